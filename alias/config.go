@@ -1,0 +1,98 @@
+package alias
+
+import (
+	"time"
+
+	"github.com/standfast-db/standfast/efm"
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/topology"
+)
+
+// Config is a whole configuration. A zero field means its default.
+type Config struct {
+	// Pools holds the pool aliases by name.
+	Pools map[string]Pool
+	// Aliases holds the functional aliases by name.
+	Aliases map[string]Alias
+	// Audit configures package audit.
+	Audit Audit
+}
+
+// Pool is a pool alias: one database, on one or more hosts.
+type Pool struct {
+	// URL names the engine, user, hosts and database. Required.
+	URL string
+	// MinConns is how many connections are kept open to each host in use.
+	// Default: 0.
+	MinConns int
+	// MaxConns is the most connections to each host. Default: 10.
+	MaxConns int
+	// ConnectTimeout bounds a whole connect: DNS, dial, TLS, login and hooks.
+	// Default: 3s.
+	ConnectTimeout time.Duration
+	// AcquireTimeout bounds the wait for a busy pool. Default: 30s.
+	AcquireTimeout time.Duration
+	// IdleTimeout closes a connection that stays unused. Default: 10m.
+	IdleTimeout time.Duration
+	// MaxLifetime closes a connection of this age, less up to a tenth as
+	// jitter. Default: 30m.
+	MaxLifetime time.Duration
+
+	Failover   failover.Config
+	Topology   topology.Config
+	EFM        efm.Config
+	Monitoring Monitoring
+}
+
+// Monitoring holds what applies to the monitors' connections only.
+type Monitoring struct {
+	// ConnectTimeout bounds a monitor's connect, and its wait for an answer.
+	// Default: the pool's ConnectTimeout.
+	ConnectTimeout time.Duration
+	// Options are driver options that replace or add to those in the URL. In
+	// a file they are all the other keys under monitoring.
+	Options map[string]string
+}
+
+// Alias is a functional alias: a purpose for which a service uses a pool.
+type Alias struct {
+	// Pool names the pool alias. Required.
+	Pool string
+	// Description is shown to operators.
+	Description string
+	// Mode says which hosts suit the alias. Default: the pool's.
+	Mode failover.Mode
+	// MaxConns caps the connections that the alias holds at a time.
+	// Default: no cap.
+	MaxConns int
+	// FailFast makes calls fail at once while no suitable host answers.
+	// Default: false.
+	FailFast bool
+}
+
+// Audit configures the audit trail.
+type Audit struct {
+	// Alias names the functional alias of the loggers that name none.
+	Alias string
+	// Table is the audit table, with an optional schema. Default: audit_log.
+	Table string
+	// FailedDir is the folder of the FailedAudit files. Default: logs.
+	FailedDir string
+	// FailFastLoggers names the loggers that use fail-fast. Default: all.
+	FailFastLoggers []string
+	// WriteTimeout bounds one attempt. Default: 5s.
+	WriteTimeout time.Duration
+	// Loggers holds the loggers by name.
+	Loggers map[string]Logger
+}
+
+// Logger configures one audit logger.
+type Logger struct {
+	// Alias names the functional alias. Default: Audit.Alias.
+	Alias string
+	// MaxRetries is how often an entry is tried again after a transient
+	// error. Default: 3.
+	MaxRetries *int
+	// WaitBetweenRetries is the pause before each retry. Default: 5s.
+	WaitBetweenRetries time.Duration
+}

@@ -1,0 +1,68 @@
+package failover
+
+import (
+	"cmp"
+	"time"
+)
+
+// Mode says which hosts suit an alias. Unset, it is StrictWriter for several
+// hosts or a discovered cluster, and no role is enforced for one plain host.
+type Mode string
+
+// The modes.
+const (
+	// StrictWriter uses the writer only.
+	StrictWriter Mode = "strict-writer"
+	// ReaderOrWriter uses a reader, or the writer while there is none.
+	ReaderOrWriter Mode = "reader-or-writer"
+	// StrictReader uses a reader only, or the writer of a one-host cluster.
+	StrictReader Mode = "strict-reader"
+)
+
+// Strategy says how calls are spread over the readers.
+type Strategy string
+
+// The strategies.
+const (
+	// FaultMonitoring is round-robin over the readers that have had no recent
+	// connectivity fault.
+	FaultMonitoring Strategy = "fault-monitoring"
+	// Random draws each reader equally often.
+	Random Strategy = "random"
+	// RoundRobin takes the readers in turn.
+	RoundRobin Strategy = "round-robin"
+	// WeightedRandom draws by Config.Weights.
+	WeightedRandom Strategy = "weighted-random"
+	// LeastConnections takes the reader with the fewest connections in use.
+	LeastConnections Strategy = "least-connections"
+	// FastestResponse takes the reader that answers probes soonest.
+	FastestResponse Strategy = "fastest-response"
+)
+
+// Config holds the failover settings of one pool alias. A zero field means
+// its default.
+type Config struct {
+	// Enabled lets calls wait for a suitable host. Without it they fail at
+	// once, and a lost connection is reported as the driver's error.
+	// Default: true.
+	Enabled *bool
+	// Mode is the mode of the aliases that set none.
+	Mode Mode
+	// Timeout is the age of an outage at which calls stop waiting.
+	// Default: 5m.
+	Timeout time.Duration
+	// ReconnectInterval is the longest pause between connects to a dead host,
+	// and the shortest between connects that a host refuses. Default: 250ms.
+	ReconnectInterval time.Duration
+	// ReaderStrategy spreads calls over readers. Default: FaultMonitoring.
+	ReaderStrategy Strategy
+}
+
+// WithDefaults returns c with each unset field at its default.
+func (c Config) WithDefaults() Config {
+	c.Enabled = cmp.Or(c.Enabled, new(true))
+	c.Timeout = cmp.Or(c.Timeout, 5*time.Minute)
+	c.ReconnectInterval = cmp.Or(c.ReconnectInterval, 250*time.Millisecond)
+	c.ReaderStrategy = cmp.Or(c.ReaderStrategy, FaultMonitoring)
+	return c
+}

@@ -1,0 +1,44 @@
+// Package dsn parses connection strings, without a driver or the network.
+package dsn
+
+import (
+	"net"
+	"net/url"
+	"strconv"
+	"strings"
+)
+
+// Engine is a family of database servers.
+type Engine string
+
+// The engines. MySQL includes MariaDB.
+const (
+	Postgres Engine = "postgres"
+	MySQL    Engine = "mysql"
+)
+
+// Addr is where one server listens.
+type Addr struct {
+	// Host is a name, an IP address without brackets, or an absolute path: the
+	// socket's folder on PostgreSQL, and the socket itself on MySQL.
+	Host string
+	// Port is never zero: the parser fills in the engine's default.
+	Port int
+}
+
+// Unix reports whether a is a Unix socket.
+func (a Addr) Unix() bool { return strings.HasPrefix(a.Host, "/") }
+
+func (a Addr) String() string { return net.JoinHostPort(a.Host, strconv.Itoa(a.Port)) }
+
+// Source is a parsed connection string. All its text is unescaped.
+type Source struct {
+	Engine   Engine
+	User     string
+	Password string
+	Hosts    []Addr // at least one, none twice
+	Database string
+	// Options are for the driver. They hold no user, password, host, port or
+	// database, and each has one value.
+	Options url.Values
+}

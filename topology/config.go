@@ -1,0 +1,57 @@
+package topology
+
+import (
+	"cmp"
+	"time"
+)
+
+// Dialect says how the members of a cluster are found.
+type Dialect string
+
+// The dialects.
+const (
+	// Auto asks the server whether it is Aurora or Multi-AZ, and is Static
+	// otherwise.
+	Auto Dialect = "auto"
+	// Static uses the hosts in the URL and no others.
+	Static Dialect = "static"
+	// Aurora discovers the instances of an Amazon Aurora cluster.
+	Aurora Dialect = "aurora"
+	// MultiAZ discovers the instances of an Amazon RDS Multi-AZ cluster.
+	MultiAZ Dialect = "multi-az"
+)
+
+// Config holds the topology settings of one pool alias. A zero field means
+// its default.
+type Config struct {
+	// Dialect says how members are found. Default: Auto.
+	Dialect Dialect
+	// HostPattern turns a discovered instance's id into its address: "?"
+	// stands for the id, and a port may follow. Default: derived from an RDS
+	// endpoint.
+	HostPattern string
+	// Refresh is the time between probes while all is well. Default: 30s.
+	Refresh time.Duration
+	// HighRefresh is the time between probes for 30s after a failover.
+	// Default: 100ms.
+	HighRefresh time.Duration
+	// SearchInterval is the time between probes while there is no writer.
+	// Default: 25ms.
+	SearchInterval time.Duration
+	// StallAfter is how long a call waits before the hosts are probed.
+	// Default: 1s.
+	StallAfter time.Duration
+	// MultiWriter says that several hosts accept writes by design, as in
+	// Galera. The first healthy one is used until it fails. Default: false.
+	MultiWriter bool
+}
+
+// WithDefaults returns c with each unset field at its default.
+func (c Config) WithDefaults() Config {
+	c.Dialect = cmp.Or(c.Dialect, Auto)
+	c.Refresh = cmp.Or(c.Refresh, 30*time.Second)
+	c.HighRefresh = cmp.Or(c.HighRefresh, 100*time.Millisecond)
+	c.SearchInterval = cmp.Or(c.SearchInterval, 25*time.Millisecond)
+	c.StallAfter = cmp.Or(c.StallAfter, time.Second)
+	return c
+}
