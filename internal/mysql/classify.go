@@ -1,0 +1,54 @@
+package mysql
+
+import (
+	"database/sql/driver"
+	"errors"
+	"strings"
+
+	gomysql "github.com/go-sql-driver/mysql"
+
+	"github.com/standfast-db/standfast/internal/engine"
+)
+
+// Classify implements engine.Driver.
+func (*Driver) Classify(err error) engine.Class {
+	server, ok := errors.AsType[*gomysql.MySQLError](err)
+	if !ok {
+		if errors.Is(err, gomysql.ErrInvalidConn) {
+			return engine.Lost
+		}
+		return engine.Client
+	}
+	switch server.Number {
+	case 1047, 1053, 1152, 1158, 1159, 1160, 1161, 1927, 3032:
+		return engine.Lost
+	case 4031: // MySQL's idle timeout, but a trigger error on MariaDB
+		if strings.Contains(server.Message, "wait_timeout") {
+			return engine.Lost
+		}
+	case 1290, 1792, 1836:
+		return engine.ReadOnly
+	case 1040, 1203, 1226:
+		return engine.Full
+	case 1213:
+		return engine.Conflict
+	case 1153:
+		return engine.TooLarge
+	}
+	return engine.SQL
+}
+
+func withoutBadConn(err error) error {
+	if errors.Is(err, driver.ErrBadConn) {
+		return gomysql.ErrInvalidConn
+	}
+	return err
+}
+
+// number returns the server's error number, or zero.
+func number(err error) uint16 {
+	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok {
+		return server.Number
+	}
+	return 0
+}

@@ -1,0 +1,215 @@
+package mysql
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"reflect"
+	"sync"
+
+	gomysql "github.com/go-sql-driver/mysql"
+
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+// Flags of the server's status word.
+const (
+	statusInTx       = 1
+	statusAutocommit = 2
+)
+
+var errBusy = errors.New("the connection is busy: close the open rows first")
+
+// plain is the context that the driver gets. Conn watches the caller's itself,
+// because the driver ignores it in Commit, Rollback and Rows.Close, and
+// elsewhere pays two goroutine switches for it.
+var plain = context.Background()
+
+type rawConn interface {
+	driver.Conn
+	driver.ConnBeginTx
+	driver.ExecerContext
+	driver.QueryerContext
+	driver.NamedValueChecker
+	driver.Pinger
+	driver.Validator
+}
+
+// Conn implements engine.Conn.
+type Conn struct {
+	driver *Driver
+	line   *wire.Line
+	cancel func() // aborts the line for a context that ended
+
+	mu  sync.Mutex // held while the driver runs, so that Abandon can wait for it
+	raw rawConn
+	// status is the driver's private copy of the server's status word: the only
+	// sign of a raw BEGIN that costs no round trip.
+	status reflect.Value
+	begun  bool // between Begin and its Commit or Rollback
+	galera bool
+}
+
+func newConn(raw rawConn, line *wire.Line, d *Driver) *Conn {
+	return &Conn{
+		driver: d,
+		line:   line,
+		cancel: func() { line.Abort(context.Canceled) },
+		raw:    raw,
+		status: reflect.ValueOf(raw).Elem().FieldByName("status"),
+	}
+}
+
+func (c *Conn) setUp(ctx context.Context) error {
+	if !c.status.CanUint() {
+		return &engine.Refusal{Err: errors.New("this version of go-sql-driver/mysql hides the transaction status; use v1.11 or update Standfast")}
+	}
+	galera, err := c.rows(ctx, "SHOW GLOBAL VARIABLES LIKE 'wsrep_on'")
+	if err != nil {
+		return err
+	}
+	c.galera = galera.value(0, "Value") == "ON"
+	if c.status.Uint()&statusAutocommit == 0 { // the server's default may be off
+		_, err = c.Exec(ctx, "SET autocommit = 1", nil, false)
+	}
+	return err
+}
+
+// watch aborts the line when ctx ends, until the result is passed to unwatch.
+func (c *Conn) watch(ctx context.Context) (stop func() bool) {
+	if ctx.Done() == nil {
+		return nil
+	}
+	return context.AfterFunc(ctx, c.cancel)
+}
+
+func (c *Conn) unwatch(stop func() bool) {
+	if stop != nil && !stop() {
+		c.cancel() // now, before the connection can reach another caller
+	}
+}
+
+// ready says why no call can start, or returns nil. The lock is held.
+func (c *Conn) ready(ctx context.Context) error {
+	switch {
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case c.Broken():
+		return gomysql.ErrInvalidConn
+	case !c.raw.IsValid():
+		return errBusy
+	}
+	return nil
+}
+
+// run calls the driver until ctx ends.
+func (c *Conn) run(ctx context.Context, call func() error) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.ready(ctx); err != nil {
+		return err
+	}
+	defer c.unwatch(c.watch(ctx))
+	return c.settle(ctx, call())
+}
+
+// settle brings the connection's state up to date after the driver's error,
+// and returns the error to report. The lock is held.
+func (c *Conn) settle(ctx context.Context, err error) error {
+	if err == nil {
+		return nil
+	}
+	err = withoutBadConn(err)
+	switch class := c.driver.Classify(err); {
+	case class == engine.Lost, class == engine.TooLarge,
+		errors.Is(err, gomysql.ErrPktSync), errors.Is(err, gomysql.ErrMalformPkt):
+		c.line.Abort(err)
+	case class != engine.Client && !c.begun:
+		// An error carries no status word, and a failed CALL may have left a
+		// transaction open.
+		if c.raw.Ping(plain) != nil {
+			c.line.Abort(err)
+		}
+		return err
+	}
+	if ctx.Err() != nil && c.Broken() {
+		return ctx.Err()
+	}
+	return err
+}
+
+// Begin implements engine.Conn.
+func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	t := &tx{conn: c, ctx: ctx}
+	err := c.run(ctx, func() (err error) {
+		t.raw, err = c.raw.BeginTx(plain, opts)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	c.begun = true
+	return t, nil
+}
+
+type tx struct {
+	conn *Conn
+	ctx  context.Context
+	raw  driver.Tx
+}
+
+func (t *tx) Commit() error   { return t.end(t.raw.Commit) }
+func (t *tx) Rollback() error { return t.end(t.raw.Rollback) }
+
+func (t *tx) end(call func() error) error {
+	t.conn.begun = false
+	err := t.conn.run(t.ctx, call)
+	if err != nil && t.conn.InTx() {
+		t.conn.line.Abort(err) // the only way left to end the transaction
+	}
+	return err
+}
+
+// Ping implements engine.Conn.
+func (c *Conn) Ping(ctx context.Context) error {
+	return c.run(ctx, func() error { return c.raw.Ping(plain) })
+}
+
+// Raw implements engine.Conn. It holds no lock, as use may block on anything.
+func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
+	defer c.unwatch(c.watch(ctx))
+	err := use(c.raw)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.settle(ctx, err)
+}
+
+// InTx implements engine.Conn.
+func (c *Conn) InTx() bool { return c.status.Uint()&statusInTx != 0 }
+
+// Broken implements engine.Conn.
+func (c *Conn) Broken() bool { return c.line.Err() != nil }
+
+// Reusable implements engine.Conn. With autocommit off, the next caller's
+// writes would never be committed.
+func (c *Conn) Reusable() bool {
+	return !c.Broken() && c.status.Uint()&(statusInTx|statusAutocommit) == statusAutocommit && c.raw.IsValid()
+}
+
+var finished = func() chan struct{} {
+	done := make(chan struct{})
+	close(done)
+	return done
+}()
+
+// Close implements engine.Conn.
+func (c *Conn) Close() <-chan struct{} {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.raw.Close()
+	return finished
+}
+
+// Abandon implements engine.Conn.
+func (c *Conn) Abandon() { c.Close() }

@@ -1,0 +1,109 @@
+// Package mysql is the MySQL and MariaDB engine, on go-sql-driver/mysql.
+package mysql
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+
+	gomysql "github.com/go-sql-driver/mysql"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+// Driver implements engine.Driver.
+type Driver struct {
+	source dsn.Source
+	dial   wire.DialFunc
+}
+
+// New checks the source's options, and opens no connection.
+func New(source dsn.Source, dial wire.DialFunc) (*Driver, error) {
+	d := &Driver{source: source, dial: dial}
+	if _, err := d.config(source.Hosts[0]); err != nil {
+		return nil, err
+	}
+	return d, nil
+}
+
+// Connect implements engine.Driver.
+func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (engine.Conn, error) {
+	cfg, err := d.config(addr)
+	if err != nil {
+		return nil, &engine.Refusal{Err: err}
+	}
+	cfg.DialFunc = line.Dialer(cfg.DialFunc)
+	connector, err := gomysql.NewConnector(cfg)
+	if err != nil {
+		return nil, &engine.Refusal{Err: err}
+	}
+	raw, err := connector.Connect(ctx)
+	if err != nil {
+		return nil, withoutBadConn(err)
+	}
+	c := newConn(raw.(rawConn), line, d)
+	if err := c.setUp(ctx); err != nil {
+		c.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+// config is built for each connect, so that certificates are read afresh.
+func (d *Driver) config(addr dsn.Addr) (*gomysql.Config, error) {
+	query, err := driverQuery(d.source.Options)
+	if err != nil {
+		return nil, err
+	}
+	cfg, err := gomysql.ParseDSN("/?" + query)
+	if err != nil {
+		return nil, fmt.Errorf("driver options: %w", err)
+	}
+	cfg.User, cfg.Passwd, cfg.DBName = d.source.User, d.source.Password, d.source.Database
+	cfg.Net, cfg.Addr = "tcp", addr.String()
+	if addr.Unix() {
+		cfg.Net, cfg.Addr = "unix", addr.Host
+	}
+	// The parser took the server name from its default address. Without a TLS
+	// config the connector makes one again, for this host.
+	cfg.TLS = nil
+	if err := applyTLS(cfg, d.source.Options); err != nil {
+		return nil, err
+	}
+	cfg.Logger = &gomysql.NopLogger{} // the line keeps the errors that it would log
+	cfg.DialFunc = d.dial
+	if cfg.RejectReadOnly {
+		return nil, errors.New("rejectReadOnly can run a statement twice; remove it, as the pool follows the writer by itself")
+	}
+	return cfg, nil
+}
+
+var optionName = regexp.MustCompile(`^[@\w.]+$`)
+
+// driverQuery writes the options as the driver reads them. It unescapes only
+// some values, so only what would end a value is escaped.
+func driverQuery(options url.Values) (string, error) {
+	escaper := strings.NewReplacer("%", "%25", "&", "%26", "/", "%2F", "+", "%2B", "?", "%3F")
+	var pairs []string
+	for _, key := range slices.Sorted(maps.Keys(options)) {
+		switch {
+		case slices.Contains(tlsOptions, key):
+			continue
+		case !optionName.MatchString(key):
+			return "", fmt.Errorf("driver option %q is neither the driver's nor the name of a system variable", key)
+		case key == "strict":
+			return "", errors.New("the driver no longer has the option strict; set sql_mode instead")
+		case strings.EqualFold(key, "autocommit") && !slices.Contains([]string{"1", "true", "on"}, strings.ToLower(options.Get(key))):
+			return "", errors.New("without autocommit a write outside a transaction would be lost; remove the option and use Begin")
+		}
+		pairs = append(pairs, key+"="+escaper.Replace(options.Get(key)))
+	}
+	return strings.Join(pairs, "&"), nil
+}

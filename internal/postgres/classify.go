@@ -1,0 +1,47 @@
+package postgres
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/standfast-db/standfast/internal/engine"
+)
+
+// Classify implements engine.Driver.
+func (*Driver) Classify(err error) engine.Class {
+	server, ok := errors.AsType[*pgconn.PgError](err)
+	if !ok {
+		return engine.Client
+	}
+	switch server.Code {
+	case "57P01", "57P02", "57P03":
+		return engine.Lost
+	case "25006":
+		return engine.ReadOnly
+	case "53300":
+		return engine.Full
+	case "40001", "40P01":
+		return engine.Conflict
+	case "08P01":
+		return poolerClass(server.Message)
+	}
+	if strings.HasPrefix(server.Code, "08") {
+		return engine.Lost
+	}
+	return engine.SQL
+}
+
+// poolerClass sorts PgBouncer's errors, which all have the code 08P01.
+func poolerClass(message string) engine.Class {
+	has := func(part string) bool { return strings.Contains(message, part) }
+	switch {
+	case has("no more connections allowed"), has("client connections exceeded"):
+		return engine.Full
+	case has("authentication failed"), has("no such database"), has("no such user"),
+		has("unsupported startup parameter"), has("SSL required"), has("login rejected"):
+		return engine.SQL
+	}
+	return engine.Lost
+}

@@ -1,0 +1,94 @@
+package postgres
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+var errBusy = errors.New("the connection is busy: close the open rows first")
+
+// Conn implements engine.Conn. Both views share its pgx connection, and so
+// its cache of prepared statements.
+type Conn struct {
+	std    *stdlib.Conn
+	pgx    *pgx.Conn
+	line   *wire.Line
+	driver *Driver
+}
+
+// Pgx returns the native connection.
+func (c *Conn) Pgx() *pgx.Conn { return c.pgx }
+
+// Exec implements engine.Conn.
+func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue, _ bool) (driver.Result, error) {
+	result, err := c.std.ExecContext(ctx, query, args)
+	return result, c.cause(ctx, err)
+}
+
+// Query implements engine.Conn.
+func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue, _ bool) (driver.Rows, error) {
+	rows, err := c.std.QueryContext(ctx, query, args)
+	return rows, c.cause(ctx, err)
+}
+
+// Prepare implements engine.Conn. It leaves nothing on the server: pgx
+// prepares the statement on whichever connection runs it.
+func (c *Conn) Prepare(ctx context.Context, query string) (int, error) {
+	description, err := c.pgx.Prepare(ctx, "", query)
+	if err != nil {
+		return 0, err
+	}
+	return len(description.ParamOIDs), nil
+}
+
+// Begin implements engine.Conn.
+func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	tx, err := c.std.BeginTx(ctx, opts)
+	return tx, c.cause(ctx, err)
+}
+
+// Ping implements engine.Conn.
+func (c *Conn) Ping(ctx context.Context) error { return c.pgx.PgConn().Ping(ctx) }
+
+// Raw implements engine.Conn.
+func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
+	return c.cause(ctx, use(c.std))
+}
+
+// cause recovers what stdlib hid behind driver.ErrBadConn.
+func (c *Conn) cause(ctx context.Context, err error) error {
+	switch {
+	case err == nil || !errors.Is(err, driver.ErrBadConn):
+		return err
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case c.Broken():
+		return pgconn.ErrConnClosed
+	}
+	return errBusy
+}
+
+// InTx implements engine.Conn.
+func (c *Conn) InTx() bool { return c.pgx.PgConn().TxStatus() != 'I' }
+
+// Broken implements engine.Conn.
+func (c *Conn) Broken() bool { return c.pgx.IsClosed() || c.line.Err() != nil }
+
+// Reusable implements engine.Conn.
+func (c *Conn) Reusable() bool { return !c.Broken() && !c.InTx() && !c.pgx.PgConn().IsBusy() }
+
+// Close implements engine.Conn.
+func (c *Conn) Close() <-chan struct{} {
+	c.pgx.Close(context.Background())
+	return c.pgx.PgConn().CleanupDone()
+}
+
+// Abandon implements engine.Conn. pgx keeps no goroutine between calls.
+func (*Conn) Abandon() {}

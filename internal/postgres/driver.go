@@ -1,0 +1,112 @@
+// Package postgres is the PostgreSQL engine, on pgx.
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+// Driver implements engine.Driver.
+type Driver struct {
+	source dsn.Source
+	dial   wire.DialFunc
+	// roleQuery indexes the first of roleQueries that the cluster has not refused.
+	roleQuery atomic.Int32
+}
+
+// New checks the source's options, and opens no connection.
+func New(source dsn.Source, dial wire.DialFunc) (*Driver, error) {
+	d := &Driver{source: source, dial: dial}
+	if _, err := d.config(source.Hosts[0]); err != nil {
+		return nil, err
+	}
+	return d, nil
+}
+
+// Connect implements engine.Driver.
+func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (engine.Conn, error) {
+	cfg, err := d.config(addr)
+	if err != nil {
+		return nil, &engine.Refusal{Err: err}
+	}
+	cfg.DialFunc = line.Dialer(cfg.DialFunc)
+	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
+	if err != nil {
+		return nil, shorten(err)
+	}
+	std := raw.(*stdlib.Conn)
+	return &Conn{std: std, pgx: std.Conn(), line: line, driver: d}, nil
+}
+
+// config is built for each connect: pgx fixes the TLS server name as it
+// parses, and that is also when it reads certificates and .pgpass.
+func (d *Driver) config(addr dsn.Addr) (*pgx.ConnConfig, error) {
+	var text strings.Builder
+	add := func(key, value string) {
+		fmt.Fprintf(&text, "%s='%s' ", key, quoter.Replace(value))
+	}
+	add("host", addr.Host)
+	add("port", strconv.Itoa(addr.Port))
+	if d.source.User != "" {
+		add("user", d.source.User)
+	}
+	if d.source.Database != "" {
+		add("dbname", d.source.Database)
+	}
+	for _, key := range slices.Sorted(maps.Keys(d.source.Options)) {
+		if key == "" || strings.ContainsAny(key, " \t\r\n='\\") {
+			return nil, errors.New("the name of a driver option is empty, or holds a space, quote or equals sign")
+		}
+		add(key, d.source.Options.Get(key))
+	}
+	cfg, err := pgx.ParseConfig(text.String())
+	if err != nil {
+		if parse, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
+			parse.ConnString = "the driver options" // they may hold sslpassword
+		}
+		return nil, err
+	}
+	if d.source.Password != "" {
+		cfg.Password = d.source.Password
+	}
+	// Roles are the monitor's business, so target_session_attrs has no say.
+	cfg.ValidateConnect = nil
+	// The dialer resolves names, as it does for MySQL.
+	cfg.LookupFunc = func(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
+	if d.dial != nil {
+		cfg.DialFunc = d.dial
+	}
+	return cfg, nil
+}
+
+var quoter = strings.NewReplacer(`\`, `\\`, `'`, `\'`)
+
+// shorten keeps one cause of a failed connect. With sslmode=prefer pgx reports
+// two tries, on several lines; the server's word or else the last try decides.
+func shorten(err error) error {
+	if server, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return server
+	}
+	if tries, ok := errors.Unwrap(err).(interface{ Unwrap() []error }); ok {
+		all := tries.Unwrap()
+		err = all[len(all)-1]
+		if cause := errors.Unwrap(err); cause != nil {
+			return cause // without the address, which the caller adds
+		}
+	}
+	return err
+}

@@ -1,0 +1,7 @@
+//go:build !unix || aix
+
+package wire
+
+import "net"
+
+func peek(net.Conn) Pending { return Nothing }
