@@ -1,0 +1,149 @@
+package alias
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/standfast-db/standfast/internal/suggest"
+)
+
+// maxProblems bounds the size of an error, and the time spent on its hints.
+const maxProblems = 100
+
+// path leads to a setting: its keys from the top, each after a NUL.
+type path string
+
+func (p path) to(keys ...string) path {
+	for _, key := range keys {
+		p += path("\x00" + strings.ReplaceAll(key, "\x00", " "))
+	}
+	return p
+}
+
+func (p path) parent() path { return p[:max(strings.LastIndexByte(string(p), 0), 0)] }
+
+var plainKey = regexp.MustCompile(`^[\pL\pN_-]{1,80}$`)
+
+func (p path) String() string {
+	keys := strings.Split(string(p), "\x00")[1:]
+	for i, key := range keys {
+		if !plainKey.MatchString(key) {
+			keys[i] = quote(key)
+		}
+	}
+	return strings.Join(keys, ".")
+}
+
+// quote shows a user's text, unless it may be part of a misplaced connection
+// string.
+func quote(text string) string {
+	if strings.ContainsAny(text, ":@=") || len(text) > 80 {
+		return "(text not shown)"
+	}
+	return strconv.Quote(text)
+}
+
+// place is a position in a file. It is zero for a Config built in Go.
+type place struct{ line, column int }
+
+type problem struct {
+	place
+	path path
+	text string
+}
+
+// report collects the problems of one configuration. Its zero value works.
+type report struct {
+	file     string
+	places   map[path]place
+	failed   map[path]bool
+	problems []problem
+	omitted  int
+}
+
+// add reports a problem with the setting at p, unless it follows from an
+// earlier one there. A setting that is absent takes the place of its parent.
+func (r *report) add(p path, format string, args ...any) {
+	if r.broken(p) {
+		return
+	}
+	known := p
+	for known != "" && r.places[known] == (place{}) {
+		known = known.parent()
+	}
+	r.addAt(r.places[known], p, format, args...)
+	if r.failed == nil {
+		r.failed = map[path]bool{}
+	}
+	r.failed[p] = true
+}
+
+// addAt reports a problem that says nothing about the value at p.
+func (r *report) addAt(at place, p path, format string, args ...any) {
+	if len(r.problems) == maxProblems {
+		r.omitted++
+		return
+	}
+	r.problems = append(r.problems, problem{at, p, fmt.Sprintf(format, args...)})
+}
+
+// broken reports whether p, or a section that holds it, has a problem.
+func (r *report) broken(p path) bool {
+	for p != "" && !r.failed[p] {
+		p = p.parent()
+	}
+	return r.failed[p]
+}
+
+// hint says which of the known names to write in place of name.
+func (r *report) hint(name string, known []string) string {
+	const listed = 16
+	if len(r.problems) == maxProblems {
+		return ""
+	}
+	if near, ok := suggest.Closest(name, known); ok {
+		return "did you mean " + quote(near) + "?"
+	}
+	if len(known) == 0 {
+		return "none is defined"
+	}
+	var names []string
+	for _, name := range known[:min(len(known), listed)] {
+		names = append(names, path("").to(name).String())
+	}
+	if len(known) > listed {
+		names = append(names, "...")
+	}
+	return "use one of " + strings.Join(names, ", ")
+}
+
+// err joins the problems, in the order of the file.
+func (r *report) err() error {
+	slices.SortStableFunc(r.problems, func(a, b problem) int {
+		return cmp.Or(a.line-b.line, a.column-b.column, cmp.Compare(a.path, b.path))
+	})
+	var errs []error
+	for _, p := range r.problems {
+		parts := []string{r.where(p.place), p.path.String(), p.text}
+		errs = append(errs, errors.New(strings.Join(slices.DeleteFunc(parts, func(s string) bool { return s == "" }), ": ")))
+	}
+	if r.omitted > 0 {
+		errs = append(errs, fmt.Errorf("and %d more", r.omitted))
+	}
+	return errors.Join(errs...)
+}
+
+func (r *report) where(at place) string {
+	switch {
+	case at.line == 0:
+		return r.file
+	case r.file == "":
+		return fmt.Sprintf("line %d, column %d", at.line, at.column)
+	}
+	return fmt.Sprintf("%s:%d:%d", r.file, at.line, at.column)
+}

@@ -1,0 +1,120 @@
+package alias
+
+import (
+	"errors"
+	"fmt"
+	"reflect"
+	"strconv"
+	"strings"
+
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/dsn"
+)
+
+// urlOption is an option of a connection string that is a setting of the pool.
+type urlOption struct {
+	name    string
+	setting string     // its keys under the pool, with dots
+	engine  dsn.Engine // empty for both
+	// convert rewrites the value as a file would have it, or as "" for unset.
+	// It is nil where the two are the same.
+	convert func(string) (string, error)
+}
+
+var urlOptions = []urlOption{
+	{name: "pool_min_conns", setting: "min_conns"},
+	{name: "pool_max_conns", setting: "max_conns"},
+	{name: "pool_max_conn_lifetime", setting: "max_lifetime"},
+	{name: "pool_max_conn_idle_time", setting: "idle_timeout"},
+	{name: "connect_timeout", setting: "connect_timeout", convert: inUnit("s")},
+	{name: "timeout", setting: "connect_timeout", engine: dsn.MySQL},
+	{name: "target_session_attrs", setting: "failover.mode", convert: sessionMode},
+}
+
+// inUnit gives a bare number its unit.
+func inUnit(unit string) func(string) (string, error) {
+	return func(value string) (string, error) {
+		if _, err := strconv.ParseFloat(value, 64); err == nil {
+			value += unit
+		}
+		return value, nil
+	}
+}
+
+func sessionMode(value string) (string, error) {
+	switch fold(value) {
+	case "read-write", "primary":
+		return string(failover.StrictWriter), nil
+	case "read-only", "standby":
+		return string(failover.StrictReader), nil
+	case "prefer-standby":
+		return string(failover.ReaderOrWriter), nil
+	case "any", "":
+		return "", nil
+	}
+	return "", errors.New("unknown value; use one of any, read-write, primary, read-only, standby, prefer-standby")
+}
+
+// moveOptions checks a pool's URL, and moves the options that are settings out
+// of it. A URL that has none keeps its text.
+func (r *report) moveOptions(p path, pool *Pool) {
+	at := p.to("url")
+	if pool.URL = strings.TrimSpace(pool.URL); pool.URL == "" {
+		r.add(at, "missing; give a connection string such as postgres://user:password@host/database")
+		return
+	}
+	source, err := dsn.Parse(pool.URL)
+	if err != nil {
+		r.add(at, "%v", err)
+		return
+	}
+	var faults []string
+	names := sortedKeys(source.Options)
+	for _, option := range urlOptions {
+		for _, name := range names {
+			if !strings.EqualFold(name, option.name) || option.engine != "" && option.engine != source.Engine {
+				continue
+			}
+			if err := option.apply(pool, source.Options.Get(name)); err != nil {
+				faults = append(faults, fmt.Sprintf("option %s: %v", option.name, err))
+			}
+			source.Options.Del(name)
+		}
+	}
+	if len(source.Options) < len(names) {
+		pool.URL = source.URL()
+	}
+	if len(faults) > 0 {
+		r.add(at, "%s", strings.Join(faults, "; "))
+	}
+}
+
+func (o urlOption) apply(pool *Pool, text string) (err error) {
+	if text = strings.TrimSpace(text); o.convert != nil {
+		if text, err = o.convert(text); err != nil {
+			return err
+		}
+	}
+	if text == "" {
+		return nil
+	}
+	field := reflect.ValueOf(pool).Elem()
+	for key := range strings.SplitSeq(o.setting, ".") {
+		field = field.Field(schemaOf(field.Type()).index[key])
+	}
+	value := reflect.New(field.Type()).Elem()
+	if err := setScalar(value, text); err != nil {
+		return err
+	}
+	var check report
+	if walk("", value, check.checkValue); len(check.problems) > 0 {
+		return check.err()
+	}
+	switch have, want := reflect.Indirect(field), reflect.Indirect(value); {
+	case field.IsZero():
+		field.Set(value)
+	case !value.IsZero() && !have.Equal(want):
+		return fmt.Errorf("it sets %s to %v, but that is also given as %v; keep one", o.setting, want, have)
+	}
+	return nil
+}

@@ -1,0 +1,112 @@
+package dsn
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/standfast-db/standfast/internal/suggest"
+)
+
+var schemes = map[string]Engine{"postgres": Postgres, "postgresql": Postgres, "mysql": MySQL, "mariadb": MySQL}
+
+var errStrayAt = errors.New(`an "@" after a "/" or "?" leaves it unclear where the password ends; ` +
+	`write "/" as %2F and "?" as %3F in a password, and "@" as %40 after the host, or use ${VAR}, which is escaped for you`)
+
+// readURL does not use net/url, which takes neither several hosts nor a
+// socket, and quotes the password in its errors.
+func (d *draft) readURL(s string) error {
+	scheme, rest, _ := strings.Cut(s, "://")
+	if err := d.readScheme(strings.ToLower(scheme)); err != nil {
+		return err
+	}
+	if d.engine == MySQL && (strings.Contains(rest, "@tcp(") || strings.Contains(rest, "@unix(")) {
+		return errors.New("the string mixes two forms; remove the scheme, or write the host without tcp(...) or unix(...)")
+	}
+	front, query, _ := strings.Cut(rest, "?")
+	authority, database, _ := strings.Cut(front, "/")
+	if strings.Contains(database, "@") || strings.Contains(front, ":") && strayAt(query) {
+		return errStrayAt
+	}
+	if strings.Contains(database, "#") || strings.Contains(query, "#") {
+		return errors.New(`a "#" after the host may be text or a comment; write it as %23, or remove it`)
+	}
+	login, hosts := "", authority
+	if at := strings.LastIndexByte(authority, '@'); at >= 0 {
+		login, hosts = authority[:at], authority[at+1:]
+	}
+	user, password, _ := strings.Cut(login, ":")
+	return cmp.Or(
+		d.setEscaped("user", user),
+		d.setEscaped("password", password),
+		d.readHosts(hosts, url.PathUnescape),
+		d.setEscaped("dbname", database),
+		d.readQuery(query),
+	)
+}
+
+func (d *draft) readScheme(scheme string) error {
+	if d.engine = schemes[scheme]; d.engine != "" {
+		return nil
+	}
+	hint := "start with postgres://, postgresql://, mysql:// or mariadb://"
+	if near, ok := suggest.Closest(scheme, slices.Collect(maps.Keys(schemes))); ok {
+		hint = "did you mean " + near + "://?"
+	}
+	return errors.New("the URL's scheme is unknown; " + hint)
+}
+
+// strayAt reports whether a query has an "@" that may be the end of a password
+// with a "?" in it. Only credentials are expected to hold one.
+func strayAt(query string) bool {
+	for pair := range strings.SplitSeq(query, "&") {
+		key, value, _ := strings.Cut(pair, "=")
+		credential := strings.EqualFold(key, "user") || Secret(key)
+		if strings.Contains(key, "@") || strings.Contains(value, "@") && !credential {
+			return true
+		}
+	}
+	return false
+}
+
+func (d *draft) setEscaped(field, escaped string) error {
+	value, err := url.PathUnescape(escaped)
+	if err != nil {
+		return fmt.Errorf(`the %s has a "%%" that starts no escape; write it as %%25`, field)
+	}
+	return d.set(field, value)
+}
+
+var optionName = regexp.MustCompile(`^[\w@.-]+$`)
+
+func (d *draft) readQuery(query string) error {
+	for i, pair := range strings.Split(query, "&") {
+		if pair == "" {
+			continue
+		}
+		rawKey, rawValue, paired := strings.Cut(pair, "=")
+		key, err := url.QueryUnescape(rawKey)
+		if key = strings.TrimSpace(key); err != nil || !paired || !optionName.MatchString(key) {
+			return fmt.Errorf(`option %d is not name=value; write an "&" inside a value as %%26`, i+1)
+		}
+		if Secret(key) && strings.Contains(rawValue, "+") {
+			return fmt.Errorf(`option %d is a password with a "+", which may be a plus or a space; write %%2B or %%20`, i+1)
+		}
+		value, err := url.QueryUnescape(rawValue)
+		if err != nil {
+			return fmt.Errorf(`option %d has a "%%" that starts no escape; write it as %%25`, i+1)
+		}
+		if err := d.set(key, value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// escape makes s safe in any part of a URL.
+func escape(s string) string { return strings.ReplaceAll(url.QueryEscape(s), "+", "%20") }
