@@ -2,8 +2,11 @@ package alias
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
+	"regexp"
 	"strings"
 	"unicode/utf8"
 
@@ -25,6 +28,9 @@ func (r *report) document(data []byte) *yaml.Node {
 	if at, bad := firstNonText(data); bad {
 		r.addAt(at, "", "this is not UTF-8 or UTF-16 text; save the file as UTF-8")
 		return nil
+	}
+	if json.Valid(data) {
+		data = joinSurrogates(data)
 	}
 	var root *yaml.Node
 	for stream := yaml.NewDecoder(bytes.NewReader(data)); ; {
@@ -68,6 +74,19 @@ func toUTF8(data []byte) []byte {
 		}
 	}
 	return bytes.TrimLeft(data, "\uFEFF")
+}
+
+var jsonEscape = regexp.MustCompile(`(?i)\\\\|\\ud[89ab]..\\ud[c-f]..`)
+
+// joinSurrogates rewrites JSON's two-part escapes, which YAML lacks, as one.
+func joinSurrogates(data []byte) []byte {
+	return jsonEscape.ReplaceAllFunc(data, func(escape []byte) []byte {
+		var char string
+		if err := json.Unmarshal(fmt.Appendf(nil, `"%s"`, escape), &char); err != nil || char == `\` {
+			return escape
+		}
+		return fmt.Appendf(nil, `\U%08X`, []rune(char)[0])
+	})
 }
 
 func firstNonText(data []byte) (place, bool) {

@@ -29,6 +29,10 @@ var (
 func formOf(s string) form {
 	switch {
 	case urlStart.MatchString(s):
+		// In app://x@tcp(db)/ the slashes start a password.
+		if scheme, _, _ := strings.Cut(s, "://"); schemes[strings.ToLower(scheme)] == "" && namesNetwork(s) {
+			return driverForm
+		}
 		return urlForm
 	case keywordStart.MatchString(s):
 		return keywordForm
@@ -36,6 +40,11 @@ func formOf(s string) form {
 		return driverForm
 	}
 	return unknownForm
+}
+
+func namesNetwork(s string) bool {
+	parts := driverParts.FindStringSubmatch(s)
+	return parts != nil && parts[2] != ""
 }
 
 // Parse reads a connection string in one of these forms:
