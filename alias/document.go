@@ -29,7 +29,7 @@ func (r *report) document(data []byte) *yaml.Node {
 		r.addAt(at, "", "this is not UTF-8 or UTF-16 text; save the file as UTF-8")
 		return nil
 	}
-	if json.Valid(data) {
+	if jsonStart.Match(data) {
 		data = joinSurrogates(data)
 	}
 	var root *yaml.Node
@@ -76,6 +76,8 @@ func toUTF8(data []byte) []byte {
 	return bytes.TrimLeft(data, "\uFEFF")
 }
 
+var jsonStart = regexp.MustCompile(`^\s*(---\s*)?\{`)
+
 var jsonEscape = regexp.MustCompile(`(?i)\\\\|\\ud[89ab]..\\ud[c-f]..`)
 
 // joinSurrogates rewrites JSON's two-part escapes, which YAML lacks, as one.
@@ -106,6 +108,8 @@ func firstNonText(data []byte) (place, bool) {
 	return at, false
 }
 
+var slashComment = regexp.MustCompile(`(?m)^[ \t]*//`)
+
 // syntax reports an error of the YAML parser, without any of the file's text.
 func (r *report) syntax(err error, data []byte) {
 	load, ok := errors.AsType[*yaml.LoadError](err)
@@ -113,16 +117,22 @@ func (r *report) syntax(err error, data []byte) {
 		r.add("", "not valid YAML or JSON")
 		return
 	}
-	at, line := place{load.Mark.Line, load.Mark.Column}, ""
+	at, above, line := place{load.Mark.Line, load.Mark.Column}, "", ""
 	if lines := strings.Split(string(data), "\n"); at.line >= 1 && at.line <= len(lines) {
-		line = lines[at.line-1]
+		above, line = lines[max(at.line-2, 0)], lines[at.line-1]
 	}
 	cause, hint := load.Message, "check the indentation, brackets and quotes here and just above"
 	switch {
 	case strings.Contains(cause, "unknown anchor"):
 		cause, hint = "unknown anchor", `put a value that starts with "*" in quotes`
-	case strings.HasPrefix(strings.TrimLeft(line, " "), "\t") && !bytes.HasPrefix(data, []byte("{")):
+	case slashComment.Match(data):
+		hint = "start a comment with #, not //"
+	case strings.HasPrefix(strings.TrimLeft(line, " "), "\t") && !jsonStart.Match(data):
 		hint = "indent with spaces, not tabs"
+	case strings.HasPrefix(line, "```"):
+		hint = "remove the Markdown fence"
+	case strings.Contains(above+line, "\u00A0"):
+		hint = "replace the no-break space, on this line or the one above, with a plain space"
 	case strings.Contains(line, "${"):
 		hint = "inside {...} or [...], put a value with ${VAR} in quotes"
 	case strings.Contains(cause, "escape") || strings.Contains(cause, "hexdecimal"):

@@ -21,18 +21,20 @@ const hole = "\x00"
 func Join(pieces []Piece) (string, error) {
 	var shape strings.Builder
 	var values []string
+	started := false
 	for _, piece := range pieces {
 		switch {
 		case strings.Contains(piece.Text, hole):
 			return "", errors.New("the connection string holds a NUL character, which no server accepts")
 		case !piece.Variable:
 			shape.WriteString(piece.Text)
-		case strings.Trim(shape.String(), ` "'`) == "":
+		case !started:
 			shape.WriteString(strings.TrimSpace(piece.Text))
 		default:
 			shape.WriteString(hole)
 			values = append(values, piece.Text)
 		}
+		started = started || strings.Trim(piece.Text, " \r\n\"'") != ""
 	}
 	if shape.Len() > maxLength || len(values) == 0 {
 		return shape.String(), nil // for Parse to judge
