@@ -35,6 +35,18 @@ func Refused(err error) bool {
 	return ok
 }
 
+// unready is a server's own word that it is starting or stopping.
+type unready struct{ error }
+
+func (u unready) Unwrap() error { return u.error }
+
+// Answered reports whether a connect or probe that ended with err heard from
+// the host.
+func Answered(err error) bool {
+	_, ok := errors.AsType[unready](err)
+	return err == nil || ok || Refused(err)
+}
+
 // Link is a connection together with its line.
 type Link struct {
 	Conn
@@ -105,7 +117,7 @@ func (l Link) Within(ctx context.Context, timeout time.Duration, step func(conte
 		}
 	}
 	if class == Lost {
-		return err
+		return unready{err}
 	}
 	return &Refusal{Err: err, Full: class == Full}
 }

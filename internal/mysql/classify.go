@@ -14,9 +14,6 @@ import (
 func (*Driver) Classify(err error) engine.Class {
 	server, ok := errors.AsType[*gomysql.MySQLError](err)
 	if !ok {
-		if errors.Is(err, gomysql.ErrInvalidConn) {
-			return engine.Lost
-		}
 		return engine.Client
 	}
 	switch server.Number {

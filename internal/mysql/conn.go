@@ -122,7 +122,7 @@ func (c *Conn) settle(ctx context.Context, err error) error {
 	}
 	err = withoutBadConn(err)
 	switch class := c.driver.Classify(err); {
-	case class == engine.Lost, class == engine.TooLarge,
+	case class == engine.Lost, class == engine.TooLarge, errors.Is(err, gomysql.ErrInvalidConn),
 		errors.Is(err, gomysql.ErrPktSync), errors.Is(err, gomysql.ErrMalformPkt):
 		c.line.Abort(err)
 	case class != engine.Client && !c.begun:

@@ -1,0 +1,85 @@
+package topology
+
+import (
+	"context"
+	"errors"
+	"net"
+	"slices"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/roster"
+)
+
+var (
+	errOtherRole = errors.New("the name led to a server in another role")
+	errGone      = errors.New("the host has left the cluster")
+)
+
+// Admit checks a new connection by its own report, because one name can lead
+// to changing servers, and a restarted writer may have been replaced. Where in
+// doubt it waits for the hosts to be probed. It returns the host's generation.
+func (m *Monitor) Admit(ctx context.Context, addr dsn.Addr, report engine.Report) (generation uint64, err error) {
+	doubt := roster.Doubt{Addr: addr}
+	m.updateHost(addr, func(c *cluster, h *member) {
+		c.vet(h, report)
+		doubt.Round = h.doubted
+	})
+	for {
+		view := m.View()
+		if !view.Resolves(doubt) {
+			select {
+			case <-view.Replaced:
+				continue
+			case <-ctx.Done():
+				return 0, context.Cause(ctx)
+			case <-m.life.Done():
+				return 0, net.ErrClosed
+			}
+		}
+		err = errGone
+		settled := true
+		m.updateHost(addr, func(c *cluster, h *member) {
+			// The probe may have found a restart, and so raised a doubt of its own.
+			if settled = !h.interrupted || h != c.writer; !settled {
+				doubt.Round = h.doubted
+				return
+			}
+			generation, err = h.generation, c.admit(h, report)
+		})
+		if settled {
+			return generation, err
+		}
+	}
+}
+
+// vet raises a doubt if report is news to the monitor.
+func (c *cluster) vet(m *member, report engine.Report) {
+	sameRole := report.Writer == m.report.Writer && report.Timeline == m.report.Timeline
+	if slices.Contains(m.boots, report.Boot) && (sameRole || !c.enforced()) {
+		return
+	}
+	if m.blind() {
+		c.learn(m, engine.Answer{Report: report})
+		return
+	}
+	if c.noteTimeline(report) {
+		m.successor = nil
+	}
+	m.redial = m.redial || report.Boot != m.report.Boot
+	c.doubt(m)
+}
+
+func (c *cluster) admit(m *member, report engine.Report) error {
+	if !m.shown.State.Usable() {
+		return m.shown.Problem()
+	}
+	if err := c.outdated(report); err != nil {
+		return err
+	}
+	if c.enforced() && report.Writer != m.report.Writer {
+		return errOtherRole
+	}
+	m.remember(report.Boot) // one more server behind a balancer
+	return nil
+}

@@ -1,0 +1,254 @@
+package topology
+
+import (
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/roster"
+)
+
+// maxBoots bounds the servers remembered behind one name.
+const maxBoots = 16
+
+type status int
+
+const (
+	unheard status = iota
+	down
+	refusing
+	up
+)
+
+// cluster is the monitor's state machine. It does no I/O, and is told the time.
+//
+// Probes overlap and answers come in any order, so freshness is counted in
+// rounds: whoever needs news starts a round, and an answer counts for the round
+// in which its probe began.
+type cluster struct {
+	cfg  Config
+	pool roster.Pool
+
+	members []*member
+	round   uint64
+	epoch   uint64
+
+	writer    *member
+	last      *member           // the writer, or the last one
+	vacated   uint64            // the round in which it lost its place
+	vacantAt  time.Time         // and when
+	split     bool              // several hosts claim the place, and none is better
+	timelines map[string]uint32 // the highest seen, by lineage
+
+	searchingAt time.Time // zero while every demand is met
+	highUntil   time.Time
+}
+
+type member struct {
+	addr   dsn.Addr
+	status status
+	err    error
+	report engine.Report
+	boots  []string // the server runs seen under this name: several behind a balancer
+	silent bool     // the probe in flight is overdue
+	redial bool     // the next probe needs a new connection
+
+	// Rounds: of the latest probe, of the latest finished one, in which a dead
+	// host was wanted back, of its claim to be the writer, of the latest doubt,
+	// and of the latest doubt looked into.
+	asked, heard, recalled, claimed, doubted, cleared uint64
+
+	promoted    bool    // it went from read-only to writable without a restart
+	contested   bool    // the writer was seen alive and writable beside it
+	interrupted bool    // it died or restarted as the writer
+	successor   *member // set while it is refused as a replaced writer
+	announced   bool    // as a second writer
+
+	failures              int
+	jitter                float64
+	began, ended, dialled time.Time
+
+	generation uint64
+	shown      roster.Host
+	shownAt    time.Time
+}
+
+func newCluster(cfg Config, pool roster.Pool, now time.Time) *cluster {
+	c := &cluster{cfg: cfg, pool: pool, round: 1, vacantAt: now, timelines: map[string]uint32{}}
+	for _, addr := range pool.Hosts {
+		c.add(addr)
+	}
+	return c
+}
+
+func (c *cluster) add(addr dsn.Addr) *member {
+	m := &member{addr: addr, shown: roster.Host{Addr: addr, State: roster.Unknown}}
+	c.members = append(c.members, m)
+	return m
+}
+
+func (c *cluster) find(addr dsn.Addr) *member {
+	if i := slices.IndexFunc(c.members, func(m *member) bool { return m.addr == addr }); i >= 0 {
+		return c.members[i]
+	}
+	return nil
+}
+
+func (c *cluster) plain() bool { return len(c.members) == 1 }
+
+// enforced reports whether roles matter. One plain host serves in any role.
+func (c *cluster) enforced() bool { return !c.plain() || c.pool.Demand.Writer }
+
+// blind reports whether the host refuses the monitor but keeps its role, as it
+// may well be serving the pool's open connections.
+func (m *member) blind() bool { return m.status == up && m.err != nil }
+
+// mute reports whether the host's last report may be out of date.
+func (m *member) mute() bool { return m.silent || m.blind() }
+
+// look starts a round.
+func (c *cluster) look() uint64 {
+	c.round++
+	return c.round
+}
+
+// doubt starts a round that new connections to m must wait for.
+func (c *cluster) doubt(m *member) { m.doubted = c.look() }
+
+// recall has the dead hosts tried again in this round. When one host comes
+// back, as after a network cut, a better one may be back as well.
+func (c *cluster) recall() {
+	for _, m := range c.members {
+		if m.status == down {
+			m.recalled = c.round
+		}
+	}
+}
+
+// begin notes the start of a probe, and says whether it needs a new connection.
+func (c *cluster) begin(m *member, now time.Time) (redial bool) {
+	redial = m.redial || c.stale(m, now)
+	m.asked, m.began, m.silent, m.redial = c.round, now, false, false
+	return redial
+}
+
+// finish notes the result of a probe.
+func (c *cluster) finish(m *member, answer engine.Answer, err error, now time.Time) {
+	m.heard, m.ended, m.silent = m.asked, now, false
+	m.jitter = 0.5 + rand.Float64()/2
+	switch {
+	case err == nil:
+		if answer.Redialled {
+			m.dialled = now
+		}
+		m.err, m.failures = nil, 0
+		c.learn(m, answer)
+	case engine.Refused(err):
+		m.err = err
+		m.failures++
+		if !m.shown.State.Usable() {
+			m.status = refusing
+		}
+	default:
+		c.lose(m, err)
+	}
+}
+
+func (c *cluster) lose(m *member, err error) {
+	m.status, m.err = down, err
+	m.failures++
+	m.interrupted = m == c.last
+}
+
+// learn takes in what a host says about itself.
+func (c *cluster) learn(m *member, answer engine.Answer) {
+	was, now := m.report, answer.Report
+	known := len(m.boots) > 0
+	restarted := m.remember(now.Boot) && known
+	returned := m.status != up || restarted
+	moved := was.Writer && now.Writer && was.Timeline != now.Timeline
+	if restarted || moved {
+		m.generation++
+	}
+	m.status, m.report = up, now
+
+	if !now.Writer {
+		m.successor, m.promoted, m.contested, m.announced = nil, false, false, false
+		return
+	}
+	if restarted || !was.Writer {
+		m.promoted = known && !restarted
+	}
+	if c.noteTimeline(now) {
+		m.successor = nil
+	}
+	switch {
+	case m == c.writer && (returned || moved || answer.Redialled):
+		// It may have been replaced while nobody was watching.
+		m.interrupted = m.interrupted || restarted
+		c.epoch++
+		c.doubt(m)
+		c.recall()
+	case m != c.writer && (returned || !was.Writer):
+		m.claimed = c.look()
+		if returned {
+			c.recall()
+		}
+	}
+}
+
+// remember reports whether boot is new under this name.
+func (m *member) remember(boot string) bool {
+	if slices.Contains(m.boots, boot) {
+		return false
+	}
+	m.boots = append(m.boots[max(0, len(m.boots)-maxBoots+1):], boot)
+	return true
+}
+
+// noteTimeline reports whether r shows a promotion later than all seen before.
+func (c *cluster) noteTimeline(r engine.Report) bool {
+	best := c.timelines[r.Lineage]
+	if !r.Writer || r.Timeline <= best {
+		return false
+	}
+	c.timelines[r.Lineage] = r.Timeline
+	return best != 0
+}
+
+// excused reports whether a round need not wait for m.
+func (c *cluster) excused(m *member) bool {
+	switch {
+	case m.silent:
+		return m.asked >= m.recalled || m.status == down && m.heard >= m.recalled
+	case m.status == down:
+		return m.heard >= m.recalled
+	}
+	return m.status == refusing || m.blind() || m.status == up && c.objection(m) != nil
+}
+
+// complete returns the latest round in which every host was heard or excused.
+func (c *cluster) complete() uint64 {
+	round := c.round
+	for _, m := range c.members {
+		if !c.excused(m) {
+			round = min(round, m.heard)
+		}
+	}
+	return round
+}
+
+// clearDoubts ends a doubt about a host once it has been heard, and for the
+// writer, once the others have had their say too.
+func (c *cluster) clearDoubts() {
+	for _, m := range c.members {
+		round := min(m.heard, m.doubted)
+		if m == c.writer {
+			round = min(round, c.complete())
+			m.interrupted = m.interrupted && round < m.doubted
+		}
+		m.cleared = max(m.cleared, round)
+	}
+}

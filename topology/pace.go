@@ -1,0 +1,102 @@
+package topology
+
+import (
+	"time"
+
+	"github.com/standfast-db/standfast/internal/roster"
+)
+
+const (
+	// grace is how long a host may take to answer before it counts as silent.
+	grace = 250 * time.Millisecond
+	// easeEvery is how often the search interval doubles in a long outage.
+	easeEvery = 30 * time.Second
+	// firstRedial is the pause after a host's first failure. It doubles from there.
+	firstRedial = 25 * time.Millisecond
+	// readerRedial bounds the pause for a dead host that could serve as a reader.
+	readerRedial = time.Second
+	// resolveEvery is how often a search resolves the names of several hosts afresh.
+	resolveEvery = 5 * time.Second
+)
+
+// lacking reports whether an alias has no host that suits it and answers.
+func (c *cluster) lacking() bool {
+	var writer, reader, pending bool
+	for _, m := range c.members {
+		writer = writer || m.shown.State == roster.Writer && !m.silent
+		reader = reader || m.shown.State == roster.Reader && !m.silent
+		pending = pending || m.shown.State == roster.Unknown
+	}
+	if pending && c.last == nil && c.searchingAt.IsZero() {
+		return false // a start is not an outage
+	}
+	d := c.pool.Demand
+	switch {
+	case !writer && !reader:
+		return d != roster.Demand{}
+	case !writer:
+		return d.Writer || d.Unset && !c.plain()
+	}
+	return d.Reader && !reader && len(c.members) > 1
+}
+
+// pace notes the start or end of a search, and reports whether it did.
+func (c *cluster) pace(now time.Time) bool {
+	if c.lacking() != c.searchingAt.IsZero() {
+		return false
+	}
+	if c.searchingAt.IsZero() {
+		c.searchingAt = now
+	} else {
+		c.searchingAt = time.Time{}
+	}
+	return true
+}
+
+// interval is the time between the probes of a host that answers.
+func (c *cluster) interval(now time.Time) time.Duration {
+	switch {
+	case !c.searchingAt.IsZero():
+		doublings := min(now.Sub(c.searchingAt)/easeEvery, 10)
+		return min(c.cfg.SearchInterval<<doublings, max(c.cfg.SearchInterval, c.pool.ReconnectInterval))
+	case now.Before(c.highUntil):
+		return min(c.cfg.HighRefresh, c.cfg.Refresh)
+	}
+	return c.cfg.Refresh
+}
+
+// due returns when m is to be probed next.
+func (c *cluster) due(m *member, now time.Time) time.Time {
+	wanted := m.heard < c.round
+	switch {
+	case m.status == unheard, m.heard < m.recalled, wanted && m.err == nil:
+		return now
+	case m.err == nil:
+		return m.began.Add(c.interval(now))
+	}
+	longest := c.interval(now)
+	if d := c.pool.Demand; d.Reader || d.Either {
+		longest = min(longest, readerRedial)
+	}
+	if wanted || !c.searchingAt.IsZero() || longest < c.pool.ReconnectInterval {
+		longest = c.pool.ReconnectInterval
+	}
+	if m.status != down {
+		return m.ended.Add(longest)
+	}
+	// Counting from the start keeps a dial pending on a host that is silent.
+	pause := min(firstRedial<<min(m.failures-1, 20), longest)
+	return m.began.Add(time.Duration(float64(pause) * m.jitter))
+}
+
+// stale reports whether a search should give up its connection to m, because
+// the name may point at a better server by now.
+func (c *cluster) stale(m *member, now time.Time) bool {
+	if c.searchingAt.IsZero() || m == c.writer || m.status != up {
+		return false
+	}
+	if c.plain() {
+		return now.Sub(m.dialled) >= c.pool.ReconnectInterval
+	}
+	return now.Sub(m.dialled) >= resolveEvery && now.Sub(c.searchingAt) >= resolveEvery
+}
