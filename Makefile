@@ -1,0 +1,38 @@
+MODULES := . integration
+
+# Database servers need the cores more than the tests do, so few run at once.
+TESTFLAGS ?= -p 2 -timeout 45m
+
+LINT_VERSION := v2.15.0
+LINT ?= $(CURDIR)/.tools/$(LINT_VERSION)/golangci-lint
+
+# Every build tag in the tree that is not a platform, so that no file escapes the linter.
+TAGS = $(shell scripts/tags.sh)
+
+.PHONY: help demo test lint build
+
+help:
+	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
+	@echo 'make test   run all tests on real servers, with the race detector'
+	@echo 'make lint   run golangci-lint'
+	@echo 'make build  compile everything'
+
+demo:
+	@scripts/need.sh postgresql
+	go run ./examples/demo
+
+test:
+	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2
+	@$(call in_each_module,go test -race $(TESTFLAGS) ./...)
+
+lint: $(LINT)
+	@$(call in_each_module,"$(LINT)" run --allow-parallel-runners --build-tags=$(TAGS) ./...)
+
+build:
+	@$(call in_each_module,go build ./...)
+
+$(LINT):
+	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+# Runs a command in every module, and fails at the end if any run failed.
+in_each_module = status=0; for m in $(MODULES); do echo "cd $$m &&" '$(1)'; (cd $$m && $(1)) || status=1; done; exit $$status
