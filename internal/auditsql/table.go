@@ -1,0 +1,103 @@
+// Package auditsql is the audit table on each engine: its DDL, an insert that
+// can be repeated safely, and the sorting of the server's errors.
+//
+// It keeps nothing in a session and opens no transaction, so it works behind a
+// pooler. It needs no privilege but INSERT on a table that exists.
+package auditsql
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/spool"
+)
+
+const columns = "(id, logged_at, logger, actor, action, resource, outcome, details)"
+
+// fault is what an error says about an insert.
+type fault int
+
+const (
+	other   fault = iota // nothing about these entries: a later try may work
+	noTable              // the table is missing
+	content              // one of the entries is refused
+)
+
+type dialect interface {
+	ddl() string
+	// insert stores those of the entries that the table lacks.
+	insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) error
+	sort(err error) fault
+}
+
+// Table is an audit table. It is safe for concurrent use.
+type Table struct {
+	dialect dialect
+	name    string
+}
+
+var namePart = regexp.MustCompile(`^\w{1,63}$`)
+
+// New checks the table's name, which may have a schema, and does no I/O.
+func New(engine dsn.Engine, name string) (*Table, error) {
+	parts := strings.Split(name, ".")
+	for _, part := range parts {
+		if len(parts) > 2 || !namePart.MatchString(part) {
+			return nil, fmt.Errorf("table %q: want name or schema.name, each of 1 to 63 ASCII letters, digits or _", name)
+		}
+	}
+	quoted := func(quote string) string { return quote + strings.Join(parts, quote+"."+quote) + quote }
+	switch engine {
+	case dsn.Postgres:
+		// Folded as PostgreSQL folds a bare name, so that a query needs no quotes.
+		return &Table{newPostgres(strings.ToLower(quoted(`"`))), name}, nil
+	case dsn.MySQL, "mariadb":
+		return &Table{mysql{quoted("`")}, name}, nil
+	}
+	return nil, fmt.Errorf("engine %q: want postgres, mysql or mariadb", engine)
+}
+
+// DDL returns the statement that makes the table.
+func (t *Table) DDL() string { return t.dialect.ddl() }
+
+// Insert commits the entries that are not in the table yet, and makes the table
+// if it is missing. An entry that the server refuses for its content stops no
+// other: rejected holds the reason, by index. After an error, any of the
+// entries may be in the table.
+func (t *Table) Insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) (rejected map[int]error, err error) {
+	rejected, err = t.sift(ctx, db, entries, 0, nil)
+	if t.dialect.sort(err) != noTable {
+		return rejected, err
+	}
+	// Another process may win the race to make it, so only the insert counts.
+	_, createErr := db.ExecContext(ctx, t.DDL())
+	rejected, err = t.sift(ctx, db, entries, 0, nil)
+	if createErr != nil && t.dialect.sort(err) == noTable {
+		return nil, fmt.Errorf("the table %s is missing and could not be made (audit.Schema gives its DDL): %w", t.name, createErr)
+	}
+	return rejected, err
+}
+
+// sift halves a refused batch until the entries at fault stand alone.
+func (t *Table) sift(ctx context.Context, db *sql.DB, entries []*spool.Entry, first int, rejected map[int]error) (map[int]error, error) {
+	err := t.dialect.insert(ctx, db, entries)
+	if t.dialect.sort(err) != content {
+		return rejected, err
+	}
+	if len(entries) == 1 {
+		if rejected == nil {
+			rejected = map[int]error{}
+		}
+		rejected[first] = err
+		return rejected, nil
+	}
+	half := len(entries) / 2
+	if rejected, err = t.sift(ctx, db, entries[:half], first, rejected); err != nil {
+		return nil, err
+	}
+	return t.sift(ctx, db, entries[half:], first+half, rejected)
+}

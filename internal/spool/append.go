@@ -1,0 +1,189 @@
+package spool
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+)
+
+// ErrCap is returned by Append when the records do not fit under Limits.Folder.
+var ErrCap = errors.New("the folder has reached its cap")
+
+// measureEvery is how long other processes' writes may go unnoticed by the cap.
+const measureEvery = 100 * time.Millisecond
+
+// group is the callers who share one write and one fsync.
+type group struct {
+	parts [][]byte
+	errs  []error // by part; read after done
+	done  chan struct{}
+}
+
+// output is the file that is being written.
+type output struct {
+	file     *os.File // nil between files
+	size     int64    // all synced
+	used     int64    // by the whole folder
+	measured time.Time
+	buffer   []byte
+}
+
+// Append returns nil once the records, and their file's name, are synced to
+// disk. Callers who arrive during an fsync share the next one.
+func (f *Folder) Append(records ...Record) error {
+	data, err := encode(records)
+	if err != nil {
+		return err
+	}
+	f.queue.Lock()
+	if f.next == nil {
+		f.next = &group{done: make(chan struct{})}
+	}
+	g := f.next
+	place := len(g.parts)
+	g.parts = append(g.parts, data)
+	f.queue.Unlock()
+
+	if place == 0 {
+		f.lead(g)
+	}
+	<-g.done
+	return g.errs[place]
+}
+
+// lead waits for the disk, and then writes for all who have joined g.
+func (f *Folder) lead(g *group) {
+	f.disk.Lock()
+	defer f.disk.Unlock()
+	defer close(g.done)
+	f.queue.Lock()
+	f.next = nil
+	f.queue.Unlock()
+
+	g.errs = make([]error, len(g.parts))
+	data := f.out.buffer[:0]
+	began := time.Now()
+	for i, part := range g.parts {
+		if g.errs[i] = f.fits(int64(len(data)+len(part)), began); g.errs[i] == nil {
+			data = append(data, part...)
+		}
+	}
+	if len(data) == 0 {
+		return
+	}
+	if cap(data) <= 1<<20 {
+		f.out.buffer = data
+	}
+	hadFile := f.out.file != nil
+	err := f.write(data)
+	if err != nil && hadFile {
+		err = f.write(data) // the fault may have been that file's alone
+	}
+	for i := range g.errs {
+		if g.errs[i] == nil {
+			g.errs[i] = err
+		}
+	}
+}
+
+// fits checks the cap. It refuses only on a measure taken since began.
+func (f *Folder) fits(size int64, began time.Time) error {
+	if f.limits.Folder == 0 {
+		return nil
+	}
+	out := &f.out
+	full := func() bool { return out.used+size > f.limits.Folder }
+	if began.Sub(out.measured) > measureEvery || full() && !out.measured.Equal(began) {
+		used, err := f.usage()
+		if err != nil {
+			return err
+		}
+		out.used, out.measured = used, began
+	}
+	if full() {
+		return fmt.Errorf("%w: %s holds %d of %d bytes", ErrCap, f.path, out.used, f.limits.Folder)
+	}
+	return nil
+}
+
+// write gives up the file after any failure. Once an fsync has failed, a later
+// one can report success for pages that the kernel has dropped.
+func (f *Folder) write(data []byte) (err error) {
+	out := &f.out
+	if out.size+int64(len(data)) > f.limits.File {
+		f.seal()
+	}
+	if out.file == nil {
+		if out.file, err = f.create(); err != nil {
+			return err
+		}
+	}
+	if _, err = out.file.Write(data); err == nil {
+		err = f.sync(out.file)
+	}
+	if err != nil {
+		// What stays if this fails is harmless: a torn line, or entries that
+		// reach the table although their callers got an error.
+		_ = out.file.Truncate(out.size)
+		f.seal()
+		return err
+	}
+	out.size += int64(len(data))
+	out.used += int64(len(data))
+	if !inPlace(out.file) {
+		err = fmt.Errorf("%s was moved or removed while in use", out.file.Name())
+		f.seal()
+	}
+	return err
+}
+
+// create returns a new, locked file whose name is on disk.
+func (f *Folder) create() (*os.File, error) {
+	if err := makeDir(f.path); err != nil {
+		return nil, err
+	}
+	for range 10 {
+		stamp := strings.Replace(time.Now().UTC().Format("20060102_150405.000000"), ".", "_", 1)
+		name := filepath.Join(f.path, Failed+stamp+"_"+rand.Text()[:8]+".log")
+		file, err := os.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+		if err != nil {
+			return nil, err
+		}
+		locked, err := tryLock(file)
+		if err == nil && (!locked || !inPlace(file)) {
+			file.Close() // another process took it for an empty orphan
+			continue
+		}
+		if err == nil {
+			err = syncDir(f.path, f.sync)
+		}
+		if err != nil {
+			return nil, errors.Join(err, remove(file))
+		}
+		return file, nil
+	}
+	return nil, fmt.Errorf("new files in %s keep being taken away", f.path)
+}
+
+// Seal ends the file that is being written, so that it can be claimed. A later
+// Append begins another.
+func (f *Folder) Seal() {
+	f.disk.Lock()
+	defer f.disk.Unlock()
+	f.seal()
+}
+
+func (f *Folder) seal() {
+	switch out := &f.out; {
+	case out.file == nil:
+	case out.size == 0:
+		_ = remove(out.file) // if it stays, replay removes it
+	default:
+		out.file.Close()
+	}
+	f.out.file, f.out.size = nil, 0
+}

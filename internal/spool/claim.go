@@ -1,0 +1,99 @@
+package spool
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// ErrTaken is returned by Claim for a file that is in use, or already gone.
+var ErrTaken = errors.New("the file is in use")
+
+// Claim is the sole right to a FailedAudit file that nobody writes any more.
+// It ends with Release or Remove.
+type Claim struct {
+	// Size is the size of the file.
+	Size int64
+
+	folder *Folder
+	file   *os.File
+}
+
+// Claim takes the file of that name, without waiting.
+func (f *Folder) Claim(name string) (*Claim, error) {
+	// NFS grants an exclusive lock only on a file that is open for writing.
+	file, err := os.OpenFile(filepath.Join(f.path, name), os.O_RDWR, 0)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, ErrTaken
+	} else if err != nil {
+		return nil, err
+	}
+	locked, err := tryLock(file)
+	if err == nil && (!locked || !inPlace(file)) {
+		err = ErrTaken
+	}
+	var info fs.FileInfo
+	if err == nil {
+		info, err = file.Stat()
+	}
+	if err != nil {
+		file.Close()
+		return nil, err
+	}
+	return &Claim{Size: info.Size(), folder: f, file: file}, nil
+}
+
+// Read returns the lines from offset on.
+func (c *Claim) Read(offset int64) *Reader {
+	return NewReader(io.NewSectionReader(c.file, offset, c.Size-offset), offset)
+}
+
+// Reject syncs records to this file's RejectedAudit file, and returns its path.
+func (c *Claim) Reject(records ...Record) (string, error) {
+	data, err := encode(records)
+	if err != nil {
+		return "", err
+	}
+	return c.setAside(Rejected, bytes.NewReader(data))
+}
+
+// KeepDamaged syncs a line to this file's DamagedAudit file, and returns its path.
+func (c *Claim) KeepDamaged(line Line) (string, error) {
+	return c.setAside(Damaged, io.NewSectionReader(c.file, line.Start, line.End-line.Start))
+}
+
+// setAside ignores the cap, which would stop the replay that makes room.
+func (c *Claim) setAside(prefix string, data io.Reader) (string, error) {
+	path := filepath.Join(c.folder.path, prefix+strings.TrimPrefix(filepath.Base(c.file.Name()), Failed))
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	size, err := file.Seek(0, io.SeekEnd)
+	if err != nil {
+		return "", err
+	}
+	var last [1]byte
+	if _, err := file.ReadAt(last[:], size-1); err == nil && last[0] != '\n' {
+		data = io.MultiReader(strings.NewReader("\n"), data)
+	}
+	if _, err = io.Copy(file, data); err == nil {
+		err = c.folder.sync(file)
+	}
+	if err != nil {
+		return "", errors.Join(err, file.Truncate(size))
+	}
+	return path, syncDir(c.folder.path, c.folder.sync)
+}
+
+// Release leaves the file for a later claim.
+func (c *Claim) Release() { c.file.Close() }
+
+// Remove deletes the file. That needs no fsync: a file that returns after a
+// power cut is only replayed again.
+func (c *Claim) Remove() error { return remove(c.file) }

@@ -1,0 +1,39 @@
+//go:build unix
+
+package spool
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// tryLock locks the file itself until it is closed. A lock file beside it could
+// be cleaned away, and a file in use would then pass for an orphan.
+func tryLock(file *os.File) (bool, error) {
+	err := unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return false, nil
+	}
+	return err == nil, os.NewSyscallError("flock", err)
+}
+
+// remove deletes and closes a file. The lock is held until the name is gone.
+func remove(file *os.File) error {
+	defer file.Close()
+	if err := os.Remove(file.Name()); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+func syncDir(path string, sync func(*os.File) error) error {
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return sync(dir)
+}
