@@ -45,10 +45,8 @@ func start(t *testing.T, engine dsn.Engine, opts Options) fixture {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
-	began := time.Now()
 	c, err := Start(ctx, engine, opts)
 	require.NoError(t, err)
-	t.Logf("started %d nodes in %s", len(c.Nodes), time.Since(began))
 	t.Cleanup(func() { require.NoError(t, c.Close()) })
 	f := fixture{c, t, ctx}
 	require.NoError(t, f.exec(c.Nodes[0], "CREATE TABLE numbers (n int PRIMARY KEY)"))

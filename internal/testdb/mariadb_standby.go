@@ -5,24 +5,65 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 )
 
-func (mariadb) attach(ctx context.Context, n *Node) error {
+func (m mariadb) attach(ctx context.Context, n *Node) error {
 	s := n.state()
-	start := "START SLAVE"
-	if s.receivePaused {
-		start = "START SLAVE SQL_THREAD"
-	}
-	return execAll(ctx, n.admin,
+	err := execAll(ctx, n.admin,
 		"STOP SLAVE",
 		fmt.Sprint("SET GLOBAL rpl_semi_sync_slave_enabled = ", n.cluster.opts.Sync),
 		"SET GLOBAL gtid_slave_pos = @@gtid_binlog_pos",
 		fmt.Sprintf("CHANGE MASTER TO master_host = '%s', master_port = %d, master_user = '%s', master_password = '%s', "+
-			"master_use_gtid = slave_pos, master_connect_retry = 1, master_ssl = 0",
-			s.upstream.Addr.Host, s.upstream.Addr.Port, replicationUser, replicationPassword),
-		start)
+			"master_connect_retry = 1, master_ssl = 0",
+			s.upstream.Addr.Host, s.upstream.Addr.Port, replicationUser, replicationPassword))
+	if err != nil {
+		return err
+	}
+	if n.cluster.opts.Sync && !s.receivePaused && s.upstream.state().answers() {
+		if err := m.acknowledge(ctx, n, s.upstream); err != nil {
+			return err
+		}
+	}
+	start := "START SLAVE"
+	if s.receivePaused {
+		start = "START SLAVE SQL_THREAD"
+	}
+	return execAll(ctx, n.admin, "CHANGE MASTER TO master_use_gtid = slave_pos", start)
+}
+
+// acknowledge releases commits that wait on primary although the standby has
+// them, as after a copy. A standby that connects by GTID is not sent them again,
+// so they would wait for ever. One that connects by file position acknowledges
+// all that lies before it.
+func (mariadb) acknowledge(ctx context.Context, n, primary *Node) error {
+	logs, err := filepath.Glob(filepath.Join(primary.dataDir(), "binlog.[0-9]*[0-9]"))
+	if len(logs) == 0 {
+		return err
+	}
+	last, err := os.Stat(slices.Max(logs))
+	if err != nil {
+		return err
+	}
+	var ours string
+	if err := n.admin.QueryRowContext(ctx, "SELECT @@gtid_binlog_pos").Scan(&ours); err != nil {
+		return err
+	}
+	moving := "SELECT variable_value = 0 OR @@gtid_binlog_pos <> " + mariadbQuote(ours) +
+		" FROM information_schema.global_status WHERE variable_name = 'rpl_semi_sync_master_wait_sessions'"
+	if holds(ctx, primary.admin, moving) == nil {
+		return nil
+	}
+	err = execAll(ctx, n.admin,
+		fmt.Sprintf("CHANGE MASTER TO master_use_gtid = no, master_log_file = '%s', master_log_pos = %d", last.Name(), last.Size()),
+		"START SLAVE IO_THREAD")
+	if err != nil {
+		return err
+	}
+	return errors.Join(primary.awaitTrue(ctx, moving), execAll(ctx, n.admin, "STOP SLAVE"))
 }
 
 func (mariadb) streaming(ctx context.Context, n *Node) error {

@@ -38,6 +38,9 @@ host replication ` + replicationUser + ` all scram-sha-256
 var (
 	postgresInit = []string{"--username=" + postgresAdmin, "--auth=trust", "--encoding=UTF8", "--locale=C", "--wal-segsize=1", "--no-sync"}
 
+	// A standby refuses lower limits than its files last ran with.
+	postgresTemplateSettings = map[string]string{"max_connections": "4"}
+
 	postgresSetup = []string{
 		"CREATE ROLE " + User + " LOGIN PASSWORD " + postgresQuote(Password),
 		"CREATE ROLE " + replicationUser + " LOGIN REPLICATION PASSWORD " + postgresQuote(replicationPassword),
@@ -71,7 +74,7 @@ func findPostgres() (server, error) {
 func (p postgres) program(name string) string { return filepath.Join(p.bin, name) }
 
 func (p postgres) recipe() (string, []string) {
-	return p.program("postgres"), slices.Concat(postgresInit, postgresSetup, []string{postgresHBA})
+	return p.program("postgres"), slices.Concat(postgresInit, postgresSetup, []string{postgresHBA, fmt.Sprint(postgresTemplateSettings)})
 }
 
 func (p postgres) initialise(ctx context.Context, n *Node) error {
@@ -90,6 +93,7 @@ func (p postgres) initialise(ctx context.Context, n *Node) error {
 	if err != nil {
 		return err
 	}
+	n.cluster.opts.Settings = postgresTemplateSettings
 	if err := n.launch(ctx); err != nil {
 		return err
 	}

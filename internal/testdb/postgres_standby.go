@@ -2,12 +2,14 @@ package testdb
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 )
 
 func (p postgres) attach(ctx context.Context, n *Node) error { return p.reload(ctx, n) }
@@ -21,7 +23,17 @@ func (p postgres) setReceiving(ctx context.Context, n *Node, on bool) error {
 		return err
 	}
 	// The server would end the receiver itself, but not while replay is paused.
-	return n.awaitTrue(ctx, "SELECT count(pg_terminate_backend(pid)) = 0 FROM pg_stat_wal_receiver")
+	return n.await(ctx, func(ctx context.Context) error {
+		pids, err := queryIDs(ctx, n.admin, "SELECT pid FROM pg_stat_activity WHERE backend_type = 'walreceiver'")
+		if err != nil || len(pids) == 0 {
+			return err
+		}
+		ours, err := descendants(n.state().daemon.supervisor)
+		if pid := int(pids[0]); slices.Contains(ours, pid) {
+			err = signalProcess(pid, syscall.SIGTERM)
+		}
+		return errors.Join(errors.New("still receiving"), err)
+	})
 }
 
 func (postgres) setApplying(ctx context.Context, n *Node, on bool) error {
@@ -107,8 +119,14 @@ func readForks(n *Node) ([]fork, error) {
 }
 
 func (p postgres) clone(ctx context.Context, n, primary *Node) error {
-	return n.cluster.box.Run(ctx, Command{Path: p.program("pg_basebackup"), Args: []string{
+	err := n.cluster.box.Run(ctx, Command{Path: p.program("pg_basebackup"), Args: []string{
 		"--pgdata", n.dataDir(), "--host", primary.dir, "--port", strconv.Itoa(primary.Addr.Port),
 		"--username", postgresAdmin, "--checkpoint=fast", "--wal-method=fetch", "--no-sync", "--no-manifest",
 	}})
+	if err != nil {
+		return err
+	}
+	// A commit that was waiting for a standby during the copy stays invisible
+	// there until a later transaction ends. This is one, and it changes no data.
+	return execAll(ctx, primary.admin, "SET synchronous_commit = local", "SELECT pg_logical_emit_message(true, 'testdb', '')")
 }

@@ -116,21 +116,25 @@ func TestFollowRebuildsOnlyADivergedStandby(t *testing.T) {
 func TestSyncCommitWaitsForAStandby(t *testing.T) {
 	onBothEngines(t, Options{Nodes: 2, Sync: true}, func(t *testing.T, f fixture) {
 		a, b := f.Nodes[0], f.Nodes[1]
-		waitsFor := func(primary *Node, number int, cure func(context.Context) error) {
-			done := make(chan error, 1)
-			go func() { done <- f.insert(primary, number) }()
-			require.Never(t, func() bool { return len(done) > 0 }, moment, tick)
+		waitsFor := func(primary *Node, cure func(context.Context) error, numbers ...int) {
+			done := make(chan error, len(numbers))
+			for _, number := range numbers {
+				go func() { done <- f.insert(primary, number) }()
+				require.Never(t, func() bool { return len(done) > 0 }, moment, tick)
+			}
 			require.NoError(t, cure(f.ctx))
-			require.NoError(t, <-done)
+			for range numbers {
+				require.NoError(t, <-done)
+			}
 		}
 		require.NoError(t, b.PauseReplication(f.ctx))
-		waitsFor(a, 1, b.ResumeReplication)
+		waitsFor(a, b.ResumeReplication, 1)
 
 		a.Kill()
 		require.NoError(t, b.Promote(f.ctx))
-		waitsFor(b, 2, func(ctx context.Context) error { return a.Follow(ctx, b) })
+		waitsFor(b, func(ctx context.Context) error { return a.Follow(ctx, b) }, 2, 3, 4)
 		require.NoError(t, f.WaitReplicated(f.ctx))
-		require.Equal(t, []int64{1, 2}, f.numbers(a))
+		require.Equal(t, []int64{1, 2, 3, 4}, f.numbers(a))
 	})
 }
 
