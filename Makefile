@@ -4,7 +4,7 @@ MODULES := . integration
 TESTFLAGS ?= -p 2 -timeout 45m
 
 LINT_VERSION := v2.15.0
-LINT ?= $(CURDIR)/.tools/$(LINT_VERSION)/golangci-lint
+GOLANGCI ?= $(CURDIR)/.tools/$(LINT_VERSION)/golangci-lint
 
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
@@ -25,13 +25,13 @@ test:
 	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2
 	@$(call in_each_module,go test -race $(TESTFLAGS) ./...)
 
-lint: $(LINT)
-	@$(call in_each_module,"$(LINT)" run --allow-parallel-runners --build-tags=$(TAGS) ./...)
+lint: $(GOLANGCI)
+	@$(call in_each_module,"$(GOLANGCI)" run --allow-parallel-runners --build-tags=$(TAGS) ./...)
 
 build:
 	@$(call in_each_module,go build ./...)
 
-$(LINT):
+$(GOLANGCI):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
 # Runs a command in every module, and fails at the end if any run failed.
