@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -41,6 +42,11 @@ func TestMain(m *testing.M) {
 
 // beVictim starts a frozen and a running node of each engine, and waits to die.
 func beVictim() error {
+	// A shell's background job inherits SIGINT ignored, so the default cannot be relied on.
+	interrupted := make(chan os.Signal, 1)
+	signal.Notify(interrupted, syscall.SIGINT)
+	go func() { <-interrupted; syscall.Exit(130) }()
+
 	var held holdings
 	var clusters []*Cluster
 	for _, engine := range engines {
