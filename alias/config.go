@@ -82,6 +82,21 @@ type Audit struct {
 	FailFastLoggers []string
 	// WriteTimeout bounds one attempt. Default: 5s.
 	WriteTimeout time.Duration
+	// Replay takes the FailedAudit files to the table automatically.
+	// Default: true.
+	Replay *bool
+	// ResendWindow is how long a committed entry is remembered, to be sent
+	// again after a failover. Zero turns that off. Default: 1m.
+	ResendWindow *time.Duration
+	// ResendMemoryMB bounds the remembered entries of each alias, in MiB.
+	// Default: 32.
+	ResendMemoryMB int
+	// MaxFileMB is the size at which the next FailedAudit file is begun, in
+	// MiB. Default: 16.
+	MaxFileMB int
+	// MaxDirMB caps the audit files in FailedDir together, in MiB.
+	// Default: no cap.
+	MaxDirMB int
 	// Loggers holds the loggers by name.
 	Loggers map[string]Logger
 }

@@ -42,6 +42,7 @@ func full() Config {
 		},
 		Audit: Audit{
 			Alias: "Audit", Table: "ops.trail", FailedDir: "spool", FailFastLoggers: []string{"Security"}, WriteTimeout: time.Second,
+			Replay: new(false), ResendWindow: new(time.Duration(0)), ResendMemoryMB: 8, MaxFileMB: 4, MaxDirMB: 512,
 			Loggers: map[string]Logger{"Security": {Alias: "Audit", MaxRetries: new(0), WaitBetweenRetries: time.Second}, "Plain": {}},
 		},
 	}

@@ -123,6 +123,10 @@ func (r *report) audit(a Audit, writer func(path, string) string) Audit {
 	a.Table = cmp.Or(strings.TrimSpace(a.Table), "audit_log")
 	a.FailedDir = cmp.Or(a.FailedDir, "logs")
 	a.WriteTimeout = cmp.Or(a.WriteTimeout, 5*time.Second)
+	a.Replay = cmp.Or(a.Replay, new(true))
+	a.ResendWindow = cmp.Or(a.ResendWindow, new(time.Minute))
+	a.ResendMemoryMB = cmp.Or(a.ResendMemoryMB, 32)
+	a.MaxFileMB = cmp.Or(a.MaxFileMB, 16)
 	if !tableName.MatchString(a.Table) {
 		r.add(auditPath.to("table"), "%s is not a table name; write table or schema.table, each of up to 63 ASCII letters, digits and _, with no digit first", quote(a.Table))
 	}

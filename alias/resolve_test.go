@@ -37,6 +37,7 @@ func TestResolveFillsDefaultsAndSpellsNames(t *testing.T) {
 		},
 		Audit: Audit{
 			Alias: "Audit", Table: "audit_log", FailedDir: "logs", FailFastLoggers: []string{"Security"}, WriteTimeout: 5 * time.Second,
+			Replay: new(true), ResendWindow: new(time.Minute), ResendMemoryMB: 32, MaxFileMB: 16,
 			Loggers: map[string]Logger{"Security": {Alias: "Audit", MaxRetries: new(3), WaitBetweenRetries: 5 * time.Second}},
 		},
 	}, got)
@@ -129,7 +130,10 @@ func TestURLOptionMistakes(t *testing.T) {
 func TestAuditResolve(t *testing.T) {
 	empty, err := Audit{}.Resolve()
 	require.NoError(t, err)
-	assert.Equal(t, Audit{Table: "audit_log", FailedDir: "logs", WriteTimeout: 5 * time.Second}, empty)
+	assert.Equal(t, Audit{
+		Table: "audit_log", FailedDir: "logs", WriteTimeout: 5 * time.Second,
+		Replay: new(true), ResendWindow: new(time.Minute), ResendMemoryMB: 32, MaxFileMB: 16,
+	}, empty)
 
 	in := Audit{Alias: "A", Loggers: map[string]Logger{"x": {}, "y": {Alias: "B", MaxRetries: new(0)}}}
 	got, err := in.Resolve()

@@ -27,6 +27,11 @@ audit:
   failed_dir: spool
   fail_fast_loggers: [Security]
   write_timeout: 1s
+  replay: false
+  resend_window: 0s
+  resend_memory_mb: 8
+  max_file_mb: 4
+  max_dir_mb: 512
   loggers:
     Security: {alias: Audit, max_retries: 0, wait_between_retries: 1s}
     Plain:
