@@ -1,0 +1,157 @@
+package audit
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode/utf8"
+)
+
+const maxDepth = 10000 // that of encoding/json's decoder
+
+// encodeDetails returns details as a JSON object with every string escaped.
+func encodeDetails(details map[string]any) ([]byte, error) {
+	if len(details) == 0 {
+		return []byte("{}"), nil
+	}
+	details = withMessages(details)
+	data, err := marshal(details)
+	if err != nil {
+		return nil, err
+	}
+	// In a file the details lie one level deeper, and must be readable there.
+	if len(data) > maxDepth && !json.Valid(slices.Concat([]byte("["), data, []byte("]"))) {
+		return nil, errors.New("they are nested too deeply")
+	}
+	has := func(part string) bool { return bytes.Contains(data, []byte(part)) }
+	if utf8.Valid(data) && !has(mark) && !has(`\u`) {
+		return data, nil
+	}
+	// encoding/json drops invalid bytes, so they pass through it in disguise.
+	d := disguise(rand.Text())
+	if data, err = marshal(d.copy(reflect.ValueOf(details), 0).Interface()); err != nil {
+		return nil, err
+	}
+	data = jsonString.ReplaceAllFunc([]byte(d.hide(string(data))), func(literal []byte) []byte {
+		var text string
+		if err == nil {
+			err = json.Unmarshal(literal, &text)
+		}
+		if err == nil {
+			literal, err = marshal(escape(d.reveal(text)))
+		}
+		return literal
+	})
+	return data, err
+}
+
+var jsonString = regexp.MustCompile(`"(?:[^"\\]|\\.)*"`)
+
+func marshal(value any) ([]byte, error) {
+	var out bytes.Buffer
+	encoder := json.NewEncoder(&out)
+	encoder.SetEscapeHTML(false)
+	err := encoder.Encode(value)
+	return bytes.TrimSuffix(out.Bytes(), []byte("\n")), err
+}
+
+// withMessages replaces errors by their messages, as most would encode as {}.
+func withMessages(details map[string]any) map[string]any {
+	out, cloned := details, false
+	for key, value := range details {
+		if _, ok := value.(error); ok && !encodesItself(reflect.TypeOf(value)) {
+			if !cloned {
+				out, cloned = maps.Clone(details), true
+			}
+			out[key] = fmt.Sprint(value) // safe for a nil pointer
+		}
+	}
+	return out
+}
+
+func encodesItself(t reflect.Type) bool {
+	return t.Implements(reflect.TypeFor[json.Marshaler]()) || t.Implements(reflect.TypeFor[encoding.TextMarshaler]())
+}
+
+// disguise is a random word. With two hexadecimal digits it stands for a byte.
+type disguise string
+
+func (d disguise) hide(text string) string {
+	if utf8.ValidString(text) {
+		return text
+	}
+	var out []byte
+	for text != "" {
+		r, size := utf8.DecodeRuneInString(text)
+		if r == utf8.RuneError && size == 1 {
+			out = hex.AppendEncode(append(out, d...), []byte{text[0]})
+		} else {
+			out = append(out, text[:size]...)
+		}
+		text = text[size:]
+	}
+	return string(out)
+}
+
+func (d disguise) reveal(text string) string {
+	parts := strings.Split(text, string(d))
+	out := []byte(parts[0])
+	for _, part := range parts[1:] {
+		out, _ = hex.AppendDecode(out, []byte(part[:2])) // hide wrote the digits
+		out = append(out, part[2:]...)
+	}
+	return string(out)
+}
+
+// copy returns a deep copy of v with the invalid bytes of its strings hidden.
+func (d disguise) copy(v reflect.Value, depth int) reflect.Value {
+	out := reflect.New(v.Type()).Elem()
+	out.Set(v)
+	d.rewrite(out, depth)
+	return out
+}
+
+// rewrite turns a shallow copy into what copy returns.
+func (d disguise) rewrite(v reflect.Value, depth int) {
+	kind := v.Kind()
+	if depth++; depth > 2*maxDepth || encodesItself(v.Type()) || !v.CanSet() && kind != reflect.Struct {
+		return
+	}
+	switch {
+	case kind == reflect.String:
+		v.SetString(d.hide(v.String()))
+	case v.IsZero():
+	case kind == reflect.Interface:
+		v.Set(d.copy(v.Elem(), depth))
+	case kind == reflect.Pointer:
+		v.Set(d.copy(v.Elem(), depth).Addr())
+	case kind == reflect.Map:
+		out := reflect.MakeMapWithSize(v.Type(), v.Len())
+		for key, value := range v.Seq2() {
+			out.SetMapIndex(d.copy(key, depth), d.copy(value, depth))
+		}
+		v.Set(out)
+	case kind == reflect.Slice:
+		v.Set(reflect.AppendSlice(reflect.MakeSlice(v.Type(), 0, v.Len()), v))
+		fallthrough
+	case kind == reflect.Array:
+		for i := range v.Len() {
+			d.rewrite(v.Index(i), depth)
+		}
+	case kind == reflect.Struct:
+		for field, value := range v.Fields() {
+			if (field.IsExported() || field.Anonymous) && field.Tag.Get("json") != "-" {
+				d.rewrite(value, depth)
+			}
+		}
+	}
+}

@@ -1,0 +1,101 @@
+package audit
+
+import (
+	"encoding/json"
+	"errors"
+	"math"
+	"math/big"
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf8"
+
+	"github.com/google/uuid"
+	"github.com/stretchr/testify/require"
+	"pgregory.net/rapid"
+)
+
+var anyText = rapid.Custom(func(t *rapid.T) string {
+	pieces := rapid.SampledFrom([]string{"\x00", "\xff", "\xef", "\xbf", "\xbd", mark, "0", "F", "f", "😀", `\`, `"`, "\n", `\u0000`, "\x01"})
+	return strings.Join(rapid.SliceOf(pieces).Draw(t, "pieces"), "")
+})
+
+func TestEscapeIsReversible(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		text := anyText.Draw(t, "text")
+		stored := escape(text)
+		require.True(t, utf8.ValidString(stored))
+		require.NotContains(t, stored, "\x00")
+		require.Equal(t, text, Unescape(stored))
+	})
+	require.Equal(t, "C:\\x00 \uFFFD 😀", escape("C:\\x00 \uFFFD 😀"))
+	require.Equal(t, "a\uFFFD00\uFFFDFF\uFFFDEF\uFFFDBF\uFFFDBD1A", escape("a\x00\xff\uFFFD1A"))
+}
+
+func TestTextSurvivesAnywhereInDetails(t *testing.T) {
+	type inner struct{ Embedded string }
+	type outer struct {
+		inner
+		Pointer *string
+		List    []string
+		Array   [1]string
+		Map     map[string]any
+		Self    *outer `json:"-"`
+	}
+	rapid.Check(t, func(t *rapid.T) {
+		text := anyText.Draw(t, "text")
+		build := func(text string) *outer {
+			return &outer{inner{text}, &text, []string{text}, [1]string{text}, map[string]any{text: text}, nil}
+		}
+		given := build(text)
+		given.Self = given
+		data, err := encodeDetails(map[string]any{"v": given})
+		require.NoError(t, err)
+		var got map[string]*outer
+		require.NoError(t, json.Unmarshal(data, &got))
+		require.Equal(t, build(escape(text)), got["v"])
+		given.Self = nil
+		require.Equal(t, build(text), given, "the caller's value was changed")
+	})
+}
+
+func TestDetails(t *testing.T) {
+	data, err := encodeDetails(map[string]any{
+		"big": new(big.Int).Lsh(big.NewInt(1), 70), "err": errors.New("no\x00"), "max": uint64(math.MaxUint64),
+		"raw": json.RawMessage("[\"\\u0000\xff\"]"), "tag": "<b>",
+	})
+	require.NoError(t, err)
+	require.Equal(t, "{\"big\":1180591620717411303424,\"err\":\"no\uFFFD00\",\"max\":18446744073709551615,"+
+		"\"raw\":[\"\uFFFD00\uFFFDFF\"],\"tag\":\"<b>\"}", string(data))
+}
+
+func TestStoredForm(t *testing.T) {
+	id := uuid.NewString()
+	e, err := Entry{ID: strings.ToUpper(id), Time: time.Date(2026, 1, 1, 3, 0, 0, 1999, time.FixedZone("", 3600))}.stored("L")
+	require.NoError(t, err)
+	require.Equal(t, id, e.ID)
+	require.Equal(t, time.Date(2026, 1, 1, 2, 0, 0, 1000, time.UTC), e.Time)
+
+	e, err = Entry{ID: uuid.Nil.String(), Actor: strings.Repeat("x", maxEntry-len("L{}"))}.stored("L")
+	require.NoError(t, err)
+	require.EqualValues(t, 7, uuid.MustParse(e.ID).Version())
+}
+
+func TestInvalidEntriesAreRefused(t *testing.T) {
+	cycle := map[string]any{}
+	cycle["self"] = cycle
+	deep := json.RawMessage(strings.Repeat("[", maxDepth-1) + strings.Repeat("]", maxDepth-1))
+	for want, e := range map[string]Entry{
+		"not a UUID": {ID: "17"},
+		"year 10000": {Time: time.Date(10000, 1, 1, 0, 0, 0, 0, time.UTC)},
+		"1 MiB":      {Actor: strings.Repeat("x", maxEntry)},
+		"chan int":   {Details: map[string]any{"c": make(chan int)}},
+		"NaN":        {Details: map[string]any{"f": math.NaN()}},
+		"cycle":      {Details: cycle},
+		"too deeply": {Details: map[string]any{"d": deep}},
+	} {
+		_, err := e.stored("L")
+		require.ErrorIs(t, err, ErrInvalidEntry, want)
+		require.ErrorContains(t, err, want)
+	}
+}

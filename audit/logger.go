@@ -1,0 +1,155 @@
+package audit
+
+import (
+	"container/list"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/standfast-db/standfast/failfast"
+	"github.com/standfast-db/standfast/internal/link"
+	"github.com/standfast-db/standfast/internal/spool"
+)
+
+var errTimeout = errors.New("no answer within write_timeout")
+
+// Logger writes entries under one name. It is safe for concurrent use.
+type Logger struct {
+	trail    *Trail
+	route    *route
+	name     string
+	retries  int
+	pause    time.Duration
+	failFast bool // fail_fast_loggers allows it; the alias must have it too
+}
+
+// Log returns nil once the entry is committed in the table, or synced to a
+// FailedAudit file from which it will be replayed.
+//
+// When ctx ends, Log stops waiting for the database and writes to the file. It
+// does so even if ctx had ended before the call, so no entry is dropped.
+//
+// An error wraps [ErrInvalidEntry] or [ErrClosed], or says why both the
+// database and the file failed. In that last case the entry may still reach the
+// table. To log it again without doubling it, set its ID yourself.
+func (l *Logger) Log(ctx context.Context, e Entry) error {
+	stored, err := e.stored(l.name)
+	if err != nil {
+		return err
+	}
+	t, r := l.trail, l.route
+	if !t.enter() {
+		return ErrClosed
+	}
+	defer t.calls.Done()
+
+	cause := l.deliver(ctx, stored)
+	if cause == nil {
+		t.written.Add(1)
+		r.diverted.Store(false)
+		return nil
+	}
+	if err := t.folder.Append(spool.Record{Entry: *stored, Reason: cause.Error()}); err != nil {
+		return fmt.Errorf("audit: entry %s is not stored: FailedAudit file: %w; alias %s: %w", stored.ID, err, r.alias, cause)
+	}
+	t.spooled.Add(1)
+	r.spooled.Store(true)
+	if ctx.Err() == nil && !r.diverted.Swap(true) {
+		t.log.Warn("audit entries are going to the FailedAudit file", "alias", r.alias, "folder", t.folder.Path(), "error", cause)
+	}
+	return nil
+}
+
+// delivery is one entry's way to the table.
+type delivery struct {
+	*Logger
+	entry  *spool.Entry
+	ticket *list.Element // nil without fail-fast
+}
+
+// deliver returns nil when e is committed, or else why it goes to the file.
+func (l *Logger) deliver(ctx context.Context, e *spool.Entry) error {
+	r, d := l.route, delivery{Logger: l, entry: e}
+	if l.failFast && r.State().FailFast {
+		d.ticket = r.outage.enter()
+		defer func() { r.outage.leave(d.ticket, r.State().Tripped) }()
+	}
+	for retry := 0; ; retry++ {
+		before := r.State()
+		err := d.attempt(ctx, before)
+		if err == nil || retry == l.retries || !d.transient(err) || !d.wait(ctx, before) {
+			return err
+		}
+	}
+}
+
+func (d delivery) transient(err error) bool {
+	return errors.Is(err, failfast.ErrTripped) || errors.Is(err, errTimeout) || d.route.Transient(err)
+}
+
+// diverted reports whether fail-fast sends the entry to the file now.
+func (d delivery) diverted(state link.State) bool {
+	return state.Tripped && d.ticket != nil && !d.route.outage.keepsRetries(d.ticket)
+}
+
+func (d delivery) attempt(ctx context.Context, state link.State) error {
+	switch {
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	case state.Tripped:
+		return failfast.ErrTripped
+	}
+	req := d.route.submit(d.entry)
+	timeout := time.NewTimer(d.route.timeout)
+	defer timeout.Stop()
+	var err error
+	for err == nil {
+		select {
+		case err := <-req.done:
+			return err
+		case <-ctx.Done():
+			err = context.Cause(ctx)
+		case <-timeout.C:
+			err = errTimeout
+		case <-d.trail.aborted:
+			err = errClosing
+		case <-state.Changed:
+			// A trip does not release an insert that was sent to a frozen host.
+			if state = d.route.State(); d.diverted(state) {
+				err = failfast.ErrTripped
+			}
+		}
+	}
+	d.route.withdraw(req)
+	return err
+}
+
+// wait pauses after an attempt that began in the state before, until the pause
+// is over or the database is back. It reports whether to try again.
+func (d delivery) wait(ctx context.Context, before link.State) bool {
+	var pause <-chan time.Time
+	for wasDown := !up(before); ; {
+		state := d.route.State()
+		switch {
+		case d.diverted(state):
+			return false
+		case !up(state):
+			wasDown = true
+		case wasDown || state.Epoch != before.Epoch:
+			return true
+		}
+		if pause == nil {
+			pause = time.After(d.pause)
+		}
+		select {
+		case <-pause:
+			return true
+		case <-ctx.Done():
+			return false
+		case <-d.trail.closing:
+			return false
+		case <-state.Changed:
+		}
+	}
+}

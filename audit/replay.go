@@ -1,0 +1,231 @@
+package audit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/standfast-db/standfast/internal/spool"
+)
+
+// sealEvery is how often a trail that does not replay offers its file to others.
+const sealEvery = 10 * time.Second
+
+// Replay takes the entries in the FailedAudit files to the table now, whether or
+// not automatic replay is on. It leaves out files that another process holds.
+// It goes on past a file that fails, and returns what kept entries waiting.
+//
+// progress, if not nil, is called after each batch. It must not call Replay or Close.
+func (t *Trail) Replay(ctx context.Context, progress func(Stats)) error {
+	if !t.enter() {
+		return ErrClosed
+	}
+	defer t.calls.Done()
+	ctx, cancel := context.WithCancelCause(ctx)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer cancel(nil)
+	watcher.Go(func() {
+		select {
+		case <-t.closing:
+			cancel(ErrClosed)
+		case <-ctx.Done():
+		}
+	})
+	p := t.replayer
+	if err := p.lock(ctx); err != nil {
+		return err
+	}
+	defer p.unlock()
+	p.review()
+	t.folder.Seal()
+	run := &pass{replayer: p, blocked: map[*route]error{}}
+	if progress != nil {
+		run.progress = func() { progress(t.Stats()) }
+	}
+	err := run.folder(ctx)
+	if err != nil && ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return err
+}
+
+// replayer moves entries from the folder to the table. It inserts one batch at
+// a time, so it takes one connection at most, and gives it back in between.
+type replayer struct {
+	trail *Trail
+	auto  bool
+	wake  chan struct{} // a database is back
+
+	turn  chan struct{} // held for a pass; guards files and limit
+	files map[string]*file
+	limit int // entries per batch; lowered for a database that is too slow
+
+	// kept holds, by name, the *file of each that is wholly in the table but
+	// stays on disk for the resend window.
+	kept sync.Map
+}
+
+func newReplayer(t *Trail, auto bool) *replayer {
+	return &replayer{
+		trail: t, auto: auto, wake: make(chan struct{}, 1),
+		turn: make(chan struct{}, 1), files: map[string]*file{}, limit: batchEntries,
+	}
+}
+
+func (p *replayer) lock(ctx context.Context) error {
+	select {
+	case p.turn <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+func (p *replayer) unlock() { <-p.turn }
+
+func (p *replayer) isKept(name string) bool {
+	_, kept := p.kept.Load(name)
+	return kept
+}
+
+// run looks at the folder at every tick, because no event tells of a process
+// that died or a privilege that was granted.
+func (p *replayer) run(ctx context.Context) {
+	retry := backoff.NewExponentialBackOff(
+		backoff.WithInitialInterval(tick), backoff.WithMaxInterval(5*tick), backoff.WithMaxElapsedTime(0))
+	var reported string
+	for p.lock(ctx) == nil {
+		before := p.trail.replayed.Load()
+		err := p.background(ctx)
+		p.unlock()
+
+		wait := tick
+		if !p.auto {
+			wait = sealEvery
+		}
+		if n := p.trail.replayed.Load() - before; n > 0 {
+			p.trail.log.Info("audit entries were replayed", "entries", n)
+		}
+		if err == nil {
+			reported = ""
+			retry.Reset()
+		} else if wait = retry.NextBackOff(); ctx.Err() == nil && err.Error() != reported {
+			reported = err.Error()
+			p.trail.log.Warn("audit entries keep waiting in the FailedAudit files", "error", err)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-p.wake:
+		case <-time.After(wait):
+		}
+	}
+}
+
+func (p *replayer) background(ctx context.Context) error {
+	p.review()
+	run := &pass{replayer: p, blocked: map[*route]error{}}
+	for _, r := range p.trail.routes {
+		if !up(r.State()) {
+			run.blocked[r] = nil
+		}
+	}
+	var err error
+	if p.auto {
+		err = run.folder(ctx)
+	}
+	// The file being written is sealed only when it has a chance, or a long
+	// outage would leave a file for every tick.
+	var seal bool
+	for _, r := range p.trail.routes {
+		if _, blocked := run.blocked[r]; !blocked && r.spooled.Swap(false) {
+			seal = true
+		}
+	}
+	if seal {
+		if p.trail.folder.Seal(); p.auto {
+			err = run.folder(ctx)
+		}
+	}
+	return err
+}
+
+// review removes the kept files that have outlasted the resend window, and
+// gives back for another replay those that a failover has put in doubt.
+func (p *replayer) review() {
+	for name, value := range p.kept.Range {
+		switch f := value.(*file); {
+		case f.doubtful():
+			f.claim.Release()
+			p.kept.Delete(name)
+		case f.reachable() && time.Since(f.finished) >= p.window().span:
+			p.removeKept(f)
+		}
+	}
+}
+
+func (p *replayer) removeKept(f *file) {
+	if err := f.claim.Remove(); err != nil {
+		p.trail.log.Warn("a replayed audit file could not be removed", "error", err)
+	}
+	p.kept.Delete(f.name)
+}
+
+// window returns one of the routes' windows, which all have the same settings.
+func (p *replayer) window() *window { return &p.trail.routes[0].recent }
+
+// close ends the resend window of the kept files. Those in doubt stay.
+func (p *replayer) close() {
+	for name, value := range p.kept.Range {
+		if f := value.(*file); f.reachable() && !f.doubtful() {
+			p.removeKept(f)
+		} else {
+			f.claim.Release()
+			p.kept.Delete(name)
+		}
+	}
+}
+
+// pass is one run over the folder.
+type pass struct {
+	*replayer
+	// blocked holds the routes to try no more, with the error if there was one.
+	blocked  map[*route]error
+	progress func()
+}
+
+func (p *pass) folder(ctx context.Context) error {
+	names, err := spool.List(p.trail.folder.Path(), spool.Failed)
+	if err != nil {
+		return fmt.Errorf("audit: replay: %w", err)
+	}
+	maps.DeleteFunc(p.files, func(name string, _ *file) bool {
+		_, found := slices.BinarySearch(names, name)
+		return !found
+	})
+	var errs []error
+	for _, name := range names {
+		if len(p.blocked) == len(p.trail.routes) {
+			break
+		}
+		if err := p.file(ctx, name); err != nil && len(errs) < 10 {
+			errs = append(errs, fmt.Errorf("audit: replay of %s: %w", name, err))
+		}
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+	}
+	for _, r := range p.trail.routes {
+		if err := p.blocked[r]; err != nil {
+			errs = append(errs, fmt.Errorf("audit: replay to alias %s: %w", r.alias, err))
+		}
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,215 @@
+package audit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/spool"
+)
+
+// errBlocked ends the reading of a file for a route that takes nothing now.
+var errBlocked = errors.New("the route is blocked")
+
+// file is how far the replay of one FailedAudit file has come. Each route reads
+// it separately, so that one dead database does not hold up another's entries.
+type file struct {
+	name     string
+	claim    *spool.Claim
+	cursors  map[*route]*cursor
+	checked  int64 // bad lines before this offset have been dealt with
+	stuck    error // about a line that this process cannot deal with
+	finished time.Time
+}
+
+// cursor is one route's place in a file.
+type cursor struct {
+	offset int64  // the route's entries before it are in the table, or set aside
+	epoch  uint64 // under which they were sent
+	sent   bool
+}
+
+// doubtful reports whether a failover may have lost replayed entries.
+func (f *file) doubtful() bool {
+	for r, c := range f.cursors {
+		if c.sent && r.State().Epoch != c.epoch {
+			return true
+		}
+	}
+	return false
+}
+
+// reachable reports whether all the databases that took entries are up.
+func (f *file) reachable() bool {
+	for r, c := range f.cursors {
+		if c.sent && !up(r.State()) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *pass) file(ctx context.Context, name string) error {
+	if p.isKept(name) {
+		return nil
+	}
+	claim, err := p.trail.folder.Claim(name)
+	if errors.Is(err, spool.ErrTaken) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	f := p.files[name]
+	if f == nil || f.claim.Size != claim.Size {
+		f = &file{name: name, cursors: map[*route]*cursor{}}
+		p.files[name] = f
+	}
+	f.claim = claim
+	// A failover can take replayed entries back like any others. A small file is
+	// covered by the windows in memory, and a large one by staying on disk.
+	remember := p.fitsInMemory(claim.Size)
+	complete := true
+	for _, r := range p.trail.routes {
+		if c := f.cursors[r]; c != nil && c.sent {
+			remember = false
+		}
+		if err = p.read(ctx, f, r, remember); errors.Is(err, errBlocked) {
+			complete, err = false, nil
+		} else if err != nil {
+			break
+		}
+	}
+	if err = errors.Join(err, f.stuck); err != nil || !complete {
+		claim.Release()
+		return err
+	}
+	delete(p.files, name)
+	if remember || p.window().span == 0 {
+		return claim.Remove()
+	}
+	f.finished = time.Now()
+	p.kept.Store(name, f)
+	return nil
+}
+
+// fitsInMemory leaves most of each window to live entries.
+func (p *pass) fitsInMemory(size int64) bool {
+	for _, r := range p.trail.routes {
+		if r.recent.used()+2*size > r.recent.limit/8 {
+			return false
+		}
+	}
+	return true
+}
+
+// read sends the entries of one route, from where it stopped before.
+func (p *pass) read(ctx context.Context, f *file, r *route, remember bool) error {
+	c, epoch := f.cursors[r], r.State().Epoch
+	if c == nil || c.sent && c.epoch != epoch {
+		c = &cursor{}
+		f.cursors[r] = c
+	}
+	c.epoch = epoch
+	var b batch
+	flush := func(end int64) error {
+		if len(b.entries) > 0 {
+			if err := p.send(ctx, f, r, b.entries, remember); err != nil {
+				return err
+			}
+		}
+		c.offset, b = end, batch{}
+		return nil
+	}
+	for lines := f.claim.Read(c.offset); ctx.Err() == nil; {
+		line, err := lines.Next()
+		if errors.Is(err, io.EOF) {
+			return flush(f.claim.Size)
+		} else if err != nil {
+			return err
+		}
+		to, err := p.routeOf(f, line)
+		if err != nil {
+			return err
+		}
+		if to == r && !b.add(&line.Entry, p.limit) {
+			if err := flush(line.Start); err != nil {
+				return err
+			}
+			b.add(&line.Entry, p.limit)
+		}
+	}
+	return ctx.Err()
+}
+
+// routeOf returns where a line goes. It deals with a line that goes nowhere.
+func (p *pass) routeOf(f *file, line spool.Line) (*route, error) {
+	t := p.trail
+	if line.Fault == nil {
+		if l := t.find(line.Logger); l != nil {
+			return l.route, nil
+		}
+		if t.fallback == nil {
+			f.stuck = fmt.Errorf("no logger is named %q, and audit.alias is not set", line.Logger)
+		}
+		return t.fallback, nil
+	}
+	switch {
+	case line.Start < f.checked:
+		return nil, nil
+	case errors.Is(line.Fault, spool.ErrNewer):
+		f.stuck = line.Fault
+	case errors.Is(line.Fault, spool.ErrTorn):
+		t.log.Info("an audit file ends in a line that was never finished", "file", f.name, "offset", line.Start)
+	default:
+		path, err := f.claim.KeepDamaged(line)
+		if err != nil {
+			return nil, err
+		}
+		t.setAside.Add(1)
+		t.log.Error("a damaged audit line was set aside", "file", f.name, "offset", line.Start, "kept_in", path, "error", line.Fault)
+	}
+	f.checked = line.End
+	return nil, nil
+}
+
+// send inserts one batch, and sets aside what the database rejects.
+func (p *pass) send(ctx context.Context, f *file, r *route, entries []*spool.Entry, remember bool) error {
+	if _, blocked := p.blocked[r]; blocked {
+		return errBlocked
+	}
+	t, c := p.trail, f.cursors[r]
+	rejected, err := r.send(ctx, entries)
+	if err != nil {
+		if errors.Is(err, errTimeout) {
+			p.limit = max(1, len(entries)/4)
+		}
+		p.blocked[r] = err
+		return errBlocked
+	}
+	p.limit = min(p.limit+1+p.limit/8, batchEntries)
+	c.sent = true
+	if remember {
+		r.recent.add(c.epoch, entries, rejected)
+	}
+	var records []spool.Record
+	for i, e := range entries {
+		if err := rejected[i]; err != nil {
+			records = append(records, spool.Record{Entry: *e, Reason: err.Error()})
+		}
+	}
+	if len(records) > 0 {
+		path, err := f.claim.Reject(records...)
+		if err != nil {
+			return err
+		}
+		t.setAside.Add(int64(len(records)))
+		t.log.Error("the database rejected audit entries; they were set aside", "entries", len(records), "kept_in", path, "error", records[0].Reason)
+	}
+	t.replayed.Add(int64(len(entries) - len(records)))
+	if p.progress != nil {
+		p.progress()
+	}
+	return nil
+}

@@ -1,0 +1,86 @@
+package audit
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/spool"
+)
+
+// tick is how often background work looks for something to do.
+const tick = time.Second
+
+// watch follows the state of a route's alias until ctx ends.
+func (t *Trail) watch(ctx context.Context, r *route) {
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	var warned bool
+	for last := r.State(); ctx.Err() == nil; {
+		state := r.State()
+		if !state.Tripped {
+			r.outage.clear()
+		}
+		if up(state) {
+			if !up(last) || state.Epoch != last.Epoch {
+				signal(t.replayer.wake)
+			}
+			if err := t.resend(ctx, r, r.recent.doubtful(state)); err != nil {
+				t.log.Error("audit entries wait in memory to be sent again", "alias", r.alias, "error", err)
+			}
+		}
+		if r.recent.expire(state) > 0 && !warned {
+			warned = true
+			t.log.Warn("resend_memory holds less than resend_window at this rate of audit entries", "alias", r.alias)
+		}
+		last = state
+		select {
+		case <-ctx.Done():
+		case <-ticker.C:
+		case <-state.Changed:
+		}
+	}
+}
+
+// resend inserts commits again. Those that the database does not take go to
+// the file, or failing that back to the window.
+func (t *Trail) resend(ctx context.Context, r *route, commits []commit) error {
+	var refused []commit
+	var cause error
+	for len(commits) > 0 {
+		state := r.State()
+		if !up(state) {
+			cause = errDown
+			break
+		}
+		var b batch
+		for len(b.entries) < len(commits) && b.add(commits[len(b.entries)].entry, batchEntries) {
+		}
+		rejected, err := r.send(ctx, b.entries)
+		if err != nil {
+			cause = err
+			break
+		}
+		r.recent.add(state.Epoch, b.entries, rejected)
+		t.resent.Add(int64(len(b.entries) - len(rejected)))
+		for i, err := range rejected {
+			refused, cause = append(refused, commits[i]), err
+		}
+		commits = commits[len(b.entries):]
+	}
+	commits = append(refused, commits...)
+	for len(commits) > 0 {
+		var records []spool.Record
+		for _, c := range commits[:min(len(commits), batchEntries)] {
+			records = append(records, spool.Record{Entry: *c.entry, Reason: "committed, but a failover may have lost it: " + cause.Error()})
+		}
+		if err := t.folder.Append(records...); err != nil {
+			r.recent.restore(slices.Clone(commits))
+			return fmt.Errorf("audit: %d recent entries may be lost in a failover of alias %s: %w", len(commits), r.alias, err)
+		}
+		r.spooled.Store(true)
+		commits = commits[len(records):]
+	}
+	return nil
+}

@@ -1,0 +1,58 @@
+package audit
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/standfast-db/standfast/internal/auditsql"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/link"
+	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/pool"
+)
+
+// store is the audit table behind one alias.
+type store interface {
+	State() link.State
+	Transient(err error) bool
+	// insert has the contract of [auditsql.Table.Insert].
+	insert(ctx context.Context, entries []*spool.Entry) (rejected map[int]error, err error)
+}
+
+type sqlStore struct {
+	link.Alias
+	reg   *pool.Registry
+	name  string
+	table *auditsql.Table
+}
+
+func openStore(reg *pool.Registry, name, table string) (store, error) {
+	db, err := reg.Get(name)
+	if err != nil {
+		return nil, err
+	}
+	s := &sqlStore{Alias: db.Driver().(link.Alias), reg: reg, name: name}
+	s.table, err = auditsql.New(s.Engine(), table)
+	return s, err
+}
+
+func (s *sqlStore) insert(ctx context.Context, entries []*spool.Entry) (map[int]error, error) {
+	db, err := s.reg.Get(s.name)
+	if err != nil {
+		return nil, err
+	}
+	return s.table.Insert(ctx, db.DB, entries)
+}
+
+// Schema returns the statement that makes the audit table, for a site whose
+// database user may not. The engine is "postgres", "mysql" or "mariadb".
+func Schema(engine, table string) (string, error) {
+	t, err := auditsql.New(dsn.Engine(engine), table)
+	if err != nil {
+		return "", fmt.Errorf("audit: %w", err)
+	}
+	return t.DDL(), nil
+}
+
+// up reports whether a write has a chance.
+func up(s link.State) bool { return s.Available && !s.Tripped }

@@ -1,0 +1,104 @@
+package audit
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/link"
+	"github.com/standfast-db/standfast/internal/spool"
+)
+
+// entryOverhead is what a remembered entry takes beyond its text.
+const entryOverhead = 256
+
+// window remembers the entries that a failover could still take back.
+type window struct {
+	span  time.Duration // zero turns it off
+	limit int64         // bytes
+
+	mu      sync.Mutex
+	commits []commit // oldest first
+	bytes   int64
+	dropped int // forgotten early for the limit, since the last call of expire
+}
+
+type commit struct {
+	entry *spool.Entry
+	at    time.Time
+	// epoch was read before the insert, so that a change during it counts.
+	epoch uint64
+}
+
+func (c commit) size() int64 { return int64(c.entry.Size()) + entryOverhead }
+
+// add remembers the entries that were not rejected.
+func (w *window) add(epoch uint64, entries []*spool.Entry, rejected map[int]error) {
+	if w.span == 0 {
+		return
+	}
+	now := time.Now()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for i, e := range entries {
+		if rejected[i] == nil {
+			c := commit{e, now, epoch}
+			w.commits, w.bytes = append(w.commits, c), w.bytes+c.size()
+		}
+	}
+	for w.bytes > w.limit {
+		if now.Sub(w.commits[0].at) < w.span {
+			w.dropped++
+		}
+		w.pop()
+	}
+}
+
+func (w *window) pop() {
+	w.bytes -= w.commits[0].size()
+	w.commits[0] = commit{}
+	w.commits = w.commits[1:]
+}
+
+// expire forgets the commits that have lasted for the span under the present
+// writer. Nothing expires in an outage, however long it is.
+func (w *window) expire(state link.State) (dropped int) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for up(state) && len(w.commits) > 0 && w.commits[0].epoch == state.Epoch && time.Since(w.commits[0].at) >= w.span {
+		w.pop()
+	}
+	dropped, w.dropped = w.dropped, 0
+	return dropped
+}
+
+// doubtful removes and returns the commits that may be lost: those of another
+// epoch, or all while the database is down.
+func (w *window) doubtful(state link.State) (commits []commit) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.commits = slices.DeleteFunc(w.commits, func(c commit) bool {
+		if up(state) && c.epoch == state.Epoch {
+			return false
+		}
+		commits, w.bytes = append(commits, c), w.bytes-c.size()
+		return true
+	})
+	return commits
+}
+
+// restore takes back commits that could be neither resent nor spooled.
+func (w *window) restore(commits []commit) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.commits = append(commits, w.commits...)
+	for _, c := range commits {
+		w.bytes += c.size()
+	}
+}
+
+func (w *window) used() int64 {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.bytes
+}
