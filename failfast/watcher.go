@@ -77,6 +77,13 @@ func (w *Watcher) judge() {
 	}
 }
 
+// Hold runs do while the gates cannot change. do must not call the watcher.
+func (w *Watcher) Hold(do func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	do()
+}
+
 // Close stops the watcher. Its gates stay as they are.
 func (w *Watcher) Close() {
 	w.mu.Lock()

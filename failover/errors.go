@@ -45,7 +45,7 @@ func Lost(l roster.Loss) error {
 	case l.Commit:
 		outcome = "the transaction may have committed"
 	case l.InTx:
-		outcome = "the transaction did not commit"
+		outcome = "start the transaction again"
 	case l.Harmless:
 		outcome = "the call had no effect"
 	}

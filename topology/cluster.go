@@ -84,7 +84,7 @@ func newCluster(cfg Config, pool roster.Pool, now time.Time) *cluster {
 }
 
 func (c *cluster) add(addr dsn.Addr) *member {
-	m := &member{addr: addr, shown: roster.Host{Addr: addr, State: roster.Unknown}}
+	m := &member{addr: addr, doubted: c.round, cleared: c.round, shown: roster.Host{Addr: addr, State: roster.Unknown}}
 	c.members = append(c.members, m)
 	return m
 }

@@ -125,9 +125,9 @@ func (c *Conn) settle(ctx context.Context, err error) error {
 	case class == engine.Lost, class == engine.TooLarge, errors.Is(err, gomysql.ErrInvalidConn),
 		errors.Is(err, gomysql.ErrPktSync), errors.Is(err, gomysql.ErrMalformPkt):
 		c.line.Abort(err)
-	case class != engine.Client && !c.begun:
-		// An error carries no status word, and a failed CALL may have left a
-		// transaction open.
+	case class == engine.Conflict, class != engine.Client && !c.begun:
+		// An error carries no status word. A deadlock ends a transaction, and a
+		// failed CALL may have left one open.
 		if c.raw.Ping(plain) != nil {
 			c.line.Abort(err)
 		}

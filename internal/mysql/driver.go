@@ -18,16 +18,19 @@ import (
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
+var errRejectReadOnly = errors.New("rejectReadOnly can run a statement twice; remove it, as the pool follows the writer by itself")
+
 // Driver implements engine.Driver.
 type Driver struct {
-	source dsn.Source
-	dial   wire.DialFunc
+	settings engine.Settings
+	hook     func(*gomysql.Config) error
 }
 
-// New checks the source's options, and opens no connection.
-func New(source dsn.Source, dial wire.DialFunc) (*Driver, error) {
-	d := &Driver{source: source, dial: dial}
-	if _, err := d.config(source.Hosts[0]); err != nil {
+// New checks the options, and opens no connection. hook, if not nil, adjusts
+// the config of each connect.
+func New(settings engine.Settings, hook func(*gomysql.Config) error) (*Driver, error) {
+	d := &Driver{settings: settings, hook: hook}
+	if _, err := d.config(settings.Source.Hosts[0]); err != nil {
 		return nil, err
 	}
 	return d, nil
@@ -36,6 +39,14 @@ func New(source dsn.Source, dial wire.DialFunc) (*Driver, error) {
 // Connect implements engine.Driver.
 func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (engine.Conn, error) {
 	cfg, err := d.config(addr)
+	if err == nil {
+		err = d.settings.Login(ctx, addr, &cfg.User, &cfg.Passwd)
+	}
+	if err == nil && d.hook != nil {
+		if err = d.hook(cfg); err == nil && cfg.RejectReadOnly {
+			err = errRejectReadOnly
+		}
+	}
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
 	}
@@ -58,7 +69,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (e
 
 // config is built for each connect, so that certificates are read afresh.
 func (d *Driver) config(addr dsn.Addr) (*gomysql.Config, error) {
-	query, err := driverQuery(d.source.Options)
+	query, err := driverQuery(d.settings.Source.Options)
 	if err != nil {
 		return nil, err
 	}
@@ -66,7 +77,7 @@ func (d *Driver) config(addr dsn.Addr) (*gomysql.Config, error) {
 	if err != nil {
 		return nil, fmt.Errorf("driver options: %w", err)
 	}
-	cfg.User, cfg.Passwd, cfg.DBName = d.source.User, d.source.Password, d.source.Database
+	cfg.User, cfg.Passwd, cfg.DBName = d.settings.Source.User, d.settings.Source.Password, d.settings.Source.Database
 	cfg.Net, cfg.Addr = "tcp", addr.String()
 	if addr.Unix() {
 		cfg.Net, cfg.Addr = "unix", addr.Host
@@ -74,13 +85,13 @@ func (d *Driver) config(addr dsn.Addr) (*gomysql.Config, error) {
 	// The parser took the server name from its default address. Without a TLS
 	// config the connector makes one again, for this host.
 	cfg.TLS = nil
-	if err := applyTLS(cfg, d.source.Options); err != nil {
+	if err := applyTLS(cfg, d.settings.Source.Options); err != nil {
 		return nil, err
 	}
 	cfg.Logger = &gomysql.NopLogger{} // the line keeps the errors that it would log
-	cfg.DialFunc = d.dial
+	cfg.DialFunc = d.settings.Dial
 	if cfg.RejectReadOnly {
-		return nil, errors.New("rejectReadOnly can run a statement twice; remove it, as the pool follows the writer by itself")
+		return nil, errRejectReadOnly
 	}
 	return cfg, nil
 }

@@ -22,16 +22,17 @@ import (
 
 // Driver implements engine.Driver.
 type Driver struct {
-	source dsn.Source
-	dial   wire.DialFunc
+	settings engine.Settings
+	hook     func(*pgx.ConnConfig) error
 	// roleQuery indexes the first of roleQueries that the cluster has not refused.
 	roleQuery atomic.Int32
 }
 
-// New checks the source's options, and opens no connection.
-func New(source dsn.Source, dial wire.DialFunc) (*Driver, error) {
-	d := &Driver{source: source, dial: dial}
-	if _, err := d.config(source.Hosts[0]); err != nil {
+// New checks the options, and opens no connection. hook, if not nil, adjusts
+// the config of each connect.
+func New(settings engine.Settings, hook func(*pgx.ConnConfig) error) (*Driver, error) {
+	d := &Driver{settings: settings, hook: hook}
+	if _, err := d.config(settings.Source.Hosts[0]); err != nil {
 		return nil, err
 	}
 	return d, nil
@@ -40,6 +41,12 @@ func New(source dsn.Source, dial wire.DialFunc) (*Driver, error) {
 // Connect implements engine.Driver.
 func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (engine.Conn, error) {
 	cfg, err := d.config(addr)
+	if err == nil {
+		err = d.settings.Login(ctx, addr, &cfg.User, &cfg.Password)
+	}
+	if err == nil && d.hook != nil {
+		err = d.adjust(cfg)
+	}
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
 	}
@@ -61,17 +68,17 @@ func (d *Driver) config(addr dsn.Addr) (*pgx.ConnConfig, error) {
 	}
 	add("host", addr.Host)
 	add("port", strconv.Itoa(addr.Port))
-	if d.source.User != "" {
-		add("user", d.source.User)
+	if d.settings.Source.User != "" {
+		add("user", d.settings.Source.User)
 	}
-	if d.source.Database != "" {
-		add("dbname", d.source.Database)
+	if d.settings.Source.Database != "" {
+		add("dbname", d.settings.Source.Database)
 	}
-	for _, key := range slices.Sorted(maps.Keys(d.source.Options)) {
+	for _, key := range slices.Sorted(maps.Keys(d.settings.Source.Options)) {
 		if key == "" || strings.ContainsAny(key, " \t\r\n='\\") {
 			return nil, errors.New("the name of a driver option is empty, or holds a space, quote or equals sign")
 		}
-		add(key, d.source.Options.Get(key))
+		add(key, d.settings.Source.Options.Get(key))
 	}
 	cfg, err := pgx.ParseConfig(text.String())
 	if err != nil {
@@ -80,17 +87,37 @@ func (d *Driver) config(addr dsn.Addr) (*pgx.ConnConfig, error) {
 		}
 		return nil, err
 	}
-	if d.source.Password != "" {
-		cfg.Password = d.source.Password
+	if d.settings.Source.Password != "" {
+		cfg.Password = d.settings.Source.Password
 	}
 	// Roles are the monitor's business, so target_session_attrs has no say.
 	cfg.ValidateConnect = nil
 	// The dialer resolves names, as it does for MySQL.
 	cfg.LookupFunc = func(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
-	if d.dial != nil {
-		cfg.DialFunc = d.dial
+	if d.settings.Dial != nil {
+		cfg.DialFunc = d.settings.Dial
 	}
 	return cfg, nil
+}
+
+// adjust runs the user's hook. A TLS config of theirs gets this host's name,
+// and must not be undone by a fallback to plain text.
+func (d *Driver) adjust(cfg *pgx.ConnConfig) error {
+	before := cfg.TLSConfig
+	if err := d.hook(cfg); err != nil {
+		return err
+	}
+	if cfg.TLSConfig != nil && cfg.TLSConfig != before {
+		cfg.Fallbacks = nil
+		if cfg.TLSConfig.ServerName == "" {
+			cfg.TLSConfig = cfg.TLSConfig.Clone()
+			cfg.TLSConfig.ServerName = cfg.Host
+		}
+	}
+	if d.settings.Monitor {
+		cfg.Tracer = nil
+	}
+	return nil
 }
 
 var quoter = strings.NewReplacer(`\`, `\\`, `'`, `\'`)

@@ -1,0 +1,145 @@
+package pool
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/link"
+)
+
+// idleSessions is how many of database/sql's connections are kept for reuse.
+// While idle they are a few words of memory, and hold no physical connection.
+const idleSessions = 256
+
+// DB is the handle of a functional alias. It is safe for concurrent use, follows
+// reloads, and is valid until the registry is closed.
+//
+// Give the embedded *sql.DB to sqlx, GORM or goose, but neither close it nor set
+// its limits: it is shared by all users of the alias, and sizes belong in the
+// configuration.
+type DB struct {
+	*sql.DB
+	handle *handle
+	pgx    Pgx
+}
+
+func newDB(h *handle) *DB {
+	db := &DB{DB: sql.OpenDB(connector{h}), handle: h, pgx: Pgx{h}}
+	db.DB.SetMaxIdleConns(idleSessions)
+	return db
+}
+
+// Close does nothing, so that a habitual defer harms no other user of the
+// alias. [Registry.Close] closes the connections.
+func (*DB) Close() error { return nil }
+
+// SetMaxOpenConns does nothing: callers in database/sql's own queue would not be
+// released when the alias trips. Set max_conns instead.
+func (*DB) SetMaxOpenConns(int) {}
+
+// Conn pins a connection. After [failover.ErrReconnected] or
+// [failover.ErrTxUnknown] it is usable again, with its session state gone. It
+// never moves to another connection without one of those errors.
+func (db *DB) Conn(ctx context.Context) (*sql.Conn, error) {
+	conn, err := db.DB.Conn(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := conn.Raw(func(raw any) error { return raw.(*sqlConn).pin(ctx) }); err != nil {
+		_ = conn.Close() // it holds nothing
+		return nil, err
+	}
+	return conn, nil
+}
+
+// Tripped reports whether the alias is in fail-fast mode.
+func (db *DB) Tripped() bool { return db.handle.binding.Load().gate.Err() != nil }
+
+// Stats describes the physical connections: InUse and the waits are the
+// alias's, and the rest its pool's. [Registry.Stats] says more.
+func (db *DB) Stats() sql.DBStats {
+	b := db.handle.binding.Load()
+	stats := sql.DBStats{WaitCount: db.handle.waits.Load(), WaitDuration: time.Duration(db.handle.waitTime.Load())}
+	held := map[*handle]int{}
+	for _, h := range b.lane.cluster.hostStats(held) {
+		stats.Idle += h.Idle
+	}
+	stats.InUse = held[db.handle]
+	stats.OpenConnections = stats.Idle + stats.InUse
+	if stats.MaxOpenConnections = b.cfg.MaxConns; b.cfg.MaxConns == 0 {
+		stats.MaxOpenConnections = b.lane.cluster.sizes.Load().MaxConns
+	}
+	return stats
+}
+
+// Raw lends the driver's own connection under conn to use: a *stdlib.Conn of
+// pgx, or one of go-sql-driver/mysql. It counts as one call, so a lost
+// connection gives a failover error. use must not keep the connection.
+func Raw(ctx context.Context, conn *sql.Conn, use func(driver.Conn) error) error {
+	return conn.Raw(func(raw any) error {
+		c, ok := raw.(*sqlConn)
+		if !ok {
+			return errors.New("standfast: the connection is not from a pool.DB")
+		}
+		return c.lend(ctx, use)
+	})
+}
+
+// connector is the database/sql driver of one alias.
+type connector struct{ handle *handle }
+
+var _ link.Alias = connector{}
+
+func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
+	conn, err := c.handle.acquire(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &sqlConn{session: session{handle: c.handle, conn: conn}}, nil
+}
+
+func (c connector) Driver() driver.Driver { return c }
+
+func (connector) Open(string) (driver.Conn, error) {
+	return nil, errors.New("standfast: connections come from pool.Get")
+}
+
+// Close is called when the embedded *sql.DB is closed, which cannot be undone.
+// If a library has done that, later calls of Get at least return one that works.
+func (c connector) Close() error {
+	closed := func() bool { return errors.Is(c.handle.binding.Load().err, ErrClosed) }
+	if !closed() {
+		db := newDB(c.handle)
+		if c.handle.db.Store(db); closed() {
+			return db.DB.Close()
+		}
+	}
+	return nil
+}
+
+func (c connector) Engine() dsn.Engine { return c.handle.engine }
+
+func (c connector) Transient(err error) bool {
+	return transient(c.handle.binding.Load().lane.cluster.driver, err)
+}
+
+func (c connector) State() link.State {
+	for {
+		b := c.handle.binding.Load()
+		r := b.lane.router.Route()
+		state := link.State{
+			FailFast:  b.cfg.FailFast,
+			Tripped:   b.gate.Err() != nil,
+			Available: r.Ready() && b.err == nil,
+			Epoch:     b.lane.cluster.id<<40 + r.View().Epoch,
+			Changed:   r.Replaced(),
+		}
+		if b.current() {
+			return state
+		}
+	}
+}

@@ -1,0 +1,98 @@
+package pool
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/standfast-db/standfast/internal/postgres"
+)
+
+// Option adjusts a registry in ways that a file cannot. It applies to every
+// pool. Its callbacks may run concurrently, and must return when their context ends.
+type Option func(*options)
+
+type options struct {
+	logger      *slog.Logger
+	dial        func(ctx context.Context, network, address string) (net.Conn, error)
+	hook        func(context.Context, *NewConn) error
+	holdWarning time.Duration
+}
+
+// WithLogger sends events to logger, not to [slog.Default].
+func WithLogger(logger *slog.Logger) Option {
+	return func(o *options) { o.logger = logger }
+}
+
+// WithDialer opens every socket with dial, the monitors' too. The address holds
+// the host's name unresolved.
+func WithDialer(dial func(ctx context.Context, network, address string) (net.Conn, error)) Option {
+	return func(o *options) { o.dial = dial }
+}
+
+// WithConnectHook runs hook on each new connection before any caller gets it,
+// but not on the monitors'. Its time counts against connect_timeout, and its
+// error fails the connect. Several hooks run in order.
+func WithConnectHook(hook func(context.Context, *NewConn) error) Option {
+	return func(o *options) {
+		earlier := o.hook
+		o.hook = func(ctx context.Context, c *NewConn) error {
+			if earlier != nil {
+				if err := earlier(ctx, c); err != nil {
+					return err
+				}
+			}
+			return hook(ctx, c)
+		}
+	}
+}
+
+// WithHoldWarning reports a connection that is held for longer than limit, and
+// where it was taken. Each acquire then pays for a stack trace.
+func WithHoldWarning(limit time.Duration) Option {
+	return func(o *options) { o.holdWarning = limit }
+}
+
+// NewConn is a connection in a connect hook. It is valid until the hook returns.
+type NewConn struct {
+	// Pool names the pool alias, and Host the server, as host:port.
+	Pool, Host string
+
+	conn *conn
+}
+
+// Exec runs a statement on the connection.
+func (n *NewConn) Exec(ctx context.Context, query string, args ...any) error {
+	named := make([]driver.NamedValue, len(args))
+	for i, arg := range args {
+		named[i] = driver.NamedValue{Ordinal: i + 1, Value: arg}
+	}
+	_, err := n.conn.Exec(ctx, query, named, false)
+	return err
+}
+
+// Pgx returns the native connection on PostgreSQL, and nil elsewhere.
+func (n *NewConn) Pgx() *pgx.Conn { return n.conn.pgx() }
+
+func (c *conn) pgx() *pgx.Conn {
+	if native, ok := c.Conn.(*postgres.Conn); ok {
+		return native.Pgx()
+	}
+	return nil
+}
+
+func (c *conn) runHook(ctx context.Context, hook func(context.Context, *NewConn) error) error {
+	if err := hook(ctx, &NewConn{Pool: c.host.cluster.name, Host: c.host.addr.String(), conn: c}); err != nil {
+		return fmt.Errorf("connect hook: %w", err)
+	}
+	if !c.Reusable() {
+		return errors.New("a connect hook left the connection broken, busy or in a transaction")
+	}
+	return nil
+}

@@ -1,0 +1,148 @@
+package pool
+
+import (
+	"context"
+	"errors"
+
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/roster"
+)
+
+var (
+	errReleased    = errors.New("standfast: the connection has been released")
+	errInterrupted = errors.New("it was closed to end an earlier call")
+)
+
+// lost reports whether a call failed because its connection did, and not the
+// other way round.
+func (s *session) lost(ctx context.Context, err error) bool {
+	if !s.conn.Broken() || ctx.Err() != nil && errors.Is(err, ctx.Err()) {
+		return false
+	}
+	class := s.conn.host.cluster.driver.Classify(err)
+	return class != engine.TooLarge && (class != engine.Client || s.conn.Line.Err() != nil)
+}
+
+// failed returns the error that the caller gets for the driver's.
+func (s *session) failed(ctx context.Context, c *call, err error) error {
+	conn := s.conn
+	cl := conn.host.cluster
+	sent := conn.Line.Sent() != c.sent
+	committing := sent && c.inTx && (c.effect == commit || verb(c.query) == "commit")
+	class := cl.driver.Classify(err)
+	switch {
+	case s.lost(ctx, err):
+		return s.lose(ctx, c, conn.Line.Explain(err), !sent || c.effect == harmless, committing)
+	case class == engine.ReadOnly && !s.readOnly && s.demoted(ctx):
+		return s.lose(ctx, c, err, c.effect == harmless, false)
+	case conn.Broken():
+		if errors.Is(err, context.DeadlineExceeded) {
+			cl.monitor.Look() // callers with short deadlines never stall for long enough
+		}
+		loss := s.forfeit(c, errInterrupted)
+		if committing {
+			loss.Cause, loss.Commit, s.owed = err, true, nil
+			return failover.Lost(loss)
+		}
+	case class == engine.Conflict && s.tx && c.effect != commit && !conn.InTx():
+		// MySQL has rolled back, and would commit each further statement by itself.
+		s.dead = err
+	}
+	if SafeToRetry(err) { // from another call, inside a callback
+		return &callError{error: err}
+	}
+	return err
+}
+
+// demoted reports whether a read-only error means that the writer has moved.
+// The error is only a hint, as a session can make itself read-only.
+func (s *session) demoted(ctx context.Context) bool {
+	conn := s.conn
+	monitor, addr := conn.host.cluster.monitor, conn.host.addr
+	switch view := monitor.View(); {
+	case conn.holder.lane.writes(view):
+	case conn.holder.lane.mode == "":
+		if shown := view.Host(addr); shown != nil && shown.Generation == conn.gen {
+			monitor.Retire(addr)
+		}
+		return false
+	default:
+		if conn.writer {
+			monitor.Look()
+		}
+		return false
+	}
+	conn.retired.Store(true)
+	doubt := monitor.Doubt(addr, false)
+	for {
+		view := monitor.View()
+		if shown := view.Host(addr); shown == nil || shown.Generation != conn.gen {
+			return true
+		}
+		if view.Resolves(doubt) {
+			return false
+		}
+		select {
+		case <-view.Replaced:
+		case <-conn.host.cluster.stop:
+			return false
+		case <-ctx.Done():
+			return false
+		}
+	}
+}
+
+// forfeit gives up the session's connection. A transaction keeps its slot until
+// it is ended, because the driver's Tx still points at it.
+func (s *session) forfeit(c *call, cause error) roster.Loss {
+	loss := roster.Loss{Alias: s.conn.holder.name, Host: s.conn.host.addr, Cause: cause, InTx: c.inTx}
+	s.owed = new(loss)
+	err := failover.Lost(loss)
+	if c.inTx && (s.tx || verb(c.query) != "commit" && verb(c.query) != "rollback") {
+		s.dead = err
+	}
+	if !s.tx {
+		s.drop(err)
+	}
+	return loss
+}
+
+// lose waits for a suitable host, and then tells the caller what was lost.
+func (s *session) lose(ctx context.Context, c *call, cause error, harmless, committing bool) error {
+	conn := s.conn
+	cl := conn.host.cluster
+	if errors.Is(cause, context.Canceled) && ctx.Err() == nil {
+		cause = errInterrupted
+	}
+	conn.Line.Abort(cause)
+	s.handle.lost.Add(1)
+	doubt := cl.monitor.Doubt(conn.host.addr, false)
+	loss := s.forfeit(c, cause)
+	loss.Harmless, loss.Commit = harmless, committing
+	if !*cl.cfg.Failover.Enabled && !committing {
+		return &callError{error: cause, unsent: harmless && !c.inTx, transient: true}
+	}
+	if *cl.cfg.Failover.Enabled {
+		loss.NoHost = s.handle.recover(ctx, conn, doubt)
+	}
+	if loss.NoHost == nil || committing {
+		s.owed = nil
+	}
+	if loss.NoHost == nil && !committing && s.rerun != nil {
+		s.rerun()
+	}
+	return failover.Lost(loss)
+}
+
+// failedLate is failed for an error that came while results were read. Another
+// call of the session may have met the loss first.
+func (s *session) failedLate(ctx context.Context, c *call, err error) error {
+	switch {
+	case s.dead != nil:
+		return s.dead
+	case s.conn == nil:
+		return err
+	}
+	return s.failed(ctx, c, err)
+}

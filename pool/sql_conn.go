@@ -1,0 +1,176 @@
+package pool
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+
+	"github.com/standfast-db/standfast/failfast"
+)
+
+// sqlConn is what database/sql takes for a connection. It holds a physical one
+// only from the moment database/sql takes it until it puts it back.
+type sqlConn struct {
+	session
+	// refused is why ResetSession got no connection. database/sql ignores that
+	// error, so the first call reports it.
+	refused error
+}
+
+var _ interface {
+	driver.Conn
+	driver.ConnBeginTx
+	driver.ConnPrepareContext
+	driver.ExecerContext
+	driver.QueryerContext
+	driver.NamedValueChecker
+	driver.Pinger
+	driver.SessionResetter
+	driver.Validator
+} = (*sqlConn)(nil)
+
+func (c *sqlConn) ResetSession(ctx context.Context) error {
+	if c.conn == nil {
+		c.conn, c.refused = c.handle.acquire(ctx)
+	}
+	if c.refused != nil && errors.Is(c.refused, failfast.ErrTripped) {
+		c.handle.rejected.Add(-1)
+		return driver.ErrBadConn // database/sql then asks Connect, whose error it does report
+	}
+	return nil
+}
+
+func (c *sqlConn) IsValid() bool {
+	c.end()
+	c.refused = nil
+	return true
+}
+
+func (c *sqlConn) Close() error {
+	c.end()
+	return nil
+}
+
+func (c *sqlConn) refusal() (err error) {
+	err, c.refused = c.refused, nil
+	return err
+}
+
+func (c *sqlConn) do(ctx context.Context, k *call, run func(*conn) error) error {
+	if err := c.refusal(); err != nil {
+		return err
+	}
+	return c.session.do(ctx, k, run)
+}
+
+func (c *sqlConn) pin(ctx context.Context) error {
+	if err := c.refusal(); err != nil {
+		return err
+	}
+	return c.session.pin(ctx)
+}
+
+func (c *sqlConn) lend(ctx context.Context, use func(driver.Conn) error) error {
+	return c.do(ctx, &call{effect: stream}, func(conn *conn) error { return conn.Raw(ctx, use) })
+}
+
+// CheckNamedValue leaves the arguments to the engine.
+func (*sqlConn) CheckNamedValue(*driver.NamedValue) error { return nil }
+
+func (c *sqlConn) Ping(ctx context.Context) error {
+	return c.do(ctx, &call{effect: harmless}, func(conn *conn) error { return conn.Ping(ctx) })
+}
+
+func (c *sqlConn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	return c.exec(ctx, query, args, false)
+}
+
+func (c *sqlConn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	return c.query(ctx, query, args, false)
+}
+
+func (c *sqlConn) exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (result driver.Result, err error) {
+	err = c.do(ctx, &call{query: query}, func(conn *conn) (err error) {
+		result, err = conn.Exec(ctx, query, args, prepared)
+		return err
+	})
+	return result, err
+}
+
+func (c *sqlConn) query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Rows, error) {
+	r := &sqlRows{session: &c.session, ctx: ctx, call: call{query: query}}
+	err := c.do(ctx, &r.call, func(conn *conn) (err error) {
+		r.rows, err = conn.Query(ctx, query, args, prepared)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	c.open = r
+	return r, nil
+}
+
+func (c *sqlConn) Prepare(query string) (driver.Stmt, error) {
+	return c.PrepareContext(context.Background(), query)
+}
+
+func (c *sqlConn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
+	stmt := &sqlStmt{conn: c, query: query}
+	err := c.do(ctx, &call{effect: harmless}, func(conn *conn) (err error) {
+		stmt.params, err = conn.Prepare(ctx, query)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return stmt, nil
+}
+
+func (c *sqlConn) Begin() (driver.Tx, error) {
+	return c.BeginTx(context.Background(), driver.TxOptions{})
+}
+
+func (c *sqlConn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	tx := &sqlTx{session: &c.session, ctx: ctx}
+	err := c.do(ctx, &call{effect: harmless, query: "begin"}, func(conn *conn) (err error) {
+		tx.tx, err = conn.Begin(ctx, opts)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	c.beginTx(ctx, opts.ReadOnly)
+	return tx, nil
+}
+
+type sqlTx struct {
+	session *session
+	ctx     context.Context
+	tx      driver.Tx
+}
+
+func (t *sqlTx) Commit() error   { return t.session.commitTx(t.ctx, t.tx.Commit, t.tx.Rollback) }
+func (t *sqlTx) Rollback() error { return t.session.rollbackTx(t.ctx, t.tx.Rollback) }
+
+// sqlStmt is only its text, so it works on whichever connection comes next. Each
+// engine keeps the prepared statements of a physical connection.
+type sqlStmt struct {
+	conn   *sqlConn
+	query  string
+	params int
+}
+
+var errNoContext = errors.New("standfast: database/sql calls only the context methods of a statement")
+
+func (*sqlStmt) Close() error                               { return nil }
+func (s *sqlStmt) NumInput() int                            { return s.params }
+func (*sqlStmt) Exec([]driver.Value) (driver.Result, error) { return nil, errNoContext }
+func (*sqlStmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errNoContext }
+
+func (s *sqlStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
+	return s.conn.exec(ctx, s.query, args, true)
+}
+
+func (s *sqlStmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
+	return s.conn.query(ctx, s.query, args, true)
+}

@@ -1,0 +1,187 @@
+package pool
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/standfast-db/standfast/failfast"
+	"github.com/standfast-db/standfast/failover"
+)
+
+// Stats is the state of a registry, sorted by name. It holds no password.
+type Stats struct {
+	Aliases []AliasStats `json:"aliases"`
+	Pools   []PoolStats  `json:"pools"`
+	// DroppedEvents counts the events that slow subscribers have missed.
+	DroppedEvents int64 `json:"dropped_events"`
+}
+
+// AliasStats is the state of a functional alias. Its counters last as long as
+// the registry.
+type AliasStats struct {
+	Name        string        `json:"name"`
+	Description string        `json:"description,omitempty"`
+	Pool        string        `json:"pool"`
+	Mode        failover.Mode `json:"mode,omitempty"`
+	FailFast    bool          `json:"fail_fast"`
+	// MaxConns is the alias's cap, or zero.
+	MaxConns int `json:"max_conns,omitempty"`
+
+	// Ready is true while a suitable host is known. Problem says why none is.
+	Ready        bool      `json:"ready"`
+	Problem      string    `json:"problem,omitempty"`
+	Tripped      bool      `json:"tripped"`
+	TrippedSince time.Time `json:"tripped_since,omitzero"`
+	// InUse counts the connections that it holds.
+	InUse int `json:"in_use"`
+	// Waiting counts its callers who wait for a suitable host or for its cap.
+	Waiting int `json:"waiting"`
+
+	// Acquired counts the connections handed to its callers.
+	Acquired int64 `json:"acquired"`
+	// Waits counts the waits for a connection, WaitTime is their sum, and
+	// Timeouts counts those that ran out of time.
+	Waits    int64         `json:"waits"`
+	WaitTime time.Duration `json:"wait_time_ns"`
+	Timeouts int64         `json:"timeouts"`
+	// Rejected counts the calls that got failfast.ErrTripped.
+	Rejected int64 `json:"rejected"`
+	// Lost counts the calls that lost their connection.
+	Lost int64 `json:"lost"`
+}
+
+// PoolStats is the state of a pool alias. Its counters start again when a reload
+// or restart replaces the pool.
+type PoolStats struct {
+	Name string `json:"name"`
+	// URL has its password hidden.
+	URL string `json:"url"`
+	// MinConns and MaxConns apply to each host.
+	MinConns int         `json:"min_conns"`
+	MaxConns int         `json:"max_conns"`
+	Hosts    []HostStats `json:"hosts"`
+	// Failovers counts the changes of writer.
+	Failovers int64 `json:"failovers"`
+	// EFMAborts counts the times that EFM gave a host up.
+	EFMAborts int64 `json:"efm_aborts"`
+	// Probes counts the monitors' probes.
+	Probes int64 `json:"probes"`
+}
+
+// HostState is what a host is good for.
+type HostState string
+
+// The states of a host.
+const (
+	// HostUnknown has not been heard yet.
+	HostUnknown HostState = "unknown"
+	// HostWriter gets the writes.
+	HostWriter HostState = "writer"
+	// HostReader is read-only, or a spare of a multi-writer cluster.
+	HostReader HostState = "reader"
+	// HostDown cannot be reached.
+	HostDown HostState = "down"
+	// HostRefusing is alive, but refuses to let the pool in.
+	HostRefusing HostState = "refusing"
+	// HostBarred accepts writes, but is a former or a second writer.
+	HostBarred HostState = "barred"
+)
+
+// HostStats is the state of one host of a pool.
+type HostStats struct {
+	// Addr is host:port.
+	Addr  string    `json:"addr"`
+	State HostState `json:"state"`
+	// Problem says what is wrong with the host, if anything.
+	Problem string `json:"problem,omitempty"`
+	Idle    int    `json:"idle"`
+	InUse   int    `json:"in_use"`
+	// Waiting counts the callers who wait for one of its connections.
+	Waiting int `json:"waiting"`
+	// Dials counts the connects for callers and for min_conns, and DialErrors
+	// those that failed.
+	Dials      int64 `json:"dials"`
+	DialErrors int64 `json:"dial_errors"`
+}
+
+// Stats returns the present state, without I/O.
+func (r *Registry) Stats() Stats {
+	s := r.state.Load()
+	stats := Stats{DroppedEvents: r.events.dropped.Load()}
+	held := map[*handle]int{}
+	for _, name := range slices.Sorted(maps.Keys(s.clusters)) {
+		c := s.clusters[name]
+		sizes := c.sizes.Load()
+		stats.Pools = append(stats.Pools, PoolStats{
+			Name: name, URL: c.source.String(), MinConns: sizes.MinConns, MaxConns: sizes.MaxConns, Hosts: c.hostStats(held),
+			Failovers: c.failovers.Load(), EFMAborts: c.aborts.Load(), Probes: c.probes.Load(),
+		})
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.cfg.Aliases)) {
+		h := s.aliases[name]
+		stats.Aliases = append(stats.Aliases, h.stats(held[h]))
+	}
+	return stats
+}
+
+func (h *handle) stats(inUse int) AliasStats {
+	b := h.binding.Load()
+	stats := AliasStats{
+		Name: b.name, Description: b.cfg.Description, Pool: b.cfg.Pool, Mode: b.cfg.Mode,
+		FailFast: b.cfg.FailFast, MaxConns: b.cfg.MaxConns,
+		InUse: inUse, Waiting: int(h.held.Load()) + h.limit.waiting(),
+		Acquired: h.acquired.Load(), Waits: h.waits.Load(), WaitTime: time.Duration(h.waitTime.Load()),
+		Timeouts: h.timeouts.Load(), Rejected: h.rejected.Load(), Lost: h.lost.Load(),
+	}
+	if tripped, ok := errors.AsType[*failfast.TrippedError](b.gate.Err()); ok {
+		stats.Tripped, stats.TrippedSince = true, tripped.Since
+	}
+	switch r := b.lane.router.Route(); {
+	case b.err != nil:
+		stats.Problem = b.err.Error()
+	case !r.Ready():
+		stats.Problem = r.Failure(nil).Error()
+	default:
+		stats.Ready = true
+	}
+	return stats
+}
+
+// hostStats also adds to held the connections that each alias holds.
+func (c *cluster) hostStats(held map[*handle]int) []HostStats {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	all := []HostStats{}
+	for _, shown := range c.view.Hosts {
+		if h := c.hosts[shown.Addr]; h != nil {
+			all = append(all, h.stats(held))
+		}
+	}
+	return all
+}
+
+func (h *host) stats(held map[*handle]int) HostStats {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for c := range h.conns {
+		if c.holder != nil {
+			held[c.holder.handle]++
+		}
+	}
+	stats := HostStats{
+		Addr: h.addr.String(), State: HostState(h.shown.State),
+		Idle: len(h.idle), InUse: int(h.lent.Load()), Waiting: h.queue.len,
+		Dials: h.dials.total, DialErrors: h.dials.failed,
+	}
+	switch {
+	case h.shown.Err != nil:
+		stats.Problem = h.shown.Err.Error()
+	case h.shown.Silent:
+		stats.Problem = "slow to answer a probe"
+	case h.dials.failure != nil:
+		stats.Problem = "the last connect failed: " + h.dials.failure.Error()
+	}
+	return stats
+}
