@@ -32,6 +32,7 @@ type fakeDB struct {
 	delay   time.Duration // of every insert
 	rows    map[string]spool.Entry
 	batches [][]*spool.Entry // every attempt
+	pings   int
 }
 
 func newFakeDB() *fakeDB {
@@ -72,6 +73,13 @@ func (db *fakeDB) insert(ctx context.Context, entries []*spool.Entry) (map[int]e
 		}
 	}
 	return rejected, nil
+}
+
+func (db *fakeDB) ping(context.Context) error {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.pings++
+	return db.err
 }
 
 // set changes the database, and lets everything react.

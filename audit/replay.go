@@ -165,7 +165,7 @@ func (p *replayer) review() {
 		case f.doubtful():
 			f.claim.Release()
 			p.kept.Delete(name)
-		case f.reachable() && time.Since(f.finished) >= p.window().span:
+		case f.outlasted():
 			p.removeKept(f)
 		}
 	}
@@ -178,13 +178,10 @@ func (p *replayer) removeKept(f *file) {
 	p.kept.Delete(f.name)
 }
 
-// window returns one of the routes' windows, which all have the same settings.
-func (p *replayer) window() *window { return &p.trail.routes[0].recent }
-
 // close ends the resend window of the kept files. Those in doubt stay.
-func (p *replayer) close() {
+func (p *replayer) close(allUp bool) {
 	for name, value := range p.kept.Range {
-		if f := value.(*file); f.reachable() && !f.doubtful() {
+		if f := value.(*file); allUp && !f.doubtful() {
 			p.removeKept(f)
 		} else {
 			f.claim.Release()

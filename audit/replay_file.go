@@ -16,12 +16,11 @@ var errBlocked = errors.New("the route is blocked")
 // file is how far the replay of one FailedAudit file has come. Each route reads
 // it separately, so that one dead database does not hold up another's entries.
 type file struct {
-	name     string
-	claim    *spool.Claim
-	cursors  map[*route]*cursor
-	checked  int64 // bad lines before this offset have been dealt with
-	stuck    error // about a line that this process cannot deal with
-	finished time.Time
+	name    string
+	claim   *spool.Claim
+	cursors map[*route]*cursor
+	checked int64 // bad lines before this offset have been dealt with
+	stuck   error // about a line that this process cannot deal with
 }
 
 // cursor is one route's place in a file.
@@ -29,6 +28,7 @@ type cursor struct {
 	offset int64  // the route's entries before it are in the table, or set aside
 	epoch  uint64 // under which they were sent
 	sent   bool
+	at     time.Time // of the last insert
 }
 
 // doubtful reports whether a failover may have lost replayed entries.
@@ -41,10 +41,10 @@ func (f *file) doubtful() bool {
 	return false
 }
 
-// reachable reports whether all the databases that took entries are up.
-func (f *file) reachable() bool {
+// outlasted reports whether the resend window is over for all its entries.
+func (f *file) outlasted() bool {
 	for r, c := range f.cursors {
-		if c.sent && !up(r.State()) {
+		if c.sent && !(up(r.State()) && r.recent.outlasted(c.at)) {
 			return false
 		}
 	}
@@ -86,10 +86,9 @@ func (p *pass) file(ctx context.Context, name string) error {
 		return err
 	}
 	delete(p.files, name)
-	if remember || p.window().span == 0 {
+	if remember || p.trail.routes[0].recent.span == 0 {
 		return claim.Remove()
 	}
-	f.finished = time.Now()
 	p.kept.Store(name, f)
 	return nil
 }
@@ -189,7 +188,7 @@ func (p *pass) send(ctx context.Context, f *file, r *route, entries []*spool.Ent
 		return errBlocked
 	}
 	p.limit = min(p.limit+1+p.limit/8, batchEntries)
-	c.sent = true
+	c.sent, c.at = true, time.Now()
 	if remember {
 		r.recent.add(c.epoch, entries, rejected)
 	}

@@ -151,6 +151,30 @@ func TestRecentEntriesAreResentHoweverLongTheOutage(t *testing.T) {
 	})
 }
 
+func TestAnOutageThatThePoolHasNotSeenExpiresNothing(t *testing.T) {
+	run(t, noReplay, func(r *rig) {
+		r.write("a")
+		r.db.set(func() { r.db.err = errLost })
+		elapse(time.Hour)
+		r.db.failOver()
+		require.Equal(r, []string{"a"}, r.db.actions())
+
+		r.db.set(func() { r.db.err = errLost })
+		require.NoError(r, r.Close(r.Context()))
+		require.Len(r, r.records(spool.Failed), 1)
+	})
+}
+
+func TestAnIdleWriterIsPingedOnlyDuringTheWindow(t *testing.T) {
+	run(t, nil, func(r *rig) {
+		r.write("a")
+		elapse(time.Hour)
+		require.NoError(r, r.Close(r.Context()))
+		require.InDelta(r, 30, r.db.pings, 2)
+		require.Zero(r, r.remote.pings)
+	})
+}
+
 func TestACommitDuringAChangeOfWriterIsResent(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.db.set(func() { r.db.delay = tick / 2 })
@@ -205,7 +229,7 @@ func TestAReplayJustBeforeAFailoverIsCovered(t *testing.T) {
 				elapse(time.Hour)
 				r.db.failOver()
 				require.Len(r, r.db.actions(), 5)
-				elapse(time.Minute + 2*tick)
+				elapse(time.Minute + checkEvery + 2*tick)
 				require.Empty(r, r.files(""))
 			})
 		})

@@ -6,11 +6,15 @@ import (
 	"slices"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/link"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
 // tick is how often background work looks for something to do.
 const tick = time.Second
+
+// checkEvery is how often an idle writer is pinged while commits are at risk.
+const checkEvery = 2 * time.Second
 
 // watch follows the state of a route's alias until ctx ends.
 func (t *Trail) watch(ctx context.Context, r *route) {
@@ -34,6 +38,9 @@ func (t *Trail) watch(ctx context.Context, r *route) {
 			warned = true
 			t.log.Warn("resend_memory holds less than resend_window at this rate of audit entries", "alias", r.alias)
 		}
+		if up(state) && r.recent.needsCheck(checkEvery) {
+			_ = r.check(ctx) // the pool looks into a failure, and the state tells the result
+		}
 		last = state
 		select {
 		case <-ctx.Done():
@@ -43,8 +50,19 @@ func (t *Trail) watch(ctx context.Context, r *route) {
 	}
 }
 
-// resend inserts commits again. Those that the database does not take go to
-// the file, or failing that back to the window.
+// settle deals with a route's recent commits at Close. It reports whether the
+// writer is up.
+func (t *Trail) settle(ctx context.Context, r *route) (bool, error) {
+	// With no time left for a check, the pool's word must do.
+	failed := ctx.Err() == nil && up(r.State()) && r.recent.needsCheck(0) && r.check(ctx) != nil
+	state := r.State()
+	if failed || !up(state) {
+		return false, t.spoolAgain(r, r.recent.doubtful(link.State{}), errDown)
+	}
+	return true, t.resend(ctx, r, r.recent.doubtful(state))
+}
+
+// resend inserts commits again. Those that the database does not take go to the file.
 func (t *Trail) resend(ctx context.Context, r *route, commits []commit) error {
 	var refused []commit
 	var cause error
@@ -69,7 +87,11 @@ func (t *Trail) resend(ctx context.Context, r *route, commits []commit) error {
 		}
 		commits = commits[len(b.entries):]
 	}
-	commits = append(refused, commits...)
+	return t.spoolAgain(r, append(refused, commits...), cause)
+}
+
+// spoolAgain writes commits to the file, or failing that back to the window.
+func (t *Trail) spoolAgain(r *route, commits []commit, cause error) error {
 	for len(commits) > 0 {
 		var records []spool.Record
 		for _, c := range commits[:min(len(commits), batchEntries)] {

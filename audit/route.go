@@ -103,11 +103,27 @@ func (r *route) take() (requests []*request, b batch) {
 func (r *route) send(ctx context.Context, entries []*spool.Entry) (rejected map[int]error, err error) {
 	attempt, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
+	began := time.Now()
 	rejected, err = r.insert(attempt, entries)
-	if err != nil && attempt.Err() != nil && ctx.Err() == nil {
+	if err == nil {
+		r.recent.answered(began, true)
+	} else if attempt.Err() != nil && ctx.Err() == nil {
 		err = fmt.Errorf("%w: %w", errTimeout, err)
 	}
 	return rejected, err
+}
+
+// check pings the writer. A pool without traffic can take long to see that its
+// writer is gone, and recent commits would meanwhile pass for safe.
+func (r *route) check(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, r.timeout)
+	defer cancel()
+	began := time.Now()
+	err := r.ping(ctx)
+	if err == nil {
+		r.recent.answered(began, false)
+	}
+	return err
 }
 
 // batch is the entries of one insert.

@@ -17,6 +17,7 @@ type store interface {
 	Transient(err error) bool
 	// insert has the contract of [auditsql.Table.Insert].
 	insert(ctx context.Context, entries []*spool.Entry) (rejected map[int]error, err error)
+	ping(ctx context.Context) error
 }
 
 type sqlStore struct {
@@ -42,6 +43,14 @@ func (s *sqlStore) insert(ctx context.Context, entries []*spool.Entry) (map[int]
 		return nil, err
 	}
 	return s.table.Insert(ctx, db.DB, entries)
+}
+
+func (s *sqlStore) ping(ctx context.Context) error {
+	db, err := s.reg.Get(s.name)
+	if err != nil {
+		return err
+	}
+	return db.PingContext(ctx)
 }
 
 // Schema returns the statement that makes the audit table, for a site whose

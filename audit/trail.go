@@ -156,10 +156,12 @@ func (t *Trail) Close(ctx context.Context) (err error) {
 		t.calls.Wait()
 		t.stop()
 		t.workers.Wait()
+		allUp := true
 		for _, r := range t.routes {
-			err = errors.Join(err, t.resend(ctx, r, r.recent.doubtful(r.State())))
+			isUp, settleErr := t.settle(ctx, r)
+			allUp, err = allUp && isUp, errors.Join(err, settleErr)
 		}
-		t.replayer.close()
+		t.replayer.close(allUp)
 		t.folder.Seal()
 	})
 	return err

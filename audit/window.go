@@ -21,6 +21,9 @@ type window struct {
 	commits []commit // oldest first
 	bytes   int64
 	dropped int // forgotten early for the limit, since the last call of expire
+
+	alive    time.Time // the writer last answered a call that began then
+	inserted time.Time // the last insert ended then
 }
 
 type commit struct {
@@ -60,12 +63,40 @@ func (w *window) pop() {
 	w.commits = w.commits[1:]
 }
 
-// expire forgets the commits that have lasted for the span under the present
-// writer. Nothing expires in an outage, however long it is.
+// answered notes that a call, which began at the given time, has succeeded.
+func (w *window) answered(began time.Time, insert bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if began.After(w.alive) {
+		w.alive = began
+	}
+	if insert {
+		w.inserted = time.Now()
+	}
+}
+
+// outlasted reports whether the writer answered a whole span after a commit.
+func (w *window) outlasted(at time.Time) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.alive.Sub(at) >= w.span
+}
+
+// needsCheck reports whether an insert may still be at risk, and the writer has
+// not answered for that long. The extra tick covers commits that were noted
+// just after their insert.
+func (w *window) needsCheck(quiet time.Duration) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.span > 0 && !w.inserted.IsZero() && w.alive.Sub(w.inserted) < w.span+tick && time.Since(w.alive) >= quiet
+}
+
+// expire forgets the commits that the present writer is known to have
+// outlasted by the span. Nothing expires in an outage, noticed or not.
 func (w *window) expire(state link.State) (dropped int) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for up(state) && len(w.commits) > 0 && w.commits[0].epoch == state.Epoch && time.Since(w.commits[0].at) >= w.span {
+	for up(state) && len(w.commits) > 0 && w.commits[0].epoch == state.Epoch && w.alive.Sub(w.commits[0].at) >= w.span {
 		w.pop()
 	}
 	dropped, w.dropped = w.dropped, 0
