@@ -43,7 +43,7 @@ func (t *Trail) Replay(ctx context.Context, progress func(Stats)) error {
 		return err
 	}
 	defer p.unlock()
-	p.review()
+	reviewErr := p.review()
 	t.folder.Seal()
 	run := &pass{replayer: p, blocked: map[*route]error{}}
 	if progress != nil {
@@ -53,7 +53,7 @@ func (t *Trail) Replay(ctx context.Context, progress func(Stats)) error {
 	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	return err
+	return errors.Join(err, reviewErr)
 }
 
 // replayer moves entries from the folder to the table. It inserts one batch at
@@ -63,13 +63,10 @@ type replayer struct {
 	auto  bool
 	wake  chan struct{} // a database is back
 
-	turn  chan struct{} // held for a pass; guards files and limit
+	turn  chan struct{} // held for a pass; guards the fields below
 	files map[string]*file
-	limit int // entries per batch; lowered for a database that is too slow
-
-	// kept holds, by name, the *file of each that is wholly in the table but
-	// stays on disk for the resend window.
-	kept sync.Map
+	limit int     // entries per batch; lowered for a database that is too slow
+	kept  []*file // wholly in the table, and on disk for the resend window
 }
 
 func newReplayer(t *Trail, auto bool) *replayer {
@@ -89,11 +86,6 @@ func (p *replayer) lock(ctx context.Context) error {
 }
 
 func (p *replayer) unlock() { <-p.turn }
-
-func (p *replayer) isKept(name string) bool {
-	_, kept := p.kept.Load(name)
-	return kept
-}
 
 // run looks at the folder at every tick, because no event tells of a process
 // that died or a privilege that was granted.
@@ -130,7 +122,7 @@ func (p *replayer) run(ctx context.Context) {
 }
 
 func (p *replayer) background(ctx context.Context) error {
-	p.review()
+	reviewErr := p.review()
 	run := &pass{replayer: p, blocked: map[*route]error{}}
 	for _, r := range p.trail.routes {
 		if !up(r.State()) {
@@ -154,38 +146,39 @@ func (p *replayer) background(ctx context.Context) error {
 			err = run.folder(ctx)
 		}
 	}
-	return err
+	return errors.Join(err, reviewErr)
 }
 
 // review removes the kept files that have outlasted the resend window, and
 // gives back for another replay those that a failover has put in doubt.
-func (p *replayer) review() {
-	for name, value := range p.kept.Range {
-		switch f := value.(*file); {
+func (p *replayer) review() error {
+	p.kept = slices.DeleteFunc(p.kept, func(f *file) bool {
+		switch {
 		case f.doubtful():
 			f.claim.Release()
-			p.kept.Delete(name)
 		case f.outlasted():
 			p.removeKept(f)
+		default:
+			return false
 		}
-	}
+		return true
+	})
+	return p.trail.folder.Recover()
 }
 
 func (p *replayer) removeKept(f *file) {
 	if err := f.claim.Remove(); err != nil {
 		p.trail.log.Warn("a replayed audit file could not be removed", "error", err)
 	}
-	p.kept.Delete(f.name)
 }
 
 // close ends the resend window of the kept files. Those in doubt stay.
 func (p *replayer) close(allUp bool) {
-	for name, value := range p.kept.Range {
-		if f := value.(*file); allUp && !f.doubtful() {
+	for _, f := range p.kept {
+		if allUp && !f.doubtful() {
 			p.removeKept(f)
 		} else {
 			f.claim.Release()
-			p.kept.Delete(name)
 		}
 	}
 }

@@ -52,9 +52,6 @@ func (f *file) outlasted() bool {
 }
 
 func (p *pass) file(ctx context.Context, name string) error {
-	if p.isKept(name) {
-		return nil
-	}
 	claim, err := p.trail.folder.Claim(name)
 	if errors.Is(err, spool.ErrTaken) {
 		return nil
@@ -89,7 +86,8 @@ func (p *pass) file(ctx context.Context, name string) error {
 	if remember || p.trail.routes[0].recent.span == 0 {
 		return claim.Remove()
 	}
-	p.kept.Store(name, f)
+	claim.Keep()
+	p.kept = append(p.kept, f)
 	return nil
 }
 

@@ -189,7 +189,7 @@ type Stats struct {
 // has been added to the files since the last call.
 func (t *Trail) Stats() Stats {
 	// A file that cannot be read is left out here, and reported by replay.
-	backlog, _ := t.folder.Backlog(t.replayer.isKept)
+	backlog, _ := t.folder.Backlog()
 	return Stats{
 		Written: t.written.Load(), Spooled: t.spooled.Load(), Replayed: t.replayed.Load(),
 		Resent: t.resent.Load(), SetAside: t.setAside.Load(), Backlog: backlog,

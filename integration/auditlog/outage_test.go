@@ -138,7 +138,7 @@ func TestPromotionOfAStandbyThatLags(t *testing.T) {
 			v.write(ended(), audit.Entry{Action: strings.Repeat("x", 400<<10)})
 		}
 		s.settle(v, 0)
-		require.NotEmpty(s, s.files(spool.Failed))
+		s.await("a kept file", func() bool { return len(s.files(spool.Replayed)) > 0 })
 
 		s.node.Kill()
 		s.node = standby

@@ -162,7 +162,7 @@ func (f *Folder) create() (*os.File, error) {
 			err = syncDir(f.path, f.sync)
 		}
 		if err != nil {
-			return nil, errors.Join(err, remove(file))
+			return nil, errors.Join(err, remove(file, file.Name()))
 		}
 		return file, nil
 	}
@@ -181,7 +181,7 @@ func (f *Folder) seal() {
 	switch out := &f.out; {
 	case out.file == nil:
 	case out.size == 0:
-		_ = remove(out.file) // if it stays, replay removes it
+		_ = remove(out.file, out.file.Name()) // if it stays, replay removes it
 	default:
 		out.file.Close()
 	}

@@ -21,6 +21,8 @@ type Claim struct {
 
 	folder *Folder
 	file   *os.File
+	prefix string // of its present name
+	rest   string
 }
 
 // Claim takes the file of that name, without waiting.
@@ -44,8 +46,38 @@ func (f *Folder) Claim(name string) (*Claim, error) {
 		file.Close()
 		return nil, err
 	}
-	return &Claim{Size: info.Size(), folder: f, file: file}, nil
+	_, rest, _ := strings.Cut(name, "_")
+	return &Claim{Size: info.Size(), folder: f, file: file, prefix: strings.TrimSuffix(name, rest), rest: rest}, nil
 }
+
+// Recover makes FailedAudit files again of the ReplayedAudit files whose
+// process has died, as nobody saw their resend window end.
+func (f *Folder) Recover() error {
+	names, err := List(f.path, Replayed)
+	for _, name := range names {
+		claim, claimErr := f.Claim(name)
+		if claimErr == nil {
+			claim.Release()
+		} else if !errors.Is(claimErr, ErrTaken) {
+			err = errors.Join(err, claimErr)
+		}
+	}
+	return err
+}
+
+func (c *Claim) path(prefix string) string { return filepath.Join(c.folder.path, prefix+c.rest) }
+
+// rename may fail, or be undone by a power cut: under either name, a file that
+// nobody holds is replayed.
+func (c *Claim) rename(prefix string) {
+	if prefix != c.prefix && os.Rename(c.path(c.prefix), c.path(prefix)) == nil {
+		c.prefix = prefix
+	}
+}
+
+// Keep makes it a ReplayedAudit file, which is in no process's backlog, for as
+// long as the claim lasts.
+func (c *Claim) Keep() { c.rename(Replayed) }
 
 // Read returns the lines from offset on.
 func (c *Claim) Read(offset int64) *Reader {
@@ -68,7 +100,7 @@ func (c *Claim) KeepDamaged(line Line) (string, error) {
 
 // setAside ignores the cap, which would stop the replay that makes room.
 func (c *Claim) setAside(prefix string, data io.Reader) (string, error) {
-	path := filepath.Join(c.folder.path, prefix+strings.TrimPrefix(filepath.Base(c.file.Name()), Failed))
+	path := c.path(prefix)
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return "", err
@@ -91,9 +123,12 @@ func (c *Claim) setAside(prefix string, data io.Reader) (string, error) {
 	return path, syncDir(c.folder.path, c.folder.sync)
 }
 
-// Release leaves the file for a later claim.
-func (c *Claim) Release() { c.file.Close() }
+// Release leaves the file, as a FailedAudit file, for a later claim.
+func (c *Claim) Release() {
+	c.rename(Failed)
+	c.file.Close()
+}
 
 // Remove deletes the file. That needs no fsync: a file that returns after a
 // power cut is only replayed again.
-func (c *Claim) Remove() error { return remove(c.file) }
+func (c *Claim) Remove() error { return remove(c.file, c.path(c.prefix)) }

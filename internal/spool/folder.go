@@ -24,6 +24,7 @@ import (
 // The prefixes of the files' names. All end in ".log".
 const (
 	Failed   = "FailedAudit_"   // entries that wait
+	Replayed = "ReplayedAudit_" // entries in the table that a failover could still take back
 	Rejected = "RejectedAudit_" // entries that the database refused, in the same format
 	Damaged  = "DamagedAudit_"  // lines that could not be read, byte for byte
 )
@@ -66,7 +67,7 @@ func Open(path string, limits Limits) (*Folder, error) {
 	case err != nil:
 		return nil, fmt.Errorf("cannot write to the folder %s: %w", path, err)
 	default:
-		if err := remove(probe); err != nil {
+		if err := remove(probe, probe.Name()); err != nil {
 			return nil, err
 		}
 	}
@@ -97,19 +98,16 @@ func List(dir string, prefixes ...string) ([]string, error) {
 // count is how many lines the first size bytes of a file hold.
 type count struct{ size, lines int64 }
 
-// Backlog counts the lines in the FailedAudit files of all processes, except
-// those for which skip is true. It reads only what is new since the last call.
-// With an error, it has counted what it could read.
-func (f *Folder) Backlog(skip func(name string) bool) (int64, error) {
+// Backlog counts the lines in the FailedAudit files of all processes. It reads
+// only what is new since the last call. With an error, it has counted what it
+// could read.
+func (f *Folder) Backlog() (int64, error) {
 	f.counting.Lock()
 	defer f.counting.Unlock()
 	names, err := List(f.path, Failed)
 	counts := make(map[string]count, len(names))
 	var total int64
 	for _, name := range names {
-		if skip(name) {
-			continue
-		}
 		c, countErr := f.counts[name].update(filepath.Join(f.path, name))
 		if errors.Is(countErr, fs.ErrNotExist) {
 			continue
@@ -147,7 +145,7 @@ func (c *count) Write(data []byte) (int, error) {
 
 // usage returns the size of all the package's files in the folder.
 func (f *Folder) usage() (int64, error) {
-	names, err := List(f.path, Failed, Rejected, Damaged)
+	names, err := List(f.path, Failed, Replayed, Rejected, Damaged)
 	var total int64
 	for _, name := range names {
 		if info, err := os.Stat(filepath.Join(f.path, name)); err == nil {

@@ -160,16 +160,25 @@ func TestOnlyASealedFileCanBeClaimedAndOnlyOnce(t *testing.T) {
 
 func TestBacklogFollowsTheFiles(t *testing.T) {
 	f := folder(t, t.TempDir(), Limits{})
-	backlog := func(skip bool) int64 {
-		n, err := f.Backlog(func(string) bool { return skip })
+	backlog := func() int64 {
+		n, err := f.Backlog()
 		require.NoError(t, err)
 		return n
 	}
 	require.NoError(t, f.Append(record(1), record(2)))
-	require.EqualValues(t, 2, backlog(false))
+	require.EqualValues(t, 2, backlog())
 	require.NoError(t, f.Append(record(3)))
-	require.EqualValues(t, 3, backlog(false))
-	require.Zero(t, backlog(true))
+	require.EqualValues(t, 3, backlog())
+
+	f.Seal()
+	claim, err := f.Claim(names(t, f)[0])
+	require.NoError(t, err)
+	claim.Keep()
+	require.NoError(t, f.Recover())
+	require.Zero(t, backlog())
+	claim.file.Close() // as when its process dies
+	require.NoError(t, f.Recover())
+	require.EqualValues(t, 3, backlog())
 }
 
 func TestOpenFailsOnAnUnwritableFolder(t *testing.T) {

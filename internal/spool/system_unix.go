@@ -21,9 +21,9 @@ func tryLock(file *os.File) (bool, error) {
 }
 
 // remove deletes and closes a file. The lock is held until the name is gone.
-func remove(file *os.File) error {
+func remove(file *os.File, path string) error {
 	defer file.Close()
-	if err := os.Remove(file.Name()); !errors.Is(err, fs.ErrNotExist) {
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil

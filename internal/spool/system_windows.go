@@ -21,9 +21,9 @@ func tryLock(file *os.File) (bool, error) {
 }
 
 // remove closes and deletes a file. Windows deletes no file that is open.
-func remove(file *os.File) error {
+func remove(file *os.File, path string) error {
 	file.Close()
-	err := os.Remove(file.Name())
+	err := os.Remove(path)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, windows.ERROR_SHARING_VIOLATION) {
 		return nil // whoever has it open replays and removes it
 	}
