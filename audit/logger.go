@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"cmp"
 	"container/list"
 	"context"
 	"errors"
@@ -93,6 +94,20 @@ func (d delivery) diverted(state link.State) bool {
 	return state.Tripped && d.ticket != nil && !d.route.outage.keepsRetries(d.ticket)
 }
 
+// interrupted says why the entry may wait for an answer no longer, or returns
+// nil. A trip alone does not release an insert that was sent to a frozen host.
+func (d delivery) interrupted(state link.State) error {
+	select {
+	case <-d.trail.aborted:
+		return errClosing
+	default:
+	}
+	if d.diverted(state) {
+		return failfast.ErrTripped
+	}
+	return nil
+}
+
 func (d delivery) attempt(ctx context.Context, state link.State) error {
 	switch {
 	case ctx.Err() != nil:
@@ -100,6 +115,24 @@ func (d delivery) attempt(ctx context.Context, state link.State) error {
 	case state.Tripped:
 		return failfast.ErrTripped
 	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	if !d.route.beginSolo(&solo{d, cancel}) {
+		return d.share(ctx, state)
+	}
+	defer d.route.endSolo()
+	if err := d.interrupted(d.route.State()); err != nil { // before serve could see this caller
+		return err
+	}
+	rejected, err := d.route.commit(ctx, []*spool.Entry{d.entry})
+	if err != nil {
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	return rejected[0]
+}
+
+// share waits for the entry's turn in a shared insert.
+func (d delivery) share(ctx context.Context, state link.State) error {
 	req := d.route.submit(d.entry)
 	timeout := time.NewTimer(d.route.timeout)
 	defer timeout.Stop()
@@ -115,10 +148,8 @@ func (d delivery) attempt(ctx context.Context, state link.State) error {
 		case <-d.trail.aborted:
 			err = errClosing
 		case <-state.Changed:
-			// A trip does not release an insert that was sent to a frozen host.
-			if state = d.route.State(); d.diverted(state) {
-				err = failfast.ErrTripped
-			}
+			state = d.route.State()
+			err = d.interrupted(state)
 		}
 	}
 	d.route.withdraw(req)

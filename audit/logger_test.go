@@ -161,6 +161,19 @@ func TestATripReleasesAllButTheOldestWaitingEntry(t *testing.T) {
 	}
 }
 
+func TestATripReleasesALoneCallerWhoIsNotTheFirst(t *testing.T) {
+	run(t, noReplay, func(r *rig) {
+		r.db.set(func() { r.db.err = errLost })
+		first := r.start(r.Context(), "Security", "pausing")
+		r.db.set(func() { r.db.delay = time.Hour })
+		second := r.start(r.Context(), "Security", "sent")
+		elapse(time.Second)
+		r.db.down()
+		require.Equal(r, time.Second, second())
+		require.Equal(r, allRetries, first())
+	})
+}
+
 func TestWithoutFailFastEveryEntryKeepsItsRetries(t *testing.T) {
 	run(t, func(cfg *alias.Audit) { cfg.FailFastLoggers = []string{"security", "Remote"} }, func(r *rig) {
 		r.remote.set(func() { r.remote.state.FailFast = false })

@@ -44,7 +44,7 @@ func (f *file) doubtful() bool {
 // outlasted reports whether the resend window is over for all its entries.
 func (f *file) outlasted() bool {
 	for r, c := range f.cursors {
-		if c.sent && !(up(r.State()) && r.recent.outlasted(c.at)) {
+		if c.sent && (!up(r.State()) || !r.recent.outlasted(c.at)) {
 			return false
 		}
 	}

@@ -67,20 +67,18 @@ func (t *Trail) resend(ctx context.Context, r *route, commits []commit) error {
 	var refused []commit
 	var cause error
 	for len(commits) > 0 {
-		state := r.State()
-		if !up(state) {
+		if !up(r.State()) {
 			cause = errDown
 			break
 		}
 		var b batch
 		for len(b.entries) < len(commits) && b.add(commits[len(b.entries)].entry, batchEntries) {
 		}
-		rejected, err := r.send(ctx, b.entries)
+		rejected, err := r.commit(ctx, b.entries)
 		if err != nil {
 			cause = err
 			break
 		}
-		r.recent.add(state.Epoch, b.entries, rejected)
 		t.resent.Add(int64(len(b.entries) - len(rejected)))
 		for i, err := range rejected {
 			refused, cause = append(refused, commits[i]), err

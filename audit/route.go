@@ -1,13 +1,16 @@
 package audit
 
 import (
+	"cmp"
 	"container/list"
 	"context"
 	"fmt"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/link"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
@@ -32,8 +35,10 @@ type route struct {
 
 	mu sync.Mutex
 	// queue holds a *request for each caller who still waits, which bounds it.
-	queue list.List
-	wake  chan struct{}
+	queue   list.List
+	solo    *solo
+	serving bool // serve has an insert under way
+	wake    chan struct{}
 }
 
 type request struct {
@@ -59,28 +64,67 @@ func (r *route) withdraw(req *request) {
 	r.queue.Remove(req.place)
 }
 
+// solo is a caller who found the route idle, and makes its own insert. Waking
+// serve and being woken by it would add a quarter to a commit on a fast disk.
+type solo struct {
+	delivery
+	cancel context.CancelCauseFunc
+}
+
+// beginSolo reports whether the route was idle. If so, endSolo must follow.
+func (r *route) beginSolo(s *solo) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.serving || r.solo != nil || r.queue.Len() > 0 {
+		return false
+	}
+	r.solo = s
+	return true
+}
+
+func (r *route) endSolo() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.solo = nil; r.queue.Len() > 0 {
+		signal(r.wake)
+	}
+}
+
+// interruptSolo does for a caller in its own insert what a queued one does for itself.
+func (r *route) interruptSolo(state link.State) {
+	r.mu.Lock()
+	s := r.solo
+	r.mu.Unlock()
+	if s != nil {
+		if err := s.interrupted(state); err != nil {
+			s.cancel(err)
+		}
+	}
+}
+
 // serve inserts whatever has queued up during the insert before, until ctx
 // ends. No caller's context reaches an insert that others share.
-func (r *route) serve(ctx context.Context) {
+func (r *route) serve(ctx context.Context, aborted <-chan struct{}) {
 	for {
+		state := r.State()
+		r.interruptSolo(state)
+		if requests, b := r.take(); len(requests) > 0 {
+			rejected, err := r.commit(ctx, b.entries)
+			for i, req := range requests {
+				req.done <- cmp.Or(err, rejected[i])
+			}
+			if len(requests) > 1 {
+				runtime.Gosched() // lets those with another entry join the next insert
+			}
+			continue
+		}
 		select {
 		case <-ctx.Done():
 			return
+		case <-aborted:
+			aborted = nil
+		case <-state.Changed:
 		case <-r.wake:
-		}
-		for requests, b := r.take(); len(requests) > 0; requests, b = r.take() {
-			epoch := r.State().Epoch
-			rejected, err := r.send(ctx, b.entries)
-			if err == nil {
-				r.recent.add(epoch, b.entries, rejected)
-			}
-			for i, req := range requests {
-				if err != nil {
-					req.done <- err
-				} else {
-					req.done <- rejected[i]
-				}
-			}
 		}
 	}
 }
@@ -88,7 +132,7 @@ func (r *route) serve(ctx context.Context) {
 func (r *route) take() (requests []*request, b batch) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for r.queue.Len() > 0 {
+	for r.solo == nil && r.queue.Len() > 0 {
 		req := r.queue.Front().Value.(*request)
 		if !b.add(req.entry, batchEntries) {
 			break
@@ -96,7 +140,17 @@ func (r *route) take() (requests []*request, b batch) {
 		r.queue.Remove(req.place)
 		requests = append(requests, req)
 	}
+	r.serving = len(requests) > 0
 	return requests, b
+}
+
+// commit is send for entries that the resend window must remember.
+func (r *route) commit(ctx context.Context, entries []*spool.Entry) (rejected map[int]error, err error) {
+	epoch := r.State().Epoch
+	if rejected, err = r.send(ctx, entries); err == nil {
+		r.recent.add(epoch, entries, rejected)
+	}
+	return rejected, err
 }
 
 // send makes one attempt.

@@ -101,7 +101,7 @@ func open(cfg alias.Audit, log *slog.Logger, connect func(alias, table string) (
 	ctx, stop := context.WithCancel(context.Background())
 	t.stop = stop
 	for _, r := range t.routes {
-		t.workers.Go(func() { r.serve(ctx) })
+		t.workers.Go(func() { r.serve(ctx, t.aborted) })
 		t.workers.Go(func() { t.watch(ctx, r) })
 	}
 	t.workers.Go(func() { t.replayer.run(ctx) })
