@@ -1,6 +1,7 @@
 package alias
 
 import (
+	"slices"
 	"time"
 
 	"github.com/standfast-db/standfast/efm"
@@ -16,7 +17,13 @@ type Config struct {
 	Aliases map[string]Alias
 	// Audit configures package audit.
 	Audit Audit
+
+	warnings []string
 }
+
+// Warnings lists the settings that are valid, but will not do what their author
+// may expect. Only the result of [Config.Resolve] has them. A registry logs them.
+func (c Config) Warnings() []string { return slices.Clone(c.warnings) }
 
 // Pool is a pool alias: one database, on one or more hosts.
 type Pool struct {

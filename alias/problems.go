@@ -64,6 +64,13 @@ type report struct {
 	failed   map[path]bool
 	problems []problem
 	omitted  int
+	warnings []string
+}
+
+func (r *report) warn(p path, format string, args ...any) {
+	if text := p.String() + ": " + fmt.Sprintf(format, args...); !slices.Contains(r.warnings, text) {
+		r.warnings = append(r.warnings, text)
+	}
 }
 
 // add reports a problem with the setting at p, unless it follows from an

@@ -10,6 +10,7 @@ import (
 	"unicode"
 
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/rds"
 )
 
 // Resolve checks c as [Parse] does, and returns the settings that will apply:
@@ -20,8 +21,9 @@ import (
 // The result shares no memory with c, and resolves to itself. ${VAR} is not
 // expanded.
 func (c Config) Resolve() (Config, error) {
-	var r report
+	r := report{warnings: c.Warnings()}
 	c = r.config(c)
+	c.warnings = r.warnings
 	if err := r.err(); err != nil {
 		return Config{}, err
 	}
@@ -78,7 +80,7 @@ func (r *report) config(c Config) Config {
 }
 
 func (r *report) pool(p path, pool Pool) Pool {
-	r.moveOptions(p, &pool)
+	hosts := r.moveOptions(p, &pool)
 	pool.MaxConns = cmp.Or(pool.MaxConns, 10)
 	pool.ConnectTimeout = cmp.Or(pool.ConnectTimeout, 3*time.Second)
 	pool.AcquireTimeout = cmp.Or(pool.AcquireTimeout, 30*time.Second)
@@ -92,8 +94,16 @@ func (r *report) pool(p path, pool Pool) Pool {
 	if pool.MinConns > pool.MaxConns && r.sized(p) {
 		r.add(p.to("min_conns"), "%d is above max_conns, which is %d; lower it, or raise max_conns", pool.MinConns, pool.MaxConns)
 	}
-	if pattern := pool.Topology.HostPattern; pattern != "" && !strings.Contains(pattern, "?") {
-		r.add(p.to("topology", "host_pattern"), `has no "?" for the instance's id; write it like ?.example.com`)
+	if ratio := *pool.Failover.MinFlawlessRatio; ratio > 1 {
+		r.add(p.to("failover", "min_flawless_ratio"), "%v is above 1; give a share from 0 to 1, such as 0.5", ratio)
+	}
+	if pattern := pool.Topology.HostPattern; pattern != "" {
+		if _, err := rds.ParsePattern(pattern); err != nil {
+			r.add(p.to("topology", "host_pattern"), "%v", err)
+		}
+	}
+	if len(hosts) > 0 {
+		r.endpoints(p, &pool, hosts)
 	}
 	for key := range pool.Monitoring.Options {
 		switch fold(key) {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -26,7 +27,7 @@ var urlOptions = []urlOption{
 	{name: "pool_max_conns", setting: "max_conns"},
 	{name: "pool_max_conn_lifetime", setting: "max_lifetime"},
 	{name: "pool_max_conn_idle_time", setting: "idle_timeout"},
-	{name: "connect_timeout", setting: "connect_timeout", convert: inUnit("s")},
+	{name: "connect_timeout", setting: "connect_timeout"}, // its unit depends on the spelling
 	{name: "timeout", setting: "connect_timeout", engine: dsn.MySQL},
 	{name: "target_session_attrs", setting: "failover.mode", convert: sessionMode},
 }
@@ -55,38 +56,67 @@ func sessionMode(value string) (string, error) {
 	return "", errors.New("unknown value; use one of any, read-write, primary, read-only, standby, prefer-standby")
 }
 
-// moveOptions checks a pool's URL, and moves the options that are settings out
-// of it. A URL that has none keeps its text.
-func (r *report) moveOptions(p path, pool *Pool) {
+// optionKey gives the same text for failoverMode and failover_mode.
+func optionKey(name string) string { return strings.ReplaceAll(fold(name), "_", "") }
+
+func errGivenTwice(setting string) error {
+	return fmt.Errorf("%s is given two different values; keep one", setting)
+}
+
+// moveOptions checks a pool's URL, moves the options that are settings out of
+// it, and returns its hosts. A URL that has no such option keeps its text.
+func (r *report) moveOptions(p path, pool *Pool) []dsn.Addr {
 	at := p.to("url")
 	if pool.URL = strings.TrimSpace(pool.URL); pool.URL == "" {
 		r.add(at, "missing; give a connection string such as postgres://user:password@host/database")
-		return
+		return nil
 	}
 	source, err := dsn.Parse(pool.URL)
 	if err != nil {
 		r.add(at, "%v", err)
-		return
+		return nil
 	}
-	var faults []string
-	names := sortedKeys(source.Options)
-	for _, option := range urlOptions {
-		for _, name := range names {
-			if !strings.EqualFold(name, option.name) || option.engine != "" && option.engine != source.Engine {
-				continue
-			}
-			if err := option.apply(pool, source.Options.Get(name)); err != nil {
-				faults = append(faults, fmt.Sprintf("option %s: %v", option.name, err))
-			}
+	var faults, plugins []string
+	before := source.Options.Encode()
+	for _, name := range sortedKeys(source.Options) {
+		value := source.Options.Get(name)
+		list, known, err := r.wrapperOption(at, pool, source.Engine, name, value)
+		plugins = append(plugins, list...)
+		if option, ok := findOption(source.Engine, name); ok {
+			known, err = true, option.apply(pool, value)
+		}
+		if err != nil {
+			faults = append(faults, fmt.Sprintf("option %s: %v", name, err))
+		}
+		if known {
 			source.Options.Del(name)
 		}
 	}
-	if len(source.Options) < len(names) {
+	if err := renameJDBC(source.Engine, source.Options); err != nil {
+		faults = append(faults, err.Error())
+	}
+	if plugins != nil {
+		r.applyPlugins(at, pool, plugins)
+	}
+	if source.Options.Encode() != before {
 		pool.URL = source.URL()
 	}
 	if len(faults) > 0 {
 		r.add(at, "%s", strings.Join(faults, "; "))
 	}
+	return source.Hosts
+}
+
+func findOption(engine dsn.Engine, name string) (urlOption, bool) {
+	for _, option := range slices.Concat(urlOptions, wrapperOptions) {
+		if optionKey(name) == optionKey(option.name) && (option.engine == "" || option.engine == engine) {
+			if option.name == "connect_timeout" {
+				option.convert = connectTimeoutUnit(engine, name)
+			}
+			return option, true
+		}
+	}
+	return urlOption{}, false
 }
 
 func (o urlOption) apply(pool *Pool, text string) (err error) {

@@ -56,6 +56,23 @@ type Config struct {
 	ReconnectInterval time.Duration
 	// ReaderStrategy spreads calls over readers. Default: FaultMonitoring.
 	ReaderStrategy Strategy
+	// Weights are for WeightedRandom, by host:port, host, or the first label of
+	// the host's name. Default: 1 for each.
+	Weights map[string]int
+	// MinFlawlessRatio is for FaultMonitoring: while at least this share of the
+	// readers is flawless, only those are used. Default: 0.5.
+	MinFlawlessRatio *float64
+	// ClearAfter is how long after its last fault a host's record is forgotten.
+	// Default: 5m.
+	ClearAfter time.Duration
+	// MaxLag keeps a reader out while it is further behind. Default: no limit.
+	MaxLag time.Duration
+	// ReaderConnectTimeout bounds a connect to a reader. Default: the pool's
+	// connect timeout.
+	ReaderConnectTimeout time.Duration
+	// ConnectFailover lets the first connect go to another instance of a
+	// discovered cluster than the one the URL leads to. Default: true.
+	ConnectFailover *bool
 }
 
 // WithDefaults returns c with each unset field at its default.
@@ -64,5 +81,8 @@ func (c Config) WithDefaults() Config {
 	c.Timeout = cmp.Or(c.Timeout, 5*time.Minute)
 	c.ReconnectInterval = cmp.Or(c.ReconnectInterval, 250*time.Millisecond)
 	c.ReaderStrategy = cmp.Or(c.ReaderStrategy, FaultMonitoring)
+	c.MinFlawlessRatio = cmp.Or(c.MinFlawlessRatio, new(0.5))
+	c.ClearAfter = cmp.Or(c.ClearAfter, 5*time.Minute)
+	c.ConnectFailover = cmp.Or(c.ConnectFailover, new(true))
 	return c
 }

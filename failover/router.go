@@ -14,7 +14,7 @@ import (
 
 // Router turns the views of a pool into routes for one mode. T is the pool's
 // handle on a host.
-type Router[T comparable] struct {
+type Router[T roster.Destination] struct {
 	cfg   Config
 	pool  string
 	mode  Mode
@@ -27,11 +27,12 @@ type Router[T comparable] struct {
 }
 
 // Route is where the calls of one mode go at one moment. It is never modified.
-type Route[T comparable] struct {
+type Route[T roster.Destination] struct {
 	router  *Router[T]
 	view    *roster.View
 	hosts   []*roster.Host
 	targets []T
+	weights []float64
 	health  roster.Health
 	// until is when calls stop waiting for a host.
 	until    time.Time
@@ -40,7 +41,7 @@ type Route[T comparable] struct {
 }
 
 // NewRouter returns a router that needs an Update before it is used.
-func NewRouter[T comparable](cfg Config, pool string, mode Mode) *Router[T] {
+func NewRouter[T roster.Destination](cfg Config, pool string, mode Mode) *Router[T] {
 	return &Router[T]{cfg: cfg.WithDefaults(), pool: pool, mode: mode}
 }
 
@@ -53,6 +54,7 @@ func (r *Router[T]) Update(view *roster.View, target func(dsn.Addr) T, first fun
 	route := &Route[T]{router: r, view: view, hosts: r.suitable(view)}
 	for _, h := range route.hosts {
 		route.targets = append(route.targets, target(h.Addr))
+		route.weights = append(route.weights, r.cfg.weight(h))
 	}
 	route.health = assess(view, len(route.hosts) > 0)
 	first(route.health, roster.Problems(view.Hosts))
@@ -95,9 +97,14 @@ func (r *Router[T]) publish(route *Route[T]) {
 
 // suitable returns the hosts to which calls may go.
 func (r *Router[T]) suitable(view *roster.View) []*roster.Host {
+	r.mu.Lock()
+	starting := !r.served
+	r.mu.Unlock()
 	in := func(state roster.State, silent bool) (hosts []*roster.Host) {
 		for i := range view.Hosts {
-			if h := &view.Hosts[i]; h.State == state && h.Silent == silent {
+			h := &view.Hosts[i]
+			late, elsewhere := h.Err != nil && r.mode != "", h.Found && starting && !*r.cfg.ConnectFailover
+			if h.State == state && h.Silent == silent && !late && !elsewhere {
 				hosts = append(hosts, h)
 			}
 		}
@@ -109,6 +116,8 @@ func (r *Router[T]) suitable(view *roster.View) []*roster.Host {
 	switch {
 	case r.mode == StrictWriter, r.mode == "" && !view.Plain:
 		return writer
+	case starting && slices.ContainsFunc(view.Hosts, func(h roster.Host) bool { return h.State == roster.Unknown && !h.Silent }):
+		return nil // a moment's wait, so that the first calls are spread like the later ones
 	case r.mode == StrictReader && len(view.Hosts) > 1:
 		tiers[1], tiers[3] = nil, nil
 	}
@@ -166,15 +175,6 @@ func (r *Route[T]) Ready() bool { return len(r.targets) > 0 }
 
 // Has reports whether calls may go to target.
 func (r *Route[T]) Has(target T) bool { return slices.Contains(r.targets, target) }
-
-// Pick chooses a host of a ready route.
-func (r *Route[T]) Pick() (T, *roster.Host) {
-	i := 0
-	if len(r.targets) > 1 {
-		i = int(r.router.turn.Add(1) % uint64(len(r.targets)))
-	}
-	return r.targets[i], r.hosts[i]
-}
 
 // Recovered reports whether the route has a host that is above the doubt.
 func (r *Route[T]) Recovered(d roster.Doubt) bool {

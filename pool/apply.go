@@ -9,6 +9,7 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/event"
 )
 
 // check resolves cfg and finds every fault in it, and changes nothing.
@@ -20,7 +21,9 @@ func (r *Registry) check(cfg alias.Config) (alias.Config, map[string]*blueprint,
 	var errs []error
 	plans := map[string]*blueprint{}
 	for _, name := range slices.Sorted(maps.Keys(cfg.Pools)) {
-		plans[name], err = newBlueprint(name, cfg.Pools[name], r.options)
+		plans[name], err = newBlueprint(name, cfg.Pools[name], r.options, func(warning string) {
+			r.events.publish(name, event.Event{Kind: event.Warning, Message: warning})
+		})
 		errs = append(errs, err)
 	}
 	for _, name := range slices.Sorted(maps.Keys(cfg.Aliases)) {
@@ -37,6 +40,11 @@ func (r *Registry) check(cfg alias.Config) (alias.Config, map[string]*blueprint,
 func (r *Registry) apply(cfg alias.Config, plans map[string]*blueprint, restart string) {
 	old := r.state.Load()
 	next := &state{cfg: cfg, clusters: map[string]*cluster{}, aliases: map[string]*handle{}}
+	for _, warning := range cfg.Warnings() {
+		if !slices.Contains(old.cfg.Warnings(), warning) {
+			r.events.publish("", event.Event{Kind: event.Warning, Message: warning})
+		}
+	}
 	modes := map[string][]failover.Mode{}
 	for _, a := range cfg.Aliases {
 		if !slices.Contains(modes[a.Pool], a.Mode) {

@@ -8,6 +8,7 @@ import (
 	"github.com/standfast-db/standfast/internal/drivers"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/rds"
 )
 
 // blueprint is a pool alias that has been checked, but not started. It is never
@@ -19,9 +20,10 @@ type blueprint struct {
 	source        *dsn.Source
 	driver        engine.Driver
 	monitorDriver engine.Driver
+	questions     []engine.Question // of the topology monitor
 }
 
-func newBlueprint(name string, cfg alias.Pool, o *options) (*blueprint, error) {
+func newBlueprint(name string, cfg alias.Pool, o *options, warn func(string)) (*blueprint, error) {
 	source, err := dsn.Parse(cfg.URL)
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
@@ -34,6 +36,15 @@ func newBlueprint(name string, cfg alias.Pool, o *options) (*blueprint, error) {
 	}
 	if b.monitorDriver, err = drivers.New(drivers.ForMonitors(settings, cfg.Monitoring.Options), hooks); err != nil {
 		return nil, fmt.Errorf("pools.%s.monitoring: %w", name, err)
+	}
+	survey, err := rds.NewSurvey(source.Hosts, engine.Dialect(cfg.Topology.Dialect), cfg.Topology.HostPattern, warn)
+	if err != nil {
+		return nil, fmt.Errorf("pools.%s.topology.host_pattern: %w", name, err)
+	}
+	b.driver = survey.Adapt(b.driver, *cfg.Topology.GreenNodeReplacement)
+	b.monitorDriver = survey.Adapt(b.monitorDriver, *cfg.Topology.GreenNodeReplacement)
+	if b.questions = []engine.Question{survey.Ask}; cfg.Failover.MaxLag > 0 {
+		b.questions = append(b.questions, engine.AskProgress)
 	}
 	return b, nil
 }

@@ -70,10 +70,14 @@ func newCluster(plan *blueprint, id uint64, events *events, modes []failover.Mod
 		Hosts:  c.source.Hosts,
 		Demand: demand(c.lanes),
 		Prober: func(addr dsn.Addr) engine.Prober {
-			return countingProber{engine.NewProber(c.monitorDriver, addr, c.cfg.Monitoring.ConnectTimeout), &c.probes}
+			return countingProber{engine.NewProber(c.monitorDriver, addr, c.cfg.Monitoring.ConnectTimeout, c.questions...), &c.probes}
 		},
 		ReconnectInterval: c.cfg.Failover.ReconnectInterval,
 		FailoverTimeout:   c.cfg.Failover.Timeout,
+		MaxLag:            c.cfg.Failover.MaxLag,
+		ClearAfter:        c.cfg.Failover.ClearAfter,
+		TrackResponse:     c.cfg.Failover.ReaderStrategy == failover.FastestResponse,
+		TrackNamed:        !*c.cfg.Failover.ConnectFailover,
 		Observe:           c.observe,
 		Emit:              c.emit,
 	}, history)
@@ -122,7 +126,7 @@ func (c *cluster) observe(view *roster.View) {
 	c.view = view
 	for _, shown := range view.Hosts {
 		if c.hosts[shown.Addr] == nil {
-			c.hosts[shown.Addr] = newHost(c, shown.Addr)
+			c.hosts[shown.Addr] = newHost(c, shown.Addr, shown.Vitals)
 		}
 		c.hosts[shown.Addr].follow(shown)
 	}

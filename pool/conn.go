@@ -89,7 +89,7 @@ func (c *conn) fit(ctx context.Context, now time.Time) bool {
 		c.host.closeIdle() // a firewall that dropped this one has dropped those
 		fallthrough
 	default:
-		c.host.cluster.monitor.Doubt(c.host.addr, false)
+		c.host.doubt(false)
 	}
 	return false
 }

@@ -127,8 +127,7 @@ func (h *handle) borrow(ctx context.Context, b *binding, r *route) (*conn, error
 	}
 	var g grant
 	if r.Ready() {
-		target, _ := r.Pick()
-		g = target.get(ctx, b, now, deadline)
+		g = r.Pick().get(ctx, b, now, deadline)
 	}
 	if !g.granted {
 		if capped {

@@ -16,6 +16,7 @@ import (
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/vitals"
 )
 
 // host is the physical pool of one host.
@@ -29,6 +30,8 @@ type host struct {
 	efm     *efm.Monitor
 	empty   chan struct{} // closed when the host is closed and has no connection left
 	lent    atomic.Int64  // changed under mu
+	awaited atomic.Int64
+	vitals  *vitals.Vitals
 
 	// mu guards the fields below. It is never held during I/O, nor while calling
 	// the topology monitor, which calls the host under its own lock.
@@ -43,8 +46,8 @@ type host struct {
 	dials   dials
 }
 
-func newHost(c *cluster, addr dsn.Addr) *host {
-	h := &host{cluster: c, addr: addr, empty: make(chan struct{}), conns: map[*conn]struct{}{}}
+func newHost(c *cluster, addr dsn.Addr, v *vitals.Vitals) *host {
+	h := &host{cluster: c, addr: addr, vitals: v, empty: make(chan struct{}), conns: map[*conn]struct{}{}}
 	h.dials.ctx, h.dials.cancel = context.WithCancel(context.Background())
 	h.efm = efm.New(c.cfg.EFM, roster.Target{
 		Prober:     c.efmProber(addr),
@@ -86,15 +89,26 @@ func (h *host) get(ctx context.Context, b *binding, now, deadline time.Time) gra
 	h.fill()
 	h.mu.Unlock()
 
+	h.awaited.Add(1)
+	defer h.awaited.Add(-1)
 	extended := false
 	return h.queue.wait(ctx, w, deadline, &h.mu, func() time.Duration {
 		if h.dials.running > 0 && !extended && ctx.Err() == nil {
 			extended = true // a connect has its own timeout
-			return h.cluster.cfg.ConnectTimeout
+			return h.connectTimeout()
 		}
 		h.queue.answer(w, grant{err: b.gaveUp(ctx, now, h.shortage())})
 		return 0
 	})
+}
+
+// Load implements roster.Destination.
+func (h *host) Load() int { return int(h.lent.Load() + h.awaited.Load()) }
+
+// doubt reports a connectivity fault.
+func (h *host) doubt(redial bool) roster.Doubt {
+	h.vitals.Fault()
+	return h.cluster.monitor.Doubt(h.addr, redial)
 }
 
 func (h *host) open() int { return len(h.conns) - h.closing }
@@ -131,6 +145,9 @@ func (h *host) shortage() error {
 
 func (h *host) put(c *conn) {
 	reusable, now := c.Reusable(), time.Now()
+	if reusable {
+		h.vitals.Success()
+	}
 	h.mu.Lock()
 	if _, ours := h.conns[c]; !ours { // abandoned by Close
 		h.mu.Unlock()

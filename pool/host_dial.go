@@ -46,9 +46,16 @@ func (h *host) fill() {
 		}
 		d.running++
 		d.total++
-		ctx, generation := d.ctx, h.shown.Generation
-		h.cluster.wg.Go(func() { h.dial(ctx, generation) })
+		ctx, generation, timeout := d.ctx, h.shown.Generation, h.connectTimeout()
+		h.cluster.wg.Go(func() { h.dial(ctx, generation, timeout) })
 	}
+}
+
+func (h *host) connectTimeout() time.Duration {
+	if cfg := h.cluster.cfg; h.isWriter() || cfg.Failover.ReaderConnectTimeout == 0 {
+		return cfg.ConnectTimeout
+	}
+	return h.cluster.cfg.Failover.ReaderConnectTimeout
 }
 
 func (h *host) dialLater() bool {
@@ -69,9 +76,9 @@ func (h *host) dialLater() bool {
 	return true
 }
 
-func (h *host) dial(ctx context.Context, generation uint64) {
+func (h *host) dial(ctx context.Context, generation uint64, timeout time.Duration) {
 	<-h.cluster.started
-	c, err := h.connect(ctx)
+	c, err := h.connect(ctx, timeout)
 	now := time.Now()
 
 	h.mu.Lock()
@@ -92,7 +99,7 @@ func (h *host) dial(ctx context.Context, generation uint64) {
 	h.mu.Unlock()
 
 	if unreachable {
-		doubt := h.cluster.monitor.Doubt(h.addr, redial)
+		doubt := h.doubt(redial)
 		h.mu.Lock()
 		h.dials.doubt = doubt.Round
 		h.mu.Unlock()
@@ -124,15 +131,15 @@ func (h *host) dialFailed(err error, now time.Time) (unreachable bool) {
 	return !refused && !misled
 }
 
-func (h *host) connect(ctx context.Context) (*conn, error) {
+func (h *host) connect(ctx context.Context, timeout time.Duration) (*conn, error) {
 	cl, start := h.cluster, time.Now()
 	guard, forget := h.efm.Guard()
-	link, report, err := engine.Dial(ctx, cl.driver, h.addr, guard, cl.cfg.ConnectTimeout)
+	link, report, err := engine.Dial(ctx, cl.driver, h.addr, guard, timeout)
 	if err != nil {
 		forget()
 		return nil, err
 	}
-	left := cl.cfg.ConnectTimeout - time.Since(start)
+	left := timeout - time.Since(start)
 	c := &conn{Link: link, host: h, report: report, forget: forget}
 	if c.gen, err = cl.monitor.Admit(ctx, h.addr, report); err != nil {
 		err = notAdmitted{err}

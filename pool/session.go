@@ -75,7 +75,7 @@ func (s *session) do(ctx context.Context, c *call, run func(*conn) error) error 
 			s.used = true
 			return s.failed(ctx, c, err)
 		}
-		conn.host.cluster.monitor.Doubt(conn.host.addr, false)
+		conn.host.doubt(false)
 		s.drop(err)
 	}
 }

@@ -117,7 +117,7 @@ func (s *session) lose(ctx context.Context, c *call, cause error, harmless, comm
 	}
 	conn.Line.Abort(cause)
 	s.handle.lost.Add(1)
-	doubt := cl.monitor.Doubt(conn.host.addr, false)
+	doubt := conn.host.doubt(false)
 	loss := s.forfeit(c, cause)
 	loss.Harmless, loss.Commit = harmless, committing
 	if !*cl.cfg.Failover.Enabled && !committing {

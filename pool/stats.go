@@ -104,6 +104,12 @@ type HostStats struct {
 	// those that failed.
 	Dials      int64 `json:"dials"`
 	DialErrors int64 `json:"dial_errors"`
+	// Score is 1 for a host without a recent connectivity fault, and lower after one.
+	Score float64 `json:"score"`
+	// Response is the moving mean of its probes' times.
+	Response time.Duration `json:"response_ns"`
+	// Lag is how far a reader is behind. It is measured only under max_lag.
+	Lag time.Duration `json:"lag_ns"`
 }
 
 // Stats returns the present state, without I/O.
@@ -174,6 +180,7 @@ func (h *host) stats(held map[*handle]int) HostStats {
 		Addr: h.addr.String(), State: HostState(h.shown.State),
 		Idle: len(h.idle), InUse: int(h.lent.Load()), Waiting: h.queue.len,
 		Dials: h.dials.total, DialErrors: h.dials.failed,
+		Score: h.vitals.Score(), Response: h.vitals.Response(), Lag: h.vitals.Lag(),
 	}
 	switch {
 	case h.shown.Err != nil:

@@ -8,6 +8,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/vitals"
 )
 
 // maxBoots bounds the servers remembered behind one name.
@@ -32,6 +33,7 @@ type cluster struct {
 	pool roster.Pool
 
 	members []*member
+	seeds   []*member // the hosts in the URL, once the members have been discovered
 	round   uint64
 	epoch   uint64
 
@@ -41,6 +43,10 @@ type cluster struct {
 	vacantAt  time.Time         // and when
 	split     bool              // several hosts claim the place, and none is better
 	timelines map[string]uint32 // the highest seen, by lineage
+
+	discovered bool
+	named      dsn.Addr // the member that the URL leads to
+	ledger     ledger
 
 	searchingAt time.Time // zero while every demand is met
 	highUntil   time.Time
@@ -66,6 +72,12 @@ type member struct {
 	successor   *member // set while it is refused as a replaced writer
 	announced   bool    // as a second writer
 
+	seed       bool
+	unlistedAt time.Time // since when the writer has not listed it
+	late       error     // why max_lag keeps it out
+	warned     bool      // that its lag cannot be read
+	vitals     *vitals.Vitals
+
 	failures              int
 	jitter                float64
 	began, ended, dialled time.Time
@@ -84,7 +96,8 @@ func newCluster(cfg Config, pool roster.Pool, now time.Time) *cluster {
 }
 
 func (c *cluster) add(addr dsn.Addr) *member {
-	m := &member{addr: addr, doubted: c.round, cleared: c.round, shown: roster.Host{Addr: addr, State: roster.Unknown}}
+	m := &member{addr: addr, doubted: c.round, cleared: c.round, vitals: vitals.New(c.pool.ClearAfter)}
+	m.shown = roster.Host{Addr: addr, State: roster.Unknown, Vitals: m.vitals}
 	c.members = append(c.members, m)
 	return m
 }
@@ -96,7 +109,7 @@ func (c *cluster) find(addr dsn.Addr) *member {
 	return nil
 }
 
-func (c *cluster) plain() bool { return len(c.members) == 1 }
+func (c *cluster) plain() bool { return len(c.members) == 1 && !c.discovered }
 
 // enforced reports whether roles matter. One plain host serves in any role.
 func (c *cluster) enforced() bool { return !c.plain() || c.pool.Demand.Writer }
@@ -138,13 +151,21 @@ func (c *cluster) begin(m *member, now time.Time) (redial bool) {
 func (c *cluster) finish(m *member, answer engine.Answer, err error, now time.Time) {
 	m.heard, m.ended, m.silent = m.asked, now, false
 	m.jitter = 0.5 + rand.Float64()/2
+	if err == nil && answer.Discovered {
+		c.discover(m, answer, now)
+	}
 	switch {
+	case !slices.Contains(c.members, m):
 	case err == nil:
 		if answer.Redialled {
 			m.dialled = now
 		}
 		m.err, m.failures = nil, 0
 		c.learn(m, answer)
+		c.measure(m, answer.Progress, now)
+		if m.vitals.Success(); answer.Took > 0 {
+			m.vitals.NoteResponse(answer.Took)
+		}
 	case engine.Refused(err):
 		m.err = err
 		m.failures++
@@ -159,6 +180,7 @@ func (c *cluster) finish(m *member, answer engine.Answer, err error, now time.Ti
 func (c *cluster) lose(m *member, err error) {
 	m.status, m.err = down, err
 	m.failures++
+	m.vitals.Fault()
 	m.interrupted = m == c.last
 }
 

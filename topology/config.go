@@ -44,6 +44,9 @@ type Config struct {
 	// MultiWriter says that several hosts accept writes by design, as in
 	// Galera. The first healthy one is used until it fails. Default: false.
 	MultiWriter bool
+	// GreenNodeReplacement tries a green instance's name without its green part
+	// once it no longer exists, as after a blue/green switchover. Default: true.
+	GreenNodeReplacement *bool
 }
 
 // WithDefaults returns c with each unset field at its default.
@@ -53,5 +56,6 @@ func (c Config) WithDefaults() Config {
 	c.HighRefresh = cmp.Or(c.HighRefresh, 100*time.Millisecond)
 	c.SearchInterval = cmp.Or(c.SearchInterval, 25*time.Millisecond)
 	c.StallAfter = cmp.Or(c.StallAfter, time.Second)
+	c.GreenNodeReplacement = cmp.Or(c.GreenNodeReplacement, new(true))
 	return c
 }

@@ -143,13 +143,14 @@ func (m *Monitor) update(change func(*cluster)) {
 
 // direct keeps one scout on each member, and wakes them if they may be due sooner.
 func (m *Monitor) direct(wake bool) {
+	all := slices.Concat(m.cluster.members, m.cluster.seeds)
 	for h, s := range m.scouts {
-		if !slices.Contains(m.cluster.members, h) {
+		if !slices.Contains(all, h) {
 			s.dismiss()
 			delete(m.scouts, h)
 		}
 	}
-	for _, h := range m.cluster.members {
+	for _, h := range all {
 		s := m.scouts[h]
 		if s == nil {
 			ctx, dismiss := context.WithCancel(m.life)
@@ -209,6 +210,9 @@ func (m *Monitor) probe(ctx context.Context, h *member, s *scout, prober engine.
 		prober.Close()
 	}
 	answer, err := prober.Probe(ctx)
+	if h.seed {
+		prober.Close() // next time the name may lead elsewhere
+	}
 	m.update(func(c *cluster) {
 		done, s.abandon = true, nil
 		if ctx.Err() == nil {

@@ -1,6 +1,7 @@
 package topology
 
 import (
+	"math"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/roster"
@@ -15,6 +16,10 @@ const (
 	firstRedial = 25 * time.Millisecond
 	// readerRedial bounds the pause for a dead host that could serve as a reader.
 	readerRedial = time.Second
+	// mendEvery is the pace of probes that earn a reader its score back.
+	mendEvery = 500 * time.Millisecond
+	// trackEvery is the slowest pace at which lag or response time is measured.
+	trackEvery = time.Second
 	// resolveEvery is how often a search resolves the names of several hosts afresh.
 	resolveEvery = 5 * time.Second
 )
@@ -65,14 +70,34 @@ func (c *cluster) interval(now time.Time) time.Duration {
 	return c.cfg.Refresh
 }
 
+// readerInterval is the time between probes that the choice of readers needs.
+func (c *cluster) readerInterval(m *member) time.Duration {
+	interval := time.Duration(math.MaxInt64)
+	if d := c.pool.Demand; !d.Reader && !d.Either {
+		return interval
+	}
+	if c.pool.MaxLag > 0 {
+		interval = min(max(c.pool.MaxLag/4, 50*time.Millisecond), trackEvery)
+	}
+	if c.pool.TrackResponse && m != c.writer {
+		interval = min(interval, trackEvery)
+	}
+	if m != c.writer && m.vitals.Score() < 1 {
+		interval = min(interval, mendEvery)
+	}
+	return interval
+}
+
 // due returns when m is to be probed next.
 func (c *cluster) due(m *member, now time.Time) time.Time {
 	wanted := m.heard < c.round
 	switch {
+	case m.seed:
+		return c.seedDue(m)
 	case m.status == unheard, m.heard < m.recalled, wanted && m.err == nil:
 		return now
 	case m.err == nil:
-		return m.began.Add(c.interval(now))
+		return m.began.Add(min(c.interval(now), c.readerInterval(m)))
 	}
 	longest := c.interval(now)
 	if d := c.pool.Demand; d.Reader || d.Either {

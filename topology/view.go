@@ -25,7 +25,7 @@ func (c *cluster) state(m *member) (roster.State, error) {
 	case m == c.writer:
 		return roster.Writer, nil
 	case !m.report.Writer, c.cfg.MultiWriter && c.writer != nil:
-		return roster.Reader, nil
+		return roster.Reader, m.late
 	case c.objection(m) != nil:
 		return roster.Barred, c.objection(m)
 	case c.writer != nil:
@@ -56,15 +56,15 @@ func (c *cluster) show(m *member, now time.Time) bool {
 		c.announceRival(m, err)
 	}
 	reworded := (err == nil) != (was.Err == nil) || err != nil && now.Sub(m.shownAt) >= rewordAfter && err.Error() != was.Err.Error()
-	silent := m.silent && m.status != down
-	if state == was.State && !reworded && silent == was.Silent && m.report == was.Report &&
+	silent, found := m.silent && m.status != down, c.discovered && m.addr != c.named
+	if state == was.State && !reworded && silent == was.Silent && m.report == was.Report && found == was.Found &&
 		m.generation == was.Generation && m.cleared == was.Cleared {
 		return false
 	}
 	m.shownAt = now
 	m.shown = roster.Host{
 		Addr: m.addr, State: state, Err: err, Silent: silent,
-		Report: m.report, Generation: m.generation, Cleared: m.cleared,
+		Report: m.report, Generation: m.generation, Cleared: m.cleared, Found: found, Vitals: m.vitals,
 	}
 	return true
 }

@@ -51,6 +51,9 @@ func (d *draft) readURL(s string) error {
 }
 
 func (d *draft) readScheme(scheme string) error {
+	if rest, ok := strings.CutPrefix(scheme, "jdbc:"); ok {
+		scheme = strings.TrimPrefix(rest, "aws-wrapper:")
+	}
 	if d.engine = schemes[scheme]; d.engine != "" {
 		return nil
 	}

@@ -21,6 +21,7 @@ type Driver interface {
 // Conn is one physical connection. One goroutine uses it at a time. No method
 // returns driver.ErrBadConn, which would make database/sql run a call again.
 type Conn interface {
+	Informant
 	// Exec and Query take arguments as the caller gave them. With prepared,
 	// they behave as on a statement from Prepare.
 	Exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Result, error)

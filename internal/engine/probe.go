@@ -22,11 +22,34 @@ type Answer struct {
 	Report
 	// Redialled is true if the probe needed a new connection.
 	Redialled bool
+	// Took is the time of the role query. It is zero after a redial.
+	Took time.Duration
+	// Progress is nil unless it was asked for.
+	Progress *Progress
+
+	// Discovered is true for a member of an Aurora or Multi-AZ cluster. Members
+	// is then its list of that cluster, and Self its own address, if listed.
+	Discovered bool
+	Members    []dsn.Addr
+	Self       dsn.Addr
+}
+
+// Question adds to the answer of a probe.
+type Question func(context.Context, Conn, *Answer) error
+
+// AskProgress is the Question for a pool that has a max_lag.
+func AskProgress(ctx context.Context, conn Conn, answer *Answer) error {
+	if answer.Progress != nil {
+		return nil
+	}
+	progress, err := conn.Progress(ctx, answer.Writer)
+	answer.Progress = &progress
+	return err
 }
 
 // NewProber returns a Prober that takes a host for dead after timeout.
-func NewProber(d Driver, addr dsn.Addr, timeout time.Duration) Prober {
-	return &prober{driver: d, addr: addr, timeout: timeout}
+func NewProber(d Driver, addr dsn.Addr, timeout time.Duration, questions ...Question) Prober {
+	return &prober{driver: d, addr: addr, timeout: timeout, questions: questions}
 }
 
 type prober struct {
@@ -34,6 +57,8 @@ type prober struct {
 	addr    dsn.Addr
 	timeout time.Duration
 	link    Link
+
+	questions []Question
 }
 
 // Probe never blames the host for the failure of an old connection, which may
@@ -45,8 +70,11 @@ func (p *prober) Probe(ctx context.Context) (Answer, error) {
 		var answer Answer
 		start := time.Now()
 		err := p.link.Within(ctx, p.timeout*2/3, func(ctx context.Context) (err error) {
-			answer.Report, err = p.link.Probe(ctx)
-			return err
+			if answer.Report, err = p.link.Probe(ctx); err != nil {
+				return err
+			}
+			answer.Took = time.Since(start)
+			return p.ask(ctx, &answer)
 		})
 		if err == nil {
 			return answer, nil
@@ -59,8 +87,23 @@ func (p *prober) Probe(ctx context.Context) (Answer, error) {
 		left = max(left-time.Since(start), p.timeout/3)
 	}
 	link, report, err := Dial(ctx, p.driver, p.addr, nil, left)
-	p.link = link
-	return Answer{Report: report, Redialled: true}, err
+	answer := Answer{Report: report, Redialled: true}
+	if p.link = link; err == nil && len(p.questions) > 0 {
+		// The host has answered, so the questions get their own time.
+		if err = link.Within(ctx, p.timeout, func(ctx context.Context) error { return p.ask(ctx, &answer) }); err != nil {
+			p.Close()
+		}
+	}
+	return answer, err
+}
+
+func (p *prober) ask(ctx context.Context, answer *Answer) error {
+	for _, question := range p.questions {
+		if err := question(ctx, p.link.Conn, answer); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (p *prober) Close() {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/vitals"
 )
 
 // State is what a host is good for.
@@ -38,7 +39,8 @@ func (s State) Usable() bool { return s == Writer || s == Reader }
 type Host struct {
 	Addr  dsn.Addr
 	State State
-	// Err is the reason for Down, Refusing and Barred.
+	// Err is the reason for Down, Refusing and Barred. A Reader has one while
+	// max_lag keeps it out.
 	Err error
 	// Silent is true while a probe is overdue.
 	Silent bool
@@ -48,6 +50,9 @@ type Host struct {
 	Generation uint64
 	// Cleared is the round of the last doubt that has been looked into.
 	Cleared uint64
+	// Found is true for a discovered host other than the one the URL leads to.
+	Found  bool
+	Vitals *vitals.Vitals
 }
 
 // Doubt is a request to look at a host that has just failed someone.

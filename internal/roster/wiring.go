@@ -21,9 +21,14 @@ type Pool struct {
 	Demand Demand
 	// Prober is called once for each host.
 	Prober func(dsn.Addr) engine.Prober
-	// ReconnectInterval and FailoverTimeout are the failover settings.
+	// These four are the failover settings.
 	ReconnectInterval time.Duration
 	FailoverTimeout   time.Duration
+	MaxLag            time.Duration
+	ClearAfter        time.Duration
+	// TrackResponse keeps the readers' response times fresh, and TrackNamed the
+	// knowledge of which instance the URL leads to.
+	TrackResponse, TrackNamed bool
 	// Observe gets each view, in order, before anyone else sees it. It must not
 	// block, nor call the monitor.
 	Observe func(*View)
@@ -39,6 +44,13 @@ type Target struct {
 	StallAfter time.Duration
 	// Unhealthy must abort every call on the host.
 	Unhealthy func(error)
+}
+
+// Destination is a pool's handle on a host.
+type Destination interface {
+	comparable
+	// Load counts the callers who hold or await its connections.
+	Load() int
 }
 
 // Health is how well one mode is served.

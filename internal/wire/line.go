@@ -10,6 +10,7 @@ import (
 	"errors"
 	"net"
 	"os"
+	"strings"
 	"sync"
 	"sync/atomic"
 )
@@ -136,7 +137,7 @@ func (l *Line) Explain(err error) error {
 	switch {
 	case f == nil || errors.Is(err, f.err):
 		return err
-	case f.aborted || err == nil:
+	case f.aborted || err == nil || strings.HasSuffix(err.Error(), f.err.Error()):
 		return f.err
 	}
 	return &explained{err, f.err}

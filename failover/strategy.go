@@ -1,0 +1,85 @@
+package failover
+
+import (
+	"math/rand/v2"
+	"strings"
+
+	"github.com/standfast-db/standfast/internal/roster"
+)
+
+// Pick chooses a host of a ready route. It does not allocate.
+func (r *Route[T]) Pick() T {
+	if len(r.targets) == 1 {
+		return r.targets[0]
+	}
+	return r.targets[r.choose()]
+}
+
+func (r *Route[T]) choose() int {
+	switch r.router.cfg.ReaderStrategy {
+	case Random:
+		return rand.N(len(r.hosts))
+	case RoundRobin:
+		return r.turn(len(r.hosts))
+	case WeightedRandom:
+		return r.draw(func(i int) float64 { return r.weights[i] })
+	case LeastConnections:
+		return r.least(func(i int) int64 { return int64(r.targets[i].Load()) })
+	case FastestResponse:
+		return r.least(func(i int) int64 { return int64(r.hosts[i].Vitals.Response()) })
+	}
+	return r.byFaults()
+}
+
+func (r *Route[T]) turn(n int) int { return int(r.router.turn.Add(1) % uint64(n)) }
+
+// draw chooses at random by weight, or evenly if all weights are zero.
+func (r *Route[T]) draw(weight func(int) float64) int {
+	chosen, total := rand.N(len(r.hosts)), 0.0
+	for i := range r.hosts {
+		w := weight(i)
+		if total += w; rand.Float64()*total < w {
+			chosen = i
+		}
+	}
+	return chosen
+}
+
+// least chooses the host with the lowest cost, and takes equals in turn.
+func (r *Route[T]) least(cost func(int) int64) int {
+	n := len(r.hosts)
+	first := r.turn(n)
+	chosen, lowest := first, cost(first)
+	for step := 1; step < n; step++ {
+		if c := cost((first + step) % n); c < lowest {
+			chosen, lowest = (first+step)%n, c
+		}
+	}
+	return chosen
+}
+
+func (r *Route[T]) byFaults() int {
+	flawless := make([]int, 0, 16)
+	for i, h := range r.hosts {
+		if h.Vitals.Score() == 1 {
+			flawless = append(flawless, i)
+		}
+	}
+	if n := len(flawless); n > 0 && float64(n)/float64(len(r.hosts)) >= *r.router.cfg.MinFlawlessRatio {
+		return flawless[r.turn(n)]
+	}
+	return r.draw(func(i int) float64 { return r.hosts[i].Vitals.Score() })
+}
+
+// weight finds a host in Weights by its address, its name or its first label.
+func (c Config) weight(h *roster.Host) float64 {
+	label, _, _ := strings.Cut(h.Addr.Host, ".")
+	for _, name := range []string{h.Addr.String(), h.Addr.Host, label} {
+		for key, weight := range c.Weights {
+			if strings.EqualFold(key, name) {
+				return float64(weight)
+			}
+		}
+	}
+	return 1
+}

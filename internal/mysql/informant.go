@@ -1,0 +1,106 @@
+package mysql
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+)
+
+const (
+	errSyntax       = 1064
+	errNoPrivilege  = 1227
+	errTableDenied  = 1142
+	errSchemaDenied = 1044
+	errNoTable      = 1146
+
+	auroraMembers = `SELECT @@aurora_server_id AS self, server_id AS id, session_id = 'MASTER_SESSION_ID' AS leads, replica_lag_in_milliseconds AS behind
+		FROM information_schema.replica_host_status
+		WHERE session_id = 'MASTER_SESSION_ID' OR last_update_timestamp IS NULL OR last_update_timestamp > NOW() - INTERVAL 300 SECOND
+		UNION ALL SELECT @@aurora_server_id, NULL, NULL, NULL`
+	multiAZMembers = `SELECT @@server_id AS self, id, endpoint, port FROM mysql.rds_topology`
+)
+
+// Progress implements engine.Informant.
+func (c *Conn) Progress(ctx context.Context, writer bool) (engine.Progress, error) {
+	if writer || c.galera {
+		return engine.Progress{}, nil
+	}
+	status, err := c.rows(ctx, "SHOW REPLICA STATUS")
+	if number(err) == errSyntax {
+		status, err = c.rows(ctx, "SHOW SLAVE STATUS")
+	}
+	switch {
+	case number(err) == errNoPrivilege:
+		return engine.Progress{Err: fmt.Errorf("the user lacks the privilege REPLICA MONITOR (MariaDB) or REPLICATION CLIENT (MySQL): %w", err)}, nil
+	case err != nil:
+		return engine.Progress{}, err
+	case len(status.rows) == 0:
+		return engine.Progress{Err: errors.New("it is read-only, but not a replica")}, nil
+	}
+	var p engine.Progress
+	for i := range status.rows {
+		seconds, err := strconv.Atoi(cmp.Or(status.value(i, "Seconds_Behind_Source"), status.value(i, "Seconds_Behind_Master")))
+		if cmp.Or(status.value(i, "Replica_SQL_Running"), status.value(i, "Slave_SQL_Running")) != "Yes" {
+			p.Err = errors.New("it has stopped applying changes")
+		}
+		p.Lag, p.Detached = max(p.Lag, time.Duration(seconds)*time.Second), p.Detached || err != nil
+	}
+	return p, nil
+}
+
+// Detect implements engine.Informant.
+func (c *Conn) Detect(ctx context.Context) (engine.Dialect, error) {
+	variables, err := c.rows(ctx, "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('aurora_version', 'report_host')")
+	reports := false
+	for i := range variables.rows {
+		if variables.value(i, "Variable_name") != "report_host" {
+			return engine.Aurora, nil
+		}
+		reports = variables.value(i, "Value") != ""
+	}
+	if !reports { // a blue/green deployment of a single instance fills the table too
+		return engine.Static, err
+	}
+	// This lists only tables that the user may see, so it is no error where there is none.
+	visible, err := c.rows(ctx, "SELECT 1 FROM information_schema.tables WHERE table_schema = 'mysql' AND table_name = 'rds_topology'")
+	if len(visible.rows) == 0 {
+		return engine.Static, err
+	}
+	members, err := c.rows(ctx, multiAZMembers)
+	switch number(err) {
+	case errTableDenied, errSchemaDenied, errNoTable:
+		err = nil
+	}
+	if len(members.rows) == 0 {
+		return engine.Static, err
+	}
+	return engine.MultiAZ, nil
+}
+
+// Census implements engine.Informant.
+func (c *Conn) Census(ctx context.Context, dialect engine.Dialect) (engine.Census, error) {
+	query := multiAZMembers
+	if dialect == engine.Aurora {
+		query = auroraMembers
+	}
+	t, err := c.rows(ctx, query)
+	census := engine.Census{Self: t.value(0, "self")}
+	for i := range t.rows {
+		// NULL and a column of the other dialect both come out as zero.
+		port, _ := strconv.Atoi(t.value(i, "port"))
+		behind, _ := strconv.ParseFloat(t.value(i, "behind"), 64)
+		if id := t.value(i, "id"); id != "" {
+			census.Members = append(census.Members, engine.Member{
+				ID: id, Endpoint: dsn.Addr{Host: t.value(i, "endpoint"), Port: port},
+				Leads: t.value(i, "leads") == "1", Lag: time.Duration(max(behind, 0) * float64(time.Millisecond)),
+			})
+		}
+	}
+	return census, err
+}

@@ -1,0 +1,152 @@
+package rds
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"sync/atomic"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+// maxMembers is far above any cluster's size, and bounds the monitor's goroutines.
+const maxMembers = 64
+
+// Survey finds out what kind of cluster a pool is on, and who its members are.
+// It is shared by the pool's probers.
+type Survey struct {
+	hosts   []dsn.Addr
+	pattern *Pattern
+	warn    func(string)
+	dialect atomic.Pointer[engine.Dialect]
+}
+
+// NewSurvey returns a survey for the hosts of a URL. pattern may be empty.
+func NewSurvey(hosts []dsn.Addr, dialect engine.Dialect, pattern string, warn func(string)) (*Survey, error) {
+	s := &Survey{hosts: hosts, warn: warn}
+	s.dialect.Store(&dialect)
+	if pattern != "" {
+		p, err := ParsePattern(pattern)
+		if err != nil {
+			return nil, err
+		}
+		s.pattern = &p
+	}
+	return s, nil
+}
+
+// Ask completes the answer of a probe.
+func (s *Survey) Ask(ctx context.Context, conn engine.Conn, answer *engine.Answer) error {
+	dialect, err := s.detect(ctx, conn)
+	if err != nil || dialect == engine.Static {
+		return err
+	}
+	census, err := conn.Census(ctx, dialect)
+	if err != nil {
+		return fmt.Errorf("listing the members of the %s cluster: %w", dialect, err)
+	}
+	answer.Discovered = true
+	leads := false
+	for _, m := range census.Members[:min(len(census.Members), maxMembers)] {
+		addr, ok := s.addr(m)
+		if !ok {
+			continue
+		}
+		answer.Members = append(answer.Members, addr)
+		if strings.EqualFold(m.ID, census.Self) {
+			answer.Self, leads = addr, leads || m.Leads
+			if dialect == engine.Aurora {
+				answer.Progress = &engine.Progress{Lag: m.Lag}
+			}
+		}
+	}
+	if dialect == engine.Aurora {
+		answer.Writer = answer.Writer && leads
+		if self, ok := s.addr(engine.Member{ID: census.Self}); ok && answer.Progress == nil {
+			answer.Self, answer.Members, answer.Progress = self, append(answer.Members, self), &engine.Progress{}
+		}
+	}
+	if len(answer.Members) == 0 {
+		return &engine.Refusal{Err: fmt.Errorf("the %s cluster lists no members; check topology.dialect", dialect)}
+	}
+	return nil
+}
+
+func (s *Survey) detect(ctx context.Context, conn engine.Conn) (engine.Dialect, error) {
+	known := s.dialect.Load()
+	if *known != engine.Auto {
+		return *known, nil
+	}
+	dialect, err := conn.Detect(ctx)
+	if err != nil {
+		return "", err
+	}
+	warning := ""
+	kind, _ := Recognise(s.hosts[0].Host)
+	switch {
+	case dialect == engine.Aurora && s.pattern == nil && len(s.hosts) == 1:
+		return "", &engine.Refusal{Err: errors.New("this is Aurora, and the host name does not tell where its instances are; " +
+			"set topology.host_pattern, such as ?.abc123.eu-west-1.rds.amazonaws.com, or set topology.dialect to static")}
+	case dialect == engine.Aurora && s.pattern == nil:
+		dialect, warning = engine.Static, "this is Aurora, but without topology.host_pattern only the hosts in the URL are used"
+	case dialect == engine.Static && (kind == Writer || kind == Reader):
+		warning = "the cluster's members cannot be listed, so a failover must wait for DNS; " +
+			"Multi-AZ needs CREATE EXTENSION rds_tools on PostgreSQL, and SELECT on mysql.rds_topology on MySQL"
+	}
+	if s.dialect.CompareAndSwap(known, &dialect) && warning != "" {
+		s.warn(warning)
+	}
+	return *s.dialect.Load(), nil
+}
+
+func (s *Survey) addr(m engine.Member) (dsn.Addr, bool) {
+	port := s.hosts[0].Port
+	if m.Endpoint.Port != 0 {
+		port = m.Endpoint.Port
+	}
+	switch host := m.Endpoint.Host; {
+	case host != "" && (s.pattern == nil || net.ParseIP(host) != nil):
+		return dsn.Addr{Host: Canonical(host), Port: port}, !m.Endpoint.Unix()
+	case s.pattern == nil:
+		return dsn.Addr{}, false
+	case host != "":
+		name, _, _ := strings.Cut(host, ".")
+		return s.pattern.Addr(name, port)
+	}
+	return s.pattern.Addr(m.ID, port)
+}
+
+// Adapt returns d with the habits of RDS taken into account.
+func (s *Survey) Adapt(d engine.Driver, replaceGreen bool) engine.Driver {
+	return &adapted{d, s, replaceGreen}
+}
+
+type adapted struct {
+	engine.Driver
+	survey       *Survey
+	replaceGreen bool
+}
+
+func (a *adapted) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (engine.Conn, error) {
+	conn, err := a.Driver.Connect(ctx, addr, line)
+	// Only a name that is certainly gone: before the switchover, the other name
+	// belongs to the blue cluster.
+	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns.IsNotFound && a.replaceGreen {
+		if addr.Host, ok = WithoutGreen(addr.Host); ok {
+			return a.Driver.Connect(ctx, addr, line)
+		}
+	}
+	return conn, err
+}
+
+func (a *adapted) Classify(err error) engine.Class {
+	var server interface{ SQLState() string }
+	if *a.survey.dialect.Load() == engine.MultiAZ && errors.As(err, &server) && server.SQLState() == "28000" {
+		return engine.Lost // it says so while it reboots
+	}
+	return a.Driver.Classify(err)
+}
