@@ -29,6 +29,8 @@ func (c Config) Warnings() []string { return slices.Clone(c.warnings) }
 type Pool struct {
 	// URL names the engine, user, hosts and database. Required.
 	URL string
+	// PasswordFile holds the password, and is read for each connect.
+	PasswordFile string
 	// MinConns is how many connections are kept open to each host in use.
 	// Default: 0.
 	MinConns int
@@ -44,6 +46,9 @@ type Pool struct {
 	// MaxLifetime closes a connection of this age, less up to a tenth as
 	// jitter. Default: 30m.
 	MaxLifetime time.Duration
+	// StatementCache is how many prepared statements each MySQL or MariaDB
+	// connection keeps. Zero turns the cache off. Default: 32.
+	StatementCache *int
 
 	Failover   failover.Config
 	Topology   topology.Config

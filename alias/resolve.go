@@ -86,6 +86,7 @@ func (r *report) pool(p path, pool Pool) Pool {
 	pool.AcquireTimeout = cmp.Or(pool.AcquireTimeout, 30*time.Second)
 	pool.IdleTimeout = cmp.Or(pool.IdleTimeout, 10*time.Minute)
 	pool.MaxLifetime = cmp.Or(pool.MaxLifetime, 30*time.Minute)
+	pool.StatementCache = cmp.Or(pool.StatementCache, new(32))
 	pool.Failover = pool.Failover.WithDefaults()
 	pool.Topology = pool.Topology.WithDefaults()
 	pool.EFM = pool.EFM.WithDefaults()

@@ -26,7 +26,7 @@ func TestResolveFillsDefaultsAndSpellsNames(t *testing.T) {
 	assert.Equal(t, Config{
 		Pools: map[string]Pool{"Main": {
 			URL: "host=db", MaxConns: 10, ConnectTimeout: 3 * time.Second, AcquireTimeout: 30 * time.Second,
-			IdleTimeout: 10 * time.Minute, MaxLifetime: 30 * time.Minute,
+			IdleTimeout: 10 * time.Minute, MaxLifetime: 30 * time.Minute, StatementCache: new(32),
 			Failover: failover.Config{Mode: failover.StrictReader}.WithDefaults(),
 			Topology: topology.Config{}.WithDefaults(), EFM: efm.Config{}.WithDefaults(),
 			Monitoring: Monitoring{ConnectTimeout: 3 * time.Second},

@@ -76,6 +76,9 @@ func (r *report) moveOptions(p path, pool *Pool) []dsn.Addr {
 		r.add(at, "%v", err)
 		return nil
 	}
+	if source.Password != "" && pool.PasswordFile != "" {
+		r.add(p.to("password_file"), "the URL has a password too; keep one of the two")
+	}
 	var faults, plugins []string
 	before := source.Options.Encode()
 	for _, name := range sortedKeys(source.Options) {

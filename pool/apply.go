@@ -21,9 +21,7 @@ func (r *Registry) check(cfg alias.Config) (alias.Config, map[string]*blueprint,
 	var errs []error
 	plans := map[string]*blueprint{}
 	for _, name := range slices.Sorted(maps.Keys(cfg.Pools)) {
-		plans[name], err = newBlueprint(name, cfg.Pools[name], r.options, func(warning string) {
-			r.events.publish(name, event.Event{Kind: event.Warning, Message: warning})
-		})
+		plans[name], err = r.plan(name, cfg.Pools[name])
 		errs = append(errs, err)
 	}
 	for _, name := range slices.Sorted(maps.Keys(cfg.Aliases)) {
@@ -105,14 +103,18 @@ func (r *Registry) bind(name string, cfg alias.Alias, l *lane) *binding {
 	return b
 }
 
-// seat puts the lane's bindings in force. An alias that joins during an outage
-// is announced as tripped like those before it.
+// seat puts the lane's bindings in force, and announces each alias that trips or
+// clears by the move.
 func (l *lane) seat(bindings []*binding) {
 	l.watcher.Hold(func() {
 		l.members.Store(&bindings)
 		for _, b := range bindings {
-			if tripped, ok := errors.AsType[*failfast.TrippedError](b.gate.Err()); ok && !b.current() {
+			old := b.handle.binding.Load()
+			was := old != nil && old.err == nil && old.gate.Err() != nil
+			if tripped, is := errors.AsType[*failfast.TrippedError](b.gate.Err()); is && !was {
 				l.announce(b, tripped.Cause)
+			} else if was && !is {
+				l.announce(old, nil)
 			}
 		}
 	})

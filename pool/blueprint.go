@@ -8,6 +8,7 @@ import (
 	"github.com/standfast-db/standfast/internal/drivers"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/rds"
 )
 
@@ -23,14 +24,21 @@ type blueprint struct {
 	questions     []engine.Question // of the topology monitor
 }
 
-func newBlueprint(name string, cfg alias.Pool, o *options, warn func(string)) (*blueprint, error) {
+func (r *Registry) plan(name string, cfg alias.Pool) (*blueprint, error) {
+	o := r.options
+	warn := func(text string) { r.events.publish(name, event.Event{Kind: event.Warning, Message: text}) }
 	source, err := dsn.Parse(cfg.URL)
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
 	}
 	b := &blueprint{name: name, cfg: &cfg, options: o, source: &source}
-	settings := engine.Settings{Source: &source, Dial: o.dial}
-	var hooks drivers.Hooks
+	if cfg.PasswordFile != "" {
+		if _, err := readPassword(cfg.PasswordFile); err != nil {
+			return nil, fmt.Errorf("pools.%s.password_file: %w", name, err)
+		}
+	}
+	settings := engine.Settings{Source: &source, Dial: o.dial, Credentials: b.login, StatementCache: *cfg.StatementCache}
+	hooks := drivers.Hooks{Pgx: forPool(name, o.pgxConfig), MySQL: forPool(name, o.mysqlConfig)}
 	if b.driver, err = drivers.New(settings, hooks); err != nil {
 		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
 	}
@@ -47,6 +55,13 @@ func newBlueprint(name string, cfg alias.Pool, o *options, warn func(string)) (*
 		b.questions = append(b.questions, engine.AskProgress)
 	}
 	return b, nil
+}
+
+// sized returns b with the sizes that its pool has taken on since.
+func (b *blueprint) sized(cfg *alias.Pool) *blueprint {
+	resized := *b
+	resized.cfg = cfg
+	return &resized
 }
 
 // resizes reports whether other differs at most in what a running pool can take on.

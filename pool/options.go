@@ -9,6 +9,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/go-sql-driver/mysql"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/standfast-db/standfast/internal/postgres"
@@ -22,6 +23,9 @@ type options struct {
 	logger      *slog.Logger
 	dial        func(ctx context.Context, network, address string) (net.Conn, error)
 	hook        func(context.Context, *NewConn) error
+	credentials func(context.Context, Login) (Credentials, error)
+	pgxConfig   func(pool string, cfg *pgx.ConnConfig) error
+	mysqlConfig func(pool string, cfg *mysql.Config) error
 	holdWarning time.Duration
 }
 
@@ -51,6 +55,28 @@ func WithConnectHook(hook func(context.Context, *NewConn) error) Option {
 			return hook(ctx, c)
 		}
 	}
+}
+
+// WithPgxConfig lets adjust change pgx's config before each connect to
+// PostgreSQL, to set a tracer or a TLS config, say. A TLS config without a
+// server name gets the host's, and rules out plain text. The monitors'
+// connections are adjusted too, but not traced.
+func WithPgxConfig(adjust func(pool string, cfg *pgx.ConnConfig) error) Option {
+	return func(o *options) { o.pgxConfig = adjust }
+}
+
+// WithMySQLConfig lets adjust change the driver's config before each connect to
+// MySQL or MariaDB, the monitors' too. A TLS config without a server name gets
+// the host's.
+func WithMySQLConfig(adjust func(pool string, cfg *mysql.Config) error) Option {
+	return func(o *options) { o.mysqlConfig = adjust }
+}
+
+func forPool[T any](pool string, adjust func(string, T) error) func(T) error {
+	if adjust == nil {
+		return nil
+	}
+	return func(cfg T) error { return adjust(pool, cfg) }
 }
 
 // WithHoldWarning reports a connection that is held for longer than limit, and

@@ -16,6 +16,8 @@ type Settings struct {
 	// Credentials, if not nil, is asked before each connect. What it leaves
 	// empty comes from Source.
 	Credentials func(ctx context.Context, addr dsn.Addr) (user, password string, err error)
+	// StatementCache is for an engine whose driver has no cache of its own.
+	StatementCache int
 	// Monitor is true for the connections of the monitors.
 	Monitor bool
 }

@@ -49,6 +49,10 @@ type Conn struct {
 	status reflect.Value
 	begun  bool // between Begin and its Commit or Rollback
 	galera bool
+
+	cache           cache
+	multiStatements bool
+	occupied        bool // by open rows or by Raw, so that nobody else may write to it
 }
 
 func newConn(raw rawConn, line *wire.Line, d *Driver) *Conn {
@@ -179,9 +183,14 @@ func (c *Conn) Ping(ctx context.Context) error {
 // Raw implements engine.Conn. It holds no lock, as use may block on anything.
 func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
 	defer c.unwatch(c.watch(ctx))
+	c.mu.Lock()
+	c.cache.trim(0)
+	c.occupied = true
+	c.mu.Unlock()
 	err := use(c.raw)
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.occupied = false
 	return c.settle(ctx, err)
 }
 
@@ -194,7 +203,9 @@ func (c *Conn) Broken() bool { return c.line.Err() != nil }
 // Reusable implements engine.Conn. With autocommit off, the next caller's
 // writes would never be committed.
 func (c *Conn) Reusable() bool {
-	return !c.Broken() && c.status.Uint()&(statusInTx|statusAutocommit) == statusAutocommit && c.raw.IsValid()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return !c.Broken() && !c.occupied && c.status.Uint()&(statusInTx|statusAutocommit) == statusAutocommit && c.raw.IsValid()
 }
 
 var finished = func() chan struct{} {
@@ -207,6 +218,7 @@ var finished = func() chan struct{} {
 func (c *Conn) Close() <-chan struct{} {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.driver.crowd.leave(c)
 	c.raw.Close()
 	return finished
 }

@@ -24,6 +24,7 @@ var errRejectReadOnly = errors.New("rejectReadOnly can run a statement twice; re
 type Driver struct {
 	settings engine.Settings
 	hook     func(*gomysql.Config) error
+	crowd    crowd
 }
 
 // New checks the options, and opens no connection. hook, if not nil, adjusts
@@ -60,6 +61,8 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (e
 		return nil, withoutBadConn(err)
 	}
 	c := newConn(raw.(rawConn), line, d)
+	c.cache.size, c.multiStatements = d.settings.StatementCache, cfg.MultiStatements
+	d.crowd.join(c, addr)
 	if err := c.setUp(ctx); err != nil {
 		c.Close()
 		return nil, err

@@ -55,6 +55,6 @@ func (r *rows) finish(err error) error {
 	}
 	err = r.conn.settle(r.ctx, err)
 	r.conn.unwatch(r.stop)
-	r.stmt, r.stop = nil, nil
+	r.stmt, r.stop, r.conn.occupied = nil, nil, false
 	return err
 }

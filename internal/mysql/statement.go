@@ -19,17 +19,19 @@ func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue,
 		return nil, err
 	}
 	err = c.run(ctx, func() error {
+		kind := c.weigh(query)
 		if !prepared {
 			if result, err = c.raw.ExecContext(plain, query, args); !errors.Is(err, driver.ErrSkip) {
 				return err
 			}
 		}
-		stmt, err := c.prepare(query)
-		if err != nil {
+		own, err := c.execute(ctx, query, kind, len(args), func(stmt rawStmt) (err error) {
+			result, err = stmt.ExecContext(plain, args)
 			return err
+		})
+		if own != nil {
+			own.Close()
 		}
-		defer stmt.Close()
-		result, err = stmt.ExecContext(plain, args)
 		return err
 	})
 	return result, err
@@ -46,45 +48,76 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 		return nil, err
 	}
 	r := &rows{conn: c, ctx: ctx, stop: c.watch(ctx)}
-	raw, err := c.query(r, query, args, prepared)
+	kind := c.weigh(query)
+	var raw driver.Rows
+	err := driver.ErrSkip
+	if !prepared {
+		raw, err = c.raw.QueryContext(plain, query, args)
+	}
+	if errors.Is(err, driver.ErrSkip) {
+		r.stmt, err = c.execute(ctx, query, kind, len(args), func(stmt rawStmt) (err error) {
+			raw, err = stmt.QueryContext(plain, args)
+			return err
+		})
+	}
 	if err != nil {
 		return nil, r.finish(err)
 	}
-	r.rawRows = raw.(rawRows)
+	r.rawRows, c.occupied = raw.(rawRows), true
 	return r, nil
 }
 
-func (c *Conn) query(r *rows, query string, args []driver.NamedValue, prepared bool) (raw driver.Rows, err error) {
-	if !prepared {
-		if raw, err = c.raw.QueryContext(plain, query, args); !errors.Is(err, driver.ErrSkip) {
-			return raw, err
+// weigh returns the kind of a statement that is about to run, and empties the
+// cache if it may outdate what is there.
+func (c *Conn) weigh(query string) kind {
+	kind := kindOf(query, c.multiStatements)
+	if kind == unsettling {
+		c.cache.trim(0)
+	}
+	return kind
+}
+
+// execute runs query as a prepared statement. It returns the statement if the
+// caller must close it.
+func (c *Conn) execute(ctx context.Context, query string, kind kind, args int, run func(rawStmt) error) (own rawStmt, err error) {
+	for retried := false; ; retried = true {
+		stmt, kept, err := c.statement(ctx, query, kind)
+		if err != nil {
+			return nil, err
+		}
+		if stmt.NumInput() == args {
+			err = run(stmt)
+		} else {
+			err = fmt.Errorf("sql: expected %d arguments, got %d", stmt.NumInput(), args)
+		}
+		if !kept {
+			return stmt, err
+		}
+		// The server raises these two before it runs anything.
+		stale := number(err) == errNeedsReprepare || number(err) == errUnknownStatement
+		if stale || err != nil && number(err) == 0 {
+			c.cache.remove(query)
+		}
+		if !stale || retried {
+			return nil, err
 		}
 	}
-	if r.stmt, err = c.prepare(query); err != nil {
-		return nil, err
-	}
-	return r.stmt.QueryContext(plain, args)
 }
 
 // Prepare implements engine.Conn.
 func (c *Conn) Prepare(ctx context.Context, query string) (params int, err error) {
 	err = c.run(ctx, func() error {
-		stmt, err := c.prepare(query)
+		c.cache.remove(query) // so that the server checks it against today's schema
+		stmt, kept, err := c.statement(ctx, query, kindOf(query, c.multiStatements))
 		if err != nil {
 			return err
 		}
-		params = stmt.NumInput()
+		if params = stmt.NumInput(); kept {
+			return nil
+		}
 		return stmt.Close()
 	})
 	return params, err
-}
-
-func (c *Conn) prepare(query string) (rawStmt, error) {
-	stmt, err := c.raw.Prepare(query)
-	if err != nil {
-		return nil, err
-	}
-	return stmt.(rawStmt), nil
 }
 
 // convert does what database/sql does before it calls the plain driver.

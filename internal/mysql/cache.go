@@ -1,0 +1,146 @@
+package mysql
+
+import (
+	"container/list"
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+)
+
+const (
+	errUnknownStatement = 1243
+	errTooManyPrepared  = 1461
+	errNeedsReprepare   = 1615
+
+	// maxCachedText bounds the memory of a cache, here and on the server.
+	maxCachedText = 64 << 10
+	// crowdedFor is how long nothing is cached after the server's limit was hit.
+	crowdedFor = 5 * time.Minute
+	// crowdedTries bounds the prepares that follow. The server frees the statements
+	// of other connections in its own time, and never says when.
+	crowdedTries = 7
+)
+
+// cache keeps the prepared statements of one connection, and closes the least
+// recently used. Conn.mu guards it.
+type cache struct {
+	size   int
+	byText map[string]*list.Element
+	order  list.List // of cached, the most recent first
+}
+
+type cached struct {
+	text string
+	stmt rawStmt
+}
+
+func (c *cache) get(text string) rawStmt {
+	e := c.byText[text]
+	if e == nil {
+		return nil
+	}
+	c.order.MoveToFront(e)
+	return e.Value.(cached).stmt
+}
+
+func (c *cache) put(text string, stmt rawStmt) {
+	if c.byText == nil {
+		c.byText = map[string]*list.Element{}
+	}
+	c.byText[text] = c.order.PushFront(cached{text, stmt})
+	c.trim(c.size)
+}
+
+func (c *cache) remove(text string) {
+	if e := c.byText[text]; e != nil {
+		delete(c.byText, text)
+		c.order.Remove(e).(cached).stmt.Close() // a failure shows on the line
+	}
+}
+
+func (c *cache) trim(size int) {
+	for c.order.Len() > size {
+		c.remove(c.order.Back().Value.(cached).text)
+	}
+}
+
+// crowd is what a driver's connections share about the server's limit on
+// prepared statements, which counts those of all clients together.
+type crowd struct {
+	until atomic.Pointer[time.Time]
+
+	mu    sync.Mutex
+	conns map[*Conn]dsn.Addr
+}
+
+func (c *crowd) join(conn *Conn, addr dsn.Addr) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.conns == nil {
+		c.conns = map[*Conn]dsn.Addr{}
+	}
+	c.conns[conn] = addr
+}
+
+func (c *crowd) leave(conn *Conn) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	delete(c.conns, conn)
+}
+
+func (c *crowd) crowded() bool {
+	until := c.until.Load()
+	return until != nil && time.Now().Before(*until)
+}
+
+// yield empties the caches of all connections to conn's host that are not at
+// work. The others do so at their next statement.
+func (c *crowd) yield(conn *Conn) {
+	c.until.Store(new(time.Now().Add(crowdedFor)))
+	conn.cache.trim(0)
+	c.mu.Lock()
+	others := slices.DeleteFunc(slices.Collect(maps.Keys(c.conns)), func(other *Conn) bool { return c.conns[other] != c.conns[conn] })
+	c.mu.Unlock()
+	for _, other := range others {
+		if other.mu.TryLock() {
+			if !other.occupied {
+				other.cache.trim(0)
+			}
+			other.mu.Unlock()
+		}
+	}
+}
+
+// statement returns text prepared, and whether the cache owns it. If not, the
+// caller closes it. The lock is held.
+func (c *Conn) statement(ctx context.Context, text string, kind kind) (stmt rawStmt, kept bool, err error) {
+	crowd := &c.driver.crowd
+	if crowd.crowded() {
+		c.cache.trim(0)
+	} else if stmt := c.cache.get(text); stmt != nil {
+		return stmt, true, nil
+	}
+	raw, err := c.raw.Prepare(text)
+	for try := 0; number(err) == errTooManyPrepared && c.cache.size > 0 && try < crowdedTries; try++ {
+		crowd.yield(c)
+		select {
+		case <-ctx.Done():
+			return nil, false, err
+		case <-time.After(time.Millisecond << try):
+		}
+		raw, err = c.raw.Prepare(text)
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	stmt = raw.(rawStmt)
+	if kept = kind == reusable && c.cache.size > 0 && len(text) <= maxCachedText && !crowd.crowded(); kept {
+		c.cache.put(text, stmt)
+	}
+	return stmt, kept, nil
+}

@@ -1,0 +1,97 @@
+package pool
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/roster"
+)
+
+// Reload puts cfg in force, or returns its faults and changes nothing. It does
+// not wait for a database.
+//
+// Handles follow their alias, and calls in flight finish where they are. A pool
+// keeps its connections if at most its sizes, lifetimes, acquire timeout and
+// mode have changed. Any other change replaces it as [Registry.Restart] does.
+// The handle of a removed alias returns [ErrUnknownAlias] until a reload brings
+// it back. An alias cannot move to another engine. The audit section is checked,
+// but an open trail keeps its settings.
+func (r *Registry) Reload(cfg alias.Config) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.state.Load().closed {
+		return fmt.Errorf("standfast: %w", ErrClosed)
+	}
+	cfg, plans, err := r.check(cfg)
+	if err != nil {
+		return err
+	}
+	r.apply(cfg, plans, "")
+	r.events.publish("", event.Event{
+		Kind:    event.Reloaded,
+		Message: fmt.Sprintf("a new configuration is in force, with %d aliases on %d pools", len(cfg.Aliases), len(cfg.Pools)),
+	})
+	return nil
+}
+
+// Restart gives the pool under an alias new connections and monitors, for all
+// the aliases on it. Calls in flight finish on the old ones, and no call fails.
+// What is known about former writers is kept.
+func (r *Registry) Restart(name string) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	h, err := r.find(name)
+	if err != nil {
+		return err
+	}
+	s, b := r.state.Load(), h.binding.Load()
+	plans := map[string]*blueprint{}
+	for name, c := range s.clusters {
+		plans[name] = c.blueprint.sized(c.sizes.Load())
+	}
+	if plans[b.cfg.Pool], err = r.plan(b.cfg.Pool, s.cfg.Pools[b.cfg.Pool]); err != nil {
+		return err
+	}
+	r.apply(s.cfg, plans, b.cfg.Pool)
+	r.events.publish(b.cfg.Pool, event.Event{Kind: event.Reloaded, Alias: b.name, Message: "the pool has been restarted"})
+	return nil
+}
+
+// Test opens one new connection for an alias, hooks included, has a query
+// answered on it, and closes it. It works while the pool is busy. Where no host
+// suits, it says why for each, and does not wait for a failover.
+func (r *Registry) Test(ctx context.Context, name string) error {
+	h, err := r.find(name)
+	if err != nil {
+		return err
+	}
+	for {
+		b := h.binding.Load()
+		if b.err != nil {
+			return b.err
+		}
+		switch route := b.lane.router.Route(); {
+		case route.Ready():
+			return route.Pick().test(ctx)
+		case route.View().In(roster.Unknown) == nil:
+			return route.Failure(nil)
+		default:
+			if err := h.hold(ctx, b, route); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+func (h *host) test(ctx context.Context) error {
+	c, err := h.connect(ctx, h.cluster.cfg.ConnectTimeout)
+	if err != nil {
+		h.cluster.monitor.Look()
+		return fmt.Errorf("standfast: pool %q: %s: %w", h.cluster.name, h.addr, err)
+	}
+	c.Hangup()
+	c.forget()
+	return nil
+}
