@@ -74,7 +74,7 @@ func Lost(l roster.Loss) error {
 
 // noHost returns the error of a call that has sent nothing. ended is the error
 // of its context, if that is why it gave up.
-func noHost(pool string, mode Mode, hosts roster.Problems, ended error) *failure {
+func noHost(pool string, mode Mode, hosts []roster.Host, ended error) *failure {
 	f := &failure{state: "08001", safe: true, causes: []error{ErrFailed}}
 	f.text = fmt.Sprintf("pool %q has no suitable host", pool)
 	if mode != "" {
@@ -84,7 +84,8 @@ func noHost(pool string, mode Mode, hosts roster.Problems, ended error) *failure
 		f.text += fmt.Sprintf(" (%v)", ended)
 		f.causes = append(f.causes, ended)
 	}
-	f.text += ": " + hosts.Error()
-	f.causes = append(f.causes, hosts)
+	problems := roster.Problems(hosts)
+	f.text += ": " + problems.Error()
+	f.causes = append(f.causes, problems)
 	return f
 }

@@ -111,23 +111,29 @@ func (h *Host) Problem() error {
 	return errors.New("has not answered yet")
 }
 
-// Problems is an error that names each host and what is wrong there.
-type Problems []Host
+// Problems returns an error that names each host and what is wrong there.
+func Problems(hosts []Host) error {
+	p := &problems{hosts: hosts}
+	for _, h := range hosts {
+		if h.Err != nil {
+			p.causes = append(p.causes, h.Err)
+		}
+	}
+	return p
+}
 
-func (p Problems) Error() string {
-	parts := make([]string, len(p))
-	for i := range p {
-		parts[i] = p[i].Addr.String() + ": " + p[i].Problem().Error()
+// problems has its causes ready, as database/sql unwraps the error of each call.
+type problems struct {
+	hosts  []Host
+	causes []error
+}
+
+func (p *problems) Error() string {
+	parts := make([]string, len(p.hosts))
+	for i := range p.hosts {
+		parts[i] = p.hosts[i].Addr.String() + ": " + p.hosts[i].Problem().Error()
 	}
 	return strings.Join(parts, "; ")
 }
 
-func (p Problems) Unwrap() []error {
-	var errs []error
-	for _, h := range p {
-		if h.Err != nil {
-			errs = append(errs, h.Err)
-		}
-	}
-	return errs
-}
+func (p *problems) Unwrap() []error { return p.causes }

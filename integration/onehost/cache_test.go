@@ -1,0 +1,159 @@
+package onehost
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/alias"
+	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testdb"
+)
+
+func TestStatementCache(t *testing.T) {
+	t.Parallel()
+	s := h.Suite{Engine: dsn.MySQL}
+	ctx, c := h.Context(t), s.Start(t, testdb.Options{Nodes: 2})
+	node := c.Nodes[0]
+	admin := func(t *testing.T, statements ...string) {
+		t.Helper()
+		for _, statement := range statements {
+			_, err := node.Admin().ExecContext(ctx, statement)
+			require.NoError(t, err)
+		}
+	}
+	status := func(t *testing.T, name string) (n int) {
+		t.Helper()
+		require.NoError(t, node.Admin().QueryRowContext(ctx, "show global status like '"+name+"'").Scan(new(string), &n))
+		return n
+	}
+	open := func(t *testing.T, p alias.Pool, query string) h.View {
+		h.Eventually(t, "earlier statements are gone", func() bool { return status(t, "Prepared_stmt_count") == 0 })
+		p.URL, p.MaxConns = c.URL()+query, max(p.MaxConns, 1)
+		return s.Open(t, h.Config(p)).View("Slow")
+	}
+	ask := func(t *testing.T, c h.Caller, query string, args ...any) int64 {
+		t.Helper()
+		n, err := c.Int(ctx, query, args...)
+		require.NoError(t, err)
+		return n
+	}
+
+	for size, prepares := range map[int]int{32: 1, 0: 10} {
+		t.Run(fmt.Sprint("size ", size), func(t *testing.T) {
+			v := open(t, alias.Pool{StatementCache: &size}, "")
+			before := status(t, "Com_stmt_prepare")
+			for i := range 10 {
+				require.NoError(t, v.InTx(ctx, func(tx h.Caller) error {
+					assert.EqualValues(t, i+1, ask(t, tx, "-- name: Next :one\nselect ? + 1", i))
+					return nil
+				}))
+			}
+			assert.Equal(t, prepares, status(t, "Com_stmt_prepare")-before)
+		})
+	}
+
+	t.Run("it is bounded", func(t *testing.T) {
+		v := open(t, alias.Pool{StatementCache: new(3)}, "")
+		for i := range 20 {
+			assert.EqualValues(t, i+1, ask(t, v.Caller, fmt.Sprint("select ? + ", i), 1))
+		}
+		assert.Equal(t, 3, status(t, "Prepared_stmt_count"))
+	})
+
+	t.Run("another session changes the schema", func(t *testing.T) {
+		v := open(t, alias.Pool{}, "")
+		read := func() (shape string, err error) {
+			rows, err := v.DB.QueryContext(ctx, "select * from shapes where a = ?", 1)
+			if err != nil {
+				return "", err
+			}
+			defer rows.Close()
+			types, _ := rows.ColumnTypes()
+			require.True(t, rows.Next())
+			values := make([]any, len(types))
+			for i := range values {
+				values[i] = new(sql.NullString)
+			}
+			require.NoError(t, rows.Scan(values...))
+			for i, column := range types {
+				shape += fmt.Sprintf("%s %s=%s;", column.Name(), column.DatabaseTypeName(), values[i].(*sql.NullString).String)
+			}
+			return shape, nil
+		}
+		for _, step := range [][2]string{
+			{"create table shapes as select cast(1 as signed) as a", "a INT=1;"},
+			{"alter table shapes add b int default 7", "a INT=1;b INT=7;"},
+			{"alter table shapes modify b varchar(9)", "a INT=1;b VARCHAR=7;"},
+			{"alter table shapes change b c varchar(9)", "a INT=1;c VARCHAR=7;"},
+			{"drop table shapes", ""},
+			{"create table shapes as select 'x' as z, cast(1 as signed) as a", "z VARCHAR=x;a INT=1;"},
+		} {
+			admin(t, step[0])
+			for range 2 {
+				shape, err := read()
+				assert.Equal(t, step[1] == "", err != nil, "%s: %v", step[0], err)
+				assert.Equal(t, step[1], shape, step[0])
+			}
+		}
+	})
+
+	t.Run("USE and SET", func(t *testing.T) {
+		admin(t, "create database annex", "grant all on annex.* to app@'%'",
+			"create table annex.marks as select 2 as n", "create table marks as select 1 as n")
+		conn := pin(t, open(t, alias.Pool{}, "?multiStatements=true"), 1)[0]
+		const query = "select n from marks where n > ?"
+		for _, step := range []struct {
+			statement string
+			want      int64
+		}{{"do 0", 1}, {"USE annex", 2}, {"/* back */ use shop", 1}, {"select 1; use annex", 2}, {"/*! use shop */", 1}} {
+			require.NoError(t, conn.Exec(ctx, step.statement))
+			assert.Equal(t, step.want, ask(t, conn.Caller, query, 0), step.statement)
+		}
+		assert.EqualValues(t, 1, ask(t, conn.Caller, "select ? || 2", 1))
+		require.NoError(t, conn.Exec(ctx, "set sql_mode = 'PIPES_AS_CONCAT'"))
+		assert.EqualValues(t, 12, ask(t, conn.Caller, "select ? || 2", 1))
+	})
+
+	t.Run("the server's limit", func(t *testing.T) {
+		v := open(t, alias.Pool{MaxConns: 3}, "")
+		admin(t, "set global max_prepared_stmt_count = 4")
+		defer admin(t, "set global max_prepared_stmt_count = default")
+		conns := pin(t, v, 3)
+		for i := range 4 {
+			ask(t, conns[i%2].Caller, fmt.Sprint("select ? + ", i), 1)
+		}
+		require.Equal(t, 4, status(t, "Prepared_stmt_count"), "two other connections hold them all")
+		for i := range 30 {
+			assert.EqualValues(t, i+2, ask(t, conns[(i+2)%3].Caller, fmt.Sprint("select ? + ", i), 2))
+		}
+		h.Eventually(t, "other clients have the room again", func() bool { return status(t, "Prepared_stmt_count") == 0 })
+
+		admin(t, "set global max_prepared_stmt_count = 0")
+		_, err := conns[0].Int(ctx, "select ?", 1)
+		assert.ErrorContains(t, err, "1461")
+	})
+
+	t.Run("a failover", func(t *testing.T) {
+		v := open(t, alias.Pool{}, "")
+		stmt, err := v.DB.PrepareContext(ctx, "insert into items values (?)")
+		require.NoError(t, err)
+		defer stmt.Close()
+		insert := func(ctx context.Context, id int) {
+			_, err := stmt.ExecContext(ctx, id)
+			require.NoError(t, err)
+			require.NoError(t, v.Insert(ctx, int64(-id)))
+		}
+		insert(ctx, 1)
+		require.NoError(t, c.WaitReplicated(ctx))
+		node.Kill()
+		require.NoError(t, c.Nodes[1].Promote(ctx))
+		insert(ctx, 2)
+		assert.Equal(t, 4, h.Count(t, c.Nodes[1]))
+	})
+}
