@@ -1,0 +1,183 @@
+// Demo breaks a throwaway PostgreSQL cluster under traffic, and shows what a
+// service sees. Run it with "make demo".
+//
+// Two aliases share one pool. Orders waits through an outage. ISCoreAudit fails
+// fast, so its audit entries go to a FailedAudit file and are replayed later.
+// The exit status is zero only if every acknowledged entry ends up in the table
+// exactly once.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testdb"
+)
+
+// patience bounds the whole demo, on the slowest of machines.
+const patience = 2 * time.Minute
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	err := run(ctx, &screen{out: os.Stdout, colour: wantsColour(os.Stdout)})
+	switch {
+	case err == nil:
+	case ctx.Err() != nil:
+		fmt.Fprintln(os.Stderr, "\nInterrupted. The servers are stopped, and their files are removed.")
+		os.Exit(130)
+	default:
+		fmt.Fprintln(os.Stderr, "demo:", err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context, out *screen) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+
+	out.line(bold, "Starting a throwaway PostgreSQL primary (db1) and standby (db2) on loopback.")
+	cluster, err := testdb.Start(ctx, dsn.Postgres, testdb.Options{Nodes: 2})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, cluster.Close()) }()
+	db1, db2 := cluster.Nodes[0], cluster.Nodes[1]
+
+	folder, err := testdb.NewSandbox()
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, folder.Close()) }()
+
+	svc, err := openService(ctx, cluster.URL(), folder.Dir)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, svc.close(ctx)) }()
+
+	out.line(plain, "Two aliases share one pool, with the default settings:")
+	out.line(plain, fmt.Sprintf("  Orders       %d callers insert rows. A call waits until there is a writer.", callers))
+	out.line(plain, fmt.Sprintf("  ISCoreAudit  %d callers log audit entries. It has fail_fast, so in an outage they go to a file.", callers))
+
+	p := &play{
+		svc: svc, db1: db1, db2: db2, folder: folder.Dir,
+		timeline: newTimeline(out, svc, map[string]string{db1.Addr.String(): "db1", db2.Addr.String(): "db2"}),
+	}
+	if err := p.perform(ctx); err != nil {
+		return err
+	}
+	t, err := count(ctx, db2.Admin(), folder.Dir, svc, p.filed)
+	if err != nil {
+		return err
+	}
+	t.print(out)
+	return t.verdict()
+}
+
+// play is what happens to the servers.
+type play struct {
+	svc      *service
+	timeline *timeline
+	db1, db2 *testdb.Node
+	folder   string
+	// filed is what the FailedAudit files held at the end of the outage.
+	filed []string
+}
+
+// perform runs the acts under traffic, and returns when all calls have ended.
+func (p *play) perform(ctx context.Context) error {
+	defer p.timeline.start()()
+
+	calls, abort := context.WithCancel(ctx)
+	defer abort()
+	enough := make(chan struct{})
+	var traffic sync.WaitGroup
+	traffic.Go(func() { p.svc.serve(calls, enough) })
+
+	var err error
+	for _, act := range []func(context.Context) error{p.calm, p.failover, p.outage, p.recovery} {
+		if err = act(ctx); err != nil {
+			abort()
+			break
+		}
+	}
+	close(enough)
+	traffic.Wait()
+	return err
+}
+
+func (p *play) calm(ctx context.Context) error {
+	p.timeline.announce("All is well.")
+	return linger(ctx, 1500*time.Millisecond)
+}
+
+func (p *play) failover(ctx context.Context) error {
+	p.timeline.announce("FREEZE db1. Its sockets stay open, and nothing answers.")
+	if err := p.db1.Freeze(); err != nil {
+		return err
+	}
+	if err := linger(ctx, 2*time.Second); err != nil {
+		return err
+	}
+	p.timeline.announce("PROMOTE db2, as a cluster manager would. Nobody tells the service.")
+	if err := p.db2.Promote(ctx); err != nil {
+		return err
+	}
+	if err := await(ctx, "db2 to become the writer", func() bool { return p.svc.writer() == p.db2.Addr.String() }); err != nil {
+		return err
+	}
+	return linger(ctx, 2*time.Second)
+}
+
+func (p *play) outage(ctx context.Context) (err error) {
+	p.timeline.announce("KILL both servers. There is no database at all.")
+	p.db1.Kill()
+	p.db2.Kill()
+	if err := await(ctx, "entries in the FailedAudit file", func() bool { return p.svc.trail.Stats().Spooled > 0 }); err != nil {
+		return err
+	}
+	if err := linger(ctx, 3*time.Second); err != nil {
+		return err
+	}
+	p.filed, err = readFiles(p.folder)
+	return err
+}
+
+func (p *play) recovery(ctx context.Context) error {
+	p.timeline.announce("START db2 again.")
+	if err := p.db2.Start(ctx); err != nil {
+		return err
+	}
+	replayed := func() bool { return !p.svc.audits.Tripped() && p.svc.trail.Stats().Backlog == 0 }
+	if err := await(ctx, "the replay", replayed); err != nil {
+		return err
+	}
+	return linger(ctx, 1500*time.Millisecond)
+}
+
+// linger lets the viewer see a state.
+func linger(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func await(ctx context.Context, what string, happened func() bool) error {
+	for !happened() {
+		if err := linger(ctx, 20*time.Millisecond); err != nil {
+			return fmt.Errorf("waiting for %s: %w", what, err)
+		}
+	}
+	return nil
+}
