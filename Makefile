@@ -9,17 +9,24 @@ GOLANGCI ?= $(CURDIR)/.tools/$(LINT_VERSION)/golangci-lint
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help demo test lint build
+.PHONY: help bench-failover demo test lint build
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
 	@echo 'make test   run all tests on real servers, with the race detector'
 	@echo 'make lint   run golangci-lint'
 	@echo 'make build  compile everything'
+	@echo 'make bench-failover  compare failovers with pgxpool and hasql; ARGS=-h lists the flags'
 
 demo:
 	@scripts/need.sh postgresql
 	go run ./examples/demo
+
+# Built first, so that a path in ARGS is relative to this folder.
+bench-failover:
+	@scripts/need.sh postgresql mariadb-server
+	@go build -C integration -o "$(CURDIR)/.tools/bench-failover" ./bench/failover
+	@.tools/bench-failover $(ARGS)
 
 test:
 	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2

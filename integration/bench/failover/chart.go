@@ -1,0 +1,109 @@
+package main
+
+import (
+	"fmt"
+	"html"
+	"slices"
+	"strings"
+	"time"
+)
+
+// The layout, in pixels. Each engine has a panel, and each fault a band across them.
+const (
+	margin     = 24
+	panelWidth = 416
+	nameWidth  = 128
+	barWidth   = 176
+	rowHeight  = 20
+)
+
+// The chart has a ground of its own, so it is legible even where the page's
+// theme is not the browser's.
+const chartStyle = `<style>
+svg{--ground:#fff;--rule:#d1d9e0;--ink:#1f2328;--soft:#59636e;--ours:#0969da;--peer:#9aa4af}
+@media (prefers-color-scheme:dark){svg{--ground:#0d1117;--rule:#3d444d;--ink:#f0f6fc;--soft:#a2abb5;--ours:#58a6ff;--peer:#656c76}}
+text{font:12px system-ui,-apple-system,"Segoe UI",Helvetica,Arial,sans-serif;fill:var(--soft)}
+.ground{fill:var(--ground);stroke:var(--rule)}line{stroke:var(--rule)}
+text.title{font-size:17px}text.head{font-size:14px}text.title,text.head{font-weight:600;fill:var(--ink)}
+tspan{font-size:12px;font-weight:400;fill:var(--soft)}
+text.ours{font-weight:600}.ours,text.ours{fill:var(--ours)}rect.peer{fill:var(--peer)}
+</style>`
+
+type canvas struct{ strings.Builder }
+
+func (c *canvas) text(x, y int, class, text string) {
+	fmt.Fprintf(c, `<text x="%d" y="%d" class="%s">%s</text>`+"\n", x, y, class, html.EscapeString(text))
+}
+
+// chart draws the medians: the time until all callers are back, and for the
+// unfenced primary the writes lost.
+func chart(p plan, cells []cell) string {
+	const title = "What callers see when the primary fails"
+	width := 2*margin + max(len(p.engines), 2)*panelWidth
+	var c canvas
+	c.text(margin, 36, "title", title)
+	runs := "One run"
+	if p.runs > 1 {
+		runs = fmt.Sprintf("Median of %d runs", p.runs)
+	}
+	c.text(margin, 56, "", fmt.Sprintf("%d callers, %d connections, default settings, a standby promoted %s after the fault. %s. Shorter is better.",
+		callers, maxConns, showTime(promoteAfter), runs))
+	for i, e := range p.engines {
+		c.text(margin+i*panelWidth, 88, "head", e.title)
+	}
+
+	y := 98
+	for _, f := range p.faults {
+		if f.promotes() {
+			y = c.band(p, f, slices.DeleteFunc(slices.Clone(cells), func(c cell) bool { return c.fault.name != f.name }), y, width)
+		}
+	}
+	height := y + 6
+	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="%[1]d" height="%[2]d" viewBox="0 0 %[1]d %[2]d" role="img">
+<title>%[3]s</title>
+%[4]s
+<rect class="ground" x="0.5" y="0.5" width="%[5]d" height="%[6]d" rx="8"/>
+%[7]s</svg>
+`, width, height, title, chartStyle, width-1, height-1, c.String())
+}
+
+// band draws the cells of one fault from top down, and returns where it ends.
+func (c *canvas) band(p plan, f fault, cells []cell, top, width int) (bottom int) {
+	col, what, full := allBack, "time from the promotion until all callers are back", int64(p.patience)
+	if f.shape == unfenced {
+		col, what, full = lost, "acknowledged writes lost", 1
+		for _, cell := range cells {
+			value, _ := cell.figures(col)
+			full = max(full, value)
+		}
+	}
+	fmt.Fprintf(c, `<line x1="%d" x2="%d" y1="%d.5" y2="%[3]d.5"/>`+"\n", margin, width-margin, top)
+	fmt.Fprintf(c, `<text x="%d" y="%d" class="head">%s<tspan dx="10">%s</tspan></text>`+"\n", margin, top+23, html.EscapeString(f.title), what)
+
+	for i, e := range p.engines {
+		x, y := margin+i*panelWidth, top+34
+		for _, cell := range cells {
+			if cell.engine.name != e.name {
+				continue
+			}
+			value, _ := cell.figures(col)
+			class, label := "peer", col.show(value)
+			if cell.contender.ours {
+				class = "ours"
+			}
+			if time.Duration(value) == never {
+				label += " in " + showTime(p.patience)
+			}
+			length := int(barWidth * min(value, full) / full)
+			if value > 0 {
+				length = max(length, 2)
+			}
+			c.text(x, y+11, class, cell.contender.title)
+			fmt.Fprintf(c, `<rect class="%s" x="%d" y="%d" width="%d" height="13" rx="1"/>`+"\n", class, x+nameWidth+12, y, length)
+			c.text(x+nameWidth+12+length+6, y+11, class, label)
+			y += rowHeight
+		}
+		bottom = max(bottom, y+6)
+	}
+	return bottom
+}

@@ -1,0 +1,157 @@
+package main
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+	_ "github.com/jackc/pgx/v5/stdlib" // the driver under hasql
+	"golang.yandex/hasql"
+	"golang.yandex/hasql/checkers"
+
+	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/failfast"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/pool"
+)
+
+type engine struct {
+	name, title string
+	kind        dsn.Engine
+	driver      string
+	insert      string
+	writable    string // a query that any user may run
+}
+
+func (e engine) String() string { return e.name }
+
+var engines = []engine{
+	{
+		name: "postgres", title: "PostgreSQL", kind: dsn.Postgres, driver: "pgx",
+		insert:   "INSERT INTO writes (id) VALUES ($1)",
+		writable: "SELECT NOT pg_is_in_recovery() AND current_setting('transaction_read_only') = 'off'",
+	},
+	{
+		name: "mariadb", title: "MariaDB", kind: dsn.MySQL, driver: "mysql",
+		insert:   "INSERT INTO writes (id) VALUES (?)",
+		writable: "SELECT CAST(@@read_only AS CHAR) IN ('0', 'OFF')",
+	},
+}
+
+type contender struct {
+	name, title string
+	ours        bool
+	only        dsn.Engine // empty for both
+	// period is the interval of its health checks, if it acts only on those.
+	period time.Duration
+	// open is told whether calls should fail, not wait, while there is no writer.
+	open func(ctx context.Context, e engine, c *testdb.Cluster, failFast bool) (client, error)
+}
+
+func (c contender) String() string { return c.name }
+
+var contenders = []contender{
+	{name: "standfast", title: "Standfast", ours: true, open: standfast(false)},
+	{name: "standfast-pgx", title: "Standfast, pgx view", ours: true, only: dsn.Postgres, open: standfast(true)},
+	{name: "pgxpool", title: "pgxpool", only: dsn.Postgres, open: openPgxpool},
+	{name: "hasql", title: "hasql", period: hasql.DefaultUpdateInterval, open: openHasql},
+}
+
+// client is an open contender.
+type client struct {
+	write func(ctx context.Context, id int64) error
+	close func(ctx context.Context) error
+}
+
+var errNoPrimary = errors.New("hasql knows no primary")
+
+// refusal reports whether a contender turned a call away without trying it.
+func refusal(err error) bool {
+	return errors.Is(err, failfast.ErrTripped) || errors.Is(err, errNoPrimary)
+}
+
+func standfast(native bool) func(context.Context, engine, *testdb.Cluster, bool) (client, error) {
+	return func(ctx context.Context, e engine, c *testdb.Cluster, failFast bool) (client, error) {
+		reg, err := pool.Open(alias.Config{
+			Pools:   map[string]alias.Pool{"main": {URL: c.URL(), MaxConns: maxConns}},
+			Aliases: map[string]alias.Alias{"Writes": {Pool: "main", FailFast: failFast}},
+		}, pool.WithLogger(slog.New(slog.DiscardHandler)))
+		if err != nil {
+			return client{}, err
+		}
+		db, err := reg.Get("Writes")
+		var view *pool.Pgx
+		if err == nil && native {
+			view, err = db.Pgx()
+		}
+		if err != nil {
+			return client{}, errors.Join(err, reg.Close(ctx))
+		}
+		write := func(ctx context.Context, id int64) (err error) {
+			if native {
+				_, err = view.Exec(ctx, e.insert, id)
+			} else {
+				_, err = db.ExecContext(ctx, e.insert, id)
+			}
+			return err
+		}
+		return client{write, reg.Close}, nil
+	}
+}
+
+func openPgxpool(ctx context.Context, e engine, c *testdb.Cluster, _ bool) (client, error) {
+	cfg, err := pgxpool.ParseConfig(c.URL() + "?target_session_attrs=read-write")
+	if err != nil {
+		return client{}, err
+	}
+	cfg.MaxConns = maxConns
+	p, err := pgxpool.NewWithConfig(ctx, cfg)
+	if err != nil {
+		return client{}, err
+	}
+	return client{
+		write: func(ctx context.Context, id int64) error {
+			_, err := p.Exec(ctx, e.insert, id)
+			return err
+		},
+		close: func(context.Context) error { p.Close(); return nil },
+	}, nil
+}
+
+func openHasql(_ context.Context, e engine, c *testdb.Cluster, failFast bool) (client, error) {
+	var nodes []hasql.Node
+	for _, n := range c.Nodes {
+		db, err := sql.Open(e.driver, n.DriverDSN())
+		if err != nil {
+			return client{}, err
+		}
+		db.SetMaxOpenConns(maxConns)
+		db.SetMaxIdleConns(maxConns)
+		nodes = append(nodes, hasql.NewNode(n.Addr.String(), db))
+	}
+	// Its own checkers take a read-only primary for a writer, and the one for
+	// MySQL needs a privilege. This one does better by it.
+	cluster, err := hasql.NewCluster(nodes, func(ctx context.Context, db *sql.DB) (bool, error) {
+		return checkers.Check(ctx, db, e.writable)
+	})
+	if err != nil {
+		return client{}, err
+	}
+	return client{
+		write: func(ctx context.Context, id int64) error {
+			if failFast && cluster.Primary() == nil {
+				return errNoPrimary
+			}
+			node, err := cluster.WaitForPrimary(ctx)
+			if err == nil {
+				_, err = node.DB().ExecContext(ctx, e.insert, id)
+			}
+			return err
+		},
+		close: func(context.Context) error { return cluster.Close() },
+	}, nil
+}

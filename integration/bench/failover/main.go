@@ -1,0 +1,160 @@
+// Failover measures what callers see when a database's primary fails, with
+// Standfast and with its peers. Run it with "make bench-failover".
+//
+// Each trial has a fresh cluster on loopback and one contender, and trials run
+// one at a time. Progress goes to stderr. A Markdown report, which also states
+// the method, goes to stdout. A missed target is reported there, and does not
+// change the exit status.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/go-sql-driver/mysql"
+)
+
+// The load.
+const (
+	callers  = 16
+	maxConns = 8
+	deadline = 10 * time.Second
+)
+
+// plan is what to measure.
+type plan struct {
+	engines    []engine
+	faults     []fault
+	contenders []contender
+	runs       int
+	pause      time.Duration // of a caller, after each call
+	patience   time.Duration // for the callers to be back
+}
+
+// cell is the trials of one contender under one fault.
+type cell struct {
+	engine    engine
+	fault     fault
+	contender contender
+	results   []result
+}
+
+func main() {
+	p, svg, err := parseFlags(os.Args[1:])
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(2)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	if err := run(ctx, p, svg); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+func parseFlags(args []string) (p plan, svg string, err error) {
+	flags := flag.NewFlagSet("failover", flag.ExitOnError)
+	engineNames := flags.String("engine", names(engines), "the engines")
+	faultNames := flags.String("fault", names(faults), "the faults")
+	contenderNames := flags.String("contender", names(contenders), "the contenders")
+	flags.IntVar(&p.runs, "runs", 1, "trials for each row; with more than one, the median and the worst are shown")
+	flags.DurationVar(&p.pause, "pause", 10*time.Millisecond, "a caller's pause after each call")
+	flags.DurationVar(&p.patience, "patience", 15*time.Second, "how long to wait for the callers to be back")
+	flags.StringVar(&svg, "svg", "", "draw the comparison into this `file`")
+	_ = flags.Parse(args) // it exits on an error
+
+	var bad [3]error
+	p.engines, bad[0] = choose("engine", *engineNames, engines)
+	p.faults, bad[1] = choose("fault", *faultNames, faults)
+	p.contenders, bad[2] = choose("contender", *contenderNames, contenders)
+	switch err = errors.Join(bad[:]...); {
+	case err != nil:
+	case flags.NArg() > 0:
+		err = fmt.Errorf("unexpected argument %q", flags.Arg(0))
+	case p.runs < 1 || p.pause <= 0 || p.patience <= 0:
+		err = errors.New("-runs, -pause and -patience must be above zero")
+	case len(p.cells()) == 0:
+		err = errors.New("none of those contenders works on that engine")
+	case svg != "" && !slices.ContainsFunc(p.faults, fault.promotes):
+		err = errors.New("-svg needs a fault with a promotion")
+	}
+	return p, svg, err
+}
+
+func names[T fmt.Stringer](all []T) string {
+	var list []string
+	for _, item := range all {
+		list = append(list, item.String())
+	}
+	return strings.Join(list, ",")
+}
+
+// choose returns the items in a list of names, in the order of all.
+func choose[T fmt.Stringer](what, list string, all []T) ([]T, error) {
+	wanted := strings.Split(strings.ReplaceAll(strings.ToLower(list), " ", ""), ",")
+	for _, name := range wanted {
+		if !slices.ContainsFunc(all, func(item T) bool { return item.String() == name }) {
+			return nil, fmt.Errorf("unknown %s %q: choose from %s", what, name, names(all))
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(all), func(item T) bool { return !slices.Contains(wanted, item.String()) }), nil
+}
+
+func (p plan) cells() (cells []cell) {
+	for _, e := range p.engines {
+		for _, f := range p.faults {
+			for _, c := range p.contenders {
+				if c.only == "" || c.only == e.kind {
+					cells = append(cells, cell{engine: e, fault: f, contender: c})
+				}
+			}
+		}
+	}
+	return cells
+}
+
+func run(ctx context.Context, p plan, svg string) error {
+	// The driver would print a line for each connection that a peer loses.
+	if err := mysql.SetLogger(&mysql.NopLogger{}); err != nil {
+		return err
+	}
+	cells, err := measure(ctx, p, os.Stderr)
+	if err != nil {
+		return err
+	}
+	fmt.Print(report(p, cells))
+	if svg == "" {
+		return nil
+	}
+	return os.WriteFile(svg, []byte(chart(p, cells)), 0o644)
+}
+
+// measure goes round all the cells once for each run, so that a noisy minute
+// does not fall on one contender.
+func measure(ctx context.Context, p plan, progress io.Writer) ([]cell, error) {
+	cells, began := p.cells(), time.Now()
+	for round := range p.runs {
+		for i := range cells {
+			c := &cells[i]
+			name := fmt.Sprintf("%s, %s, %s", c.engine, c.fault, c.contender)
+			fmt.Fprintf(progress, "%3d/%d %6s  %s\n", round*len(cells)+i+1, p.runs*len(cells), time.Since(began).Round(time.Second), name)
+			r, err := runTrial(ctx, p, *c, round)
+			if err != nil {
+				return nil, fmt.Errorf("%s: %w", name, err)
+			}
+			c.results = append(c.results, r)
+		}
+	}
+	fmt.Fprintf(progress, "Done in %s.\n\n", time.Since(began).Round(time.Second))
+	return cells, nil
+}

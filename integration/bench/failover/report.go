@@ -1,0 +1,199 @@
+package main
+
+import (
+	"fmt"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// column is one figure of a result.
+type column struct {
+	title string
+	value func(result) int64
+	show  func(int64) string
+	// limit is the most that meets our target, and target says so in words. A
+	// column without a target is only shown.
+	limit  int64
+	target string
+}
+
+func timeColumn(title string, value func(result) time.Duration, limit time.Duration, target, ifNever string) column {
+	return column{
+		title: title, limit: int64(limit), target: target,
+		value: func(r result) int64 { return int64(value(r)) },
+		show: func(v int64) string {
+			if time.Duration(v) == never {
+				return ifNever
+			}
+			return showTime(time.Duration(v))
+		},
+	}
+}
+
+func countColumn(title string, value func(result) int, limit int64, target string) column {
+	return column{
+		title: title, limit: limit, target: target,
+		value: func(r result) int64 { return int64(value(r)) },
+		show:  func(v int64) string { return strconv.FormatInt(v, 10) },
+	}
+}
+
+func showTime(d time.Duration) string {
+	switch {
+	case d < time.Millisecond:
+		return fmt.Sprintf("%.0f µs", d.Seconds()*1e6)
+	case d < time.Second:
+		return fmt.Sprintf("%.0f ms", d.Seconds()*1e3)
+	default:
+		return fmt.Sprintf("%.1f s", d.Seconds())
+	}
+}
+
+func backColumn(limit time.Duration) column {
+	return timeColumn("All callers back", func(r result) time.Duration { return r.allBack }, limit, "≤ "+showTime(limit), "not back")
+}
+
+var (
+	firstWrite = timeColumn("First write", func(r result) time.Duration { return r.firstWrite }, 150*time.Millisecond, "≤ 150 ms", "none")
+	allBack    = backColumn(400 * time.Millisecond)
+	trip       = timeColumn("Fails fast after", func(r result) time.Duration { return r.trip }, 5*time.Second, "≤ 5 s", "never")
+	callDown   = timeColumn("A call then takes", func(r result) time.Duration { return r.callWhileDown }, time.Millisecond-1, "< 1 ms", "the whole outage")
+
+	failedCalls  = countColumn("Calls failed", func(r result) int { return r.failed }, maxConns, fmt.Sprint("≤ ", maxConns))
+	lost         = countColumn("Writes lost", func(r result) int { return r.lost }, 0, "0")
+	doubled      = countColumn("Doubled", func(r result) int { return r.doubled }, 0, "0")
+	unreplicated = countColumn("Not replicated", func(r result) int { return r.unreplicated }, 0, "")
+)
+
+var tables = []struct {
+	title   string
+	columns []column
+}{
+	replaced: {"A standby takes over", []column{firstWrite, allBack, failedCalls, lost, doubled, unreplicated}},
+	unfenced: {"The old primary returns", []column{lost, doubled, unreplicated}},
+	alone:    {"There is no standby", []column{trip, callDown, backColumn(500 * time.Millisecond), lost, doubled}},
+}
+
+func (c cell) figures(col column) (middle, worst int64) {
+	var values []int64
+	for _, r := range c.results {
+		values = append(values, col.value(r))
+	}
+	return median(values), slices.Max(values)
+}
+
+// misses names the targets that any run of the cell missed.
+func (c cell) misses() (missed []string) {
+	for _, col := range tables[c.fault.shape].columns {
+		if _, worst := c.figures(col); col.target != "" && worst > col.limit {
+			missed = append(missed, strings.ToLower(col.title))
+		}
+	}
+	// A contender that writes nothing loses nothing, and that is no success.
+	if _, worst := c.figures(allBack); c.fault.shape == unfenced && time.Duration(worst) == never {
+		missed = append(missed, "not back")
+	}
+	return missed
+}
+
+func (c cell) row() []string {
+	row := []string{c.fault.title, c.engine.title, c.contender.title}
+	for _, col := range tables[c.fault.shape].columns {
+		middle, worst := c.figures(col)
+		text := col.show(middle)
+		if worse := col.show(worst); worse != text {
+			text += " (" + worse + ")"
+		}
+		row = append(row, text)
+	}
+	switch missed := c.misses(); {
+	case !c.contender.ours:
+		return append(row, "")
+	case len(missed) > 0:
+		return append(row, "**no**: "+strings.Join(missed, ", "))
+	default:
+		return append(row, "yes")
+	}
+}
+
+func report(p plan, cells []cell) string {
+	var b strings.Builder
+	for s, table := range tables {
+		head, targets := []string{"Fault", "Engine", "Contender"}, []string{"**Our target**", "", ""}
+		for _, col := range table.columns {
+			head, targets = append(head, col.title), append(targets, col.target)
+		}
+		rows := [][]string{append(head, "Met"), append(targets, "")}
+		for _, f := range p.faults {
+			for _, c := range cells {
+				if c.fault.name == f.name && f.shape == shape(s) {
+					rows = append(rows, c.row())
+				}
+			}
+		}
+		if len(rows) > 2 {
+			fmt.Fprintf(&b, "### %s\n\n%s\n", table.title, markdown(rows))
+		}
+	}
+	ours, met := 0, 0
+	for _, c := range cells {
+		if c.contender.ours {
+			ours++
+			if len(c.misses()) == 0 {
+				met++
+			}
+		}
+	}
+	if ours > 0 {
+		fmt.Fprintf(&b, "Standfast met all its targets in %d of %d rows.\n\n", met, ours)
+	}
+	return b.String() + method(p)
+}
+
+// markdown pads a table so that it also reads well as text.
+func markdown(rows [][]string) string {
+	widths := make([]int, len(rows[0]))
+	for _, row := range rows {
+		for i, text := range row {
+			widths[i] = max(widths[i], len([]rune(text)))
+		}
+	}
+	var b strings.Builder
+	for n, row := range rows {
+		for i, text := range row {
+			fmt.Fprintf(&b, "| %-*s ", widths[i], text)
+		}
+		b.WriteString("|\n")
+		if n == 0 {
+			for _, width := range widths {
+				b.WriteString("|" + strings.Repeat("-", width+2))
+			}
+			b.WriteString("|\n")
+		}
+	}
+	return b.String()
+}
+
+func method(p plan) string {
+	runs := "Each row is one run."
+	if p.runs > 1 {
+		runs = fmt.Sprintf("Each figure is the median of %d runs, with the worst in brackets where it differs. A target is met only if every run met it.", p.runs)
+	}
+	return "### Method\n\n- " + strings.Join([]string{
+		fmt.Sprintf("%d callers insert rows over %d connections per host, with a deadline of %s. Each pauses %s after every call, failed or not, and never retries. The number of calls that fail or are lost depends on that pause.",
+			callers, maxConns, showTime(deadline), showTime(p.pause)),
+		fmt.Sprintf("%s Each run has fresh servers on loopback, with fsync off and asynchronous replication. This was %s/%s with %d cores.",
+			runs, runtime.GOOS, runtime.GOARCH, runtime.NumCPU()),
+		fmt.Sprintf("The standby is promoted %s after the fault. An open session asks it every millisecond whether it is writable, and times count from the sending of the last question that got a no.", showTime(promoteAfter)),
+		fmt.Sprintf("A caller is back at its first acknowledged write that no failure follows. \"Not back\" and \"none\" mean not within %s.", showTime(p.patience)),
+		fmt.Sprintf("A freeze is SIGSTOP. A primary made read-only keeps its connections. The unfenced primary is frozen, and thawed %s after the promotion; the load goes on for at least %s more.", showTime(returnAfter), showTime(watchFor)),
+		"\"Writes lost\" were acknowledged after the promotion, and are not on the new primary. \"Not replicated\" were acknowledged before it, and are missing because replication is asynchronous.",
+		fmt.Sprintf("The only host is frozen for %s. The time to fail fast counts from the freeze, and the time to be back from the thaw. A call's time is the median of the calls that began once calls failed fast, or else after the freeze. Calls already sent wait for their deadline with every contender.", showTime(frozenFor)),
+		"All settings but the pool size are the defaults. Standfast has fail_fast on for the only host, and is used through database/sql unless the row says otherwise.",
+		"pgxpool has both hosts in its URL, with target_session_attrs=read-write. By default it has a long connect timeout; a short one would get it past a frozen host once the calls on it have timed out.",
+		"hasql is given a checker that sees a read-only primary, which its own do not. Calls use WaitForPrimary, or for the only host Primary, to fail fast. It checks hosts every 5 s by default, and a shorter interval would shorten its times. The promotion or thaw falls in the middle of that interval, or evenly across it in several runs.",
+	}, "\n- ") + "\n"
+}
