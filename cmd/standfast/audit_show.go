@@ -1,0 +1,248 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+	"io/fs"
+	"math"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/spool"
+)
+
+var showCommand = &command{
+	name: "show",
+	help: `Print the entries in audit files, one to a line, each with the reason why it is
+there. It needs no configuration or database, changes nothing, and is safe
+while a service writes to the files.
+
+Usage:
+  standfast audit show [flags] [PATH ...]
+
+A PATH is a file, a folder, or - for standard input. The default is the folder
+logs. Of a folder it reads these files:
+  FailedAudit_*.log     Entries that wait for the database
+  RejectedAudit_*.log   Entries that the database refused
+  DamagedAudit_*.log    Lines that could not be read
+  ReplayedAudit_*.log   Entries in the table, kept a moment in case of a failover
+
+Flags:
+  --json   Print one JSON object per line
+
+Examples:
+  standfast audit show /var/lib/shop/logs
+  standfast audit show logs/RejectedAudit_*.log
+  standfast audit show --json | jq 'select(.actor == "u17")'
+
+Exit codes:
+  0  Every line was read
+  1  A line is damaged, or in a newer format
+  2  The command line is wrong
+  3  A file or folder cannot be read
+`,
+	maxArgs: math.MaxInt,
+	setUp:   func(*flagSet) action { return show },
+}
+
+// fileKind is what a file's name says of its lines.
+type fileKind struct{ prefix, name, title string }
+
+var (
+	fileKinds = []fileKind{
+		{spool.Failed, "failed", "entries that wait for the database"},
+		{spool.Rejected, "rejected", "entries that the database refused"},
+		{spool.Damaged, "damaged", "lines that could not be read"},
+		{spool.Replayed, "replayed", "entries that are in the table"},
+	}
+	otherKind = fileKind{name: "other", title: "not named as an audit file"}
+)
+
+func kindOf(path string) fileKind {
+	for _, kind := range fileKinds {
+		if strings.HasPrefix(filepath.Base(path), kind.prefix) {
+			return kind
+		}
+	}
+	return otherKind
+}
+
+// place is where a line stands.
+type place struct {
+	File   string `json:"file"`
+	Kind   string `json:"kind"`
+	Offset int64  `json:"offset"`
+}
+
+type entryLine struct {
+	place
+	ID       string          `json:"id"`
+	Time     time.Time       `json:"logged_at"`
+	Logger   string          `json:"logger"`
+	Actor    string          `json:"actor"`
+	Action   string          `json:"action"`
+	Resource string          `json:"resource"`
+	Outcome  string          `json:"outcome"`
+	Details  json.RawMessage `json:"details"`
+	Reason   string          `json:"reason"`
+}
+
+type faultLine struct {
+	place
+	Fault   string `json:"fault"`
+	Problem string `json:"problem"`
+	Text    string `json:"text,omitempty"`
+}
+
+// excerptSize is how much of a bad line is shown.
+const excerptSize = 300
+
+// lister prints files line by line, in constant memory.
+type lister struct {
+	out                 *output
+	files, entries, bad int
+	errs                []error
+}
+
+func show(out *output, paths []string) (exitCode, error) {
+	if len(paths) == 0 {
+		paths = []string{"logs"}
+		if _, err := os.Stat(paths[0]); errors.Is(err, fs.ErrNotExist) {
+			return exitInput, errors.New("there is no folder logs here; name the service's failed_dir, or a file, as an argument")
+		}
+	}
+	l := lister{out: out}
+	for _, path := range paths {
+		l.errs = append(l.errs, l.path(path))
+	}
+	err := errors.Join(l.errs...)
+	if summary := count(l.entries, "entry", "entries"); !out.json && out.err == nil && (err == nil || l.files > 0) {
+		if l.bad > 0 {
+			summary += " and " + count(l.bad, "unreadable line", "unreadable lines")
+		}
+		out.note("%s in %s.", summary, count(l.files, "file", "files"))
+	}
+	switch {
+	case err != nil:
+		return exitInput, err
+	case l.bad > 0:
+		return exitProblem, nil
+	}
+	return exitOK, nil
+}
+
+func (l *lister) path(path string) error {
+	if path == "-" {
+		return l.lines(path, os.Stdin)
+	}
+	if info, err := os.Stat(path); err != nil || !info.IsDir() {
+		return l.file(path)
+	}
+	for _, kind := range fileKinds {
+		names, err := spool.List(path, kind.prefix)
+		if err != nil {
+			return err
+		}
+		for _, name := range names {
+			// A service may have replayed and removed it since.
+			if err := l.file(filepath.Join(path, name)); !errors.Is(err, fs.ErrNotExist) {
+				l.errs = append(l.errs, err)
+			}
+		}
+	}
+	return nil
+}
+
+func (l *lister) file(path string) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return l.lines(path, file)
+}
+
+// flushing shows what has been read before each read that may block.
+type flushing struct {
+	io.Reader
+	out *output
+}
+
+func (f flushing) Read(p []byte) (int, error) {
+	_ = f.out.flush() // out.err keeps the error
+	return f.Reader.Read(p)
+}
+
+func (l *lister) lines(path string, file *os.File) error {
+	kind := kindOf(path)
+	if l.files++; !l.out.json && path != "-" {
+		l.out.line("# %s: %s", path, kind.title)
+	}
+	for lines := spool.NewReader(flushing{file, l.out}, 0); l.out.err == nil; {
+		line, err := lines.Next()
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return err
+		}
+		at := place{File: path, Kind: kind.name, Offset: line.Start}
+		switch {
+		case line.Fault == nil:
+			l.entry(at, line.Record)
+		case kind == otherKind: // it may be a configuration, with a password
+			l.fault(at, line.Fault, "")
+		default:
+			text := make([]byte, min(line.End-line.Start, excerptSize))
+			n, _ := file.ReadAt(text, line.Start) // the fault is told without it
+			l.fault(at, line.Fault, strings.TrimSpace(string(text[:n])))
+		}
+	}
+	return nil
+}
+
+func (l *lister) entry(at place, r spool.Record) {
+	l.entries++
+	if l.out.json {
+		l.out.object(entryLine{at, r.ID, r.Time.UTC(), r.Logger, r.Actor, r.Action, r.Resource, r.Outcome, r.Details, r.Reason})
+		return
+	}
+	var details bytes.Buffer
+	_ = json.Compact(&details, r.Details) // the reader has parsed it
+	l.out.line("%s %s actor=%s action=%s resource=%s outcome=%s details=%s id=%s reason=%s",
+		r.Time.UTC().Format("2006-01-02T15:04:05.000000Z"), word(r.Logger), word(r.Actor), word(r.Action),
+		word(r.Resource), word(r.Outcome), printableJSON(details.String()), r.ID, word(r.Reason))
+}
+
+// word quotes text that could pass for more or less than one field.
+func word(text string) string {
+	if text == "" || strings.ContainsFunc(text, func(r rune) bool { return !strconv.IsPrint(r) || strings.ContainsRune(` "=\`, r) }) {
+		return strconv.Quote(text)
+	}
+	return text
+}
+
+func (l *lister) fault(at place, fault error, text string) {
+	line := faultLine{place: at, Fault: "damaged", Problem: fault.Error(), Text: text}
+	switch {
+	case errors.Is(fault, spool.ErrTorn):
+		line.Fault = "unfinished" // never acknowledged, or being written now
+	case errors.Is(fault, spool.ErrNewer):
+		line.Fault = "newer"
+		fallthrough
+	default:
+		l.bad++
+	}
+	if l.out.json {
+		l.out.object(line)
+		return
+	}
+	if text != "" {
+		text = ": " + text
+	}
+	l.out.line("! at byte %d, %s%s", at.Offset, line.Problem, text)
+}

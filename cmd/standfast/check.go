@@ -1,0 +1,213 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/standfast-db/standfast/pool"
+)
+
+var checkCommand = &command{
+	name: "check",
+	help: `Validate a configuration, show each host's role or what is wrong with it, and
+test each alias on a new connection. Nothing is written to a database.
+
+Usage:
+  standfast check [flags] [CONFIG]
+
+CONFIG is a YAML or JSON file, by default standfast.yaml. Each ${VAR} in it must
+be set, as it is for the service.
+
+Flags:
+  --offline            Only validate, and connect to nothing
+  --strict             Also fail for a warning, or for any host with a problem
+  --timeout DURATION   The longest wait for the hosts, and again for the
+                       aliases (default 30s)
+  --json               Print one JSON object
+
+Examples:
+  standfast check /etc/shop/standfast.yaml
+  standfast check --offline --strict
+  standfast check --json | jq '.pools[].hosts[] | select(.state == "writer")'
+
+Exit codes:
+  0  Every alias works, though a host may be down
+  1  An alias does not work, or --strict found something
+  2  The command line is wrong
+  3  The configuration is invalid or cannot be read
+`,
+	maxArgs: 1,
+	setUp: func(f *flagSet) action {
+		c := checker{offline: f.Bool("offline", false, ""), strict: f.Bool("strict", false, "")}
+		c.timeout = f.duration("timeout", 30*time.Second, time.Millisecond)
+		return c.run
+	},
+}
+
+// testsAtOnce bounds the connections that check opens to one pool.
+const testsAtOnce = 2
+
+type checker struct {
+	offline, strict *bool
+	timeout         *time.Duration
+}
+
+type checkReport struct {
+	OK       bool     `json:"ok"`
+	Warnings []string `json:"warnings"`
+	state
+}
+
+func (c checker) run(out *output, args []string) (exitCode, error) {
+	cfg, err := load(args)
+	if err != nil {
+		return exitInput, err
+	}
+	var opts []pool.Option
+	if *c.offline {
+		// Only a registry has the drivers check their options, so one is opened all the same.
+		opts = append(opts, pool.WithDialer(func(context.Context, string, string) (net.Conn, error) {
+			return nil, errors.New("offline")
+		}))
+	}
+	reg, err := open(cfg, opts...)
+	if err != nil {
+		return exitInput, err
+	}
+	defer closeRegistry(reg)
+
+	var report checkReport
+	if *c.offline {
+		report.state = untested(stateOf(reg.Stats()))
+	} else {
+		report.state = c.test(reg)
+	}
+	report.Warnings = warnings(cfg.Warnings(), reg.RecentEvents())
+	failed, unsound := c.faults(report.state)
+	report.OK = failed == 0 && (!*c.strict || unsound+len(report.Warnings) == 0)
+	if out.json {
+		out.object(report)
+	} else {
+		c.print(out, configPath(args), report)
+	}
+	if !report.OK {
+		return exitProblem, nil
+	}
+	return exitOK, nil
+}
+
+func untested(s state) state {
+	for _, p := range s.Pools {
+		for i, h := range p.Hosts {
+			p.Hosts[i] = hostState{Addr: h.Addr, State: pool.HostUnknown}
+		}
+	}
+	for i, a := range s.Aliases {
+		s.Aliases[i] = aliasState{Name: a.Name, Pool: a.Pool, State: aliasUntested}
+	}
+	return s
+}
+
+// test hears all hosts first, as a late one may turn out to be a second writer.
+func (c checker) test(reg *pool.Registry) state {
+	hearing, cancel := context.WithTimeout(context.Background(), *c.timeout)
+	defer cancel()
+	awaitHosts(hearing, reg)
+	s := stateOf(reg.Stats())
+
+	ctx, cancel := context.WithTimeout(context.Background(), *c.timeout)
+	defer cancel()
+	silence := fmt.Sprintf("no answer within %v", *c.timeout)
+	var tests sync.WaitGroup
+	for _, p := range s.Pools {
+		for i, h := range p.Hosts {
+			if h.State == pool.HostUnknown {
+				p.Hosts[i].Problem = silence
+			}
+		}
+		turns := make(chan struct{}, testsAtOnce)
+		for i := range s.Aliases {
+			a := &s.Aliases[i]
+			if a.Pool != p.Name {
+				continue
+			}
+			tests.Go(func() {
+				turns <- struct{}{}
+				defer func() { <-turns }()
+				switch err := reg.Test(ctx, a.Name); {
+				case err == nil:
+					a.State, a.Problem = aliasOK, ""
+				case ctx.Err() != nil:
+					a.fail(silence)
+				default:
+					a.fail(err.Error())
+				}
+			})
+		}
+	}
+	tests.Wait()
+	return s
+}
+
+// warnings adds to the configuration's own those that only the servers reveal.
+func warnings(configured []string, events []pool.Event) []string {
+	all := append([]string{}, configured...)
+	for _, e := range events {
+		text := describe(e)
+		if e.Kind == pool.EventWarning && !slices.Contains(configured, e.Message) && !slices.Contains(all, text) {
+			all = append(all, text)
+		}
+	}
+	return all
+}
+
+// faults counts the aliases that do not work, and the hosts with a problem.
+func (c checker) faults(s state) (aliases, hosts int) {
+	for _, a := range s.Aliases {
+		if a.State == aliasFailed {
+			aliases++
+		}
+	}
+	for _, p := range s.Pools {
+		for _, h := range p.Hosts {
+			if !*c.offline && !h.sound() {
+				hosts++
+			}
+		}
+	}
+	return aliases, hosts
+}
+
+func (c checker) print(out *output, path string, report checkReport) {
+	if !*c.offline {
+		report.print(out)
+	}
+	for _, warning := range report.Warnings {
+		out.line("Warning: %s", warning)
+	}
+	failed, unsound := c.faults(report.state)
+	aliases := count(len(report.Aliases), "alias", "aliases")
+	findings := []string{fmt.Sprintf("%d of %s working", len(report.Aliases)-failed, aliases)}
+	if *c.offline {
+		findings[0] = fmt.Sprintf("%s is valid, with %s on %s", path, aliases, count(len(report.Pools), "pool", "pools"))
+	}
+	if unsound > 0 {
+		findings = append(findings, count(unsound, "host has", "hosts have")+" a problem")
+	}
+	if n := len(report.Warnings); n > 0 {
+		findings = append(findings, count(n, "warning", "warnings"))
+	}
+	verdict := "OK"
+	if failed > 0 {
+		verdict = "FAILED"
+	} else if !report.OK {
+		verdict = "FAILED under --strict"
+	}
+	out.line("%s: %s.", verdict, strings.Join(findings, "; "))
+}

@@ -1,0 +1,150 @@
+package main
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/standfast-db/standfast/pool"
+)
+
+var watchCommand = &command{
+	name: "watch",
+	help: `Show the present state of each host and alias, then each event as it happens:
+a host goes down or comes back, the writer changes, an alias trips or clears.
+It runs until Ctrl-C or SIGTERM, also while the databases are down.
+
+It asks the hosts by itself, over one connection to each. So it shows what a
+service on this machine would see, not what a running service has seen.
+
+Usage:
+  standfast watch [flags] [CONFIG]
+
+CONFIG is a YAML or JSON file, by default standfast.yaml.
+
+Flags:
+  --interval DURATION   The longest pause between two probes of a host (default 1s)
+  --json                Print one JSON object per line
+
+Examples:
+  standfast watch /etc/shop/standfast.yaml
+  standfast watch --json | jq 'select(.kind == "writer-changed") | .host'
+
+Exit codes:
+  0  It was ended by Ctrl-C or SIGTERM
+  1  The output cannot be written
+  2  The command line is wrong
+  3  The configuration is invalid or cannot be read
+`,
+	maxArgs: 1,
+	setUp: func(f *flagSet) action {
+		interval := f.duration("interval", time.Second, 100*time.Millisecond)
+		return func(out *output, args []string) (exitCode, error) { return watch(out, args, *interval) }
+	},
+}
+
+const (
+	// firstAnswers bounds the wait for the state that watch starts with.
+	firstAnswers = 10 * time.Second
+	eventTime    = "2006-01-02T15:04:05.000Z"
+)
+
+type stateLine struct {
+	Time     time.Time `json:"time"`
+	Kind     string    `json:"kind"`
+	Warnings []string  `json:"warnings"`
+	state
+}
+
+type eventLine struct {
+	Time    time.Time      `json:"time"`
+	Kind    pool.EventKind `json:"kind"`
+	Pool    string         `json:"pool,omitempty"`
+	Alias   string         `json:"alias,omitempty"`
+	Host    string         `json:"host,omitempty"`
+	Message string         `json:"message"`
+	Error   string         `json:"error,omitempty"`
+}
+
+func watch(out *output, args []string, interval time.Duration) (exitCode, error) {
+	cfg, err := load(args)
+	if err != nil {
+		return exitInput, err
+	}
+	// A service learns of a fault from its calls. Here there are none.
+	for name, p := range cfg.Pools {
+		p.Topology.Refresh = min(p.Topology.Refresh, interval)
+		p.Topology.HighRefresh = min(p.Topology.HighRefresh, p.Topology.Refresh)
+		cfg.Pools[name] = p
+	}
+	ctx, stop := interruptible()
+	reg, err := open(cfg)
+	if err != nil {
+		stop()
+		return exitInput, err
+	}
+	defer closeRegistry(reg)
+	defer stop() // first, to release the subscriber
+
+	hearing, cancel := context.WithTimeout(ctx, firstAnswers)
+	defer cancel()
+	awaitHosts(hearing, reg)
+	// Subscribing before the state is read may repeat a change, but misses none.
+	events := make(chan pool.Event)
+	reg.Subscribe(func(e pool.Event) {
+		select {
+		case events <- e:
+		case <-ctx.Done():
+		}
+	})
+	printState(out, reg, warnings(cfg.Warnings(), reg.RecentEvents()))
+	for out.flush() == nil {
+		select {
+		case <-ctx.Done():
+			return exitOK, nil
+		case e := <-events:
+			printEvent(out, e)
+		}
+	}
+	return exitProblem, nil
+}
+
+func printState(out *output, reg *pool.Registry, warnings []string) {
+	now := stateLine{Time: time.Now().UTC(), Kind: "state", Warnings: warnings, state: stateOf(reg.Stats())}
+	if out.json {
+		out.object(now)
+		return
+	}
+	now.print(out)
+	for _, warning := range warnings {
+		out.line("Warning: %s", warning)
+	}
+	out.line("%s  watching; Ctrl-C ends it", now.Time.Format(eventTime))
+}
+
+func printEvent(out *output, e pool.Event) {
+	if !out.json {
+		out.line("%s  %-14s  %s", e.Time.UTC().Format(eventTime), e.Kind, describe(e))
+		return
+	}
+	line := eventLine{Time: e.Time.UTC(), Kind: e.Kind, Pool: e.Pool, Alias: e.Alias, Host: e.Host, Message: e.Message}
+	if e.Err != nil {
+		line.Error = e.Err.Error()
+	}
+	out.object(line)
+}
+
+// describe tells an event in one sentence, with the names that its message lacks.
+func describe(e pool.Event) string {
+	var parts []string
+	for _, about := range [][2]string{{"pool", e.Pool}, {"alias", e.Alias}, {"host", e.Host}} {
+		if about[1] != "" && (about[0] == "pool" || !strings.Contains(e.Message, about[1])) {
+			parts = append(parts, about[0]+" "+about[1])
+		}
+	}
+	parts = append(parts, e.Message)
+	if e.Err != nil {
+		parts = append(parts, strings.TrimPrefix(e.Err.Error(), "standfast: "))
+	}
+	return strings.Join(parts, ": ")
+}
