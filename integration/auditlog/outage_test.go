@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"net"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -16,6 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/audit"
+	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/spool"
 	"github.com/standfast-db/standfast/internal/testdb"
@@ -176,39 +175,7 @@ func TestCloseJustAfterTheWriterDied(t *testing.T) {
 
 func TestThroughPgBouncer(t *testing.T) {
 	s := newSite(t, dsn.Postgres, testdb.Options{})
-	program, err := testdb.FindProgram("pgbouncer", "pgbouncer")
-	require.NoError(t, err)
-	box, err := testdb.NewSandbox()
-	require.NoError(t, err)
-	t.Cleanup(func() { box.Close() })
-	port, err := testdb.ClaimPort()
-	require.NoError(t, err)
-	t.Cleanup(port.Release)
-	users, err := box.WriteFile("users", fmt.Appendf(nil, "%q %q\n", testdb.User, testdb.Password))
-	require.NoError(t, err)
-	ini, err := box.WriteFile("pgbouncer.ini", fmt.Appendf(nil, `[databases]
-shop = host=%s port=%d
-[pgbouncer]
-listen_addr = 127.0.0.1
-listen_port = %d
-unix_socket_dir =
-auth_type = plain
-auth_file = %s
-pool_mode = transaction
-default_pool_size = 2
-`, s.node.Addr.Host, s.node.Addr.Port, port.Number, users))
-	require.NoError(t, err)
-	bouncer, err := box.Start(testdb.Command{Path: program, Args: []string{ini}})
-	require.NoError(t, err)
-	require.NoError(t, bouncer.Await(t.Context(), func(ctx context.Context) error {
-		conn, err := new(net.Dialer).DialContext(ctx, "tcp", "127.0.0.1:"+strconv.Itoa(port.Number))
-		if err == nil {
-			conn.Close()
-		}
-		return err
-	}))
-
-	s.setURL(s.URLFor(dsn.Addr{Host: "127.0.0.1", Port: port.Number}) + "?default_query_exec_mode=exec")
+	s.setURL(s.URLFor(harness.PgBouncer(t, s.node)) + "?default_query_exec_mode=exec")
 	for range 3 {
 		v := s.open()
 		v.writeMany(t.Context(), 100)
