@@ -84,9 +84,17 @@ func (r *report) moveOptions(p path, pool *Pool) []dsn.Addr {
 	for _, name := range sortedKeys(source.Options) {
 		value := source.Options.Get(name)
 		list, known, err := r.wrapperOption(at, pool, source.Engine, name, value)
-		plugins = append(plugins, list...)
+		if list != nil {
+			if plugins != nil && !slices.Equal(plugins, list) {
+				err = errGivenTwice("the list of plugins")
+			}
+			plugins = list
+		}
 		if option, ok := findOption(source.Engine, name); ok {
 			known, err = true, option.apply(pool, value)
+			if option.zeroIsDefault(value) {
+				r.warn(at, "option %s is 0, which here means the default of %s; give a value above 0", name, option.setting)
+			}
 		}
 		if err != nil {
 			faults = append(faults, fmt.Sprintf("option %s: %v", name, err))
@@ -122,6 +130,21 @@ func findOption(engine dsn.Engine, name string) (urlOption, bool) {
 	return urlOption{}, false
 }
 
+// zeroIsDefault reports whether value is a time or count of the wrappers that
+// means "none" there, and "unset" here.
+func (o urlOption) zeroIsDefault(value string) bool {
+	n, err := strconv.ParseFloat(strings.TrimSpace(value), 64)
+	return err == nil && n == 0 && o.field(&Pool{}).Kind() != reflect.Pointer && strings.Contains(o.setting, ".")
+}
+
+func (o urlOption) field(pool *Pool) reflect.Value {
+	field := reflect.ValueOf(pool).Elem()
+	for key := range strings.SplitSeq(o.setting, ".") {
+		field = field.Field(schemaOf(field.Type()).index[key])
+	}
+	return field
+}
+
 func (o urlOption) apply(pool *Pool, text string) (err error) {
 	if text = strings.TrimSpace(text); o.convert != nil {
 		if text, err = o.convert(text); err != nil {
@@ -131,10 +154,7 @@ func (o urlOption) apply(pool *Pool, text string) (err error) {
 	if text == "" {
 		return nil
 	}
-	field := reflect.ValueOf(pool).Elem()
-	for key := range strings.SplitSeq(o.setting, ".") {
-		field = field.Field(schemaOf(field.Type()).index[key])
-	}
+	field := o.field(pool)
 	value := reflect.New(field.Type()).Elem()
 	if err := setScalar(value, text); err != nil {
 		return err

@@ -50,6 +50,10 @@ var ignoredOptions = map[string]string{
 	"skipfailoveroninterruptedthread": "an ended context always stops the wait for a host",
 	"keepsessionstateonfailover":      "the wrappers have withdrawn it; use a connect hook",
 	"enablefailoverstrictreader":      "the wrappers have withdrawn it; use the mode strict-reader",
+	"logintimeout":                    "connect_timeout bounds the whole connect",
+	"tcpkeepalive":                    "TCP keep-alive is always on",
+	"clusterid":                       "each pool alias has its own monitor",
+	"wrapperdialect":                  "the kind of cluster is detected; topology.dialect overrides that",
 	"sockettimeout":                   "contexts and EFM bound each call, and connect_timeout each probe",
 }
 
@@ -74,6 +78,9 @@ func (r *report) wrapperOption(at path, pool *Pool, engine dsn.Engine, name, val
 		err = option.apply(pool, value)
 	default:
 		name = name[len(monitoringPrefix):]
+		if to, ok := jdbcOptions[engine][name]; ok {
+			name, value = to.name, cmp.Or(to.values[fold(value)], value)
+		}
 		if have, ok := pool.Monitoring.Options[name]; ok && have != value {
 			return nil, true, errGivenTwice("monitoring." + name)
 		}

@@ -103,8 +103,8 @@ func (r *Router[T]) suitable(view *roster.View) []*roster.Host {
 	in := func(state roster.State, silent bool) (hosts []*roster.Host) {
 		for i := range view.Hosts {
 			h := &view.Hosts[i]
-			late, elsewhere := h.Err != nil && r.mode != "", h.Found && starting && !*r.cfg.ConnectFailover
-			if h.State == state && h.Silent == silent && !late && !elsewhere {
+			late := h.Err != nil && r.mode != ""
+			if h.State == state && h.Silent == silent && !late {
 				hosts = append(hosts, h)
 			}
 		}
@@ -114,6 +114,8 @@ func (r *Router[T]) suitable(view *roster.View) []*roster.Host {
 	// In order of preference. A silent host is a last resort, not yet an outage.
 	tiers := [][]*roster.Host{in(roster.Reader, false), in(roster.Writer, false), in(roster.Reader, true), writer}
 	switch {
+	case starting && r.misdirected(view):
+		return nil
 	case r.mode == StrictWriter, r.mode == "" && !view.Plain:
 		return writer
 	case starting && slices.ContainsFunc(view.Hosts, func(h roster.Host) bool { return h.State == roster.Unknown && !h.Silent }):
@@ -127,6 +129,18 @@ func (r *Router[T]) suitable(view *roster.View) []*roster.Host {
 		}
 	}
 	return nil
+}
+
+// misdirected reports whether ConnectFailover forbids a start, because the URL
+// leads to an instance in the wrong role.
+func (r *Router[T]) misdirected(view *roster.View) bool {
+	if *r.cfg.ConnectFailover || !slices.ContainsFunc(view.Hosts, func(h roster.Host) bool { return h.Found }) {
+		return false
+	}
+	return !slices.ContainsFunc(view.Hosts, func(h roster.Host) bool {
+		reads := r.mode == StrictReader || r.mode == ReaderOrWriter
+		return !h.Found && (h.State == roster.Reader && reads || h.State == roster.Writer && r.mode != StrictReader)
+	})
 }
 
 func assess(view *roster.View, served bool) roster.Health {
@@ -152,7 +166,10 @@ func (r *Router[T]) planWait(route *Route[T]) {
 	if r.outageAt.IsZero() {
 		r.outageAt = now
 	}
-	route.err = noHost(r.pool, r.mode, route.view.Hosts, nil)
+	none := noHost(r.pool, r.mode, route.view.Hosts, nil)
+	if route.err = none; !r.served && r.misdirected(route.view) {
+		none.text += "; connect_failover is off, and the instance that the URL leads to does not suit"
+	}
 	switch {
 	case route.health == roster.Refused:
 		h := route.view.In(roster.Refusing)

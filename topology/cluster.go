@@ -74,7 +74,8 @@ type member struct {
 
 	seed       bool
 	unlistedAt time.Time // since when the writer has not listed it
-	late       error     // why max_lag keeps it out
+	late       error     // why it may not serve as a reader
+	currentAt  time.Time // up to when it is known to have every commit
 	warned     bool      // that its lag cannot be read
 	vitals     *vitals.Vitals
 

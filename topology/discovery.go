@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
@@ -28,6 +29,10 @@ func (c *cluster) discover(from *member, answer engine.Answer, now time.Time) {
 	if first || from.seed {
 		c.named = answer.Self
 	}
+	renamed := !first && !from.seed && slices.Contains(answer.Members, answer.Self) && !slices.Contains(answer.Members, from.addr)
+	if renamed {
+		c.rename(from, answer.Self)
+	}
 	if c.writer != nil && from != c.writer {
 		return
 	}
@@ -36,7 +41,7 @@ func (c *cluster) discover(from *member, answer engine.Answer, now time.Time) {
 			c.add(addr)
 		}
 	}
-	if from != c.writer || !answer.Writer {
+	if from != c.writer || !answer.Writer || renamed {
 		return
 	}
 	c.members = slices.DeleteFunc(c.members, func(m *member) bool {
@@ -47,9 +52,24 @@ func (c *cluster) discover(from *member, answer engine.Answer, now time.Time) {
 		if m.unlistedAt.IsZero() {
 			m.unlistedAt = now
 		}
-		// A new writer lists only itself at first, so one that answers gets time.
-		return m.status != up || now.Sub(m.unlistedAt) >= c.cfg.Refresh
+		// A new writer lists only itself at first, while the others reboot. That
+		// must not pass for a one-host cluster, whose writer serves strict-reader.
+		return now.Sub(m.unlistedAt) >= c.cfg.Refresh
 	})
+}
+
+// rename replaces a member whose address leads to an instance that goes by
+// another, as around a blue/green switchover. Under both names one server would
+// look like two writers.
+func (c *cluster) rename(m *member, addr dsn.Addr) {
+	m.status = down // so that it loses the writer's place
+	c.members = slices.DeleteFunc(c.members, func(other *member) bool { return other == m })
+	if c.find(addr) == nil {
+		c.add(addr)
+	}
+	if c.named == m.addr {
+		c.named = addr
+	}
 }
 
 // seedDue returns when a seed is asked next: in case every known member has been

@@ -34,7 +34,7 @@ func (l *ledger) note(w *member, position uint64, now time.Time, keep time.Durat
 	}
 	l.seenAt = now
 	n := len(l.marks)
-	if n > 0 && (position <= l.marks[n-1].position || now.Sub(l.marks[n-1].at) < keep/(maxMarks/2)) {
+	if position == 0 || n > 0 && (position <= l.marks[n-1].position || now.Sub(l.marks[n-1].at) < keep/(maxMarks/2)) {
 		return
 	}
 	l.marks = append(l.marks[max(0, n-maxMarks+1):], mark{position, now})
@@ -43,45 +43,70 @@ func (l *ledger) note(w *member, position uint64, now time.Time, keep time.Durat
 // lag is for a reader that was asked at the given time.
 func (l *ledger) lag(p engine.Progress, asked time.Time) time.Duration {
 	i := slices.IndexFunc(l.marks, func(m mark) bool { return m.position > p.Position })
-	if i < 0 || !l.marks[i].at.Before(asked) {
+	if i < 0 {
 		return 0
 	}
-	lag := min(asked.Sub(l.marks[i].at), l.seenAt.Sub(l.marks[i].at))
-	if i == 0 {
+	lag := max(0, min(asked.Sub(l.marks[i].at), l.seenAt.Sub(l.marks[i].at)))
+	switch {
+	case i > 0:
+		return lag
+	case l.marks[0].at.Before(asked):
 		return max(lag, p.Age) // it fell behind before the marks begin
 	}
-	return lag
+	return p.Lag // the marks are newer than its answer, and prove nothing
 }
 
-// measure takes in a host's progress, and decides whether it is too late to serve.
+var (
+	errDisowned = errors.New("accepts writes, but the cluster does not list it as the writer")
+	errDetached = errors.New("has lost touch with the writer")
+)
+
+// measure takes in a host's progress, and decides whether it may serve as a reader.
 func (c *cluster) measure(m *member, p *engine.Progress, now time.Time) {
-	if p == nil || c.pool.MaxLag == 0 || m.report.Writer {
-		if m.late = nil; p != nil && p.Position != 0 && m == c.writer {
+	m.late = nil
+	switch {
+	case p != nil && p.Disowned:
+		m.late = errDisowned
+	case p == nil || c.pool.MaxLag == 0:
+	case m.report.Writer:
+		m.vitals.NoteLag(0)
+		if m == c.writer || c.last == nil { // at the start, readers are judged before the election
 			c.ledger.note(m, p.Position, now, 2*c.pool.MaxLag)
 		}
-		m.vitals.NoteLag(0)
-		return
+	case p.Err != nil:
+		c.unreadable(m, p.Err, now)
+	default:
+		m.late, m.warned = c.judge(m, *p), false
 	}
+}
+
+// judge says why a reader is too late to serve, or is nil.
+func (c *cluster) judge(m *member, p engine.Progress) error {
 	lag := p.Lag
 	switch {
-	case p.Err != nil:
-		if m.late = fmt.Errorf("its lag cannot be read: %w", p.Err); !m.warned {
-			c.pool.Emit(event.Event{Kind: event.Warning, Host: m.addr.String(), Message: "max_lag keeps a reader out", Err: m.late})
-		}
-		m.warned = true
-		return
 	case p.Position != 0 && len(c.ledger.marks) > 0:
-		lag = c.ledger.lag(*p, m.began)
-	case p.Detached && (c.writer == nil || c.writer.silent):
-		return // there is nobody to fall behind, so the last verdict stands
-	case p.Detached && p.Position == 0:
-		m.late = errors.New("it has lost touch with the writer")
-		return
+		lag = c.ledger.lag(p, m.began)
+	case p.Detached && m.currentAt.IsZero() && !c.ledger.seenAt.IsZero():
+		return errDetached
 	case p.Detached:
-		lag = p.Age
+		// It can have missed only what was written while a writer was alive.
+		lag = max(lag, c.ledger.seenAt.Sub(m.currentAt))
 	}
-	m.vitals.NoteLag(lag)
-	if m.late, m.warned = nil, false; lag > c.pool.MaxLag {
-		m.late = fmt.Errorf("is %v behind, and max_lag is %v", lag.Round(100*time.Millisecond), c.pool.MaxLag)
+	if !p.Detached {
+		m.currentAt = m.began.Add(-lag)
+	}
+	if m.vitals.NoteLag(lag); lag > c.pool.MaxLag {
+		return fmt.Errorf("is %v behind, and max_lag is %v", lag.Round(100*time.Millisecond), c.pool.MaxLag)
+	}
+	return nil
+}
+
+func (c *cluster) unreadable(m *member, err error, now time.Time) {
+	m.late = fmt.Errorf("its lag cannot be read: %w", err)
+	// MySQL shows a new global privilege only to new sessions.
+	m.redial = m.redial || now.Sub(m.dialled) >= resolveEvery
+	if d := c.pool.Demand; !m.warned && (d.Reader || d.Either) {
+		m.warned = true
+		c.pool.Emit(event.Event{Kind: event.Warning, Host: m.addr.String(), Message: "max_lag keeps a reader out", Err: m.late})
 	}
 }

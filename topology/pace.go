@@ -79,7 +79,8 @@ func (c *cluster) readerInterval(m *member) time.Duration {
 	if c.pool.MaxLag > 0 {
 		interval = min(max(c.pool.MaxLag/4, 50*time.Millisecond), trackEvery)
 	}
-	if c.pool.TrackResponse && m != c.writer {
+	// After the loss of the writer, any reader may be promoted.
+	if c.pool.TrackResponse && m != c.writer || c.writer == nil && c.last != nil {
 		interval = min(interval, trackEvery)
 	}
 	if m != c.writer && m.vitals.Score() < 1 {

@@ -42,6 +42,9 @@ type Progress struct {
 	Age time.Duration
 	// Detached is true while a reader has lost touch with its source.
 	Detached bool
+	// Disowned is true for an Aurora instance that accepts writes, although its
+	// own list does not name it as the writer. It is fit for neither role.
+	Disowned bool
 	// Err says why the lag cannot be known.
 	Err error
 }

@@ -65,10 +65,13 @@ func (s *Survey) Ask(ctx context.Context, conn engine.Conn, answer *engine.Answe
 		}
 	}
 	if dialect == engine.Aurora {
-		answer.Writer = answer.Writer && leads
-		if self, ok := s.addr(engine.Member{ID: census.Self}); ok && answer.Progress == nil {
-			answer.Self, answer.Members, answer.Progress = self, append(answer.Members, self), &engine.Progress{}
+		if answer.Progress == nil { // its own row is missing
+			answer.Progress = &engine.Progress{}
+			if self, ok := s.addr(engine.Member{ID: census.Self}); ok {
+				answer.Self, answer.Members = self, append(answer.Members, self)
+			}
 		}
+		answer.Writer, answer.Progress.Disowned = answer.Writer && leads, answer.Writer && !leads
 	}
 	if len(answer.Members) == 0 {
 		return &engine.Refusal{Err: fmt.Errorf("the %s cluster lists no members; check topology.dialect", dialect)}
@@ -120,6 +123,13 @@ func (s *Survey) addr(m engine.Member) (dsn.Addr, bool) {
 	return s.pattern.Addr(m.ID, port)
 }
 
+// onRDS tells a green instance from some other host called db-green-server.
+func (s *Survey) onRDS(addr dsn.Addr) bool {
+	kind, _ := Recognise(addr.Host)
+	dialect := *s.dialect.Load()
+	return kind != Other || dialect == engine.Aurora || dialect == engine.MultiAZ
+}
+
 // Adapt returns d with the habits of RDS taken into account.
 func (s *Survey) Adapt(d engine.Driver, replaceGreen bool) engine.Driver {
 	return &adapted{d, s, replaceGreen}
@@ -135,7 +145,7 @@ func (a *adapted) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (
 	conn, err := a.Driver.Connect(ctx, addr, line)
 	// Only a name that is certainly gone: before the switchover, the other name
 	// belongs to the blue cluster.
-	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns.IsNotFound && a.replaceGreen {
+	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns.IsNotFound && a.replaceGreen && a.survey.onRDS(addr) {
 		if addr.Host, ok = WithoutGreen(addr.Host); ok {
 			return a.Driver.Connect(ctx, addr, line)
 		}
