@@ -39,20 +39,25 @@ func (p *Pgx) InTx(ctx context.Context, opts pgx.TxOptions, fn func(pgx.Tx) erro
 		func(tx pgx.Tx) error { return tx.Rollback(ctx) })
 }
 
-// rerunKey carries a function from InTx to the session that begins its
-// transaction. The session is asked, and not fn's error, because that may be
-// about another transaction, or have lost its chain.
-type rerunKey struct{}
+// fate is what a session knows of the transaction of an InTx. The session is
+// asked, and not fn's error, because that may be about another transaction, or
+// have lost its chain.
+type fate struct {
+	lost    atomic.Bool // before its commit
+	escaped atomic.Bool // a statement has ended it, so fn's writes may stand
+}
+
+type fateKey struct{}
 
 func (s *session) beginTx(ctx context.Context, readOnly bool) {
 	s.tx, s.used, s.readOnly = true, true, readOnly
-	s.rerun, _ = ctx.Value(rerunKey{}).(func())
+	s.fate, _ = ctx.Value(fateKey{}).(*fate)
 }
 
 func inTx[T any](ctx context.Context, h *handle, fn func(T) error, begin func(context.Context) (T, error), commit, rollback func(T) error) error {
 	attempt := func() (again bool, err error) {
-		var lost atomic.Bool
-		tx, err := begin(context.WithValue(ctx, rerunKey{}, func() { lost.Store(true) }))
+		var f fate
+		tx, err := begin(context.WithValue(ctx, fateKey{}, &f))
 		if err != nil {
 			return errors.Is(err, failover.ErrReconnected), err
 		}
@@ -64,7 +69,7 @@ func inTx[T any](ctx context.Context, h *handle, fn func(T) error, begin func(co
 			return false, nil
 		}
 		conflict := h.binding.Load().lane.cluster.driver.Classify(err) == engine.Conflict
-		return lost.Load() || conflict && !errors.Is(err, failover.ErrTxUnknown), err
+		return !f.escaped.Load() && (f.lost.Load() || conflict && !errors.Is(err, failover.ErrTxUnknown)), err
 	}
 	var pauses backoff.BackOff
 	for n := 1; ; n++ {

@@ -99,6 +99,9 @@ func (s *session) ping(ctx context.Context) error {
 }
 
 func (s *session) pgxExec(ctx context.Context, sql string, args []any) (tag pgconn.CommandTag, err error) {
+	if s.settles(sql) {
+		return pgconn.NewCommandTag("ROLLBACK"), nil
+	}
 	err = s.do(ctx, &call{query: sql}, func(c *conn) (err error) {
 		tag, err = c.pgx().Exec(ctx, sql, args...)
 		return err

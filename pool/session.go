@@ -3,7 +3,6 @@ package pool
 import (
 	"context"
 	"net"
-	"strings"
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/roster"
@@ -25,8 +24,8 @@ type session struct {
 	readOnly bool
 	// dead is the error of every call until the transaction is ended.
 	dead error
-	// rerun, if set, is told that a transaction was lost and did not commit.
-	rerun func()
+	// fate, if set, tells InTx what became of its transaction.
+	fate *fate
 }
 
 // effect is what a call can do to the database.
@@ -60,6 +59,9 @@ func (s *session) do(ctx context.Context, c *call, run func(*conn) error) error 
 		}
 		conn := s.conn
 		c.sent, c.inTx = conn.Line.Sent(), s.tx || conn.InTx()
+		if s.fate != nil && !conn.InTx() {
+			s.fate.escaped.Store(true)
+		}
 		var err error
 		ran := !conn.Broken()
 		if ran {
@@ -83,18 +85,16 @@ func (s *session) do(ctx context.Context, c *call, run func(*conn) error) error 
 // prepare gives the session a connection on which the call may go out.
 func (s *session) prepare(ctx context.Context, c *call) (err error) {
 	if dead := s.dead; dead != nil {
-		s.owed = nil
-		if s.tx {
-			return dead
+		// A caller who began the transaction with a statement ends it with one.
+		ends := ""
+		if !s.tx {
+			ends = verb(c.query)
 		}
-		// The caller began the transaction with a statement, and ends it with one.
-		switch verb(c.query) {
-		case "rollback", "begin":
+		if ends != "" {
 			s.dead = nil
-		case "commit":
-			s.dead = nil
-			return dead
-		default:
+		}
+		if ends == "" || ends == "commit" {
+			s.owed = nil
 			return dead
 		}
 	}
@@ -109,27 +109,14 @@ func (s *session) prepare(ctx context.Context, c *call) (err error) {
 	return failover.Lost(loss)
 }
 
-// verb returns "begin", "commit" or "rollback" if that is what query does to
-// the whole transaction.
-func verb(query string) string {
-	words := strings.Fields(strings.ToLower(strings.ReplaceAll(query[:min(len(query), 100)], ";", " ")))
-	if len(words) == 0 {
-		return ""
+// settles reports whether query is the rollback of a lost transaction that the
+// caller began with a statement. That is done already, and needs no host.
+func (s *session) settles(query string) bool {
+	if s.dead == nil || s.tx || !onlyRollsBack(query) {
+		return false
 	}
-	words = append(words, "", "")
-	switch words[0] {
-	case "begin", "start":
-		if words[1] != "not" { // MariaDB's BEGIN NOT ATOMIC is a block of statements
-			return "begin"
-		}
-	case "commit", "end":
-		return "commit"
-	case "rollback", "abort":
-		if words[1] != "to" && words[2] != "to" {
-			return "rollback"
-		}
-	}
-	return ""
+	s.dead = nil
+	return true
 }
 
 // pin takes a connection now, and ties the caller to it.
@@ -170,7 +157,7 @@ func (s *session) endTx(doRollback func() error) {
 			s.drop(s.dead)
 		}
 	}
-	s.tx, s.readOnly, s.dead, s.rerun = false, false, nil, nil
+	s.tx, s.readOnly, s.dead, s.fate = false, false, nil, nil
 }
 
 // drop gives the connection back, and the session lives on.

@@ -129,8 +129,8 @@ func (s *session) lose(ctx context.Context, c *call, cause error, harmless, comm
 	if loss.NoHost == nil || committing {
 		s.owed = nil
 	}
-	if loss.NoHost == nil && !committing && s.rerun != nil {
-		s.rerun()
+	if loss.NoHost == nil && !committing && s.fate != nil {
+		s.fate.lost.Store(true)
 	}
 	return failover.Lost(loss)
 }

@@ -90,6 +90,9 @@ func (c *sqlConn) QueryContext(ctx context.Context, query string, args []driver.
 }
 
 func (c *sqlConn) exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (result driver.Result, err error) {
+	if c.settles(query) {
+		return driver.RowsAffected(0), nil
+	}
 	err = c.do(ctx, &call{query: query}, func(conn *conn) (err error) {
 		result, err = conn.Exec(ctx, query, args, prepared)
 		return err
