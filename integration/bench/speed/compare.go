@@ -1,0 +1,90 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// side is a load: so many callers, each making one call after another.
+type side struct {
+	callers int
+	call    func(context.Context) error
+}
+
+// rate returns the calls per second of one round. Each call has a deadline of
+// its own, as in a service.
+func (s side) rate(ctx context.Context, length time.Duration) (float64, error) {
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	var calls atomic.Int64
+	var stop atomic.Bool
+	var wg sync.WaitGroup
+	begin := make(chan struct{})
+	for range s.callers {
+		wg.Go(func() {
+			for <-begin; !stop.Load() && ctx.Err() == nil; calls.Add(1) {
+				ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+				if err := s.call(ctx); err != nil {
+					fail(err)
+				}
+				cancel()
+			}
+		})
+	}
+	start := time.Now()
+	close(begin)
+	time.Sleep(length)
+	stop.Store(true)
+	wg.Wait()
+	return float64(calls.Load()) / time.Since(start).Seconds(), context.Cause(ctx)
+}
+
+// compare prints one row. target is the least ratio that is good enough.
+func compare(ctx context.Context, work, against string, target float64, ours, theirs side) error {
+	sides := [2]side{ours, theirs}
+	// Long enough for each of many callers to make several calls.
+	length := max(*duration, time.Duration(max(ours.callers, theirs.callers))*100*time.Microsecond)
+	var rates [2][]float64
+	var ratios []float64
+	for round := -2; round < *rounds; round++ { // two rounds warm up
+		var rate [2]float64
+		for _, i := range []int{round & 1, 1 - round&1} {
+			var err error
+			if rate[i], err = sides[i].rate(ctx, length); err != nil {
+				return err
+			}
+		}
+		if round >= 0 {
+			rates[0], rates[1], ratios = append(rates[0], rate[0]), append(rates[1], rate[1]), append(ratios, rate[0]/rate[1])
+		}
+	}
+	ratio := quantile(ratios, 0.5)
+	row(work, against, fmt.Sprintf("%.0f/s", quantile(rates[0], 0.5)), fmt.Sprintf("%.0f/s", quantile(rates[1], 0.5)),
+		fmt.Sprintf("%.2f× (%.2f–%.2f)", ratio, quantile(ratios, 0.25), quantile(ratios, 0.75)), fmt.Sprintf("≥ %g×", target), ratio >= target)
+	return nil
+}
+
+func quantile(values []float64, q float64) float64 {
+	return slices.Sorted(slices.Values(values))[int(q*float64(len(values)-1)+0.5)]
+}
+
+func row(work, against, ours, theirs, result, target string, met bool) {
+	verdict := "met"
+	if !met {
+		verdict = "**missed**"
+	}
+	fmt.Printf("| %s | %s | %s | %s | %s | %s: %s |\n", work, against, ours, theirs, result, target, verdict)
+}
+
+func await(ctx context.Context, holds func() bool) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	for !holds() && ctx.Err() == nil {
+		time.Sleep(5 * time.Millisecond)
+	}
+	return ctx.Err()
+}
