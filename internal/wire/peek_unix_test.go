@@ -1,0 +1,44 @@
+//go:build unix && !aix
+
+package wire_test
+
+import (
+	"net"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+func TestPeekSeesDataAndHangupsWithoutReading(t *testing.T) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	defer listener.Close()
+	line := wire.New(nil)
+	defer line.Abort(errReason)
+	client, err := line.Dialer(nil)(t.Context(), "tcp", listener.Addr().String())
+	require.NoError(t, err)
+	server, err := listener.Accept()
+	require.NoError(t, err)
+	await := func(want wire.Pending) {
+		t.Helper()
+		require.Eventually(t, func() bool { return line.Peek() == want }, 30*time.Second, time.Millisecond)
+	}
+
+	assert.Equal(t, wire.Nothing, line.Peek())
+	_, err = server.Write([]byte("!"))
+	require.NoError(t, err)
+	await(wire.Data)
+	got := make([]byte, 1)
+	_, err = client.Read(got)
+	require.NoError(t, err)
+	assert.Equal(t, "!", string(got))
+	assert.Equal(t, wire.Nothing, line.Peek())
+	require.NoError(t, server.Close())
+	await(wire.Hangup)
+	line.Abort(errReason)
+	assert.Equal(t, wire.Hangup, line.Peek())
+}
