@@ -76,7 +76,8 @@ func (r *Router[T]) Inherit(old *Router[T]) {
 	old.mu.Unlock()
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.served, r.outageAt = served, outageAt
+	// After an outage that has outlasted the timeout, calls wait for the first answers as at a start.
+	r.served, r.outageAt = served && (outageAt.IsZero() || time.Since(outageAt) < r.cfg.Timeout), outageAt
 }
 
 // Wake has all who wait look again, after a change that no view shows.

@@ -67,6 +67,7 @@ type member struct {
 	asked, heard, recalled, claimed, doubted, cleared uint64
 
 	promoted    bool    // it went from read-only to writable without a restart
+	overdue     bool    // an interrupted writer was cleared without its pending answer
 	contested   bool    // the writer was seen alive and writable beside it
 	interrupted bool    // it died or restarted as the writer
 	successor   *member // set while it is refused as a replaced writer
@@ -144,12 +145,13 @@ func (c *cluster) recall() {
 // begin notes the start of a probe, and says whether it needs a new connection.
 func (c *cluster) begin(m *member, now time.Time) (redial bool) {
 	redial = m.redial || c.stale(m, now)
-	m.asked, m.began, m.silent, m.redial = c.round, now, false, false
+	m.asked, m.began, m.silent, m.redial, m.overdue = c.round, now, false, false, false
 	return redial
 }
 
 // finish notes the result of a probe.
 func (c *cluster) finish(m *member, answer engine.Answer, err error, now time.Time) {
+	watched := m.err == nil && now.Sub(m.ended) < grace
 	m.heard, m.ended, m.silent = m.asked, now, false
 	m.jitter = 0.5 + rand.Float64()/2
 	if err == nil && answer.Discovered {
@@ -161,6 +163,8 @@ func (c *cluster) finish(m *member, answer engine.Answer, err error, now time.Ti
 		if answer.Redialled {
 			m.dialled = now
 		}
+		// Or a host that hangs up after each answer would be doubted without end.
+		answer.Redialled = answer.Redialled && !watched
 		m.err, m.failures = nil, 0
 		c.learn(m, answer)
 		c.measure(m, answer.Progress, now)
@@ -266,6 +270,9 @@ func (c *cluster) complete() uint64 {
 // clearDoubts ends a doubt about a host once it has been heard, and for the
 // writer, once the others have had their say too.
 func (c *cluster) clearDoubts() {
+	for _, m := range c.members {
+		m.overdue = m.overdue || c.writer != nil && c.writer.interrupted && m.silent && m.status == up
+	}
 	for _, m := range c.members {
 		round := min(m.heard, m.doubted)
 		if m == c.writer {

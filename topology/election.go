@@ -65,7 +65,10 @@ func (c *cluster) keepsPlace(w *member) bool {
 	for _, rival := range c.candidates() {
 		switch {
 		case rival == w, rival.contested, rival.mute(), c.cfg.MultiWriter:
-		case w.mute(), w.interrupted && rival.promoted:
+		case w.mute():
+			return false
+		case (w.interrupted || rival.overdue) && rival.promoted:
+			w.interrupted = true
 			return false
 		case w.heard >= rival.claimed:
 			rival.contested = true

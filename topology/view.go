@@ -24,7 +24,7 @@ func (c *cluster) state(m *member) (roster.State, error) {
 		return roster.Refusing, m.err
 	case m == c.writer:
 		return roster.Writer, nil
-	case !m.report.Writer, c.cfg.MultiWriter && c.writer != nil:
+	case !m.report.Writer, c.cfg.MultiWriter && (c.writer != nil || m.shown.State == roster.Reader && !m.blind()):
 		return roster.Reader, m.late
 	case c.objection(m) != nil:
 		return roster.Barred, c.objection(m)

@@ -2,6 +2,8 @@ package engine
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -87,6 +89,9 @@ func (p *prober) Probe(ctx context.Context) (Answer, error) {
 		left = max(left-time.Since(start), p.timeout/3)
 	}
 	link, report, err := Dial(ctx, p.driver, p.addr, nil, left)
+	if errors.Is(err, ErrSilent) && left < p.timeout {
+		err = fmt.Errorf("%w within %v", ErrSilent, p.timeout) // both tries together
+	}
 	answer := Answer{Report: report, Redialled: true}
 	if p.link = link; err == nil && len(p.questions) > 0 {
 		// The host has answered, so the questions get their own time.

@@ -27,7 +27,7 @@ func (*Driver) Classify(err error) engine.Class {
 		return engine.ReadOnly
 	case 1040, 1203, 1226:
 		return engine.Full
-	case 1213:
+	case 1020, 1213: // MariaDB's serialization failure, and a deadlock
 		return engine.Conflict
 	case 1153:
 		return engine.TooLarge
