@@ -33,6 +33,8 @@ func load(args []string) (alias.Config, error) {
 	switch {
 	case len(args) == 0 && errors.Is(err, fs.ErrNotExist):
 		return cfg, fmt.Errorf("there is no %s in this folder; name the configuration file as an argument", defaultConfig)
+	case errors.As(err, new(*fs.PathError)):
+		return cfg, err
 	case err != nil:
 		return cfg, byLine(err)
 	}
@@ -90,6 +92,7 @@ func auditOnly(cfg alias.Config) (alias.Config, error) {
 	used := alias.Config{Audit: cfg.Audit, Pools: map[string]alias.Pool{}, Aliases: map[string]alias.Alias{}}
 	keep := func(name string) {
 		if a, ok := cfg.Aliases[name]; ok {
+			a.FailFast = false // no caller here is in a hurry
 			used.Aliases[name], used.Pools[a.Pool] = a, cfg.Pools[a.Pool]
 		}
 	}

@@ -18,6 +18,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"strings"
 	"syscall"
 )
 
@@ -142,13 +143,18 @@ func messages(err error) []string {
 	}
 	joined, ok := err.(interface{ Unwrap() []error })
 	if !ok || errors.Join(joined.Unwrap()...).Error() != err.Error() { // several %w make one sentence
-		return []string{err.Error()}
+		return []string{unsigned(err.Error())}
 	}
 	var all []string
 	for _, part := range joined.Unwrap() {
 		all = append(all, messages(part)...)
 	}
 	return all
+}
+
+// unsigned takes the library's name out of an error's text.
+func unsigned(text string) string {
+	return strings.ReplaceAll(strings.TrimPrefix(text, "standfast: "), ": standfast: ", ": ")
 }
 
 // count writes a number with its noun.

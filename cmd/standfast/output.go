@@ -77,7 +77,7 @@ func (o *output) object(v any) {
 func (o *output) failure(err error) {
 	all := messages(err)
 	for _, message := range all {
-		o.note("standfast: %s", strings.TrimPrefix(message, "standfast: "))
+		o.note("standfast: %s", message)
 	}
 	if o.json {
 		o.object(struct {

@@ -59,11 +59,21 @@ func stateOf(stats pool.Stats) state {
 }
 
 func (a *aliasState) fail(problem string) {
-	a.State, a.Problem = aliasFailed, strings.TrimPrefix(problem, "standfast: ")
+	a.State, a.Problem = aliasFailed, unsigned(problem)
 }
 
 func (h hostState) sound() bool {
 	return h.Problem == "" && (h.State == pool.HostWriter || h.State == pool.HostReader)
+}
+
+// brief shortens the problem of an alias that repeats what the hosts' lines say.
+func (p poolState) brief(problem string) string {
+	for _, h := range p.Hosts {
+		if h.Problem != "" && strings.Contains(problem, h.Addr+": "+h.Problem) {
+			return "no host above suits it"
+		}
+	}
+	return problem
 }
 
 func (s state) print(out *output) {
@@ -75,7 +85,7 @@ func (s state) print(out *output) {
 		}
 		for _, a := range s.Aliases {
 			if a.Pool == p.Name {
-				rows = append(rows, []string{"  alias", a.Name, a.State, a.Problem})
+				rows = append(rows, []string{"  alias", a.Name, a.State, p.brief(a.Problem)})
 			}
 		}
 		out.table(rows)

@@ -136,15 +136,18 @@ func printEvent(out *output, e pool.Event) {
 
 // describe tells an event in one sentence, with the names that its message lacks.
 func describe(e pool.Event) string {
-	var parts []string
+	var names []string
 	for _, about := range [][2]string{{"pool", e.Pool}, {"alias", e.Alias}, {"host", e.Host}} {
 		if about[1] != "" && (about[0] == "pool" || !strings.Contains(e.Message, about[1])) {
-			parts = append(parts, about[0]+" "+about[1])
+			names = append(names, about[0]+" "+about[1])
 		}
 	}
-	parts = append(parts, e.Message)
-	if e.Err != nil {
-		parts = append(parts, strings.TrimPrefix(e.Err.Error(), "standfast: "))
+	text := e.Message
+	if len(names) > 0 {
+		text = strings.Join(names, ", ") + ": " + text
 	}
-	return strings.Join(parts, ": ")
+	if e.Err != nil {
+		text += " (" + unsigned(e.Err.Error()) + ")"
+	}
+	return text
 }
