@@ -79,7 +79,7 @@ func (e *examiner) launch(ctx context.Context) {
 func (e *examiner) close() {
 	if e.result != nil {
 		e.cancel()
-		<-e.result
+		<-e.result //nolint:errcheck // only its end matters
 		e.result = nil
 	}
 	if e.prober != nil {

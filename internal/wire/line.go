@@ -153,7 +153,7 @@ func (e *explained) Unwrap() []error { return []error{e.driver, e.io} }
 func (l *Line) Cut(reason error) {
 	l.fail(reason, true)
 	if s := l.main.Load(); s != nil {
-		s.Conn.Close()
+		s.Close()
 	}
 }
 
