@@ -43,12 +43,14 @@ func countColumn(title string, value func(result) int, limit int64, target strin
 
 func showTime(d time.Duration) string {
 	switch {
+	case d < time.Microsecond:
+		return "< 1 µs"
 	case d < time.Millisecond:
 		return fmt.Sprintf("%.0f µs", d.Seconds()*1e6)
 	case d < time.Second:
 		return fmt.Sprintf("%.0f ms", d.Seconds()*1e3)
 	default:
-		return fmt.Sprintf("%.1f s", d.Seconds())
+		return strings.TrimSuffix(fmt.Sprintf("%.1f", d.Seconds()), ".0") + " s"
 	}
 }
 
@@ -185,7 +187,7 @@ func method(p plan) string {
 	return "### Method\n\n- " + strings.Join([]string{
 		fmt.Sprintf("%d callers insert rows over %d connections per host, with a deadline of %s. Each pauses %s after every call, failed or not, and never retries. The number of calls that fail or are lost depends on that pause.",
 			callers, maxConns, showTime(deadline), showTime(p.pause)),
-		fmt.Sprintf("%s Each run has fresh servers on loopback, with fsync off and asynchronous replication. This was %s/%s with %d cores.",
+		fmt.Sprintf("%s Each run has fresh servers on loopback, with fsync off, asynchronous replication, and SCRAM logins on PostgreSQL. This was %s/%s with %d cores.",
 			runs, runtime.GOOS, runtime.GOARCH, runtime.NumCPU()),
 		fmt.Sprintf("The standby is promoted %s after the fault. An open session asks it every millisecond whether it is writable, and times count from the sending of the last question that got a no.", showTime(promoteAfter)),
 		fmt.Sprintf("A caller is back at its first acknowledged write that no failure follows. \"Not back\" and \"none\" mean not within %s.", showTime(p.patience)),
