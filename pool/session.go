@@ -32,8 +32,7 @@ type session struct {
 type effect uint8
 
 const (
-	// statement may have any effect.
-	statement effect = iota
+	_ effect = iota // a statement, which may have any effect
 	// stream is a statement that uses up its input or runs callbacks.
 	stream
 	// harmless is a ping, a prepare or a begin.

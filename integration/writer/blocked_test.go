@@ -2,7 +2,9 @@ package writer
 
 import (
 	"context"
+	"net"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -26,6 +28,22 @@ type blocker struct {
 	safe bool
 	// arm does all that needs a live host. The call has no deadline.
 	arm func(t *testing.T, v h.View) (call func() error)
+}
+
+// large is more bytes than a socket holds.
+const large = 6 << 20
+
+// spy notes a large write. To encode one takes so long that a failover could come first.
+type spy struct {
+	*net.TCPConn
+	writing *atomic.Bool
+}
+
+func (s spy) Write(p []byte) (int, error) {
+	if len(p) >= large {
+		s.writing.Store(true)
+	}
+	return s.TCPConn.Write(p)
 }
 
 // endless is a query with more rows than any socket holds.
@@ -52,7 +70,8 @@ func (r *rig) blockers() []blocker {
 		{"large exec", failover.ErrReconnected, false, func(t *testing.T, v h.View) func() error {
 			c, query := pin(t, v), r.Pick("select length(?::text)", "select length(?)")
 			require.NoError(t, c.Exec(t.Context(), query, "")) // once it is prepared, the write is what blocks
-			return func() error { return c.Exec(t.Context(), query, strings.Repeat("x", 12<<20)) }
+			text := strings.Repeat("x", large)
+			return func() error { return c.Exec(t.Context(), query, text) }
 		}},
 		{"query", failover.ErrReconnected, false, pinned(func(ctx context.Context, c h.Pinned) error {
 			_, err := c.Port(ctx)
@@ -179,14 +198,23 @@ type blocked struct {
 func (r *rig) block(t *testing.T, p alias.Pool, silence func()) (calls []blocked) {
 	admin(t, r.Nodes[0], "create table notes (body text)")
 	require.NoError(t, r.WaitReplicated(h.Context(t)))
+	var writing atomic.Bool
+	dialer := pool.WithDialer(func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := new(net.Dialer).DialContext(ctx, network, address)
+		if err != nil {
+			return nil, err
+		}
+		return spy{conn.(*net.TCPConn), &writing}, nil
+	})
 	for _, b := range r.blockers() {
-		svc, v := r.serve(t, p)
+		svc, v := r.serve(t, p, dialer)
 		calls = append(calls, blocked{b, svc, v, b.arm(t, v)})
 	}
 	silence()
 	for i := range calls {
 		calls[i].wait = h.Go(t, calls[i].wait)
 	}
+	h.Eventually(t, "the large write has begun", writing.Load)
 	return calls
 }
 
