@@ -37,6 +37,7 @@ type host struct {
 	// the topology monitor, which calls the host under its own lock.
 	mu      sync.Mutex
 	shown   roster.Host
+	since   time.Time          // of shown.State
 	conns   map[*conn]struct{} // idle, lent or closing: each takes a slot
 	idle    []*conn            // the most recently used last
 	closing int
@@ -211,7 +212,10 @@ func (h *host) closeIdle() {
 	h.discardIdle()
 }
 
-var errRetired = errors.New("the host has changed its state")
+var (
+	errRetired  = errors.New("the host has changed its state")
+	errReplaced = errors.New("it is no longer the writer")
+)
 
 // follow takes in the host's new state, before any route shows it.
 func (h *host) follow(shown roster.Host) {
@@ -219,6 +223,9 @@ func (h *host) follow(shown roster.Host) {
 	defer h.mu.Unlock()
 	was := h.shown
 	h.shown = shown
+	if shown.State != was.State {
+		h.since = time.Now()
+	}
 	if shown.Generation == was.Generation {
 		return
 	}
@@ -244,9 +251,9 @@ func (h *host) sweep(writer *roster.Host, wanted bool) {
 		switch {
 		case !c.writer:
 		case writer != nil && (writer.Addr != h.addr || writer.Report.Outdates(c.report)):
-			c.Line.Abort(fmt.Errorf("it is no longer the writer, %s is", writer.Addr))
+			c.Line.Abort(fmt.Errorf("%w, %s is", errReplaced, writer.Addr))
 		case h.shown.State == roster.Barred:
-			c.Line.Abort(fmt.Errorf("it %w", h.shown.Err))
+			c.Line.Abort(errReplaced)
 		}
 	}
 	h.fill()

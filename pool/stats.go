@@ -94,6 +94,8 @@ type HostStats struct {
 	// Addr is host:port.
 	Addr  string    `json:"addr"`
 	State HostState `json:"state"`
+	// Since is when the pool first saw the host in this state.
+	Since time.Time `json:"since"`
 	// Problem says what is wrong with the host, if anything.
 	Problem string `json:"problem,omitempty"`
 	Idle    int    `json:"idle"`
@@ -177,7 +179,7 @@ func (h *host) stats(held map[*handle]int) HostStats {
 		}
 	}
 	stats := HostStats{
-		Addr: h.addr.String(), State: HostState(h.shown.State),
+		Addr: h.addr.String(), State: HostState(h.shown.State), Since: h.since,
 		Idle: len(h.idle), InUse: int(h.lent.Load()), Waiting: h.queue.len,
 		Dials: h.dials.total, DialErrors: h.dials.failed,
 		Score: h.vitals.Score(), Response: h.vitals.Response(), Lag: h.vitals.Lag(),
