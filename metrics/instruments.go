@@ -1,0 +1,105 @@
+package metrics
+
+import (
+	"errors"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+)
+
+// Names are spelt out and not taken from package semconv, so that no upgrade
+// renames a series under a dashboard.
+const (
+	keyPool      attribute.Key = "db.client.connection.pool.name"
+	keyConnState attribute.Key = "db.client.connection.state"
+	keyAddress   attribute.Key = "server.address"
+	keyPort      attribute.Key = "server.port"
+	keyAlias     attribute.Key = "standfast.alias"
+	keyHostState attribute.Key = "standfast.host.state"
+)
+
+type instruments struct {
+	connections, limit, idleMin, pending, timeouts        metric.Int64Observable
+	ready, tripped, held, acquired, waits, rejected, lost metric.Int64Observable
+	failovers, aborts, droppedEvents                      metric.Int64Observable
+	hostState, dials, dialErrors                          metric.Int64Observable
+	written, spooled, replayed, resent, setAside, backlog metric.Int64Observable
+	waitTime, lag                                         metric.Float64Observable
+}
+
+func newInstruments(m *maker) instruments {
+	return instruments{
+		connections: m.level("db.client.connection.count", "{connection}", "Open connections, by state."),
+		limit:       m.level("db.client.connection.limit", "{connection}", "The most connections allowed: max_conns."),
+		idleMin:     m.level("db.client.connection.idle.min", "{connection}", "Connections kept open to a host in use: min_conns."),
+		pending:     m.level("db.client.connection.pending_requests", "{request}", "Callers who wait for a connection, a suitable host or their alias's cap."),
+		timeouts:    m.counter("db.client.connection.timeouts", "{timeout}", "Waits for a connection that ran out of time."),
+
+		ready:    m.gauge("standfast.alias.ready", "", "1 while the alias has a suitable host."),
+		tripped:  m.gauge("standfast.alias.tripped", "", "1 while the alias is in fail-fast mode."),
+		held:     m.level("standfast.alias.connections", "{connection}", "Connections that the alias holds."),
+		acquired: m.counter("standfast.alias.acquired", "{connection}", "Connections handed to the alias's callers."),
+		waits:    m.counter("standfast.alias.waits", "{wait}", "Waits for a connection."),
+		waitTime: m.secondsCounter("standfast.alias.wait_time", "Time spent in waits for a connection."),
+		rejected: m.counter("standfast.alias.rejected", "{call}", "Calls refused in fail-fast mode."),
+		lost:     m.counter("standfast.alias.lost", "{call}", "Calls that lost their connection."),
+
+		failovers:     m.counter("standfast.pool.failovers", "{failover}", "Changes of writer."),
+		aborts:        m.counter("standfast.pool.efm_aborts", "{abort}", "Times that EFM gave a host up."),
+		droppedEvents: m.counter("standfast.events.dropped", "{event}", "Events that slow subscribers have missed."),
+
+		hostState:  m.gauge("standfast.host.state", "", "1 for the host's state, and 0 for each other state."),
+		dials:      m.counter("standfast.host.dials", "{connect}", "Connects for callers and for min_conns."),
+		dialErrors: m.counter("standfast.host.dial_errors", "{connect}", "Connects that failed."),
+		lag:        m.secondsGauge("standfast.host.lag", "How far a reader is behind. Zero without max_lag."),
+
+		written:  m.counter("standfast.audit.written", "{entry}", "Entries that Log committed in the table."),
+		spooled:  m.counter("standfast.audit.spooled", "{entry}", "Entries that Log synced to a FailedAudit file."),
+		replayed: m.counter("standfast.audit.replayed", "{entry}", "Entries taken from files to the table."),
+		resent:   m.counter("standfast.audit.resent", "{entry}", "Entries sent again after a failover or restart."),
+		setAside: m.counter("standfast.audit.set_aside", "{entry}", "Rejected entries and damaged lines, which need a person."),
+		// A gauge, since processes that share a folder each report all of it.
+		backlog: m.gauge("standfast.audit.backlog", "{entry}", "Entries that wait in FailedAudit files."),
+	}
+}
+
+// maker collects the instruments that it makes, and their errors.
+type maker struct {
+	meter metric.Meter
+	made  []metric.Observable
+	err   error
+}
+
+func (m *maker) keep(instrument metric.Observable, err error) {
+	m.made, m.err = append(m.made, instrument), errors.Join(m.err, err)
+}
+
+func (m *maker) counter(name, unit, help string) metric.Int64Observable {
+	i, err := m.meter.Int64ObservableCounter(name, metric.WithUnit(unit), metric.WithDescription(help))
+	m.keep(i, err)
+	return i
+}
+
+func (m *maker) level(name, unit, help string) metric.Int64Observable {
+	i, err := m.meter.Int64ObservableUpDownCounter(name, metric.WithUnit(unit), metric.WithDescription(help))
+	m.keep(i, err)
+	return i
+}
+
+func (m *maker) gauge(name, unit, help string) metric.Int64Observable {
+	i, err := m.meter.Int64ObservableGauge(name, metric.WithUnit(unit), metric.WithDescription(help))
+	m.keep(i, err)
+	return i
+}
+
+func (m *maker) secondsCounter(name, help string) metric.Float64Observable {
+	i, err := m.meter.Float64ObservableCounter(name, metric.WithUnit("s"), metric.WithDescription(help))
+	m.keep(i, err)
+	return i
+}
+
+func (m *maker) secondsGauge(name, help string) metric.Float64Observable {
+	i, err := m.meter.Float64ObservableGauge(name, metric.WithUnit("s"), metric.WithDescription(help))
+	m.keep(i, err)
+	return i
+}

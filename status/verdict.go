@@ -1,0 +1,118 @@
+package status
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/standfast-db/standfast/pool"
+)
+
+// maxFindings keeps the summary on one screen. The tables have the rest.
+const maxFindings = 8
+
+// tone is how alarming something is. Its text is a class in page.css.
+type tone string
+
+const (
+	plain tone = "plain"
+	good  tone = "good"
+	warn  tone = "warn"
+	bad   tone = "bad"
+)
+
+// verdict is the top of the page: what is wrong, and since when.
+type verdict struct {
+	Tone     tone
+	Headline string
+	Findings []finding
+	// More counts the findings that are left out.
+	More int
+}
+
+type finding struct {
+	Subject, Text string
+	// Since is zero where it is not known.
+	Since time.Time
+}
+
+// judge is red only while callers are affected, and amber for all else that
+// needs a look. Hosts come first, as they are the cause.
+func judge(r report) verdict {
+	var found []finding
+	for _, p := range r.Pools {
+		for _, h := range p.Hosts {
+			subject := fmt.Sprintf("Host %s of %s", h.Addr, p.Name)
+			switch {
+			case h.State == pool.HostDown:
+				found = append(found, finding{subject, "has been down", h.Since})
+			case h.State == pool.HostRefusing:
+				found = append(found, finding{subject, "has been refusing connections", h.Since})
+			case h.State == pool.HostBarred:
+				found = append(found, finding{subject, "accepts writes, and has been barred", h.Since})
+			case h.Problem != "":
+				found = append(found, finding{Subject: subject, Text: "has a problem: " + h.Problem})
+			}
+		}
+	}
+	out := 0
+	for _, a := range r.Aliases {
+		if serves(a) {
+			continue
+		}
+		out++
+		f := finding{"Alias " + a.Name, "has been failing fast", a.TrippedSince}
+		if !a.Tripped {
+			f.Text = "has no suitable host"
+			if a.Waiting > 0 {
+				f.Text += ", with " + count(int64(a.Waiting), "caller", "callers") + " waiting"
+			}
+		}
+		found = append(found, f)
+	}
+	if a := r.Audit; a != nil && a.SetAside > 0 {
+		found = append(found, finding{Subject: "The audit trail", Text: "has set aside " + count(a.SetAside, "entry", "entries") + " for a person to look at"})
+	}
+	if a := r.Audit; a != nil && a.Backlog > 0 {
+		found = append(found, finding{Subject: "The audit trail", Text: "has " + count(a.Backlog, "entry", "entries") + " on disk, waiting for replay"})
+	}
+
+	v := verdict{Tone: good, Headline: "Every alias is ready", Findings: found[:min(len(found), maxFindings)]}
+	v.More = len(found) - len(v.Findings)
+	switch {
+	case out > 0:
+		v.Tone, v.Headline = bad, fmt.Sprintf("%d of %s not ready", out, count(int64(len(r.Aliases)), "alias", "aliases"))
+	case len(found) > 0:
+		v.Tone, v.Headline = warn, "Every alias is ready, but "+count(int64(len(found)), "thing needs", "things need")+" a look"
+	}
+	return v
+}
+
+func count(n int64, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", n, many)
+}
+
+func hostTone(h pool.HostStats) tone {
+	switch {
+	case h.State == pool.HostDown, h.State == pool.HostRefusing, h.State == pool.HostBarred:
+		return bad
+	case h.Problem != "":
+		return warn
+	case h.State == pool.HostUnknown:
+		return plain
+	}
+	return good
+}
+
+// eventTone follows the level at which the registry logs the event.
+func eventTone(kind pool.EventKind) tone {
+	switch kind {
+	case pool.EventTripped, pool.EventTwoWriters, pool.EventWriterRevived, pool.EventEFMAbort:
+		return bad
+	case pool.EventCleared, pool.EventHostUp, pool.EventReloaded:
+		return good
+	}
+	return warn
+}
