@@ -1,6 +1,7 @@
 package failover
 
 import (
+	"math"
 	"math/rand/v2"
 	"strings"
 
@@ -47,15 +48,16 @@ func (r *Route[T]) draw(weight func(int) float64) int {
 
 // least chooses the host with the lowest cost, and takes equals in turn.
 func (r *Route[T]) least(cost func(int) int64) int {
-	n := len(r.hosts)
-	first := r.turn(n)
-	chosen, lowest := first, cost(first)
-	for step := 1; step < n; step++ {
-		if c := cost((first + step) % n); c < lowest {
-			chosen, lowest = (first+step)%n, c
+	cheapest, lowest := make([]int, 0, 16), int64(math.MaxInt64)
+	for i := range r.hosts {
+		switch c := cost(i); {
+		case c < lowest:
+			cheapest, lowest = append(cheapest[:0], i), c
+		case c == lowest:
+			cheapest = append(cheapest, i)
 		}
 	}
-	return chosen
+	return cheapest[r.turn(len(cheapest))]
 }
 
 func (r *Route[T]) byFaults() int {

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	h "github.com/standfast-db/standfast/integration/harness"
@@ -28,6 +29,20 @@ func TestLossAndReturn(t *testing.T) {
 		settle(t, svc)
 		orders, search, reports, fast := svc.View("Orders"), svc.View("Search"), svc.View("Reports"), svc.View("Fast")
 		step := func(name string, run func(*testing.T)) { require.True(t, t.Run(name, run)) }
+
+		step("a frozen reader costs only the call on it", func(t *testing.T) {
+			own := c.open(t, alias.Pool{EFM: efm.Config{DetectionTime: time.Second, Interval: 500 * time.Millisecond, Count: 2}})
+			settle(t, own)
+			v := own.View("Reports")
+			conn := c.pinOn(t, v, 1)
+			require.NoError(t, c.Nodes[1].Freeze())
+			stuck := h.Go(t, func() error { return conn.Exec(context.Background(), "select 1") })
+			assert.Equal(t, map[int]int{2: 10}, c.spread(t, v, 10), "a call that has sent nothing moves")
+			require.ErrorIs(t, stuck(), failover.ErrReconnected)
+			assert.Equal(t, 2, c.node(t, conn.Caller))
+			require.NoError(t, c.Nodes[1].Thaw())
+			c.awaitSpread(t, reports, 1, 2)
+		})
 
 		step("a dead reader costs only the calls on it", func(t *testing.T) {
 			ctx := h.Context(t)
@@ -57,7 +72,7 @@ func TestLossAndReturn(t *testing.T) {
 			callers.Wait()
 			assert.LessOrEqual(t, lost.Load(), int64(maxConns))
 			assert.Equal(t, 2, c.node(t, survivor.Caller))
-			assert.Equal(t, map[int]int{2: 10}, c.spread(t, search, 10))
+			c.awaitSpread(t, search, 2)
 			assert.NoError(t, fast.Ping(ctx), "one dead reader trips nothing")
 		})
 

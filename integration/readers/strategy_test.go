@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/topology"
 )
 
 func TestStrategies(t *testing.T) {
@@ -19,7 +20,8 @@ func TestStrategies(t *testing.T) {
 		t.Parallel()
 		c := start(t, s)
 		with := func(t *testing.T, cfg failover.Config) (*h.Service, h.View) {
-			svc := c.open(t, alias.Pool{Failover: cfg})
+			// No probe runs during a count: one that is slow would change the route.
+			svc := c.open(t, alias.Pool{Failover: cfg, Topology: topology.Config{Refresh: time.Hour, HighRefresh: time.Hour}})
 			settle(t, svc)
 			return svc, svc.View("Reports")
 		}
