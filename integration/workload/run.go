@@ -1,0 +1,254 @@
+// Package workload keeps a cluster busy through a registry while a test breaks
+// it, and then checks the library's promises against the database.
+//
+//	run, err := workload.Start(ctx, workload.Options{Engine: engine, Pool: alias.Pool{URL: url}})
+//	defer run.Close(ctx)
+//	// Break something.
+//	err = run.AwaitProgress(ctx)
+//	run.Stop()
+//	report, err := run.Check(ctx, primary)
+//	err = report.Err()
+//
+// The load is single writes, transactions, reads and audit entries, through both
+// views and three aliases. Each call has a deadline. [Rule] lists the checks.
+//
+// A lost write is the library's fault only if replication is synchronous, and
+// the test promotes a node that has all that was acknowledged.
+package workload
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/audit"
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/pool"
+)
+
+// The names in the configuration of a run.
+const (
+	PoolName = "main"
+	Fast     = "Fast"    // writes, with fail_fast
+	Patient  = "Patient" // writes, and waits for a failover
+	Reader   = "Reader"  // reader-or-writer
+)
+
+// The tables of a run. A database can hold one run.
+const (
+	WritesTable = "workload_writes"
+	AuditTable  = "workload_audit"
+)
+
+const workers = 12
+
+// Options describe a run. Engine is required, and either Pool.URL or Plain.
+type Options struct {
+	Engine dsn.Engine
+	// Pool is the pool under all three aliases.
+	Pool alias.Pool
+	// Seed fixes each worker's sequence of calls, but not their timing.
+	Seed uint64
+	// Pause is a worker's mean rest between calls. Default: 100ms, which makes
+	// about 100 calls a second in all.
+	Pause time.Duration
+	// Logger gets the registry's log. Default: none.
+	Logger *slog.Logger
+	// Plain takes the place of the registry, to show what the checks find
+	// without one. There are no audit entries then.
+	Plain *sql.DB
+}
+
+// Run is a load and the record of what its callers were told.
+type Run struct {
+	opts    Options
+	reg     *pool.Registry
+	trail   *audit.Trail
+	dir     string
+	loggers []*audit.Logger
+	writers []target
+	readers []target
+
+	book     *ledger
+	stalls   stallMeter
+	hurry    atomic.Bool
+	stop     context.CancelFunc
+	stopped  sync.Once
+	finished chan struct{}
+}
+
+// Start makes the tables and starts the load. ctx bounds the start only. The
+// caller must call Close.
+func Start(ctx context.Context, opts Options) (*Run, error) {
+	opts.Pause = cmp.Or(opts.Pause, 100*time.Millisecond)
+	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	r := &Run{opts: opts, book: newLedger(), finished: make(chan struct{})}
+	err := r.open()
+	if err == nil {
+		err = r.createTable(ctx)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("workload: %w", errors.Join(err, r.release(ctx)))
+	}
+
+	var running context.Context
+	running, r.stop = context.WithCancel(context.Background())
+	go func() {
+		defer close(r.finished)
+		defer r.stalls.start()()
+		var wg sync.WaitGroup
+		for i := range uint64(workers) {
+			w := worker{Run: r, rand: rand.New(rand.NewPCG(opts.Seed, i))}
+			wg.Go(func() { w.work(running) })
+		}
+		wg.Wait()
+	}()
+	return r, nil
+}
+
+// Config returns a new copy of the run's configuration, to change and reload.
+func (r *Run) Config() alias.Config {
+	const retryPause = 200 * time.Millisecond
+	return alias.Config{
+		Pools: map[string]alias.Pool{PoolName: r.opts.Pool},
+		Aliases: map[string]alias.Alias{
+			Fast:    {Pool: PoolName, FailFast: true},
+			Patient: {Pool: PoolName},
+			Reader:  {Pool: PoolName, Mode: failover.ReaderOrWriter},
+		},
+		Audit: alias.Audit{
+			Table: AuditTable, FailedDir: r.dir,
+			// Short, so that the trail's memory is level within seconds.
+			ResendWindow: new(3 * time.Second),
+			Loggers: map[string]alias.Logger{
+				Fast:    {Alias: Fast, WaitBetweenRetries: retryPause},
+				Patient: {Alias: Patient, WaitBetweenRetries: retryPause},
+			},
+		},
+	}
+}
+
+func (r *Run) open() (err error) {
+	if r.opts.Plain != nil {
+		v := plainView(r.opts.Plain)
+		r.writers, r.readers = []target{{Patient, v}}, []target{{Reader, v}}
+		return nil
+	}
+	if r.dir, err = os.MkdirTemp("", "standfast-workload-"); err != nil {
+		return err
+	}
+	cfg := r.Config()
+	if r.reg, err = pool.Open(cfg, pool.WithLogger(r.opts.Logger)); err != nil {
+		return err
+	}
+	if r.trail, err = audit.Open(r.reg, cfg.Audit); err != nil {
+		return err
+	}
+	for _, name := range []string{Patient, Fast} {
+		targets, err := targetsOf(r.reg, name, r.opts.Engine)
+		if err != nil {
+			return err
+		}
+		logger, err := r.trail.Logger(name)
+		if err != nil {
+			return err
+		}
+		r.writers, r.loggers = append(r.writers, targets...), append(r.loggers, logger)
+	}
+	r.readers, err = targetsOf(r.reg, Reader, r.opts.Engine)
+	return err
+}
+
+// createTable gives id no unique key, so that a doubled write can show.
+func (r *Run) createTable(ctx context.Context) error {
+	db := r.writers[0]
+	for _, statement := range []string{
+		"create table " + WritesTable + " (n serial primary key, id bigint not null, part int not null)",
+		"create index workload_by_id on " + WritesTable + " (id)",
+	} {
+		if err := db.exec(ctx, statement); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Registry returns the registry under load, or nil with Options.Plain.
+func (r *Run) Registry() *pool.Registry { return r.reg }
+
+// Hurry makes the workers skip their rests, or take them again. Turn it on just
+// before a fault, so that the fault meets calls in flight.
+func (r *Run) Hurry(on bool) { r.hurry.Store(on) }
+
+// Footprint is the heap that the run's own record takes, in bytes. It is all
+// that grows with the number of calls, so subtract it to look for a leak.
+func (r *Run) Footprint() uint64 { return r.book.footprint() }
+
+// Violations returns how many have been seen so far, without the database.
+func (r *Run) Violations() int { return r.book.snapshot().violations() }
+
+// AwaitProgress returns when each alias has completed a call that began after
+// this one: a write on Fast and Patient, and a read on Reader.
+func (r *Run) AwaitProgress(ctx context.Context) error {
+	since := time.Now()
+	for _, targets := range [][]target{r.writers, r.readers} {
+		for _, t := range targets {
+			if err := poll(ctx, func() bool { return r.book.servedSince(t.alias, since) }); err != nil {
+				return fmt.Errorf("workload: no call succeeds on %s (the last error was: %s): %w", t.alias, r.book.lastError(t.alias), err)
+			}
+		}
+	}
+	return nil
+}
+
+func poll(ctx context.Context, holds func() bool) error {
+	for !holds() {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+	return nil
+}
+
+// Stop ends the load, and waits for the calls in flight. The registry stays
+// open. It may be called again.
+func (r *Run) Stop() {
+	r.stopped.Do(func() {
+		r.stop()
+		const limit = longestDeadline + 30*time.Second
+		select {
+		case <-r.finished:
+		case <-time.After(limit):
+			r.book.violate(Late, "a call has not returned %v after the load was stopped", limit)
+		}
+	})
+}
+
+// Close stops the load, closes the trail and the registry, and removes the
+// trail's files. An error can mean that a connection has leaked.
+func (r *Run) Close(ctx context.Context) error {
+	r.Stop()
+	return r.release(ctx)
+}
+
+func (r *Run) release(ctx context.Context) (err error) {
+	if r.trail != nil {
+		err = r.trail.Close(ctx)
+	}
+	if r.reg != nil {
+		err = errors.Join(err, r.reg.Close(ctx))
+	}
+	return errors.Join(err, os.RemoveAll(r.dir))
+}

@@ -1,0 +1,97 @@
+package workload
+
+import (
+	"context"
+	"database/sql"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/pool"
+)
+
+// target is one view of one alias.
+type target struct {
+	alias string
+	view
+}
+
+type execFunc func(ctx context.Context, query string, args ...any) error
+
+// view hides the differences between database/sql and pgx.
+type view struct {
+	name     string
+	exec     execFunc
+	queryRow func(ctx context.Context, query string, args ...any) pgx.Row
+	begin    func(context.Context) (transaction, error)
+	inTx     func(context.Context, func(execFunc) error) error // nil on a plain pool
+}
+
+type transaction struct {
+	exec             execFunc
+	commit, rollback func() error
+}
+
+func targetsOf(reg *pool.Registry, name string, engine dsn.Engine) ([]target, error) {
+	db, err := reg.Get(name)
+	if err != nil {
+		return nil, err
+	}
+	std := plainView(db.DB)
+	std.inTx = func(ctx context.Context, fn func(execFunc) error) error {
+		return db.InTx(ctx, nil, func(tx *sql.Tx) error { return fn(dropResult(tx.ExecContext)) })
+	}
+	if engine != dsn.Postgres {
+		return []target{{name, std}}, nil
+	}
+	native, err := db.Pgx()
+	if err != nil {
+		return nil, err
+	}
+	return []target{{name, std}, {name, nativeView(native)}}, nil
+}
+
+func plainView(db *sql.DB) view {
+	return view{
+		name: "database/sql",
+		exec: dropResult(db.ExecContext),
+		queryRow: func(ctx context.Context, query string, args ...any) pgx.Row {
+			return db.QueryRowContext(ctx, query, args...)
+		},
+		begin: func(ctx context.Context) (transaction, error) {
+			tx, err := db.BeginTx(ctx, nil)
+			if err != nil {
+				return transaction{}, err
+			}
+			return transaction{dropResult(tx.ExecContext), tx.Commit, tx.Rollback}, nil
+		},
+	}
+}
+
+func nativeView(db *pool.Pgx) view {
+	return view{
+		name:     "pgx",
+		exec:     dropResult(db.Exec),
+		queryRow: db.QueryRow,
+		begin: func(ctx context.Context) (transaction, error) {
+			tx, err := db.Begin(ctx)
+			if err != nil {
+				return transaction{}, err
+			}
+			return transaction{
+				dropResult(tx.Exec),
+				func() error { return tx.Commit(ctx) }, func() error { return tx.Rollback(ctx) },
+			}, nil
+		},
+		inTx: func(ctx context.Context, fn func(execFunc) error) error {
+			return db.InTx(ctx, pgx.TxOptions{}, func(tx pgx.Tx) error { return fn(dropResult(tx.Exec)) })
+		},
+	}
+}
+
+func dropResult[R any](exec func(context.Context, string, ...any) (R, error)) execFunc {
+	return func(ctx context.Context, query string, args ...any) error {
+		_, err := exec(ctx, query, args...)
+		return err
+	}
+}

@@ -1,0 +1,175 @@
+package workload
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strconv"
+	"time"
+
+	"github.com/standfast-db/standfast/audit"
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/pool"
+)
+
+// txParts is the number of rows that a transaction inserts, one at a time.
+const txParts = 3
+
+const longestDeadline = 4 * time.Second
+
+// deadlines has some that end during a healthy call, many that end during a
+// fault, and some that outlast it.
+var deadlines = []time.Duration{
+	3 * time.Millisecond, 100 * time.Millisecond, 100 * time.Millisecond, 200 * time.Millisecond, 200 * time.Millisecond,
+	300 * time.Millisecond, 300 * time.Millisecond, 500 * time.Millisecond, time.Second, longestDeadline,
+}
+
+type worker struct {
+	*Run
+	rand *rand.Rand
+}
+
+func pick[T any](r *rand.Rand, from []T) T { return from[r.IntN(len(from))] }
+
+func (w worker) work(running context.Context) {
+	for running.Err() == nil {
+		switch n := w.rand.IntN(10); {
+		case n < 3:
+			w.write()
+		case n < 5:
+			w.transact()
+		case n < 7:
+			w.transactInTx()
+		case n < 9:
+			w.read()
+		default:
+			w.log()
+		}
+		rest := time.Now().Add(time.Duration(w.rand.Int64N(int64(2 * w.opts.Pause))))
+		_ = poll(running, func() bool { return w.hurry.Load() || time.Now().After(rest) })
+	}
+}
+
+// call runs do under a deadline, and judges its error and its time.
+func (w worker) call(k kind, t target, do func(context.Context) error) error {
+	began := time.Now()
+	deadline := began.Add(pick(w.rand, deadlines))
+	ctx, cancel := context.WithDeadline(context.Background(), deadline)
+	defer cancel()
+	stalled := w.stalls.total()
+	err := do(ctx)
+	over := time.Since(deadline)
+	w.book.judge(result{
+		kind: k, alias: t.alias, view: t.name, began: began, err: err,
+		expired: over >= 0, overrun: over - (w.stalls.total() - stalled),
+	})
+	return err
+}
+
+func (w worker) insert(ctx context.Context, exec execFunc, id, part int, literal bool) error {
+	const insert = "insert into " + WritesTable + " (id, part) values "
+	switch {
+	case literal: // the drivers use another protocol without arguments
+		return exec(ctx, fmt.Sprintf(insert+"(%d, %d)", id, part))
+	case w.opts.Engine == dsn.Postgres:
+		return exec(ctx, insert+"($1, $2)", id, part)
+	}
+	return exec(ctx, insert+"(?, ?)", id, part)
+}
+
+func (w worker) insertParts(ctx context.Context, exec execFunc, id int) error {
+	for part := range txParts {
+		if err := w.insert(ctx, exec, id, part, part == 1); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w worker) write() {
+	id, t, literal := w.book.open(single), pick(w.rand, w.writers), w.rand.IntN(2) == 0
+	err := w.call(single, t, func(ctx context.Context) error { return w.insert(ctx, t.exec, id, 0, literal) })
+	w.book.settle(id, outcomeOf(err, true))
+}
+
+var errChangedMind = errors.New("the caller rolls back")
+
+func (w worker) transact() {
+	id, t, keep := w.book.open(byHand), pick(w.rand, w.writers), w.rand.IntN(8) > 0
+	committing := false
+	err := w.call(byHand, t, func(ctx context.Context) error {
+		tx, err := t.begin(ctx)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = tx.rollback() }()
+		if err := w.insertParts(ctx, tx.exec, id); err != nil {
+			return err
+		}
+		if !keep {
+			return errChangedMind
+		}
+		committing = true
+		return tx.commit()
+	})
+	w.book.settle(id, outcomeOf(err, committing && (w.reg == nil || errors.Is(err, failover.ErrTxUnknown))))
+}
+
+func (w worker) transactInTx() {
+	t := pick(w.rand, w.writers)
+	if t.inTx == nil {
+		return
+	}
+	id := w.book.open(managed)
+	err := w.call(managed, t, func(ctx context.Context) error {
+		return t.inTx(ctx, func(exec execFunc) error { return w.insertParts(ctx, exec, id) })
+	})
+	w.book.settle(id, outcomeOf(err, errors.Is(err, failover.ErrTxUnknown)))
+}
+
+// outcomeOf says what a caller may conclude from err.
+func outcomeOf(err error, mayHaveRun bool) outcome {
+	switch {
+	case err == nil:
+		return acknowledged
+	case pool.SafeToRetry(err):
+		return safeToRetry
+	case mayHaveRun:
+		return inDoubt
+	}
+	return rolledBack
+}
+
+// read counts the rows of a recent write. The server repeats the id, which
+// shows an answer that was meant for another call.
+func (w worker) read() {
+	t := pick(w.rand, w.readers)
+	id, k, ok := w.book.recent(w.rand.IntN(2 * workers))
+	if !ok {
+		return
+	}
+	query := "select ?, count(*) from " + WritesTable + " where id = ?"
+	if w.opts.Engine == dsn.Postgres {
+		query = "select $1::bigint, count(*) from " + WritesTable + " where id = $2"
+	}
+	var echo, rows int
+	err := w.call(reading, t, func(ctx context.Context) error { return t.queryRow(ctx, query, id, id).Scan(&echo, &rows) })
+	if err == nil {
+		w.book.judgeRead(id, k, echo, rows)
+	}
+}
+
+// log leaves the entry's ID to the trail, so that the table's key cannot hide
+// an entry that was stored under two.
+func (w worker) log() {
+	if w.trail == nil {
+		return
+	}
+	id, logger := w.book.open(entry), pick(w.rand, w.loggers)
+	err := w.call(entry, target{view: view{name: "the trail"}}, func(ctx context.Context) error {
+		return logger.Log(ctx, audit.Entry{Actor: "workload", Action: "write", Resource: strconv.Itoa(id), Outcome: "ok"})
+	})
+	w.book.settle(id, outcomeOf(err, true))
+}
