@@ -144,3 +144,11 @@ func TestMonitoringPasswordIsHidden(t *testing.T) {
 	assert.Equal(t, map[string]string{"user": "watch", "password": "hunter2"}, got.Monitoring.Options)
 	assert.NotContains(t, fmt.Sprintf("%v %+v %s", got, got, warnings), "hunter2")
 }
+
+func TestVariableInAWrapperURLIsEscaped(t *testing.T) {
+	t.Setenv("DB_PASSWORD", "a@b&c+d#")
+	c, err := Parse([]byte("pools:\n  main:\n    url: jdbc:aws-wrapper:postgresql://db/shop?user=app&password=${DB_PASSWORD}&failoverTimeoutMs=9\n"))
+	require.NoError(t, err)
+	got, _ := resolveWarned(t, c.Pools["main"])
+	assert.Equal(t, "postgres://app:a%40b%26c%2Bd%23@db:5432/shop", got.URL)
+}
