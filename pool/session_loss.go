@@ -74,7 +74,9 @@ func (s *session) demoted(ctx context.Context) bool {
 		return false
 	}
 	conn.retired.Store(true)
-	doubt := monitor.Doubt(addr, false)
+	// PostgreSQL tells its sessions of a reload one by one, so the monitor's may
+	// not have heard yet. A new one has.
+	doubt := monitor.Doubt(addr, true)
 	for {
 		view := monitor.View()
 		if shown := view.Host(addr); shown == nil || shown.Generation != conn.gen {
