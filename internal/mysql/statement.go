@@ -123,7 +123,9 @@ func (c *Conn) Prepare(ctx context.Context, query string) (params int, err error
 // convert does what database/sql does before it calls the plain driver.
 func (c *Conn) convert(args []driver.NamedValue) error {
 	for i := range args {
-		if err := c.raw.CheckNamedValue(&args[i]); err != nil {
+		if err := c.raw.CheckNamedValue(&args[i]); err != nil && args[i].Name != "" {
+			return fmt.Errorf("sql: converting argument with name %q type: %w", args[i].Name, err)
+		} else if err != nil {
 			return fmt.Errorf("sql: converting argument $%d type: %w", args[i].Ordinal, err)
 		}
 	}

@@ -21,21 +21,33 @@ type Conn struct {
 	pgx    *pgx.Conn
 	line   *wire.Line
 	driver *Driver
+	// untyped is true if queries do not ask the server for their parameters'
+	// types, and pgx has a cache for the answers.
+	untyped bool
 }
 
 // Pgx returns the native connection.
 func (c *Conn) Pgx() *pgx.Conn { return c.pgx }
 
 // Exec implements engine.Conn.
-func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue, _ bool) (driver.Result, error) {
-	result, err := c.std.ExecContext(ctx, query, args)
+func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Result, error) {
+	result, err := c.std.ExecContext(ctx, query, c.typed(args, prepared))
 	return result, c.cause(ctx, err)
 }
 
 // Query implements engine.Conn.
-func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue, _ bool) (driver.Rows, error) {
-	rows, err := c.std.QueryContext(ctx, query, args)
+func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Rows, error) {
+	rows, err := c.std.QueryContext(ctx, query, c.typed(args, prepared))
 	return rows, c.cause(ctx, err)
+}
+
+// typed has a prepared statement's arguments encoded by the server's types in
+// every mode, as the plain driver does. It too leaves nothing on the server.
+func (c *Conn) typed(args []driver.NamedValue, prepared bool) []driver.NamedValue {
+	if !prepared || !c.untyped || len(args) == 0 {
+		return args
+	}
+	return append([]driver.NamedValue{{Value: pgx.QueryExecModeCacheDescribe}}, args...)
 }
 
 // Prepare implements engine.Conn. It leaves nothing on the server: pgx

@@ -56,7 +56,9 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (e
 		return nil, shorten(err)
 	}
 	std := raw.(*stdlib.Conn)
-	return &Conn{std: std, pgx: std.Conn(), line: line, driver: d}, nil
+	mode := cfg.DefaultQueryExecMode
+	untyped := (mode == pgx.QueryExecModeExec || mode == pgx.QueryExecModeSimpleProtocol) && cfg.DescriptionCacheCapacity > 0
+	return &Conn{std: std, pgx: std.Conn(), line: line, driver: d, untyped: untyped}, nil
 }
 
 // config is built for each connect: pgx fixes the TLS server name as it
