@@ -99,7 +99,7 @@ func TestOfflineAndHostileServer(t *testing.T) {
 	proxy := h.Proxy(t, c.Nodes[0])
 	url := c.URLFor(proxy.Addr) + "?sslmode=disable"
 
-	d.configure(url + "&pool_max_conn_lifetime=0s")
+	d.configure(url + "&failureDetectionTime=0")
 	report := object[checkReport](d, 0, "check", "--offline")
 	assert.Equal(t, []string{"unknown", "untested", "untested"}, report.states())
 	require.Len(t, report.Warnings, 1)
