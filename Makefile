@@ -9,11 +9,13 @@ GOLANGCI ?= $(CURDIR)/.tools/$(LINT_VERSION)/golangci-lint
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help bench-failover demo test lint build
+.PHONY: help test-clusters soak bench-failover demo test lint build
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
 	@echo 'make test   run all tests on real servers, with the race detector'
+	@echo 'make soak   check the promises through 200 random faults per engine; ARGS=-h lists the flags'
+	@echo 'make test-clusters  break Patroni and Galera clusters under load'
 	@echo 'make lint   run golangci-lint'
 	@echo 'make build  compile everything'
 	@echo 'make bench-failover  compare failovers with pgxpool and hasql; ARGS=-h lists the flags'
@@ -31,6 +33,15 @@ bench-failover:
 test:
 	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2
 	@$(call in_each_module,go test -race $(TESTFLAGS) ./...)
+
+soak:
+	@scripts/need.sh postgresql mariadb-server
+	@go run -C integration ./soak $(ARGS)
+
+# Verbose, for the versions and the closing figures.
+test-clusters:
+	@scripts/need.sh postgresql patroni etcd-server python3-etcd mariadb-server galera-4 rsync iproute2 procps
+	go test -C integration -race -tags clusters -count=1 -timeout 20m -v ./clusters
 
 lint: $(GOLANGCI)
 	@$(call in_each_module,"$(GOLANGCI)" run --allow-parallel-runners --build-tags=$(TAGS) ./...)

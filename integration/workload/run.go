@@ -194,8 +194,8 @@ func (r *Run) Hurry(on bool) { r.hurry.Store(on) }
 // that grows with the number of calls, so subtract it to look for a leak.
 func (r *Run) Footprint() uint64 { return r.book.footprint() }
 
-// Violations returns how many have been seen so far, without the database.
-func (r *Run) Violations() int { return r.book.snapshot().violations() }
+// Err describes the violations seen so far that need no look at the database.
+func (r *Run) Err() error { return r.book.snapshot().Err() }
 
 // AwaitProgress returns when each alias has completed a call that began after
 // this one: a write on Fast and Patient, and a read on Reader.

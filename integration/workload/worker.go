@@ -19,16 +19,23 @@ const txParts = 3
 
 const longestDeadline = 4 * time.Second
 
-// deadlines has some that end during a healthy call, many that end during a
-// fault, and some that outlast it.
-var deadlines = []time.Duration{
-	3 * time.Millisecond, 100 * time.Millisecond, 100 * time.Millisecond, 200 * time.Millisecond, 200 * time.Millisecond,
-	300 * time.Millisecond, 300 * time.Millisecond, 500 * time.Millisecond, time.Second, longestDeadline,
-}
-
 type worker struct {
 	*Run
 	rand *rand.Rand
+}
+
+// timeout picks a few that end during a healthy call, many that end during a
+// fault, and some that outlast it.
+func (w worker) timeout() time.Duration {
+	switch n := w.rand.IntN(100); {
+	case n < 2: // each can cost a connect, which is dear on PostgreSQL
+		return time.Duration(100+w.rand.IntN(3000)) * time.Microsecond
+	case n < 75:
+		return time.Duration(100+w.rand.IntN(400)) * time.Millisecond
+	case n < 90:
+		return time.Second
+	}
+	return longestDeadline
 }
 
 func pick[T any](r *rand.Rand, from []T) T { return from[r.IntN(len(from))] }
@@ -55,7 +62,7 @@ func (w worker) work(running context.Context) {
 // call runs do under a deadline, and judges its error and its time.
 func (w worker) call(k kind, t target, do func(context.Context) error) error {
 	began := time.Now()
-	deadline := began.Add(pick(w.rand, deadlines))
+	deadline := began.Add(w.timeout())
 	ctx, cancel := context.WithDeadline(context.Background(), deadline)
 	defer cancel()
 	stalled := w.stalls.total()

@@ -1,0 +1,80 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testdb"
+)
+
+// fault breaks a healthy cluster, and leaves it with a primary and two standbys.
+type fault struct {
+	name  string
+	apply func(*rig, context.Context) error
+}
+
+// faults leaves out what docs/failover.md says that no client can cover. So a
+// former primary that never went down is unfenced only once the pool has moved,
+// and one that did go down returns only after the promotion.
+var faults = []fault{
+	{"kill, restart", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.kill, r.start, r.reconnect)
+	}},
+	{"shut down, restart", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.stop, r.start, r.reconnect)
+	}},
+	{"freeze, thaw", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.freeze, r.outlast, r.thaw)
+	}},
+	{"demote, reopen", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.demote, r.linger, r.reopen)
+	}},
+	{"kill connections", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.killConnections, r.rush, r.killConnections, r.rush, r.killConnections)
+	}},
+	{"reload", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.reload, r.rush, r.reload)
+	}},
+	{"restart the pool", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.restartPool, r.rush, r.restartPool)
+	}},
+	{"kill a standby", func(r *rig, ctx context.Context) error {
+		n := r.standbys()[r.rand.IntN(2)]
+		n.Kill()
+		return steps(ctx, r.load.AwaitProgress, func(ctx context.Context) error { return n.Follow(ctx, r.primary) })
+	}},
+	{"freeze one or both standbys", func(r *rig, ctx context.Context) error {
+		frozen := r.standbys()[r.rand.IntN(2):] // with both, commits hang on a healthy primary
+		return errors.Join(onEach(frozen, (*testdb.Node).Freeze), r.outlast(ctx), onEach(frozen, (*testdb.Node).Thaw))
+	}},
+	{"demote, promote", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.demote, r.promote, r.load.AwaitProgress, r.rebuild)
+	}},
+	{"kill, reload, promote", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.kill, r.reload, r.promote, r.load.AwaitProgress, r.rebuild)
+	}},
+	{"kill, promote, old primary returns", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.kill, r.promote, r.startFormer, r.unfence, r.load.AwaitProgress,
+			r.rush, r.killConnections, r.load.AwaitProgress, r.restartPool, r.load.AwaitProgress, r.rebuild)
+	}},
+	{"freeze, promote, old primary returns", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.freeze, r.promote, r.load.AwaitProgress, r.thawFormer, r.unfence, r.linger, r.rebuild)
+	}},
+	{"kill, promote, only the old primary is up", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.kill, r.promote, r.startFormer, r.unfence, r.load.AwaitProgress,
+			r.rush, r.kill, r.linger, r.restartPool, r.linger, r.start, r.rebuild, r.reconnect)
+	}},
+	{"promote beside a live primary", func(r *rig, ctx context.Context) error {
+		if r.cluster.Engine == dsn.Postgres {
+			return steps(ctx, r.promote, r.load.AwaitProgress, r.unfence, r.linger, r.rebuild)
+		}
+		return steps(ctx, r.promote, r.linger, r.rebuild) // without timelines the pool stays until rebuild kills it
+	}},
+}
+
+func faultsNamed(text string) []fault {
+	return slices.DeleteFunc(slices.Clone(faults), func(f fault) bool { return !strings.Contains(f.name, text) })
+}

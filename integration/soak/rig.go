@@ -1,0 +1,196 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/efm"
+	"github.com/standfast-db/standfast/integration/workload"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/pool"
+	"github.com/standfast-db/standfast/topology"
+)
+
+const (
+	nodes    = 3
+	maxConns = 8
+)
+
+// quickPool has timeouts that a fault of a second or two can reach.
+func quickPool(url string) alias.Pool {
+	return alias.Pool{
+		URL: url, MaxConns: maxConns, ConnectTimeout: time.Second,
+		Topology: topology.Config{Refresh: 2 * time.Second, StallAfter: 250 * time.Millisecond},
+		EFM:      efm.Config{DetectionTime: 400 * time.Millisecond, Interval: 250 * time.Millisecond, Count: 2},
+	}
+}
+
+// rig is a cluster under load. It plays the cluster's manager, and its methods
+// are the steps of which faults are made.
+type rig struct {
+	cluster *testdb.Cluster
+	load    *workload.Run
+	rand    *rand.Rand
+
+	primary    *testdb.Node
+	former     *testdb.Node // the primary before the last promotion
+	promotions int
+}
+
+func (r *rig) standbys() []*testdb.Node {
+	return slices.DeleteFunc(slices.Clone(r.cluster.Nodes), func(n *testdb.Node) bool { return n == r.primary })
+}
+
+func onEach(nodes []*testdb.Node, do func(*testdb.Node) error) error {
+	errs := make([]error, len(nodes))
+	var wg sync.WaitGroup
+	for i, n := range nodes {
+		wg.Go(func() { errs[i] = do(n) })
+	}
+	wg.Wait()
+	return errors.Join(errs...)
+}
+
+// rush runs the load flat out, from now until a moment into the next step.
+func (r *rig) rush(ctx context.Context) error {
+	r.load.Hurry(true)
+	err := sleep(ctx, time.Duration(30+r.rand.IntN(40))*time.Millisecond)
+	time.AfterFunc(40*time.Millisecond, func() { r.load.Hurry(false) })
+	return err
+}
+
+// linger lets a state last a short while.
+func (r *rig) linger(ctx context.Context) error {
+	return sleep(ctx, time.Duration(100+r.rand.IntN(400))*time.Millisecond)
+}
+
+// outlast lets a state last so long that a call which ignores its deadline is late.
+func (r *rig) outlast(ctx context.Context) error {
+	return sleep(ctx, workload.Slack+time.Duration(300+r.rand.IntN(500))*time.Millisecond)
+}
+
+// A step finds its node when it runs, as the primary may have changed by then.
+func (r *rig) kill(context.Context) error       { r.primary.Kill(); return nil }
+func (r *rig) freeze(context.Context) error     { return r.primary.Freeze() }
+func (r *rig) thaw(context.Context) error       { return r.primary.Thaw() }
+func (r *rig) stop(ctx context.Context) error   { return r.primary.Stop(ctx) }
+func (r *rig) start(ctx context.Context) error  { return r.primary.Start(ctx) }
+func (r *rig) demote(ctx context.Context) error { return r.primary.SetReadOnly(ctx, true) }
+
+// reopen lets the pool see the demotion first. One that is over before any probe
+// cannot be told from a read-only session, and gives the server's own error.
+func (r *rig) reopen(ctx context.Context) error {
+	if err := r.awaitReader(ctx, r.primary); err != nil {
+		return err
+	}
+	return r.primary.SetReadOnly(ctx, false)
+}
+
+func (r *rig) startFormer(ctx context.Context) error { return r.former.Start(ctx) }
+func (r *rig) thawFormer(context.Context) error      { return r.former.Thaw() }
+
+func (r *rig) killConnections(ctx context.Context) error {
+	return onEach(r.cluster.Nodes, func(n *testdb.Node) error { return n.KillConnections(ctx) })
+}
+
+// reconnect spares the standbys the wait for their next attempt.
+func (r *rig) reconnect(ctx context.Context) error {
+	return onEach(r.standbys(), func(n *testdb.Node) error { return n.Follow(ctx, r.primary) })
+}
+
+// promote replaces the primary, in whatever state that is, and loses no commit.
+// Once both standbys are cut off it can acknowledge no more, and all that it
+// has acknowledged is on the one that has received the most.
+func (r *rig) promote(ctx context.Context) error {
+	standbys := r.standbys()
+	if err := onEach(standbys, func(n *testdb.Node) error { return n.PauseReplication(ctx) }); err != nil {
+		return err
+	}
+	first := r.rand.IntN(2) // wins a tie
+	heir, other := standbys[first], standbys[1-first]
+	ours, err1 := heir.Received(ctx)
+	theirs, err2 := other.Received(ctx)
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	if theirs > ours {
+		heir, other = other, heir
+	}
+	if err := heir.Promote(ctx); err != nil {
+		return err
+	}
+	r.former, r.primary = r.primary, heir
+	r.promotions++
+	return other.Follow(ctx, heir)
+}
+
+// unfence lets the former primary commit without a standby, and proves that it
+// does. Otherwise a write that is sent there would hang, and not show as lost.
+func (r *rig) unfence(ctx context.Context) error {
+	statements := []string{"set global rpl_semi_sync_master_enabled = off"}
+	if r.cluster.Engine == dsn.Postgres {
+		statements = []string{"alter system set synchronous_standby_names = ''", "select pg_reload_conf()"}
+	}
+	for _, s := range append(statements, "create table unfenced (id int)") {
+		if _, err := r.former.Admin().ExecContext(ctx, s); err != nil {
+			return fmt.Errorf("unfence %s: %w", r.former, err)
+		}
+	}
+	return nil
+}
+
+// rebuild makes the former primary a standby, and drops what only it had. The
+// pool must see it read-only before it may accept it as a writer again.
+func (r *rig) rebuild(ctx context.Context) error {
+	if err := r.former.Follow(ctx, r.primary); err != nil {
+		return err
+	}
+	return r.awaitReader(ctx, r.former)
+}
+
+func (r *rig) awaitReader(ctx context.Context, n *testdb.Node) error {
+	return await(ctx, "the pool to see "+n.String()+" as a reader", func() bool {
+		return slices.ContainsFunc(r.load.Registry().Stats().Pools[0].Hosts, func(h pool.HostStats) bool {
+			return h.Addr == n.Addr.String() && h.State == pool.HostReader
+		})
+	})
+}
+
+func (r *rig) restartPool(context.Context) error { return r.load.Registry().Restart(workload.Patient) }
+
+// reload changes the sizes, which keeps the pool, and often the timings too,
+// which replaces it. So later faults meet slower monitors as well, and cannot
+// count on EFM or on frequent probes.
+func (r *rig) reload(context.Context) error {
+	cfg := r.load.Config()
+	p := cfg.Pools[workload.PoolName]
+	p.MinConns, p.MaxConns = r.rand.IntN(3), maxConns-r.rand.IntN(5)
+	if r.rand.IntN(2) == 0 {
+		p.EFM = efm.Config{}
+	}
+	if r.rand.IntN(2) == 0 {
+		p.Topology.HighRefresh = time.Second
+	}
+	cfg.Pools[workload.PoolName] = p
+	fast := cfg.Aliases[workload.Fast]
+	fast.MaxConns = 2 * r.rand.IntN(2)
+	cfg.Aliases[workload.Fast] = fast
+	return r.load.Registry().Reload(cfg)
+}
+
+// describe says how the pool sees the cluster.
+func (r *rig) describe() string {
+	lines := []string{"the primary is " + r.primary.String()}
+	for _, h := range r.load.Registry().Stats().Pools[0].Hosts {
+		lines = append(lines, fmt.Sprintf("%s is %s, with %d connections in use. %s", h.Addr, h.State, h.InUse, h.Problem))
+	}
+	return strings.Join(lines, "\n")
+}
