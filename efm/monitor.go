@@ -28,6 +28,7 @@ type Monitor struct {
 // for it: the sweep finds a stuck call by a count that does not move.
 type guard struct {
 	monitor *Monitor
+	parked  *atomic.Bool
 	// state holds the waits in progress in its low half, and the finished ones
 	// in its high half.
 	state atomic.Uint64
@@ -53,9 +54,10 @@ func New(cfg Config, target roster.Target) *Monitor {
 }
 
 // Guard returns the guard of a new connection, and a function to call once
-// that is closed.
-func (m *Monitor) Guard() (_ wire.Guard, forget func()) {
-	g := &guard{monitor: m}
+// that is closed. A wait does not count while parked is true: after a slow write,
+// pgx can leave a read pending on a connection that nobody uses.
+func (m *Monitor) Guard(parked *atomic.Bool) (_ wire.Guard, forget func()) {
+	g := &guard{monitor: m, parked: parked}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.guards[g] = struct{}{}
@@ -128,6 +130,8 @@ func (m *Monitor) sweepLocked(now time.Time) (longest time.Duration, worked bool
 		switch state := g.state.Load(); {
 		case state != g.seen:
 			g.seen, g.since, worked = state, now, true
+		case g.parked.Load():
+			g.since = now
 		case uint32(state) > 0:
 			longest, worked = max(longest, now.Sub(g.since)), true
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -75,7 +76,7 @@ func (h *host) until(at time.Duration) record {
 
 // call begins a wait on a new connection.
 func (h *host) call() wire.Guard {
-	guard, _ := h.Guard()
+	guard, _ := h.Guard(new(atomic.Bool))
 	guard.Enter()
 	return guard
 }
@@ -212,7 +213,7 @@ func TestOverlappingWaitsAreGuardedUntilTheLastEnds(t *testing.T) {
 
 func TestForgottenConnectionIsNotWatched(t *testing.T) {
 	watch(t, efm.Config{}, silent, func(t *testing.T, h *host) {
-		guard, forget := h.Guard()
+		guard, forget := h.Guard(new(atomic.Bool))
 		guard.Enter()
 		forget()
 		assert.Zero(t, h.until(time.Minute))
@@ -280,5 +281,20 @@ func TestGuardingAllocatesNothing(t *testing.T) {
 			guard.Exit()
 			guard.Enter()
 		}))
+	})
+}
+
+func TestAReadOnAParkedConnectionIsNoCall(t *testing.T) {
+	watch(t, efm.Config{}, silent, func(t *testing.T, h *host) {
+		var parked atomic.Bool
+		parked.Store(true)
+		guard, _ := h.Guard(&parked)
+		guard.Enter()
+		got := h.until(50 * second)
+		assert.Empty(t, got.stalls)
+		assert.Empty(t, got.probes)
+
+		parked.Store(false)
+		assert.Equal(t, seconds(95), h.until(100*second).aborts)
 	})
 }

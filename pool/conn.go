@@ -30,6 +30,7 @@ type conn struct {
 	forget  func() // takes it off the EFM monitor
 
 	retired  atomic.Bool // it is closed on its return
+	parked   atomic.Bool // it is idle
 	checking atomic.Bool // it is being pinged for a caller who has sent nothing
 	taken    atomic.Pointer[[]uintptr]
 

@@ -29,7 +29,7 @@ type DB struct {
 
 func newDB(h *handle) *DB {
 	db := &DB{DB: sql.OpenDB(connector{h}), handle: h, pgx: Pgx{h}}
-	db.DB.SetMaxIdleConns(idleSessions)
+	db.SetMaxIdleConns(idleSessions)
 	return db
 }
 

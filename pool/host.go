@@ -76,6 +76,7 @@ func (h *host) get(ctx context.Context, b *binding, now, deadline time.Time) gra
 		c := h.idle[len(h.idle)-1]
 		h.idle = slices.Delete(h.idle, len(h.idle)-1, len(h.idle))
 		if now.Before(c.expires) {
+			c.parked.Store(false)
 			h.lend(c, b, now)
 			h.mu.Unlock()
 			return grant{granted: true, conn: c}
@@ -180,6 +181,7 @@ func (h *host) offer(c *conn, now time.Time) {
 		}
 		h.queue.answer(w, grant{})
 	}
+	c.parked.Store(true)
 	h.idle = append(h.idle, c)
 }
 

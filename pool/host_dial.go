@@ -133,14 +133,15 @@ func (h *host) dialFailed(err error, now time.Time) (unreachable bool) {
 
 func (h *host) connect(ctx context.Context, timeout time.Duration) (*conn, error) {
 	cl, start := h.cluster, time.Now()
-	guard, forget := h.efm.Guard()
+	c := &conn{host: h}
+	guard, forget := h.efm.Guard(&c.parked)
 	link, report, err := engine.Dial(ctx, cl.driver, h.addr, guard, timeout)
 	if err != nil {
 		forget()
 		return nil, err
 	}
 	left := timeout - time.Since(start)
-	c := &conn{Link: link, host: h, report: report, forget: forget}
+	c.Link, c.report, c.forget = link, report, forget
 	if c.gen, err = cl.monitor.Admit(ctx, h.addr, report); err != nil {
 		err = notAdmitted{err}
 	} else if hook := cl.options.hook; hook != nil {

@@ -49,7 +49,7 @@ func (r *Registry) Restart(name string) error {
 	s, b := r.state.Load(), h.binding.Load()
 	plans := map[string]*blueprint{}
 	for name, c := range s.clusters {
-		plans[name] = c.blueprint.sized(c.sizes.Load())
+		plans[name] = c.sized(c.sizes.Load())
 	}
 	if plans[b.cfg.Pool], err = r.plan(b.cfg.Pool, s.cfg.Pools[b.cfg.Pool]); err != nil {
 		return err

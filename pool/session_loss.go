@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -35,7 +36,7 @@ func (s *session) failed(ctx context.Context, c *call, err error) error {
 	case s.lost(ctx, err):
 		return s.lose(ctx, c, conn.Line.Explain(err), !sent || c.effect == harmless, committing)
 	case class == engine.ReadOnly && !s.readOnly && s.demoted(ctx):
-		return s.lose(ctx, c, err, c.effect == harmless, false)
+		return s.lose(ctx, c, err, c.effect == harmless || c.effect != stream && indivisible(c.query), false)
 	case conn.Broken():
 		if errors.Is(err, context.DeadlineExceeded) {
 			cl.monitor.Look() // callers with short deadlines never stall for long enough
@@ -45,6 +46,8 @@ func (s *session) failed(ctx context.Context, c *call, err error) error {
 			loss.Cause, loss.Commit, s.owed = err, true, nil
 			return failover.Lost(loss)
 		}
+	case class == engine.ReadOnly && !s.readOnly && ctx.Err() != nil:
+		return fmt.Errorf("%w (%w)", err, ctx.Err()) // it ended before the probes could tell
 	case class == engine.Conflict && s.tx && c.effect != commit && !conn.InTx():
 		// MySQL has rolled back, and would commit each further statement by itself.
 		s.dead = err

@@ -34,6 +34,14 @@ func onlyRollsBack(query string) bool {
 	return among(first, "rollback", "abort") && next == ""
 }
 
+// indivisible reports whether query is one statement that cannot commit a part
+// of its work, as a procedure can. If the server rejects it, it had no effect.
+func indivisible(query string) bool {
+	first, rest := word(query)
+	return among(first, "insert", "update", "delete", "replace", "merge", "with", "select") &&
+		!strings.Contains(strings.TrimRight(rest, "; \t\r\n"), ";")
+}
+
 func among(word string, words ...string) bool {
 	for _, w := range words {
 		if strings.EqualFold(word, w) {

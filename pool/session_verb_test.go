@@ -31,3 +31,12 @@ func TestOnlyRollsBack(t *testing.T) {
 		assert.Equal(t, want, onlyRollsBack(query), query)
 	}
 }
+
+func TestIndivisible(t *testing.T) {
+	for query, want := range map[string]bool{
+		"/* a */ INSERT into t values (1);\n": true, "with a as (delete from t) select 1": true,
+		"": false, "call p()": false, "do $$ begin commit; end $$": false, "update t set a = 1; commit; update t set a = 2": false,
+	} {
+		assert.Equal(t, want, indivisible(query), query)
+	}
+}

@@ -59,6 +59,7 @@ type member struct {
 	report engine.Report
 	boots  []string // the server runs seen under this name: several behind a balancer
 	silent bool     // the probe in flight is overdue
+	hungUp bool     // the monitor itself closed the connection before this probe
 	redial bool     // the next probe needs a new connection
 
 	// Rounds: of the latest probe, of the latest finished one, in which a dead
@@ -146,12 +147,13 @@ func (c *cluster) recall() {
 func (c *cluster) begin(m *member, now time.Time) (redial bool) {
 	redial = m.redial || c.stale(m, now)
 	m.asked, m.began, m.silent, m.redial, m.overdue = c.round, now, false, false, false
+	m.hungUp = redial
 	return redial
 }
 
 // finish notes the result of a probe.
 func (c *cluster) finish(m *member, answer engine.Answer, err error, now time.Time) {
-	watched := m.err == nil && now.Sub(m.ended) < grace
+	watched := m.err == nil && (m.hungUp || now.Sub(m.ended) < grace)
 	m.heard, m.ended, m.silent = m.asked, now, false
 	m.jitter = 0.5 + rand.Float64()/2
 	if err == nil && answer.Discovered {
@@ -163,7 +165,8 @@ func (c *cluster) finish(m *member, answer engine.Answer, err error, now time.Ti
 		if answer.Redialled {
 			m.dialled = now
 		}
-		// Or a host that hangs up after each answer would be doubted without end.
+		// A new connection hints at a restart only if the old one broke, and not just
+		// now: a host that hangs up after each answer would be doubted without end.
 		answer.Redialled = answer.Redialled && !watched
 		m.err, m.failures = nil, 0
 		c.learn(m, answer)

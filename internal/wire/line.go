@@ -86,6 +86,7 @@ func (l *Line) adopt(raw net.Conn, err error) (net.Conn, error) {
 	switch {
 	case err != nil:
 		if !l.established {
+			l.forgetTry()
 			l.fail(err, false)
 		}
 		return nil, err
@@ -100,13 +101,18 @@ func (l *Line) adopt(raw net.Conn, err error) (net.Conn, error) {
 		l.side[s] = struct{}{}
 		return s, nil
 	}
-	// A driver may try again, with and without TLS. Only the last try counts.
-	if f := l.failure.Load(); f != nil && !f.aborted {
-		l.failure.CompareAndSwap(f, nil)
-	}
+	l.forgetTry()
 	s := &socket{Conn: raw, line: l}
 	l.main.Store(s)
 	return s, nil
+}
+
+// forgetTry drops the failure of an earlier dial. A driver may try with and
+// without TLS, and only the last try counts.
+func (l *Line) forgetTry() {
+	if f := l.failure.Load(); f != nil && !f.aborted {
+		l.failure.CompareAndSwap(f, nil)
+	}
 }
 
 // Established marks the end of the handshake: the last socket dialled stays
