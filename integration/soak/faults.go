@@ -11,6 +11,8 @@ import (
 )
 
 // fault breaks a healthy cluster, and leaves it with a primary and two standbys.
+// A standby that it restarts must catch up, as Follow makes it do: on MariaDB it
+// has forgotten commits that it acknowledged, and the next fault could lose them.
 type fault struct {
 	name  string
 	apply func(*rig, context.Context) error

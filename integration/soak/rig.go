@@ -33,6 +33,38 @@ func quickPool(url string) alias.Pool {
 	}
 }
 
+// startCluster makes PostgreSQL cheap to copy and to poll, which is most of the
+// time that its faults take.
+func startCluster(ctx context.Context, engine dsn.Engine) (*testdb.Cluster, error) {
+	opts := testdb.Options{Nodes: nodes, Sync: true}
+	if engine != dsn.Postgres {
+		return testdb.Start(ctx, engine, opts)
+	}
+	opts.Settings = map[string]string{"autovacuum": "off", "max_connections": "100", "wal_keep_size": "32MB"}
+	c, err := testdb.Start(ctx, engine, opts)
+	if err != nil {
+		return nil, err
+	}
+	for _, n := range c.Nodes {
+		n.Admin().SetMaxIdleConns(1) // the ping after each start drops a stale one
+	}
+	err = execAll(ctx, c.Nodes[0], "update pg_database set datistemplate = false",
+		"drop database template0", "drop database template1", "drop database postgres")
+	if err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+func execAll(ctx context.Context, n *testdb.Node, statements ...string) error {
+	for _, s := range statements {
+		if _, err := n.Admin().ExecContext(ctx, s); err != nil {
+			return fmt.Errorf("%s on %s: %w", s, n, err)
+		}
+	}
+	return nil
+}
+
 // rig is a cluster under load. It plays the cluster's manager, and its methods
 // are the steps of which faults are made.
 type rig struct {
@@ -61,10 +93,10 @@ func onEach(nodes []*testdb.Node, do func(*testdb.Node) error) error {
 
 // rush runs the load flat out, from now until a moment into the next step.
 func (r *rig) rush(ctx context.Context) error {
+	lead := time.Duration(30+r.rand.IntN(40)) * time.Millisecond
 	r.load.Hurry(true)
-	err := sleep(ctx, time.Duration(30+r.rand.IntN(40))*time.Millisecond)
-	time.AfterFunc(40*time.Millisecond, func() { r.load.Hurry(false) })
-	return err
+	time.AfterFunc(lead+40*time.Millisecond, func() { r.load.Hurry(false) })
+	return sleep(ctx, lead)
 }
 
 // linger lets a state last a short while.
@@ -135,16 +167,12 @@ func (r *rig) promote(ctx context.Context) error {
 // unfence lets the former primary commit without a standby, and proves that it
 // does. Otherwise a write that is sent there would hang, and not show as lost.
 func (r *rig) unfence(ctx context.Context) error {
-	statements := []string{"set global rpl_semi_sync_master_enabled = off"}
+	const proof = "create table unfenced (id int)"
 	if r.cluster.Engine == dsn.Postgres {
-		statements = []string{"alter system set synchronous_standby_names = ''", "select pg_reload_conf()"}
+		return execAll(ctx, r.former, "alter system set synchronous_standby_names = ''", "select pg_reload_conf()",
+			"set synchronous_commit = on; "+proof)
 	}
-	for _, s := range append(statements, "create table unfenced (id int)") {
-		if _, err := r.former.Admin().ExecContext(ctx, s); err != nil {
-			return fmt.Errorf("unfence %s: %w", r.former, err)
-		}
-	}
-	return nil
+	return execAll(ctx, r.former, "set global rpl_semi_sync_master_enabled = off", proof)
 }
 
 // rebuild makes the former primary a standby, and drops what only it had. The

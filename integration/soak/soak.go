@@ -14,7 +14,6 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/standfast-db/standfast/integration/workload"
-	"github.com/standfast-db/standfast/internal/testdb"
 )
 
 // patience bounds each fault with its repair. Only a hang should reach it.
@@ -55,7 +54,7 @@ func (p plan) soak(ctx context.Context) error {
 	before := goleak.IgnoreCurrent()
 	starting, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	cluster, err := testdb.Start(starting, engines[p.name], testdb.Options{Nodes: nodes, Sync: true})
+	cluster, err := startCluster(starting, engines[p.name])
 	if err != nil {
 		return err
 	}
@@ -120,12 +119,8 @@ func (p plan) drive(ctx context.Context, r *rig) error {
 func (r *rig) suffer(ctx context.Context, f fault) (sample, error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	if err := steps(ctx, r.load.AwaitProgress, r.rush, func(ctx context.Context) error { return f.apply(r, ctx) }); err != nil {
-		return sample{}, err
-	}
-	// A restarted MariaDB standby has forgotten commits that it acknowledged, so
-	// no fault may begin before the standbys have caught up.
-	if err := steps(ctx, r.load.AwaitProgress, r.cluster.WaitReplicated); err != nil {
+	apply := func(ctx context.Context) error { return f.apply(r, ctx) }
+	if err := steps(ctx, r.load.AwaitProgress, r.rush, apply, r.load.AwaitProgress); err != nil {
 		return sample{}, err
 	}
 	return r.sample(ctx)

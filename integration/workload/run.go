@@ -82,6 +82,7 @@ type Run struct {
 	book     *ledger
 	stalls   stallMeter
 	hurry    atomic.Bool
+	wake     chan struct{} // ends a worker's rest
 	stop     context.CancelFunc
 	stopped  sync.Once
 	finished chan struct{}
@@ -92,7 +93,7 @@ type Run struct {
 func Start(ctx context.Context, opts Options) (*Run, error) {
 	opts.Pause = cmp.Or(opts.Pause, 100*time.Millisecond)
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	r := &Run{opts: opts, book: newLedger(), finished: make(chan struct{})}
+	r := &Run{opts: opts, book: newLedger(), wake: make(chan struct{}), finished: make(chan struct{})}
 	err := r.open()
 	if err == nil {
 		err = r.createTable(ctx)
@@ -188,7 +189,17 @@ func (r *Run) Registry() *pool.Registry { return r.reg }
 
 // Hurry makes the workers skip their rests, or take them again. Turn it on just
 // before a fault, so that the fault meets calls in flight.
-func (r *Run) Hurry(on bool) { r.hurry.Store(on) }
+func (r *Run) Hurry(on bool) {
+	if r.hurry.Store(on); !on {
+		return
+	}
+	for range workers {
+		select {
+		case r.wake <- struct{}{}:
+		default:
+		}
+	}
+}
 
 // Footprint is the heap that the run's own record takes, in bytes. It is all
 // that grows with the number of calls, so subtract it to look for a leak.

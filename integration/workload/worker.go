@@ -54,8 +54,15 @@ func (w worker) work(running context.Context) {
 		default:
 			w.log()
 		}
-		rest := time.Now().Add(time.Duration(w.rand.Int64N(int64(2 * w.opts.Pause))))
-		_ = poll(running, func() bool { return w.hurry.Load() || time.Now().After(rest) })
+		rest := time.Duration(w.rand.Int64N(int64(2 * w.opts.Pause)))
+		if w.hurry.Load() {
+			continue
+		}
+		select {
+		case <-time.After(rest):
+		case <-w.wake:
+		case <-running.Done():
+		}
 	}
 }
 
