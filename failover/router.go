@@ -147,10 +147,14 @@ func (r *Router[T]) misdirected(view *roster.View) bool {
 func assess(view *roster.View, served bool) roster.Health {
 	dead := view.In(roster.Down) != nil
 	answering := slices.ContainsFunc(view.Hosts, func(h roster.Host) bool { return h.State.Usable() })
+	// A spare of a multi-writer cluster is about to take the writer's place.
+	electing := slices.ContainsFunc(view.Hosts, func(h roster.Host) bool {
+		return h.State == roster.Reader && h.Report.Writer && h.Err == nil
+	})
 	switch {
 	case served:
 		return roster.Served
-	case view.In(roster.Unknown) != nil:
+	case view.In(roster.Unknown) != nil, electing:
 		return roster.Undecided
 	case view.In(roster.Refusing) != nil && (!dead || !answering):
 		// Where one host is dead and another answers, a failover is the likelier story.

@@ -38,12 +38,16 @@ func newRig(cfg failover.Config, mode failover.Mode) *rig {
 	return &rig{Router: failover.NewRouter[target](cfg, "main", mode)}
 }
 
-// show gives the router a view of hosts in the named states. "?" marks a silent one.
+// show gives the router a view of hosts in the named states. "?" marks a silent one,
+// and "spare" is a reader of a multi-writer cluster.
 func (r *rig) show(states string) *failover.Route[target] {
 	view := &roster.View{Plain: !strings.Contains(states, " ")}
 	for i, word := range strings.Fields(states) {
 		state, silent := strings.CutSuffix(word, "?")
 		h := roster.Host{Addr: addr(i), State: roster.State(state), Silent: silent, Vitals: vitals.New(time.Minute)}
+		if state == "spare" {
+			h.State, h.Report.Writer = roster.Reader, true
+		}
 		h.Err = map[roster.State]error{roster.Down: errDown, roster.Refusing: errLogin}[h.State]
 		view.Hosts = append(view.Hosts, h)
 	}
@@ -91,7 +95,7 @@ func TestModesChooseHosts(t *testing.T) {
 func TestHealthTellsAnOutageFromARefusalOrASwitchover(t *testing.T) {
 	for states, want := range map[string]roster.Health{
 		"writer down": roster.Served, "writer? reader": roster.Served,
-		"unknown down": roster.Undecided,
+		"unknown down": roster.Undecided, "down spare": roster.Undecided, "down spare?": roster.Undecided,
 		"refusing":     roster.Refused, "refusing reader": roster.Refused, "refusing down": roster.Refused,
 		"reader reader": roster.Vacant, "barred barred": roster.Vacant,
 		"down": roster.Outage, "down reader": roster.Outage, "down refusing reader": roster.Outage,
