@@ -52,6 +52,12 @@ type callError struct {
 
 func (e *callError) Unwrap() error { return e.error }
 
+// outOfReach is failover.ErrFailed for a host that only the monitor can connect to.
+type outOfReach struct{ error }
+
+func (e outOfReach) Unwrap() []error { return []error{failover.ErrFailed, e.error} }
+func (outOfReach) SQLState() string  { return "08001" }
+
 func unsent(err error) error { return &callError{error: err, unsent: true} }
 
 // transient reports whether err may pass by itself.

@@ -120,6 +120,9 @@ func (h *host) dialFailed(err error, now time.Time) (unreachable bool) {
 	d.failure, d.final, d.next = err, nil, now.Add(pause)
 	d.failed++
 	if refused || hopeless {
+		if !refused {
+			err = outOfReach{err}
+		}
 		d.final = &callError{
 			error:  fmt.Errorf("standfast: pool %q: %s: %w", h.cluster.name, h.addr, err),
 			unsent: true, transient: !refused,
