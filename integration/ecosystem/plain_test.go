@@ -61,7 +61,10 @@ func TestTheSameAsThePlainDriver(t *testing.T) {
 						r.ok(r.exec(db, "drop table t"))
 						return r.lines
 					}
-					defer c.Nodes[0].Admin().Exec("drop table if exists t")
+					defer func() { // for the next script, should this one fail
+						_, err := c.Nodes[0].Admin().Exec("drop table if exists t, wide")
+						assert.NoError(t, err)
+					}()
 					sameLines(t, run(plain), run(svc.DB("Fast").DB))
 					assert.Zero(t, svc.Alias("Fast").Lost, "no error was taken for a lost connection")
 					assert.Empty(t, svc.Events(pool.EventHostDown))
