@@ -29,7 +29,7 @@ var faults = []fault{
 		return steps(ctx, r.stop, r.start, r.reconnect)
 	}},
 	{"freeze, thaw", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.freeze, r.outlast, r.thaw)
+		return steps(ctx, r.freeze, r.maybe(r.reload), r.outlast, r.thaw)
 	}},
 	{"demote, reopen", func(r *rig, ctx context.Context) error {
 		return steps(ctx, r.demote, r.linger, r.reopen)
@@ -53,17 +53,17 @@ var faults = []fault{
 		return errors.Join(onEach(frozen, (*testdb.Node).Freeze), r.outlast(ctx), onEach(frozen, (*testdb.Node).Thaw))
 	}},
 	{"demote, promote", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.demote, r.promote, r.load.AwaitProgress, r.rebuild)
+		return steps(ctx, r.demote, r.maybe(r.reload), r.promote, r.load.AwaitProgress, r.rebuild)
 	}},
 	{"kill, reload, promote", func(r *rig, ctx context.Context) error {
 		return steps(ctx, r.kill, r.reload, r.promote, r.load.AwaitProgress, r.rebuild)
 	}},
 	{"kill, promote, old primary returns", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.kill, r.promote, r.startFormer, r.unfence, r.load.AwaitProgress,
+		return steps(ctx, r.kill, r.promote, r.startFormer, r.maybe(r.restartPool), r.unfence, r.load.AwaitProgress,
 			r.rush, r.killConnections, r.load.AwaitProgress, r.restartPool, r.load.AwaitProgress, r.rebuild)
 	}},
 	{"freeze, promote, old primary returns", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.freeze, r.promote, r.load.AwaitProgress, r.thawFormer, r.unfence, r.linger, r.rebuild)
+		return steps(ctx, r.freeze, r.maybe(r.restartPool), r.promote, r.load.AwaitProgress, r.thawFormer, r.unfence, r.linger, r.rebuild)
 	}},
 	{"kill, promote, only the old primary is up", func(r *rig, ctx context.Context) error {
 		return steps(ctx, r.kill, r.promote, r.startFormer, r.unfence, r.load.AwaitProgress,

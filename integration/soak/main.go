@@ -55,6 +55,7 @@ func command() error {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
+	context.AfterFunc(ctx, stop) // a second Ctrl-C does not wait for the check
 	if *engine == "both" {
 		return runBoth(p.seed)
 	}

@@ -24,12 +24,14 @@ const (
 	maxConns = 8
 )
 
-// quickPool has timeouts that a fault of a second or two can reach.
+// quickPool has timeouts that a fault of a second or two can reach. Shorter
+// ones make a starved machine abort and reconnect without end.
 func quickPool(url string) alias.Pool {
 	return alias.Pool{
-		URL: url, MaxConns: maxConns, ConnectTimeout: time.Second,
-		Topology: topology.Config{Refresh: 2 * time.Second, StallAfter: 250 * time.Millisecond},
-		EFM:      efm.Config{DetectionTime: 400 * time.Millisecond, Interval: 250 * time.Millisecond, Count: 2},
+		URL: url, MaxConns: maxConns,
+		Monitoring: alias.Monitoring{ConnectTimeout: 1500 * time.Millisecond},
+		Topology:   topology.Config{Refresh: 2 * time.Second, StallAfter: 250 * time.Millisecond},
+		EFM:        efm.Config{DetectionTime: 300 * time.Millisecond, Interval: 500 * time.Millisecond, Count: 2},
 	}
 }
 
@@ -97,6 +99,14 @@ func (r *rig) rush(ctx context.Context) error {
 	r.load.Hurry(true)
 	time.AfterFunc(lead+40*time.Millisecond, func() { r.load.Hurry(false) })
 	return sleep(ctx, lead)
+}
+
+// maybe takes a step half of the time.
+func (r *rig) maybe(s step) step {
+	if r.rand.IntN(2) == 0 {
+		return s
+	}
+	return func(context.Context) error { return nil }
 }
 
 // linger lets a state last a short while.

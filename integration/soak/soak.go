@@ -77,7 +77,7 @@ func (p plan) soak(ctx context.Context) error {
 }
 
 // drive applies the faults, checks the outcome, and closes the load. It checks
-// after a fault that failed too, as that can show the cause.
+// after Ctrl-C or a fault that failed too, as that can show the cause.
 func (p plan) drive(ctx context.Context, r *rig) error {
 	began := time.Now()
 	var samples []sample
@@ -99,7 +99,7 @@ func (p plan) drive(ctx context.Context, r *rig) error {
 		}
 	}
 
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
 	defer cancel()
 	report, err := r.load.Check(ctx, r.primary.Admin())
 	first, last := floors(samples)

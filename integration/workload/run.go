@@ -10,7 +10,8 @@
 //	err = report.Err()
 //
 // The load is single writes, transactions, reads and audit entries, through both
-// views and three aliases. Each call has a deadline. [Rule] lists the checks.
+// views and three aliases. Some writes use a pinned connection, a prepared
+// statement or a batch. Each call has a deadline. [Rule] lists the checks.
 //
 // A lost write is the library's fault only if replication is synchronous, and
 // the test promotes a node that has all that was acknowledged.

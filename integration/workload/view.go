@@ -22,6 +22,7 @@ type execFunc func(ctx context.Context, query string, args ...any) error
 type view struct {
 	name     string
 	exec     execFunc
+	detours  []execFunc // other ways to run one statement
 	queryRow func(ctx context.Context, query string, args ...any) pgx.Row
 	begin    func(context.Context) (transaction, error)
 	inTx     func(context.Context, func(execFunc) error) error // nil on a plain pool
@@ -55,6 +56,25 @@ func plainView(db *sql.DB) view {
 	return view{
 		name: "database/sql",
 		exec: dropResult(db.ExecContext),
+		detours: []execFunc{
+			func(ctx context.Context, query string, args ...any) error {
+				conn, err := db.Conn(ctx)
+				if err != nil {
+					return err
+				}
+				defer conn.Close()
+				return dropResult(conn.ExecContext)(ctx, query, args...)
+			},
+			func(ctx context.Context, query string, args ...any) error {
+				stmt, err := db.PrepareContext(ctx, query)
+				if err != nil {
+					return err
+				}
+				defer stmt.Close()
+				_, err = stmt.ExecContext(ctx, args...)
+				return err
+			},
+		},
 		queryRow: func(ctx context.Context, query string, args ...any) pgx.Row {
 			return db.QueryRowContext(ctx, query, args...)
 		},
@@ -70,8 +90,23 @@ func plainView(db *sql.DB) view {
 
 func nativeView(db *pool.Pgx) view {
 	return view{
-		name:     "pgx",
-		exec:     dropResult(db.Exec),
+		name: "pgx",
+		exec: dropResult(db.Exec),
+		detours: []execFunc{
+			func(ctx context.Context, query string, args ...any) error {
+				conn, err := db.Acquire(ctx)
+				if err != nil {
+					return err
+				}
+				defer conn.Release()
+				return dropResult(conn.Exec)(ctx, query, args...)
+			},
+			func(ctx context.Context, query string, args ...any) error {
+				var batch pgx.Batch
+				batch.Queue(query, args...)
+				return db.SendBatch(ctx, &batch).Close()
+			},
+		},
 		queryRow: db.QueryRow,
 		begin: func(ctx context.Context) (transaction, error) {
 			tx, err := db.Begin(ctx)

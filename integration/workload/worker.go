@@ -104,7 +104,11 @@ func (w worker) insertParts(ctx context.Context, exec execFunc, id int) error {
 
 func (w worker) write() {
 	id, t, literal := w.book.open(single), pick(w.rand, w.writers), w.rand.IntN(2) == 0
-	err := w.call(single, t, func(ctx context.Context) error { return w.insert(ctx, t.exec, id, 0, literal) })
+	exec := t.exec
+	if w.rand.IntN(3) == 0 {
+		exec = pick(w.rand, t.detours)
+	}
+	err := w.call(single, t, func(ctx context.Context) error { return w.insert(ctx, exec, id, 0, literal) })
 	w.book.settle(id, outcomeOf(err, true))
 }
 
