@@ -41,6 +41,9 @@ type cluster struct {
 	view    *roster.View
 	hosts   map[dsn.Addr]*host
 	leaving []*host // closed, but perhaps with calls in flight
+	// earlier are the hosts of the pools that this one has replaced. Their own
+	// monitors may not know the host that is promoted next.
+	earlier []*host
 	lanes   map[failover.Mode]*lane
 }
 
@@ -59,6 +62,7 @@ func newCluster(plan *blueprint, id uint64, events *events, modes []failover.Mod
 	if previous != nil && slices.ContainsFunc(previous.source.Hosts, func(a dsn.Addr) bool { return slices.Contains(plan.source.Hosts, a) }) {
 		history = previous.monitor
 		previous.mu.Lock()
+		c.earlier = slices.DeleteFunc(slices.Concat(previous.earlier, previous.allHosts()), (*host).isEmpty)
 		for mode, l := range c.lanes {
 			if old := previous.lanes[mode]; old != nil {
 				l.router.Inherit(old.router)
@@ -84,23 +88,6 @@ func newCluster(plan *blueprint, id uint64, events *events, modes []failover.Mod
 	close(c.started)
 	c.wg.Go(c.tend)
 	return c
-}
-
-type countingProber struct {
-	engine.Prober
-	count *atomic.Int64
-}
-
-func (p countingProber) Probe(ctx context.Context) (engine.Answer, error) {
-	p.count.Add(1)
-	return p.Prober.Probe(ctx)
-}
-
-func (c *cluster) efmProber(addr dsn.Addr) func() engine.Prober {
-	return func() engine.Prober {
-		timeout := max(c.cfg.Monitoring.ConnectTimeout, c.cfg.EFM.Interval)
-		return countingProber{engine.NewProber(c.monitorDriver, addr, timeout), &c.probes}
-	}
 }
 
 func (c *cluster) emit(e event.Event) {
@@ -150,6 +137,12 @@ func (c *cluster) sweep() {
 			wanted = wanted || l.router.Route().Has(h)
 		}
 		h.sweep(c.view.In(roster.Writer), wanted)
+	}
+	c.earlier = slices.DeleteFunc(c.earlier, (*host).isEmpty)
+	for _, h := range c.earlier {
+		if shown := c.view.Host(h.addr); shown != nil && !c.cfg.Topology.MultiWriter {
+			h.each(func(conn *conn) { conn.fence(c.view.In(roster.Writer), shown.State) })
+		}
 	}
 }
 

@@ -3,12 +3,14 @@ package pool
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"runtime"
 	"sync/atomic"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/roster"
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
@@ -58,6 +60,18 @@ func (c *conn) retire(reason error) {
 	c.retired.Store(true)
 	if c.checking.Load() {
 		c.Line.Abort(reason)
+	}
+}
+
+// fence aborts the connection if it was opened to a writer that has been
+// replaced. state is its host's, and writer may be nil.
+func (c *conn) fence(writer *roster.Host, state roster.State) {
+	switch {
+	case !c.writer:
+	case writer != nil && (writer.Addr != c.host.addr || writer.Report.Outdates(c.report)):
+		c.Line.Abort(fmt.Errorf("%w, %s is", errReplaced, writer.Addr))
+	case state == roster.Barred:
+		c.Line.Abort(errReplaced)
 	}
 }
 

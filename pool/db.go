@@ -99,7 +99,7 @@ func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &sqlConn{session: session{handle: c.handle, conn: conn}}, nil
+	return &sqlConn{session: session{handle: c.handle, conn: conn}, fresh: true}, nil
 }
 
 func (c connector) Driver() driver.Driver { return c }

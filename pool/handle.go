@@ -22,6 +22,8 @@ type handle struct {
 	db      atomic.Pointer[DB]
 	limit   limit
 
+	statements knownStatements
+
 	acquired, waits, waitTime, timeouts, rejected, lost atomic.Int64
 	held                                                atomic.Int64 // callers waiting for a host
 }
@@ -97,11 +99,21 @@ func (h *handle) acquire(ctx context.Context) (*conn, error) {
 			}
 			continue
 		}
-		if c, err := h.borrow(ctx, b, r); c != nil || err != nil {
+		if c, err := h.borrow(ctx, b, r, true); c != nil || err != nil {
 			return c, err
 		}
 	}
 	return nil, ctx.Err()
+}
+
+// acquireIdle returns a connection only if it can do so without queueing.
+func (h *handle) acquireIdle(ctx context.Context) *conn {
+	b := h.binding.Load()
+	if b.err != nil || b.gate.Err() != nil {
+		return nil
+	}
+	c, _ := h.borrow(ctx, b, b.lane.router.Route(), false) // acquire will report any error
+	return c
 }
 
 // hold waits for the next route.
@@ -115,9 +127,12 @@ func (h *handle) hold(ctx context.Context, b *binding, r *route) error {
 }
 
 // borrow returns neither a connection nor an error if the caller should choose again.
-func (h *handle) borrow(ctx context.Context, b *binding, r *route) (*conn, error) {
+func (h *handle) borrow(ctx context.Context, b *binding, r *route, queue bool) (*conn, error) {
 	now := time.Now()
-	deadline := now.Add(b.lane.cluster.sizes.Load().AcquireTimeout)
+	var deadline time.Time // zero keeps the caller out of the queues
+	if queue {
+		deadline = now.Add(b.lane.cluster.sizes.Load().AcquireTimeout)
+	}
 	capped := b.cfg.MaxConns > 0
 	if capped {
 		if g := h.limit.take(ctx, b, deadline); !g.granted {

@@ -83,6 +83,10 @@ func (h *host) get(ctx context.Context, b *binding, now, deadline time.Time) gra
 		}
 		h.discard(c)
 	}
+	if deadline.IsZero() {
+		h.mu.Unlock()
+		return grant{}
+	}
 	if h.dials.final != nil && h.open() == 0 && now.Before(h.dials.next) {
 		defer h.mu.Unlock()
 		return grant{err: h.dials.final}
@@ -250,13 +254,7 @@ func (h *host) sweep(writer *roster.Host, wanted bool) {
 	h.wanted = wanted
 	h.queue.answerAll(grant{}, func(w *waiter) bool { return !h.suits(w.binding) })
 	for c := range h.conns {
-		switch {
-		case !c.writer:
-		case writer != nil && (writer.Addr != h.addr || writer.Report.Outdates(c.report)):
-			c.Line.Abort(fmt.Errorf("%w, %s is", errReplaced, writer.Addr))
-		case h.shown.State == roster.Barred:
-			c.Line.Abort(errReplaced)
-		}
+		c.fence(writer, h.shown.State)
 	}
 	h.fill()
 }

@@ -50,7 +50,7 @@ type fate struct {
 type fateKey struct{}
 
 func (s *session) beginTx(ctx context.Context, readOnly bool) {
-	s.tx, s.used, s.readOnly = true, true, readOnly
+	s.tx, s.used, s.readOnly, s.begunIn = true, true, readOnly, ctx
 	s.fate, _ = ctx.Value(fateKey{}).(*fate)
 }
 

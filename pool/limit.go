@@ -18,7 +18,7 @@ type limit struct {
 func (l *limit) take(ctx context.Context, b *binding, deadline time.Time) grant {
 	l.mu.Lock()
 	switch {
-	case !b.open():
+	case !b.open(), deadline.IsZero() && l.taken >= b.cfg.MaxConns:
 		l.mu.Unlock()
 		return grant{}
 	case l.taken < b.cfg.MaxConns:

@@ -23,6 +23,14 @@ type pgxBatch struct {
 }
 
 func sendBatch(ctx context.Context, s *session, batch *pgx.Batch, owner bool) pgx.BatchResults {
+	if s.open != nil { // pgx would say so only when the results are read
+		return pgx.FailedBatchResults(batch, errRowsOpen)
+	}
+	if err := s.mayBegin(); err != nil {
+		if refused := pgx.FailedBatchResults(batch, err); refused.Tx() != nil {
+			return refused
+		}
+	}
 	b := &pgxBatch{session: s, owner: owner, ctx: ctx, call: call{effect: stream}}
 	err := s.do(ctx, &b.call, func(c *conn) error {
 		b.BatchResults = c.pgx().SendBatch(ctx, batch)
@@ -41,7 +49,7 @@ func sendBatch(ctx context.Context, s *session, batch *pgx.Batch, owner bool) pg
 	}
 	if tx := b.BatchResults.Tx(); tx != nil {
 		b.tx, b.call.inTx = &pgxTx{Tx: tx, session: s, owner: owner}, true
-		s.beginTx(context.Background(), false)
+		s.beginTx(ctx, false)
 	}
 	s.open = b
 	return b
@@ -72,7 +80,10 @@ func (b *pgxBatch) Close() error {
 	if b.closed {
 		return b.err
 	}
-	return b.finish(b.BatchResults.Close())
+	b.closed, b.err, b.session.open = true, errPanicked, nil // unless the callbacks return
+	err := b.session.shield(&b.call, func(*conn) error { return b.BatchResults.Close() })
+	b.err = nil
+	return b.finish(err)
 }
 
 func (b *pgxBatch) finish(err error) error {

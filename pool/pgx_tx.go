@@ -18,6 +18,9 @@ type pgxTx struct {
 }
 
 func (s *session) pgxBegin(ctx context.Context, opts pgx.TxOptions, owner bool) (pgx.Tx, error) {
+	if err := s.mayBegin(); err != nil {
+		return nil, err
+	}
 	tx := &pgxTx{session: s, owner: owner}
 	err := s.do(ctx, &call{effect: harmless, query: "begin"}, func(c *conn) (err error) {
 		tx.Tx, err = c.pgx().BeginTx(ctx, opts)

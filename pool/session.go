@@ -2,6 +2,7 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"net"
 
 	"github.com/standfast-db/standfast/failover"
@@ -22,6 +23,7 @@ type session struct {
 
 	tx       bool // between Begin and its Commit or Rollback
 	readOnly bool
+	begunIn  context.Context // of the Begin
 	// dead is the error of every call until the transaction is ended.
 	dead error
 	// fate, if set, tells InTx what became of its transaction.
@@ -47,6 +49,11 @@ type call struct {
 	query  string
 	sent   uint64 // the line's count before it
 	inTx   bool
+	// serverTx is what the server said before it. On MySQL a statement can end a
+	// transaction that the caller still holds.
+	serverTx bool
+	// consumed is true once a stream may have been read, even if nothing was sent.
+	consumed bool
 }
 
 // do makes a call. It makes it again, on another connection, only if no byte of
@@ -57,14 +64,14 @@ func (s *session) do(ctx context.Context, c *call, run func(*conn) error) error 
 			return err
 		}
 		conn := s.conn
-		c.sent, c.inTx = conn.Line.Sent(), s.tx || conn.InTx()
-		if s.fate != nil && !conn.InTx() {
+		c.sent, c.serverTx = conn.Line.Sent(), conn.InTx()
+		if c.inTx = s.tx || c.serverTx; s.fate != nil && !c.serverTx {
 			s.fate.escaped.Store(true)
 		}
 		var err error
-		ran := !conn.Broken()
-		if ran {
-			if err = run(conn); err == nil {
+		if !conn.Broken() {
+			c.consumed = c.effect == stream
+			if err = s.shield(c, run); err == nil {
 				s.used = s.used || c.effect != harmless
 				return nil
 			}
@@ -72,13 +79,38 @@ func (s *session) do(ctx context.Context, c *call, run func(*conn) error) error 
 			err = conn.Line.Explain(net.ErrClosed)
 			conn.Line.Abort(err)
 		}
-		if s.used || c.inTx || ran && c.effect == stream || conn.Line.Sent() != c.sent || !s.lost(ctx, err) {
+		if s.used || c.inTx || c.consumed || conn.Line.Sent() != c.sent || !s.lost(ctx, err) {
 			s.used = true
 			return s.failed(ctx, c, err)
 		}
 		conn.host.doubt(false)
 		s.drop(err)
 	}
+}
+
+// shield runs the driver. If a caller's Valuer or callback panics in there, it
+// gives the connection up, as nobody else would.
+func (s *session) shield(c *call, run func(*conn) error) error {
+	returned := false
+	defer func() {
+		if !returned {
+			s.conn.Line.Abort(errPanicked)
+			s.used = true
+			s.forfeit(c, errPanicked)
+		}
+	}()
+	err := run(s.conn)
+	returned = true
+	return err
+}
+
+// mayBegin refuses a transaction within a transaction, whose end would leave
+// the outer one pointing at a connection that it no longer holds.
+func (s *session) mayBegin() error {
+	if s.tx && s.dead == nil {
+		return errNestedBegin
+	}
+	return nil
 }
 
 // prepare gives the session a connection on which the call may go out.
@@ -128,7 +160,7 @@ func (s *session) pin(ctx context.Context) error {
 // commitTx ends the transaction. The functions call the driver.
 func (s *session) commitTx(ctx context.Context, doCommit, doRollback func() error) error {
 	c := call{effect: commit}
-	if ctx.Err() != nil {
+	if ctx.Err() != nil || s.open != nil {
 		c.effect = rollback // the driver will hang up, and send no commit
 	}
 	err := s.do(ctx, &c, func(*conn) error { return doCommit() })
@@ -153,10 +185,13 @@ func (s *session) endTx(doRollback func() error) {
 	if s.dead != nil {
 		_ = doRollback() // only so that the driver forgets the transaction
 		if s.conn.Broken() {
+			if !errors.Is(s.dead, failover.ErrTxUnknown) { // the caller has not heard of this loss
+				s.forfeit(&call{}, s.conn.Line.Explain(net.ErrClosed))
+			}
 			s.drop(s.dead)
 		}
 	}
-	s.tx, s.readOnly, s.dead, s.fate = false, false, nil, nil
+	s.tx, s.readOnly, s.begunIn, s.dead, s.fate = false, false, nil, nil, nil
 }
 
 // drop gives the connection back, and the session lives on.

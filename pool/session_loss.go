@@ -13,6 +13,9 @@ import (
 var (
 	errReleased    = errors.New("standfast: the connection has been released")
 	errInterrupted = errors.New("it was closed to end an earlier call")
+	errPanicked    = errors.New("it was closed after a panic")
+	errNestedBegin = errors.New("standfast: a transaction is already open on this connection")
+	errRowsOpen    = errors.New("standfast: the connection is busy: close the open rows or batch first")
 )
 
 // lost reports whether a call failed because its connection did, and not the
@@ -34,7 +37,7 @@ func (s *session) failed(ctx context.Context, c *call, err error) error {
 	class := cl.driver.Classify(err)
 	switch {
 	case s.lost(ctx, err):
-		return s.lose(ctx, c, conn.Line.Explain(err), !sent || c.effect == harmless, committing)
+		return s.lose(ctx, c, conn.Line.Explain(err), !sent && !c.consumed || c.effect == harmless, committing)
 	case class == engine.ReadOnly && !s.readOnly && s.demoted(ctx):
 		return s.lose(ctx, c, err, c.effect == harmless || c.effect != stream && indivisible(c.query), false)
 	case conn.Broken():
@@ -48,7 +51,7 @@ func (s *session) failed(ctx context.Context, c *call, err error) error {
 		}
 	case class == engine.ReadOnly && !s.readOnly && ctx.Err() != nil:
 		return fmt.Errorf("%w (%w)", err, ctx.Err()) // it ended before the probes could tell
-	case class == engine.Conflict && s.tx && c.effect != commit && !conn.InTx():
+	case s.tx && c.serverTx && !conn.InTx() && c.effect != commit && (class == engine.Conflict || indivisible(c.query)):
 		// MySQL has rolled back, and would commit each further statement by itself.
 		s.dead = err
 	}
@@ -80,22 +83,12 @@ func (s *session) demoted(ctx context.Context) bool {
 	// PostgreSQL tells its sessions of a reload one by one, so the monitor's may
 	// not have heard yet. A new one has.
 	doubt := monitor.Doubt(addr, true)
-	for {
-		view := monitor.View()
-		if shown := view.Host(addr); shown == nil || shown.Generation != conn.gen {
-			return true
-		}
-		if view.Resolves(doubt) {
-			return false
-		}
-		select {
-		case <-view.Replaced:
-		case <-conn.host.cluster.stop:
-			return false
-		case <-ctx.Done():
-			return false
-		}
+	moved := func(view *roster.View) bool {
+		shown := view.Host(addr)
+		return shown == nil || shown.Generation != conn.gen
 	}
+	view := conn.host.cluster.await(ctx, func(view *roster.View) bool { return moved(view) || view.Resolves(doubt) })
+	return view != nil && moved(view)
 }
 
 // forfeit gives up the session's connection. A transaction keeps its slot until
@@ -127,6 +120,13 @@ func (s *session) lose(ctx context.Context, c *call, cause error, harmless, comm
 	loss.Harmless, loss.Commit = harmless, committing
 	if !*cl.cfg.Failover.Enabled && !committing {
 		return &callError{error: cause, unsent: harmless && !c.inTx, transient: true}
+	}
+	if c.effect == rollback && s.begunIn != nil {
+		// A deferred Rollback(context.Background()) must not outlast its request.
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(s.begunIn, cancel)()
 	}
 	if *cl.cfg.Failover.Enabled {
 		loss.NoHost = s.handle.recover(ctx, conn, doubt)

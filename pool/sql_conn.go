@@ -3,9 +3,6 @@ package pool
 import (
 	"context"
 	"database/sql/driver"
-	"errors"
-
-	"github.com/standfast-db/standfast/failfast"
 )
 
 // sqlConn is what database/sql takes for a connection. It holds a physical one
@@ -15,6 +12,8 @@ type sqlConn struct {
 	// refused is why ResetSession got no connection. database/sql ignores that
 	// error, so the first call reports it.
 	refused error
+	stmts   int  // open on it
+	fresh   bool // from Connect, and not used yet
 }
 
 var _ interface {
@@ -30,19 +29,25 @@ var _ interface {
 } = (*sqlConn)(nil)
 
 func (c *sqlConn) ResetSession(ctx context.Context) error {
-	if c.conn == nil {
-		c.conn, c.refused = c.handle.acquire(ctx)
+	if c.conn != nil {
+		return nil
 	}
-	if c.refused != nil && errors.Is(c.refused, failfast.ErrTripped) {
-		c.handle.rejected.Add(-1)
-		return driver.ErrBadConn // database/sql then asks Connect, whose error it does report
+	// database/sql holds a lock here that Stmt.Close needs, so a connection with
+	// statements must not wait. After ErrBadConn it calls Connect, which may, and
+	// whose error it does report.
+	if c.stmts > 0 || c.handle.binding.Load().gate.Err() != nil {
+		if c.conn = c.handle.acquireIdle(ctx); c.conn == nil {
+			return driver.ErrBadConn
+		}
+		return nil
 	}
+	c.conn, c.refused = c.handle.acquire(ctx)
 	return nil
 }
 
 func (c *sqlConn) IsValid() bool {
 	c.end()
-	c.refused = nil
+	c.refused, c.fresh = nil, false
 	return true
 }
 
@@ -52,7 +57,7 @@ func (c *sqlConn) Close() error {
 }
 
 func (c *sqlConn) refusal() (err error) {
-	err, c.refused = c.refused, nil
+	err, c.refused, c.fresh = c.refused, nil, false
 	return err
 }
 
@@ -113,27 +118,14 @@ func (c *sqlConn) query(ctx context.Context, query string, args []driver.NamedVa
 	return r, nil
 }
 
-func (c *sqlConn) Prepare(query string) (driver.Stmt, error) {
-	return c.PrepareContext(context.Background(), query)
-}
-
-func (c *sqlConn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	stmt := &sqlStmt{conn: c, query: query}
-	err := c.do(ctx, &call{effect: harmless}, func(conn *conn) (err error) {
-		stmt.params, err = conn.Prepare(ctx, query)
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	return stmt, nil
-}
-
 func (c *sqlConn) Begin() (driver.Tx, error) {
 	return c.BeginTx(context.Background(), driver.TxOptions{})
 }
 
 func (c *sqlConn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	if err := c.mayBegin(); err != nil {
+		return nil, err
+	}
 	tx := &sqlTx{session: &c.session, ctx: ctx}
 	err := c.do(ctx, &call{effect: harmless, query: "begin"}, func(conn *conn) (err error) {
 		tx.tx, err = conn.Begin(ctx, opts)
@@ -154,26 +146,3 @@ type sqlTx struct {
 
 func (t *sqlTx) Commit() error   { return t.session.commitTx(t.ctx, t.tx.Commit, t.tx.Rollback) }
 func (t *sqlTx) Rollback() error { return t.session.rollbackTx(t.ctx, t.tx.Rollback) }
-
-// sqlStmt is only its text, so it works on whichever connection comes next. Each
-// engine keeps the prepared statements of a physical connection.
-type sqlStmt struct {
-	conn   *sqlConn
-	query  string
-	params int
-}
-
-var errNoContext = errors.New("standfast: database/sql calls only the context methods of a statement")
-
-func (*sqlStmt) Close() error                               { return nil }
-func (s *sqlStmt) NumInput() int                            { return s.params }
-func (*sqlStmt) Exec([]driver.Value) (driver.Result, error) { return nil, errNoContext }
-func (*sqlStmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errNoContext }
-
-func (s *sqlStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	return s.conn.exec(ctx, s.query, args, true)
-}
-
-func (s *sqlStmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	return s.conn.query(ctx, s.query, args, true)
-}

@@ -18,6 +18,7 @@ import (
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/testdb"
 	"github.com/standfast-db/standfast/pool"
+	"github.com/standfast-db/standfast/topology"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -201,5 +202,27 @@ func TestRestartRemembersTheReplacedWriter(t *testing.T) {
 		// Taking the successor out of the URL is the operator's way to overrule that.
 		require.NoError(t, svc.Reload(h.Config(alias.Pool{URL: c.URL(old)})))
 		assert.NoError(t, slow.Insert(ctx, 3))
+	})
+}
+
+func TestAConnectionFromBeforeAReloadIsFencedToo(t *testing.T) {
+	t.Parallel()
+	h.Views(t, func(t *testing.T, s h.Suite) {
+		ctx, c := h.Context(t), s.Start(t, testdb.Options{Nodes: 2})
+		old, heir := c.Nodes[0], c.Nodes[1]
+		svc := s.Open(t, h.Config(alias.Pool{URL: c.URL(old)}))
+		conn, err := svc.View("Slow").Pin(ctx)
+		require.NoError(t, err)
+		defer conn.Release()
+		require.NoError(t, svc.Reload(h.Config(alias.Pool{URL: c.URL(), Topology: topology.Config{Refresh: 50 * time.Millisecond}})))
+		require.NoError(t, conn.Insert(ctx, 1))
+		svc.AwaitHost(heir.Addr, pool.HostReader)
+
+		require.NoError(t, old.Freeze())
+		require.NoError(t, heir.Promote(ctx))
+		svc.AwaitHost(heir.Addr, pool.HostWriter)
+		require.NoError(t, old.Thaw())
+		require.ErrorIs(t, conn.Insert(ctx, 2), failover.ErrReconnected)
+		assert.Equal(t, 1, h.Count(t, old))
 	})
 }

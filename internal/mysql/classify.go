@@ -19,6 +19,10 @@ func (*Driver) Classify(err error) engine.Class {
 	switch server.Number {
 	case 1047, 1053, 1152, 1158, 1159, 1160, 1161, 1927, 3032:
 		return engine.Lost
+	case 1180: // a commit failed, but a Galera node's peers may have made it
+		if !strings.Contains(server.Message, "exceeded") { // a limit on its size
+			return engine.Lost
+		}
 	case 4031: // MySQL's idle timeout, but a trigger error on MariaDB
 		if strings.Contains(server.Message, "wait_timeout") {
 			return engine.Lost

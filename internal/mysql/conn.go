@@ -47,7 +47,6 @@ type Conn struct {
 	// status is the driver's private copy of the server's status word: the only
 	// sign of a raw BEGIN that costs no round trip.
 	status reflect.Value
-	begun  bool // between Begin and its Commit or Rollback
 	galera bool
 
 	cache           cache
@@ -101,7 +100,7 @@ func (c *Conn) ready(ctx context.Context) error {
 		return ctx.Err()
 	case c.Broken():
 		return gomysql.ErrInvalidConn
-	case !c.raw.IsValid():
+	case c.occupied, !c.raw.IsValid():
 		return errBusy
 	}
 	return nil
@@ -124,14 +123,14 @@ func (c *Conn) settle(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
 	}
-	err = withoutBadConn(err)
+	err = c.vetDeadlock(withoutBadConn(err))
 	switch class := c.driver.Classify(err); {
 	case class == engine.Lost, class == engine.TooLarge, errors.Is(err, gomysql.ErrInvalidConn),
 		errors.Is(err, gomysql.ErrPktSync), errors.Is(err, gomysql.ErrMalformPkt):
 		c.line.Abort(err)
-	case class == engine.Conflict, class != engine.Client && !c.begun:
-		// An error carries no status word. A deadlock ends a transaction, and a
-		// failed CALL may have left one open.
+	case class != engine.Client:
+		// An error carries no status word. A deadlock or a lock timeout can end a
+		// transaction, and a failed CALL may have left one open.
 		if c.raw.Ping(plain) != nil {
 			c.line.Abort(err)
 		}
@@ -153,7 +152,6 @@ func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, err
 	if err != nil {
 		return nil, err
 	}
-	c.begun = true
 	return t, nil
 }
 
@@ -167,7 +165,6 @@ func (t *tx) Commit() error   { return t.end(t.raw.Commit) }
 func (t *tx) Rollback() error { return t.end(t.raw.Rollback) }
 
 func (t *tx) end(call func() error) error {
-	t.conn.begun = false
 	err := t.conn.run(t.ctx, call)
 	if err != nil && t.conn.InTx() {
 		t.conn.line.Abort(err) // the only way left to end the transaction

@@ -9,26 +9,17 @@ import (
 	"slices"
 	"strings"
 
-	gomysql "github.com/go-sql-driver/mysql"
-
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
 // The upper bits of UUID_SHORT are the server's id and the time of its start.
 const roleQuery = "SELECT @@global.read_only AS read_only, @@innodb_read_only AS innodb_read_only, UUID_SHORT() >> 24 AS boot"
 
-// errNotSynced is what a Galera node would say to any statement on a table.
-var errNotSynced = &gomysql.MySQLError{Number: 1047, SQLState: [5]byte([]byte("08S01")), Message: "the Galera node is not ready"}
-
 // Probe implements engine.Conn.
 func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
 	if c.galera {
-		ready, err := c.rows(ctx, "SHOW GLOBAL STATUS LIKE 'wsrep_ready'")
-		if err != nil {
+		if err := c.galeraReady(ctx); err != nil {
 			return engine.Report{}, err
-		}
-		if ready.value(0, "Value") != "ON" {
-			return engine.Report{}, errNotSynced
 		}
 	}
 	role, err := c.rows(ctx, roleQuery)

@@ -5,6 +5,8 @@ import (
 	"database/sql/driver"
 	"errors"
 	"io"
+
+	gomysql "github.com/go-sql-driver/mysql"
 )
 
 type rawRows interface {
@@ -22,6 +24,8 @@ type rows struct {
 	ctx  context.Context
 	stop func() bool
 	stmt rawStmt
+
+	occupies bool // the connection, as there is a result to read
 }
 
 func (r *rows) Next(dest []driver.Value) error {
@@ -33,6 +37,16 @@ func (r *rows) Next(dest []driver.Value) error {
 func (r *rows) NextResultSet() error {
 	r.conn.mu.Lock()
 	defer r.conn.mu.Unlock()
+	// If the driver skips the rest of a result and meets an error there, its next
+	// read waits for a packet that never comes.
+	skipped := make([]driver.Value, len(r.Columns()))
+	for len(skipped) > 0 {
+		if err := r.rawRows.Next(skipped); errors.Is(err, io.EOF) {
+			break
+		} else if number(err) != 0 || err != nil && (r.conn.Broken() || errors.Is(withoutBadConn(err), gomysql.ErrInvalidConn)) {
+			return r.check(err) // any other is about a value that nobody wants
+		}
+	}
 	return r.check(r.rawRows.NextResultSet())
 }
 
@@ -55,6 +69,7 @@ func (r *rows) finish(err error) error {
 	}
 	err = r.conn.settle(r.ctx, err)
 	r.conn.unwatch(r.stop)
-	r.stmt, r.stop, r.conn.occupied = nil, nil, false
+	r.conn.occupied = r.conn.occupied && !r.occupies
+	r.stmt, r.stop, r.occupies = nil, nil, false
 	return err
 }

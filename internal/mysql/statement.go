@@ -63,7 +63,9 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 	if err != nil {
 		return nil, r.finish(err)
 	}
-	r.rawRows, c.occupied = raw.(rawRows), true
+	r.rawRows = raw.(rawRows)
+	r.occupies = len(r.Columns()) > 0
+	c.occupied = r.occupies
 	return r, nil
 }
 

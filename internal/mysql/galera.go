@@ -1,0 +1,50 @@
+package mysql
+
+import (
+	"context"
+	"fmt"
+
+	gomysql "github.com/go-sql-driver/mysql"
+)
+
+const (
+	errDeadlock = 1213
+
+	// causalRead succeeds only after a round trip through the primary component.
+	// wsrep_ready would not do, as it may change later than a commit fails.
+	causalRead = "/*M! SET STATEMENT wsrep_sync_wait = 1, wsrep_dirty_reads = 0 FOR */ SELECT 1"
+)
+
+// errNotSynced is what a Galera node would say to any statement on a table.
+var errNotSynced = &gomysql.MySQLError{Number: 1047, SQLState: [5]byte([]byte("08S01")), Message: "the Galera node is not ready"}
+
+// galeraReady fails if the node would refuse statements on tables. It answers
+// the role query even then.
+func (c *Conn) galeraReady(ctx context.Context) error {
+	ready, err := c.rows(ctx, "SHOW GLOBAL STATUS LIKE 'wsrep_ready'")
+	if err != nil {
+		return err
+	}
+	if ready.value(0, "Value") != "ON" {
+		return errNotSynced
+	}
+	reject, err := c.rows(ctx, "SHOW GLOBAL VARIABLES LIKE 'wsrep_reject_queries'")
+	if value := reject.value(0, "Value"); value != "" && value != "NONE" {
+		return fmt.Errorf("%w: wsrep_reject_queries is %s", errNotSynced, value)
+	}
+	return err
+}
+
+// vetDeadlock turns a deadlock into a loss if the node has left its cluster. A
+// node that is cut off reports one for a commit that it has sent and then
+// aborted, although its peers may make that commit. The deadlock is kept only
+// as text, so that no retry loop finds it. The lock is held.
+func (c *Conn) vetDeadlock(err error) error {
+	if !c.galera || number(err) != errDeadlock {
+		return err
+	}
+	if _, unsure := c.raw.ExecContext(plain, causalRead, nil); unsure != nil {
+		return fmt.Errorf("%w, and cannot vouch for its answer (%s)", errNotSynced, err.Error())
+	}
+	return err
+}
