@@ -23,7 +23,15 @@ present() {
 	nftables) [ "$(uname)" != Linux ] || has nft ;;
 	iproute2) [ "$(uname)" != Linux ] || has ip ;;
 	etcd-server) has etcd ;;
-	pgbouncer | patroni | make) has "$1" ;;
+	python3-etcd) /usr/bin/python3 -c 'import etcd' 2>/dev/null || python3 -c 'import etcd' 2>/dev/null ;;
+	galera-4)
+		for provider in /usr/lib*/galera*/libgalera_smm.so; do
+			[ -e "$provider" ] && return
+		done
+		false
+		;;
+	procps) has ps ;;
+	pgbouncer | patroni | rsync | make) has "$1" ;;
 	*) [ "$(dpkg-query -W -f '${db:Status-Status}' "$1" 2>/dev/null)" = installed ] ;;
 	esac
 }
