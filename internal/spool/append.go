@@ -23,11 +23,27 @@ type group struct {
 	done  chan struct{}
 }
 
-// output is the file that is being written.
+// growing is a locked file that is appended to.
+type growing struct {
+	file *os.File // nil between files
+	size int64    // all synced
+}
+
+// end closes the file, and removes it if it is empty.
+func (g growing) end() {
+	switch {
+	case g.file == nil:
+	case g.size == 0:
+		_ = remove(g.file, g.file.Name()) // an empty file that stays does no harm
+	default:
+		g.file.Close()
+	}
+}
+
+// output is the FailedAudit file that is being written.
 type output struct {
-	file     *os.File // nil between files
-	size     int64    // all synced
-	used     int64    // by the whole folder
+	growing
+	used     int64 // by the whole folder
 	measured time.Time
 	buffer   []byte
 }
@@ -118,7 +134,7 @@ func (f *Folder) write(data []byte) (err error) {
 		f.seal()
 	}
 	if out.file == nil {
-		if out.file, err = f.create(); err != nil {
+		if out.file, err = f.create(Failed); err != nil {
 			return err
 		}
 	}
@@ -142,13 +158,13 @@ func (f *Folder) write(data []byte) (err error) {
 }
 
 // create returns a new, locked file whose name is on disk.
-func (f *Folder) create() (*os.File, error) {
+func (f *Folder) create(prefix string) (*os.File, error) {
 	if err := makeDir(f.path); err != nil {
 		return nil, err
 	}
 	for range 10 {
 		stamp := strings.Replace(time.Now().UTC().Format("20060102_150405.000000"), ".", "_", 1)
-		name := filepath.Join(f.path, Failed+stamp+"_"+rand.Text()[:8]+".log")
+		name := filepath.Join(f.path, prefix+stamp+"_"+rand.Text()[:8]+".log")
 		file, err := os.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 		if err != nil {
 			return nil, err
@@ -178,12 +194,6 @@ func (f *Folder) Seal() {
 }
 
 func (f *Folder) seal() {
-	switch out := &f.out; {
-	case out.file == nil:
-	case out.size == 0:
-		_ = remove(out.file, out.file.Name()) // if it stays, replay removes it
-	default:
-		out.file.Close()
-	}
-	f.out.file, f.out.size = nil, 0
+	f.out.end()
+	f.out.growing = growing{}
 }

@@ -23,6 +23,7 @@ type Claim struct {
 	file   *os.File
 	prefix string // of its present name
 	rest   string
+	aside  map[string]growing // by prefix
 }
 
 // Claim takes the file of that name, without waiting.
@@ -47,7 +48,10 @@ func (f *Folder) Claim(name string) (*Claim, error) {
 		return nil, err
 	}
 	_, rest, _ := strings.Cut(name, "_")
-	return &Claim{Size: info.Size(), folder: f, file: file, prefix: strings.TrimSuffix(name, rest), rest: rest}, nil
+	return &Claim{
+		Size: info.Size(), folder: f, file: file, prefix: strings.TrimSuffix(name, rest), rest: rest,
+		aside: map[string]growing{},
+	}, nil
 }
 
 // Recover makes FailedAudit files again of the ReplayedAudit files whose
@@ -77,14 +81,17 @@ func (c *Claim) rename(prefix string) {
 
 // Keep makes it a ReplayedAudit file, which is in no process's backlog, for as
 // long as the claim lasts.
-func (c *Claim) Keep() { c.rename(Replayed) }
+func (c *Claim) Keep() {
+	c.endAside()
+	c.rename(Replayed)
+}
 
 // Read returns the lines from offset on.
 func (c *Claim) Read(offset int64) *Reader {
 	return NewReader(io.NewSectionReader(c.file, offset, c.Size-offset), offset)
 }
 
-// Reject syncs records to this file's RejectedAudit file, and returns its path.
+// Reject syncs records to this claim's RejectedAudit file, and returns its path.
 func (c *Claim) Reject(records ...Record) (string, error) {
 	data, err := encode(records)
 	if err != nil {
@@ -93,42 +100,53 @@ func (c *Claim) Reject(records ...Record) (string, error) {
 	return c.setAside(Rejected, bytes.NewReader(data))
 }
 
-// KeepDamaged syncs a line to this file's DamagedAudit file, and returns its path.
+// KeepDamaged syncs a line to this claim's DamagedAudit file, and returns its path.
 func (c *Claim) KeepDamaged(line Line) (string, error) {
 	return c.setAside(Damaged, io.NewSectionReader(c.file, line.Start, line.End-line.Start))
 }
 
-// setAside ignores the cap, which would stop the replay that makes room.
-func (c *Claim) setAside(prefix string, data io.Reader) (string, error) {
-	path := c.path(prefix)
-	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+// setAside ignores the cap, which would stop the replay that makes room. Its
+// file has a name of its own, so renaming it to FailedAudit overwrites nothing,
+// and is locked, so it is not replayed and removed while it still grows.
+func (c *Claim) setAside(prefix string, data io.Reader) (path string, err error) {
+	out := c.aside[prefix]
+	if out.file == nil {
+		if out.file, err = c.folder.create(prefix); err != nil {
+			return "", err
+		}
+	}
+	size, err := io.Copy(out.file, data)
+	if err == nil {
+		err = c.folder.sync(out.file)
+	}
 	if err != nil {
+		delete(c.aside, prefix)
+		err = errors.Join(err, out.file.Truncate(out.size))
+		out.end()
 		return "", err
 	}
-	defer file.Close()
-	size, err := file.Seek(0, io.SeekEnd)
-	if err != nil {
-		return "", err
+	out.size += size
+	c.aside[prefix] = out
+	return out.file.Name(), nil
+}
+
+func (c *Claim) endAside() {
+	for _, out := range c.aside {
+		out.end()
 	}
-	var last [1]byte
-	if _, err := file.ReadAt(last[:], size-1); err == nil && last[0] != '\n' {
-		data = io.MultiReader(strings.NewReader("\n"), data)
-	}
-	if _, err = io.Copy(file, data); err == nil {
-		err = c.folder.sync(file)
-	}
-	if err != nil {
-		return "", errors.Join(err, file.Truncate(size))
-	}
-	return path, syncDir(c.folder.path, c.folder.sync)
+	clear(c.aside)
 }
 
 // Release leaves the file, as a FailedAudit file, for a later claim.
 func (c *Claim) Release() {
+	c.endAside()
 	c.rename(Failed)
 	c.file.Close()
 }
 
 // Remove deletes the file. That needs no fsync: a file that returns after a
 // power cut is only replayed again.
-func (c *Claim) Remove() error { return remove(c.file, c.path(c.prefix)) }
+func (c *Claim) Remove() error {
+	c.endAside()
+	return remove(c.file, c.path(c.prefix))
+}

@@ -60,7 +60,7 @@ func Open(path string, limits Limits) (*Folder, error) {
 		return nil, err
 	}
 	f := &Folder{path: path, limits: limits, sync: (*os.File).Sync}
-	probe, err := f.create()
+	probe, err := f.create(Failed)
 	switch {
 	case errors.Is(err, syscall.ENOSPC):
 		// A full disk must not stop the replay that would make room.

@@ -114,6 +114,31 @@ func TestAFileWhoseFsyncFailedIsGivenUp(t *testing.T) {
 	require.Equal(t, [][]Record{{record(1)}, {record(2)}, {record(4)}}, contents(t, f))
 }
 
+func TestASetAsideFileWhoseFsyncFailedIsGivenUp(t *testing.T) {
+	f := folder(t, t.TempDir(), Limits{})
+	require.NoError(t, f.Append(record(1)))
+	f.Seal()
+	claim, err := f.Claim(names(t, f)[0])
+	require.NoError(t, err)
+	defer claim.Release()
+	first, err := claim.Reject(record(1))
+	require.NoError(t, err)
+	second, err := claim.Reject(record(2))
+	require.NoError(t, err)
+	require.Equal(t, first, second)
+
+	f.sync = func(*os.File) error { return syscall.EIO }
+	_, err = claim.Reject(record(3))
+	require.ErrorIs(t, err, syscall.EIO)
+	f.sync = (*os.File).Sync
+	third, err := claim.Reject(record(3))
+	require.NoError(t, err)
+	require.NotEqual(t, first, third)
+	data, err := os.ReadFile(first)
+	require.NoError(t, err)
+	require.Equal(t, encoded(t, record(1), record(2)), data)
+}
+
 func TestARemovedFolderIsMadeAgain(t *testing.T) {
 	f := folder(t, filepath.Join(t.TempDir(), "logs"), Limits{})
 	require.NoError(t, f.Append(record(1)))

@@ -12,6 +12,10 @@ import (
 
 // tryLock locks the file itself until it is closed. A lock file beside it could
 // be cleaned away, and a file in use would then pass for an orphan.
+//
+// gofrs/flock does not fit: it locks a descriptor of its own, which it does not
+// give out. Where locks are mandatory (Windows, SMB), that lock would bar this
+// package's reads and writes through another descriptor.
 func tryLock(file *os.File) (bool, error) {
 	err := unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, unix.EWOULDBLOCK) {
