@@ -71,14 +71,15 @@ type service struct {
 	*audit.Trail
 	site *site
 	log  *audit.Logger
+	reg  *pool.Registry
 	db   *pool.DB
 	stop func()
 }
 
-func (s *site) open() *service {
-	reg, err := pool.Open(s.cfg, pool.WithLogger(slog.New(slog.NewTextHandler(s.Output(), nil))))
+func (s *site) open(opts ...pool.Option) *service {
+	reg, err := pool.Open(s.cfg, append(opts, pool.WithLogger(slog.New(slog.NewTextHandler(s.Output(), nil))))...)
 	require.NoError(s, err)
-	v := &service{site: s}
+	v := &service{site: s, reg: reg}
 	v.Trail, err = audit.Open(reg, s.cfg.Audit)
 	require.NoError(s, err)
 	v.log, err = v.Logger("Security")

@@ -149,12 +149,16 @@ func (mysql) sort(err error) fault {
 	switch myNumber(err) {
 	case 1146:
 		return noTable
-	case 1062, 1452, 3819, 4025, // a unique key, foreign key or check
+	case 1062, 1369, 1452, 3819, 4025, // a unique key, foreign key or check
 		1264, 1265, 1292, 1300, 1366, 1406, 3988, // a value that its column cannot hold
 		3140, 3157, // JSON
 		1118, 1153, // too large
 		1526, // no partition
 		1644: // a trigger's SIGNAL
+		return content
+	}
+	// A trigger's SIGNAL may choose its own number.
+	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok && string(server.SQLState[:2]) == "45" {
 		return content
 	}
 	return other

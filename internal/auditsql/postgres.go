@@ -93,7 +93,9 @@ func (*postgres) sort(err error) fault {
 		return noTable
 	case code == "23502": // no NULL is ever sent, so the table has a column too many
 		return other
-	case in("22"), in("23"), in("54"), in("P0"): // data, constraint, limit, a trigger's RAISE
+	case in("22"), in("23"), in("44"), in("54"), in("P0"): // data, constraint, a view's check, limit, a trigger's RAISE
+		return content
+	case code != "" && !strings.Contains("0123457FHPX", code[:1]): // a class of the site's own, from a trigger
 		return content
 	}
 	return other

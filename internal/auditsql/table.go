@@ -14,6 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/pool"
 )
 
 const columns = "(id, logged_at, logger, actor, action, resource, outcome, details)"
@@ -70,22 +71,31 @@ func (t *Table) DDL() string { return t.dialect.ddl() }
 // entries may be in the table.
 func (t *Table) Insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) (rejected map[int]error, err error) {
 	rejected, err = t.sift(ctx, db, entries, 0, nil)
-	if t.dialect.sort(err) != noTable {
+	if t.sort(err) != noTable {
 		return rejected, err
 	}
 	// Another process may win the race to make it, so only the insert counts.
 	_, createErr := db.ExecContext(ctx, t.DDL())
 	rejected, err = t.sift(ctx, db, entries, 0, nil)
-	if createErr != nil && t.dialect.sort(err) == noTable {
+	if createErr != nil && t.sort(err) == noTable {
 		return nil, fmt.Errorf("the table %s is missing and could not be made (audit.Schema gives its DDL): %w", t.name, createErr)
 	}
 	return rejected, err
 }
 
+// sort blames no entry for an insert that was never sent. A failed connect can
+// carry any of the server's codes.
+func (t *Table) sort(err error) fault {
+	if err == nil || pool.SafeToRetry(err) {
+		return other
+	}
+	return t.dialect.sort(err)
+}
+
 // sift halves a refused batch until the entries at fault stand alone.
 func (t *Table) sift(ctx context.Context, db *sql.DB, entries []*spool.Entry, first int, rejected map[int]error) (map[int]error, error) {
 	err := t.dialect.insert(ctx, db, entries)
-	if t.dialect.sort(err) != content {
+	if t.sort(err) != content {
 		return rejected, err
 	}
 	if len(entries) == 1 {
