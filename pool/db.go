@@ -45,7 +45,7 @@ func (*DB) SetMaxOpenConns(int) {}
 // [failover.ErrTxUnknown] it is usable again, with its session state gone. It
 // never moves to another connection without one of those errors.
 func (db *DB) Conn(ctx context.Context) (*sql.Conn, error) {
-	conn, err := db.DB.Conn(ctx)
+	conn, err := db.live().Conn(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -109,7 +109,7 @@ func (connector) Open(string) (driver.Conn, error) {
 }
 
 // Close is called when the embedded *sql.DB is closed, which cannot be undone.
-// If a library has done that, later calls of Get at least return one that works.
+// If a library has done that, the alias gets a new one.
 func (c connector) Close() error {
 	closed := func() bool { return errors.Is(c.handle.binding.Load().err, ErrClosed) }
 	if !closed() {
