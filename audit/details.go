@@ -38,7 +38,7 @@ func encodeDetails(details map[string]any) ([]byte, error) {
 	}
 	// encoding/json drops invalid bytes, so they pass through it in disguise.
 	d := disguise(rand.Text())
-	if data, err = marshal(d.copy(reflect.ValueOf(details), 0).Interface()); err != nil {
+	if data, err = marshal(d.copy(reflect.ValueOf(details), 0, false).Interface()); err != nil {
 		return nil, err
 	}
 	data = jsonString.ReplaceAllFunc([]byte(d.hide(string(data))), func(literal []byte) []byte {
@@ -56,11 +56,17 @@ func encodeDetails(details map[string]any) ([]byte, error) {
 
 var jsonString = regexp.MustCompile(`"(?:[^"\\]|\\.)*"`)
 
-func marshal(value any) ([]byte, error) {
+// marshal turns a panic in the value's own methods into an error.
+func marshal(value any) (_ []byte, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("panic: %v", cause)
+		}
+	}()
 	var out bytes.Buffer
 	encoder := json.NewEncoder(&out)
 	encoder.SetEscapeHTML(false)
-	err := encoder.Encode(value)
+	err = encoder.Encode(value)
 	return bytes.TrimSuffix(out.Bytes(), []byte("\n")), err
 }
 
@@ -113,17 +119,19 @@ func (d disguise) reveal(text string) string {
 }
 
 // copy returns a deep copy of v with the invalid bytes of its strings hidden.
-func (d disguise) copy(v reflect.Value, depth int) reflect.Value {
+// Where the original is addressable, encoding/json uses its pointer's methods too.
+func (d disguise) copy(v reflect.Value, depth int, addressable bool) reflect.Value {
 	out := reflect.New(v.Type()).Elem()
 	out.Set(v)
-	d.rewrite(out, depth)
+	d.rewrite(out, depth, addressable)
 	return out
 }
 
 // rewrite turns a shallow copy into what copy returns.
-func (d disguise) rewrite(v reflect.Value, depth int) {
+func (d disguise) rewrite(v reflect.Value, depth int, addressable bool) {
 	kind := v.Kind()
-	if depth++; depth > 2*maxDepth || encodesItself(v.Type()) || !v.CanSet() && kind != reflect.Struct {
+	opaque := encodesItself(v.Type()) || addressable && encodesItself(reflect.PointerTo(v.Type()))
+	if depth++; depth > 2*maxDepth || opaque || !v.CanSet() && kind != reflect.Struct {
 		return
 	}
 	switch {
@@ -131,13 +139,13 @@ func (d disguise) rewrite(v reflect.Value, depth int) {
 		v.SetString(d.hide(v.String()))
 	case v.IsZero():
 	case kind == reflect.Interface:
-		v.Set(d.copy(v.Elem(), depth))
+		v.Set(d.copy(v.Elem(), depth, false))
 	case kind == reflect.Pointer:
-		v.Set(d.copy(v.Elem(), depth).Addr())
+		v.Set(d.copy(v.Elem(), depth, true).Addr())
 	case kind == reflect.Map:
 		out := reflect.MakeMapWithSize(v.Type(), v.Len())
 		for key, value := range v.Seq2() {
-			out.SetMapIndex(d.copy(key, depth), d.copy(value, depth))
+			out.SetMapIndex(d.copy(key, depth, false), d.copy(value, depth, false))
 		}
 		v.Set(out)
 	case kind == reflect.Slice:
@@ -145,12 +153,12 @@ func (d disguise) rewrite(v reflect.Value, depth int) {
 		fallthrough
 	case kind == reflect.Array:
 		for i := range v.Len() {
-			d.rewrite(v.Index(i), depth)
+			d.rewrite(v.Index(i), depth, addressable || kind == reflect.Slice)
 		}
 	case kind == reflect.Struct:
 		for field, value := range v.Fields() {
 			if (field.IsExported() || field.Anonymous) && field.Tag.Get("json") != "-" {
-				d.rewrite(value, depth)
+				d.rewrite(value, depth, addressable)
 			}
 		}
 	}

@@ -81,6 +81,23 @@ func TestStoredForm(t *testing.T) {
 	require.EqualValues(t, 7, uuid.MustParse(e.ID).Version())
 }
 
+type panicky struct{}
+
+func (panicky) MarshalJSON() ([]byte, error) { panic("no") }
+
+// sized encodes itself only where encoding/json can take its address.
+type sized struct{ Text string }
+
+func (s *sized) MarshalJSON() ([]byte, error) { return json.Marshal(len(s.Text)) }
+
+func TestATypeThatEncodesItselfSeesItsOwnText(t *testing.T) {
+	data, err := encodeDetails(map[string]any{
+		"element": []sized{{"\xff"}}, "field": &struct{ S [1]sized }{[1]sized{{"\xff"}}}, "value": sized{"\xff"},
+	})
+	require.NoError(t, err)
+	require.JSONEq(t, `{"element": [1], "field": {"S": [1]}, "value": {"Text": "\uFFFDFF"}}`, string(data))
+}
+
 func TestInvalidEntriesAreRefused(t *testing.T) {
 	cycle := map[string]any{}
 	cycle["self"] = cycle
@@ -92,6 +109,7 @@ func TestInvalidEntriesAreRefused(t *testing.T) {
 		"chan int":   {Details: map[string]any{"c": make(chan int)}},
 		"NaN":        {Details: map[string]any{"f": math.NaN()}},
 		"cycle":      {Details: cycle},
+		"panic: no":  {Details: map[string]any{"p": panicky{}}},
 		"too deeply": {Details: map[string]any{"d": deep}},
 	} {
 		_, err := e.stored("L")

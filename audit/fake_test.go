@@ -6,6 +6,8 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -130,6 +132,27 @@ type rig struct {
 	*Trail
 	db, remote *fakeDB
 	cfg        alias.Audit
+	said       transcript
+}
+
+// transcript collects the lines of a log.
+type transcript struct {
+	mu    sync.Mutex
+	lines []string
+}
+
+func (t *transcript) Write(line []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.lines = append(t.lines, string(line))
+	return len(line), nil
+}
+
+func (t *transcript) with(text string) []string {
+	synctest.Wait()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(t.lines), func(line string) bool { return !strings.Contains(line, text) })
 }
 
 func run(t *testing.T, change func(*alias.Audit), test func(*rig)) {
@@ -150,7 +173,7 @@ func noReplay(cfg *alias.Audit)  { cfg.Replay = new(false) }
 func noRetries(cfg *alias.Audit) { cfg.Loggers["Security"] = alias.Logger{MaxRetries: new(0)} }
 
 func (r *rig) open() {
-	trail, err := open(r.cfg, slog.New(slog.DiscardHandler), func(name, _ string) (store, error) {
+	trail, err := open(r.cfg, slog.New(slog.NewTextHandler(&r.said, nil)), func(name, _ string) (store, error) {
 		return map[string]*fakeDB{"Main": r.db, "Remote": r.remote}[name], nil
 	})
 	require.NoError(r, err)

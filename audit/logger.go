@@ -57,7 +57,7 @@ func (l *Logger) Log(ctx context.Context, e Entry) error {
 	t.spooled.Add(1)
 	r.spooled.Store(true)
 	if ctx.Err() == nil && !r.diverted.Swap(true) {
-		t.log.Warn("audit entries are going to the FailedAudit file", "alias", r.alias, "folder", t.folder.Path(), "error", cause)
+		r.diversions.say(t.log.Warn, "audit entries are going to the FailedAudit file", "alias", r.alias, "folder", t.folder.Path(), "error", cause)
 	}
 	return nil
 }
@@ -97,10 +97,8 @@ func (d delivery) diverted(state link.State) bool {
 // interrupted says why the entry may wait for an answer no longer, or returns
 // nil. A trip alone does not release an insert that was sent to a frozen host.
 func (d delivery) interrupted(state link.State) error {
-	select {
-	case <-d.trail.aborted:
+	if isClosed(d.trail.aborted) {
 		return errClosing
-	default:
 	}
 	if d.diverted(state) {
 		return failfast.ErrTripped

@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/google/uuid"
@@ -200,6 +201,21 @@ func TestCloseStoresWhatIsUnderWay(t *testing.T) {
 		require.Len(r, r.records(spool.Failed), 2)
 		require.ErrorIs(r, r.loggers["Security"].Log(r.Context(), Entry{}), ErrClosed)
 		require.ErrorIs(r, r.Replay(r.Context(), nil), ErrClosed)
+	})
+}
+
+func TestASecondCloseWaitsOnlyUntilItsContextEnds(t *testing.T) {
+	run(t, func(cfg *alias.Audit) { cfg.WriteTimeout = 3 * time.Second }, func(r *rig) {
+		r.db.set(func() { r.db.delay = time.Hour })
+		defer r.start(r.Context(), "Security", "a")()
+		first := make(chan error, 1)
+		go func() { first <- r.Close(r.Context()) }()
+		synctest.Wait()
+		ctx, cancel := context.WithTimeout(r.Context(), time.Second)
+		defer cancel()
+		require.ErrorIs(r, r.Close(ctx), context.DeadlineExceeded)
+		require.NoError(r, <-first)
+		require.NoError(r, r.Close(ctx))
 	})
 }
 

@@ -63,6 +63,8 @@ type replayer struct {
 	auto  bool
 	wake  chan struct{} // a database is back
 
+	rejections, damage notice
+
 	turn  chan struct{} // held for a pass; guards the fields below
 	files map[string]*file
 	limit int     // entries per batch; lowered for a database that is too slow
@@ -93,6 +95,7 @@ func (p *replayer) run(ctx context.Context) {
 	retry := backoff.NewExponentialBackOff(
 		backoff.WithInitialInterval(tick), backoff.WithMaxInterval(5*tick), backoff.WithMaxElapsedTime(0))
 	var reported string
+	var progress, failures notice
 	for p.lock(ctx) == nil {
 		before := p.trail.replayed.Load()
 		err := p.background(ctx)
@@ -103,14 +106,15 @@ func (p *replayer) run(ctx context.Context) {
 			wait = sealEvery
 		}
 		if n := p.trail.replayed.Load() - before; n > 0 {
-			p.trail.log.Info("audit entries were replayed", "entries", n)
+			progress.say(p.trail.log.Info, "audit entries were replayed", "entries", n)
 		}
 		if err == nil {
 			reported = ""
 			retry.Reset()
 		} else if wait = retry.NextBackOff(); ctx.Err() == nil && err.Error() != reported {
-			reported = err.Error()
-			p.trail.log.Warn("audit entries keep waiting in the FailedAudit files", "error", err)
+			if failures.say(p.trail.log.Warn, "audit entries keep waiting in the FailedAudit files", "error", err) {
+				reported = err.Error()
+			}
 		}
 		select {
 		case <-ctx.Done():

@@ -44,7 +44,7 @@ func (f *file) doubtful() bool {
 // outlasted reports whether the resend window is over for all its entries.
 func (f *file) outlasted() bool {
 	for r, c := range f.cursors {
-		if c.sent && (!up(r.State()) || !r.recent.outlasted(c.at)) {
+		if c.sent && (!up(r.State()) || !r.recent.outlasted(c.epoch, c.at)) {
 			return false
 		}
 	}
@@ -165,7 +165,7 @@ func (p *pass) routeOf(f *file, line spool.Line) (*route, error) {
 			return nil, err
 		}
 		t.setAside.Add(1)
-		t.log.Error("a damaged audit line was set aside", "file", f.name, "offset", line.Start, "kept_in", path, "error", line.Fault)
+		p.damage.say(t.log.Error, "a damaged audit line was set aside", "file", f.name, "offset", line.Start, "kept_in", path, "error", line.Fault)
 	}
 	f.checked = line.End
 	return nil, nil
@@ -202,7 +202,8 @@ func (p *pass) send(ctx context.Context, f *file, r *route, entries []*spool.Ent
 			return err
 		}
 		t.setAside.Add(int64(len(records)))
-		t.log.Error("the database rejected audit entries; they were set aside", "entries", len(records), "kept_in", path, "error", records[0].Reason)
+		p.rejections.say(t.log.Error, "the database rejected audit entries; they were set aside",
+			"entries", len(records), "kept_in", path, "error", records[0].Reason)
 	}
 	t.replayed.Add(int64(len(entries) - len(records)))
 	if p.progress != nil {

@@ -235,3 +235,31 @@ func TestAReplayJustBeforeAFailoverIsCovered(t *testing.T) {
 		})
 	}
 }
+
+func TestRetryingRejectedEntriesOverwritesNoFile(t *testing.T) {
+	run(t, noReplay, func(r *rig) {
+		r.divert("Security", "bad")
+		r.divert("Remote", "waiting")
+		r.remote.down()
+		require.ErrorIs(r, r.Replay(r.Context(), nil), errLost)
+		rejected := r.files(spool.Rejected)[0]
+		require.NoError(r, os.Rename(rejected, strings.Replace(rejected, spool.Rejected, spool.Failed, 1)))
+		r.remote.back()
+		require.NoError(r, r.Replay(r.Context(), nil))
+		require.Equal(r, []string{"waiting"}, r.remote.actions())
+	})
+}
+
+func TestAnAnswerOfTheNextWriterEndsNoWindow(t *testing.T) {
+	run(t, nil, func(r *rig) {
+		route, before := r.loggers["Security"].route, r.db.State()
+		r.write("a")
+		r.stop() // the test plays a watcher that is held up across a failover
+		elapse(time.Hour)
+		r.db.failOver()
+		require.NoError(r, route.check(r.Context()))
+		route.recent.expire(before)
+		require.NoError(r, r.Close(r.Context()))
+		require.Equal(r, []string{"a"}, r.db.actions())
+	})
+}

@@ -21,6 +21,7 @@ func (t *Trail) watch(ctx context.Context, r *route) {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	var warned bool
+	var failures notice
 	for last := r.State(); ctx.Err() == nil; {
 		state := r.State()
 		if !state.Tripped {
@@ -31,7 +32,7 @@ func (t *Trail) watch(ctx context.Context, r *route) {
 				signal(t.replayer.wake)
 			}
 			if err := t.resend(ctx, r, r.recent.doubtful(state)); err != nil {
-				t.log.Error("audit entries wait in memory to be sent again", "alias", r.alias, "error", err)
+				failures.say(t.log.Error, "audit entries wait in memory to be sent again", "alias", r.alias, "error", err)
 			}
 		}
 		if r.recent.expire(state) > 0 && !warned {

@@ -31,7 +31,8 @@ type route struct {
 	// spooled is set while the file being written may hold entries of this route.
 	spooled atomic.Bool
 	// diverted is set from an entry that went to the file until the next commit.
-	diverted atomic.Bool
+	diverted   atomic.Bool
+	diversions notice
 
 	mu sync.Mutex
 	// queue holds a *request for each caller who still waits, which bounds it.
@@ -160,7 +161,7 @@ func (r *route) send(ctx context.Context, entries []*spool.Entry) (rejected map[
 	began := time.Now()
 	rejected, err = r.insert(attempt, entries)
 	if err == nil {
-		r.recent.answered(began, true)
+		r.recent.answered(began, r.State().Epoch, true)
 	} else if attempt.Err() != nil && ctx.Err() == nil {
 		err = fmt.Errorf("%w: %w", errTimeout, err)
 	}
@@ -175,7 +176,7 @@ func (r *route) check(ctx context.Context) error {
 	began := time.Now()
 	err := r.ping(ctx)
 	if err == nil {
-		r.recent.answered(began, false)
+		r.recent.answered(began, r.State().Epoch, false)
 	}
 	return err
 }

@@ -40,9 +40,9 @@ type Trail struct {
 	calls   sync.WaitGroup // of Log and Replay
 	closing chan struct{}  // closed when Close begins
 	aborted chan struct{}  // closed when Close waits for the database no longer
+	closed  chan struct{}  // closed when Close has finished
 	stop    context.CancelFunc
 	workers sync.WaitGroup
-	closed  sync.Once
 }
 
 // Open starts a trail, and with it the replay of the files in its folder. It
@@ -60,7 +60,10 @@ func open(cfg alias.Audit, log *slog.Logger, connect func(alias, table string) (
 	if err != nil {
 		return nil, err
 	}
-	t := &Trail{log: log, loggers: map[string]*Logger{}, closing: make(chan struct{}), aborted: make(chan struct{})}
+	t := &Trail{
+		log: log, loggers: map[string]*Logger{},
+		closing: make(chan struct{}), aborted: make(chan struct{}), closed: make(chan struct{}),
+	}
 	routeTo := func(name string) (*route, error) {
 		if i := slices.IndexFunc(t.routes, func(r *route) bool { return strings.EqualFold(r.alias, name) }); i >= 0 {
 			return t.routes[i], nil
@@ -132,13 +135,11 @@ func (t *Trail) find(name string) *Logger {
 func (t *Trail) enter() bool {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	select {
-	case <-t.closing:
+	if isClosed(t.closing) {
 		return false
-	default:
-		t.calls.Add(1)
-		return true
 	}
+	t.calls.Add(1)
+	return true
 }
 
 // Close refuses new entries and stores those under way. An entry that waits for
@@ -146,25 +147,50 @@ func (t *Trail) enter() bool {
 // does so when ctx ends. Files that are left are replayed after the next Open.
 //
 // Close the trail before its registry. An error means that recent entries were
-// in doubt after a failover, and could not be saved. Later calls return nil.
+// in doubt after a failover, and could not be saved. A later call waits for the
+// first until its own ctx ends, and returns nil once that is done.
 func (t *Trail) Close(ctx context.Context) (err error) {
-	t.closed.Do(func() {
-		t.mu.Lock()
-		close(t.closing)
-		t.mu.Unlock()
-		defer context.AfterFunc(ctx, func() { close(t.aborted) })()
-		t.calls.Wait()
-		t.stop()
-		t.workers.Wait()
-		allUp := true
-		for _, r := range t.routes {
-			isUp, settleErr := t.settle(ctx, r)
-			allUp, err = allUp && isUp, errors.Join(err, settleErr)
+	if !t.beginClose() {
+		select {
+		case <-t.closed:
+		case <-ctx.Done():
 		}
-		t.replayer.close(allUp)
-		t.folder.Seal()
-	})
+		if isClosed(t.closed) {
+			return nil
+		}
+		return ctx.Err()
+	}
+	defer close(t.closed)
+	defer context.AfterFunc(ctx, func() { close(t.aborted) })()
+	t.calls.Wait()
+	t.stop()
+	t.workers.Wait()
+	allUp := true
+	for _, r := range t.routes {
+		isUp, settleErr := t.settle(ctx, r)
+		allUp, err = allUp && isUp, errors.Join(err, settleErr)
+	}
+	t.replayer.close(allUp)
+	t.folder.Seal()
 	return err
+}
+
+func (t *Trail) beginClose() (first bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if first = !isClosed(t.closing); first {
+		close(t.closing)
+	}
+	return first
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
 }
 
 // Stats holds the counters of a trail. All but Backlog count from Open.

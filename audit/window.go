@@ -23,6 +23,7 @@ type window struct {
 	dropped int // forgotten early for the limit, since the last call of expire
 
 	alive    time.Time // the writer last answered a call that began then
+	writer   uint64    // the epoch, read after that answer
 	inserted time.Time // the last insert ended then
 }
 
@@ -64,22 +65,27 @@ func (w *window) pop() {
 }
 
 // answered notes that a call, which began at the given time, has succeeded.
-func (w *window) answered(began time.Time, insert bool) {
+// The epoch is read after the call, so a new writer never vouches for an old one.
+func (w *window) answered(began time.Time, epoch uint64, insert bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if began.After(w.alive) {
-		w.alive = began
+		w.alive, w.writer = began, epoch
 	}
 	if insert {
 		w.inserted = time.Now()
 	}
 }
 
-// outlasted reports whether the writer answered a whole span after a commit.
-func (w *window) outlasted(at time.Time) bool {
+// outlasted reports whether the writer that took a commit answered a whole span after it.
+func (w *window) outlasted(epoch uint64, at time.Time) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.alive.Sub(at) >= w.span
+	return w.outlastedLocked(epoch, at)
+}
+
+func (w *window) outlastedLocked(epoch uint64, at time.Time) bool {
+	return w.writer == epoch && w.alive.Sub(at) >= w.span
 }
 
 // needsCheck reports whether an insert may still be at risk, and the writer has
@@ -96,7 +102,7 @@ func (w *window) needsCheck(quiet time.Duration) bool {
 func (w *window) expire(state link.State) (dropped int) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for up(state) && len(w.commits) > 0 && w.commits[0].epoch == state.Epoch && w.alive.Sub(w.commits[0].at) >= w.span {
+	for up(state) && len(w.commits) > 0 && w.commits[0].epoch == state.Epoch && w.outlastedLocked(state.Epoch, w.commits[0].at) {
 		w.pop()
 	}
 	dropped, w.dropped = w.dropped, 0
