@@ -78,6 +78,7 @@ func (h *host) dialLater() bool {
 
 func (h *host) dial(ctx context.Context, generation uint64, timeout time.Duration) {
 	<-h.cluster.started
+	began := time.Now()
 	c, err := h.connect(ctx, timeout)
 	now := time.Now()
 
@@ -91,6 +92,9 @@ func (h *host) dial(ctx context.Context, generation uint64, timeout time.Duratio
 		h.conns[c] = struct{}{}
 		h.offer(c, now)
 	case ctx.Err() == nil && generation == h.shown.Generation:
+		if began.Sub(h.dials.next) > h.cluster.cfg.Failover.ReconnectInterval {
+			h.dials.doubt = 0 // what the monitor found then says nothing about now
+		}
 		unreachable = h.dialFailed(err, now)
 	}
 	// A server that still serves open connections is not down for refusing more.
@@ -101,7 +105,10 @@ func (h *host) dial(ctx context.Context, generation uint64, timeout time.Duratio
 	if unreachable {
 		doubt := h.doubt(redial)
 		h.mu.Lock()
-		h.dials.doubt = doubt.Round
+		// An answer on an old connection does not show that the monitor can connect.
+		if h.dials.doubt = 0; redial {
+			h.dials.doubt = doubt.Round
+		}
 		h.mu.Unlock()
 	}
 }
