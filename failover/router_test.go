@@ -96,7 +96,7 @@ func TestHealthTellsAnOutageFromARefusalOrASwitchover(t *testing.T) {
 	for states, want := range map[string]roster.Health{
 		"writer down": roster.Served, "writer? reader": roster.Served,
 		"unknown down": roster.Undecided, "down spare": roster.Undecided, "down spare?": roster.Undecided,
-		"refusing":     roster.Refused, "refusing reader": roster.Refused, "refusing down": roster.Refused,
+		"refusing": roster.Refused, "refusing reader": roster.Refused, "refusing down": roster.Refused,
 		"reader reader": roster.Vacant, "barred barred": roster.Vacant,
 		"down": roster.Outage, "down reader": roster.Outage, "down refusing reader": roster.Outage,
 	} {
