@@ -10,8 +10,12 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
+	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 
 	_ "github.com/jackc/pgx/v5/stdlib"
@@ -91,6 +95,11 @@ func startPatroni(t *testing.T) *patroni {
 		m.config = p.file(name+"/patroni.yaml", patroniConfig, name, m.api, store, m.addr, bin, m.dir)
 		p.members = append(p.members, m)
 		m.start(t)
+		t.Cleanup(func() {
+			if t.Failed() {
+				t.Logf("member %s at %s:\n%s", name, m.addr, m.Log())
+			}
+		})
 	}
 	leader, _, _ := p.awaitWhole(t)
 	admin := leader.admin(t, "postgres")
@@ -199,6 +208,20 @@ func (m *member) start(t *testing.T) {
 	var err error
 	m.Daemon, err = m.site.Start(testdb.Command{Path: m.site.program("patroni", "patroni"), Args: []string{m.config}})
 	require.NoError(t, err)
+}
+
+// thawPostgres wakes the server of a frozen member, and not its Patroni.
+func (m *member) thawPostgres(t *testing.T) {
+	lock, err := os.ReadFile(filepath.Join(m.dir, "data", "postmaster.pid"))
+	require.NoError(t, err)
+	postmaster, _, _ := strings.Cut(string(lock), "\n")
+	family, err := exec.Command(m.site.program("ps", "procps"), "-o", "pid=", "-p", postmaster, "--ppid", postmaster).Output()
+	require.NoError(t, err)
+	for field := range strings.FieldsSeq(string(family)) {
+		pid, err := strconv.Atoi(field)
+		require.NoError(t, err)
+		_ = syscall.Kill(pid, syscall.SIGCONT) // it may have ended since
+	}
 }
 
 // awaitLead waits until the member holds the leader's key and accepts writes.

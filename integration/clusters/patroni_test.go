@@ -25,7 +25,9 @@ func TestPatroni(t *testing.T) {
 	require.Equal(t, leader.addr.String(), l.writer())
 
 	// Patroni may promote only the synchronous replica.
+	var promotions int64
 	awaitHeir := func(t *testing.T) {
+		promotions++
 		heir.awaitLead(t)
 		l.awaitHost(t, heir.addr, pool.HostWriter)
 	}
@@ -73,11 +75,17 @@ func TestPatroni(t *testing.T) {
 		awaitHeir(t)
 	})
 	l.step("the frozen leader wakes as a second primary", func(t *testing.T) {
-		require.NoError(t, leader.Thaw())
+		// Its Patroni stays frozen, so nothing but the pool fences it.
+		leader.thawPostgres(t)
+		l.awaitHost(t, leader.addr, pool.HostBarred)
+		l.progress(t)
+		assert.Equal(t, heir.addr.String(), l.writer())
+		leader.Kill()
+		leader.start(t)
 		settle(t)
 		assert.Empty(t, l.seen(pool.EventTripped, pool.EventWriterChanged, pool.EventWriterRevived))
 	})
 
-	assert.EqualValues(t, 3, l.Registry().Stats().Pools[0].Failovers)
+	assert.Equal(t, promotions, l.Registry().Stats().Pools[0].Failovers)
 	l.check(leader.admin(t, testdb.Database))
 }
