@@ -52,7 +52,8 @@ type callError struct {
 
 func (e *callError) Unwrap() error { return e.error }
 
-// outOfReach is failover.ErrFailed for a host that only the monitor can connect to.
+// outOfReach is failover.ErrFailed for a host that the monitor takes to be
+// well, but to which no connect has worked in time.
 type outOfReach struct{ error }
 
 func (e outOfReach) Unwrap() []error { return []error{failover.ErrFailed, e.error} }

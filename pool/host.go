@@ -141,7 +141,7 @@ func (h *host) shortage() error {
 	err := fmt.Errorf("%w: the %d connections of pool %q to %s are held by %s",
 		ErrBusy, h.lent.Load(), h.cluster.name, h.addr, strings.Join(names, ", "))
 	if len(names) == 0 || h.dials.running > 0 && h.dials.failure == nil {
-		err = fmt.Errorf("still connecting to %s", h.addr)
+		err = outOfReach{fmt.Errorf("still connecting to %s", h.addr)}
 	}
 	if h.dials.failure != nil {
 		err = fmt.Errorf("%w; the last connect failed: %w", err, h.dials.failure)

@@ -105,6 +105,8 @@ func (h *Host) Problem() error {
 		return h.Err
 	case h.State == Writer:
 		return errors.New("is the writer")
+	case h.State == Reader && h.Report.Writer:
+		return errors.New("is a spare writer")
 	case h.State == Reader:
 		return errors.New("is read-only")
 	}
