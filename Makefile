@@ -9,7 +9,7 @@ GOLANGCI ?= $(CURDIR)/.tools/$(LINT_VERSION)/golangci-lint
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help test-clusters soak bench-failover demo test lint build
+.PHONY: help bench test-clusters soak bench-failover demo test lint build
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
@@ -18,11 +18,17 @@ help:
 	@echo 'make test-clusters  break Patroni and Galera clusters under load'
 	@echo 'make lint   run golangci-lint'
 	@echo 'make build  compile everything'
+	@echo 'make bench  compare speed with the bare drivers; ARGS=-h lists the flags'
 	@echo 'make bench-failover  compare failovers with pgxpool and hasql; ARGS=-h lists the flags'
 
 demo:
 	@scripts/need.sh postgresql
 	go run ./examples/demo
+
+bench:
+	@scripts/need.sh postgresql mariadb-server
+	@go build -C integration -o "$(CURDIR)/.tools/bench" ./bench/speed
+	@.tools/bench $(ARGS)
 
 # Built first, so that a path in ARGS is relative to this folder.
 bench-failover:
