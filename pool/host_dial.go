@@ -10,11 +10,17 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
+// headStart is how long dials are kept to one more than the open connections.
+// Logins share the server's CPU, so ten at once all finish late, while one alone
+// has every caller back at work sooner.
+const headStart = 100 * time.Millisecond
+
 // dials is the state of a host's connects. host.mu guards it.
 type dials struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	running int
+	since   time.Time // when running last rose from zero
 
 	// After a failure there is one dial at a time, and none before next.
 	failure error
@@ -41,7 +47,12 @@ func (h *host) fill() {
 		want = max(want, sizes.MinConns-h.open())
 	}
 	for h.shown.State.Usable() && d.running < want && len(h.conns)+d.running < sizes.MaxConns {
-		if d.failure != nil && (d.running > 0 || h.dialLater()) {
+		if d.failure != nil && (d.running > 0 || h.dialLater(d.next)) {
+			return
+		}
+		if d.running == 0 {
+			d.since = time.Now()
+		} else if d.running > len(h.conns) && h.dialLater(d.since.Add(headStart)) {
 			return
 		}
 		d.running++
@@ -58,9 +69,10 @@ func (h *host) connectTimeout() time.Duration {
 	return h.cluster.cfg.Failover.ReaderConnectTimeout
 }
 
-func (h *host) dialLater() bool {
+// dialLater has fill called again at the given time, unless that has come.
+func (h *host) dialLater(at time.Time) bool {
 	d := &h.dials
-	wait := time.Until(d.next)
+	wait := time.Until(at)
 	switch {
 	case wait <= 0:
 		return false
