@@ -36,7 +36,7 @@ func ExampleRegister() {
 	if err != nil {
 		panic(err)
 	}
-	defer registration.Unregister()
+	defer func() { _ = registration.Unregister() }()
 
 	fmt.Println("up:", reg.Test(ctx, "Orders") == nil)
 	provider.print(ctx, "standfast.alias.tripped")

@@ -80,7 +80,9 @@ func TestReload(t *testing.T) {
 				func(cfg alias.Config) { resize(cfg, "a", 9) },
 				func(cfg alias.Config) { cfg.Aliases["Orders"] = alias.Alias{Pool: "b"} },
 				func(cfg alias.Config) { cfg.Aliases["Orders"] = alias.Alias{Pool: "a", MaxConns: 2} },
-				func(cfg alias.Config) { cfg.Aliases["Orders"] = alias.Alias{Pool: "a", MaxConns: 1, Mode: failover.StrictWriter} },
+				func(cfg alias.Config) {
+					cfg.Aliases["Orders"] = alias.Alias{Pool: "a", MaxConns: 1, Mode: failover.StrictWriter}
+				},
 				func(cfg alias.Config) { cfg.Pools["a"] = alias.Pool{URL: b.URL()} },
 				func(cfg alias.Config) { cfg.Aliases["New"] = alias.Alias{Pool: "a"}; delete(cfg.Aliases, "Other") },
 				func(cfg alias.Config) { delete(cfg.Pools, "a"); cfg.Aliases["Orders"] = alias.Alias{Pool: "b"} },
