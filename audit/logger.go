@@ -35,6 +35,14 @@ type Logger struct {
 // database and the file failed. In that last case the entry may still reach the
 // table. To log it again without doubling it, set its ID yourself.
 func (l *Logger) Log(ctx context.Context, e Entry) error {
+	err := l.store(ctx, e)
+	if err != nil {
+		l.trail.failed.Add(1)
+	}
+	return err
+}
+
+func (l *Logger) store(ctx context.Context, e Entry) error {
 	stored, err := e.stored(l.name)
 	if err != nil {
 		return err

@@ -50,7 +50,7 @@ func TestLogFailsWhenTheDatabaseAndTheFileDo(t *testing.T) {
 		err := r.loggers["Security"].Log(r.Context(), Entry{})
 		require.ErrorIs(r, err, errDenied)
 		require.ErrorContains(r, err, r.cfg.FailedDir)
-		require.Zero(r, r.Stats())
+		require.Equal(r, Stats{Failed: 1}, r.Stats())
 	})
 }
 

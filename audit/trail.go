@@ -34,7 +34,7 @@ type Trail struct {
 	fallback *route // for replayed entries of an unknown logger; may be nil
 	replayer *replayer
 
-	written, spooled, replayed, resent, setAside atomic.Int64
+	written, spooled, replayed, resent, setAside, failed atomic.Int64
 
 	mu      sync.RWMutex   // orders calls.Add before the end of closing
 	calls   sync.WaitGroup // of Log and Replay
@@ -206,6 +206,8 @@ type Stats struct {
 	Resent int64
 	// SetAside counts the rejected entries and damaged lines. They need a person.
 	SetAside int64
+	// Failed counts the calls of Log that returned an error, which slog discards.
+	Failed int64
 	// Backlog is how many entries wait in the folder now, from any process. It
 	// falls a file at a time.
 	Backlog int64
@@ -218,6 +220,6 @@ func (t *Trail) Stats() Stats {
 	backlog, _ := t.folder.Backlog()
 	return Stats{
 		Written: t.written.Load(), Spooled: t.spooled.Load(), Replayed: t.replayed.Load(),
-		Resent: t.resent.Load(), SetAside: t.setAside.Load(), Backlog: backlog,
+		Resent: t.resent.Load(), SetAside: t.setAside.Load(), Failed: t.failed.Load(), Backlog: backlog,
 	}
 }

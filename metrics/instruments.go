@@ -19,12 +19,12 @@ const (
 )
 
 type instruments struct {
-	connections, limit, idleMin, pending, timeouts        metric.Int64Observable
-	ready, tripped, held, acquired, waits, rejected, lost metric.Int64Observable
-	failovers, aborts, droppedEvents                      metric.Int64Observable
-	hostState, dials, dialErrors                          metric.Int64Observable
-	written, spooled, replayed, resent, setAside, backlog metric.Int64Observable
-	waitTime, lag                                         metric.Float64Observable
+	connections, limit, idleMin, pending, timeouts                metric.Int64Observable
+	ready, tripped, held, acquired, waits, rejected, lost         metric.Int64Observable
+	failovers, aborts, droppedEvents                              metric.Int64Observable
+	hostState, dials, dialErrors                                  metric.Int64Observable
+	written, spooled, replayed, resent, setAside, failed, backlog metric.Int64Observable
+	waitTime, lag                                                 metric.Float64Observable
 }
 
 func newInstruments(m *maker) instruments {
@@ -58,6 +58,7 @@ func newInstruments(m *maker) instruments {
 		replayed: m.counter("standfast.audit.replayed", "{entry}", "Entries taken from files to the table."),
 		resent:   m.counter("standfast.audit.resent", "{entry}", "Entries sent again after a failover or restart."),
 		setAside: m.counter("standfast.audit.set_aside", "{entry}", "Rejected entries and damaged lines, which need a person."),
+		failed:   m.counter("standfast.audit.failed", "{entry}", "Calls of Log that returned an error."),
 		// A gauge, since processes that share a folder each report all of it.
 		backlog: m.gauge("standfast.audit.backlog", "{entry}", "Entries that wait in FailedAudit files."),
 	}

@@ -79,6 +79,7 @@ func (c *collector) observeTrail(o metric.Observer, s audit.Stats) {
 	o.ObserveInt64(c.replayed, s.Replayed)
 	o.ObserveInt64(c.resent, s.Resent)
 	o.ObserveInt64(c.setAside, s.SetAside)
+	o.ObserveInt64(c.failed, s.Failed)
 	o.ObserveInt64(c.backlog, s.Backlog)
 }
 

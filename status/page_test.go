@@ -40,6 +40,7 @@ func TestVerdict(t *testing.T) {
 		{host(pool.HostBarred, "x"), warn, oneThing, finding{"Host b:1 of second", "accepts writes, and has been barred", now}},
 		{host(pool.HostReader, "late"), warn, oneThing, finding{Subject: "Host b:1 of second", Text: "has a problem: late"}},
 		{func(r *report) { r.Audit.Backlog = 1 }, warn, oneThing, finding{Subject: "The audit trail", Text: "has 1 entry on disk, waiting for replay"}},
+		{func(r *report) { r.Audit.Failed = 1 }, warn, oneThing, finding{Subject: "The audit trail", Text: "could not store 1 entry"}},
 		{func(r *report) { r.Audit.SetAside = 2 }, warn, oneThing, finding{Subject: "The audit trail", Text: "has set aside 2 entries for a person to look at"}},
 		{
 			func(r *report) { r.Aliases[1].Tripped, r.Aliases[1].TrippedSince = true, now },

@@ -20,6 +20,7 @@ type auditStats struct {
 	Replayed int64 `json:"replayed"`
 	Resent   int64 `json:"resent"`
 	SetAside int64 `json:"set_aside"`
+	Failed   int64 `json:"failed"`
 	Backlog  int64 `json:"backlog"`
 }
 
@@ -49,7 +50,7 @@ func (h *handler) report() report {
 		s := h.trail.Stats()
 		r.Audit = &auditStats{
 			Written: s.Written, Spooled: s.Spooled, Replayed: s.Replayed,
-			Resent: s.Resent, SetAside: s.SetAside, Backlog: s.Backlog,
+			Resent: s.Resent, SetAside: s.SetAside, Failed: s.Failed, Backlog: s.Backlog,
 		}
 	}
 	r.Time = time.Now()

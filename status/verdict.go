@@ -69,6 +69,9 @@ func judge(r report) verdict {
 		}
 		found = append(found, f)
 	}
+	if a := r.Audit; a != nil && a.Failed > 0 {
+		found = append(found, finding{Subject: "The audit trail", Text: "could not store " + count(a.Failed, "entry", "entries")})
+	}
 	if a := r.Audit; a != nil && a.SetAside > 0 {
 		found = append(found, finding{Subject: "The audit trail", Text: "has set aside " + count(a.SetAside, "entry", "entries") + " for a person to look at"})
 	}

@@ -56,6 +56,22 @@ func TestEdges(t *testing.T) {
 			assert.NoError(t, tx.Commit())
 		})
 
+		t.Run("a first connect that hangs does not hold up the others", func(t *testing.T) {
+			var hang atomic.Bool
+			p := alias.Pool{URL: c.URL(), ConnectTimeout: time.Hour}
+			svc := s.Open(t, h.Config(p), pool.WithConnectHook(func(ctx context.Context, _ *pool.NewConn) error {
+				if hang.CompareAndSwap(false, true) {
+					<-ctx.Done()
+				}
+				return ctx.Err()
+			}))
+			ctx, v := h.Context(t), svc.View("Slow")
+			first := h.Go(t, func() error { return v.Ping(ctx) })
+			h.Eventually(t, "it hangs", hang.Load)
+			require.NoError(t, v.Ping(ctx))
+			require.NoError(t, first(), "it takes the other's connection")
+		})
+
 		t.Run("EFM does not blame the host for a failure of DNS", func(t *testing.T) {
 			var broken atomic.Bool
 			var failures atomic.Int64

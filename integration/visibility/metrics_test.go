@@ -179,6 +179,7 @@ func TestMetricsThroughAFailover(t *testing.T) {
 		g.is(1, "standfast.host.state", old, inState("down"))
 		g.is(1, "standfast.audit.written")
 		g.is(2, "standfast.audit.spooled")
+		g.is(0, "standfast.audit.failed")
 		g.is(2, "standfast.audit.backlog")
 		g.is(0, "standfast.audit.replayed")
 
