@@ -50,6 +50,10 @@ type cluster struct {
 
 	searchingAt time.Time // zero while every demand is met
 	highUntil   time.Time
+	// graceUntil is how long hosts that were never heard are waited for, after
+	// the first answer of one that accepts writes. Where every connect is slow,
+	// they are all silent by then.
+	graceUntil time.Time
 }
 
 type member struct {
@@ -168,6 +172,9 @@ func (c *cluster) finish(m *member, answer engine.Answer, err error, now time.Ti
 		// A new connection hints at a restart only if the old one broke, and not just
 		// now: a host that hangs up after each answer would be doubted without end.
 		answer.Redialled = answer.Redialled && !watched
+		if m.status == unheard && answer.Writer && c.graceUntil.IsZero() {
+			c.graceUntil = now.Add(grace)
+		}
 		m.err, m.failures = nil, 0
 		c.learn(m, answer)
 		c.measure(m, answer.Progress, now)

@@ -110,6 +110,9 @@ func (c *cluster) elect(now time.Time) {
 	if len(candidates) == 0 || !c.plain() && c.complete() < ballot {
 		return
 	}
+	if now.Before(c.graceUntil) && slices.ContainsFunc(c.members, func(m *member) bool { return m.status == unheard }) {
+		return
+	}
 	w := c.choose(candidates)
 	if c.split = w == nil; c.split || w.mute() {
 		return

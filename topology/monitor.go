@@ -25,6 +25,7 @@ type Monitor struct {
 	scouts   map[*member]*scout
 	poked    uint64 // the round that the scouts know of
 	lookedAt time.Time
+	graceEnd *time.Timer
 }
 
 // scout is the goroutine that probes one host.
@@ -53,6 +54,9 @@ func Start(cfg Config, pool roster.Pool, previous *Monitor) *Monitor {
 func (m *Monitor) Close() {
 	m.mu.Lock()
 	m.end()
+	if m.graceEnd != nil {
+		m.graceEnd.Stop()
+	}
 	m.mu.Unlock()
 	m.wg.Wait()
 }
@@ -129,6 +133,9 @@ func (m *Monitor) update(change func(*cluster)) {
 	c, now := m.cluster, time.Now()
 	change(c)
 	c.decide(now)
+	if m.graceEnd == nil && !c.graceUntil.IsZero() {
+		m.graceEnd = time.AfterFunc(time.Until(c.graceUntil), func() { m.update(func(*cluster) {}) })
+	}
 	old := m.view.Load()
 	if view := c.view(old, now); view != nil {
 		c.pool.Observe(view)

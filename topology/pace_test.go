@@ -245,3 +245,16 @@ func TestWriterThatHangsUpAfterEachAnswerCausesNoStormOfConnects(t *testing.T) {
 		assert.NoError(t, db[0].admit(t.Context()))
 	})
 }
+
+func TestTheGraceAtTheStartCountsFromTheFirstWritersAnswer(t *testing.T) {
+	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+		db[1].promote()
+		db[0].latency, db[1].latency = 400*ms, 600*ms
+		s.onView = func(v *roster.View) { assert.NotEqual(t, roster.Writer, v.Hosts[0].State) }
+		s.start()
+		pass(ms)
+		db[0].set(func() { db[0].latency = ms }) // only the connect is slow
+		pass(2 * time.Second)
+		assert.Equal(t, "barred writer", s.states())
+	})
+}

@@ -31,8 +31,10 @@ func TestGalera(t *testing.T) {
 func (g *galera) testUnderLoad(t *testing.T) {
 	g.awaitWhole(t)
 	l := startLoad(t, dsn.MySQL, g.pool())
-	inUse := g.nodes[0]
-	require.Equal(t, inUse.addr.String(), l.writer())
+	// The first node, unless a busy machine kept it from answering within the grace.
+	first := slices.IndexFunc(g.nodes, func(n *galeraNode) bool { return n.addr.String() == l.writer() })
+	require.GreaterOrEqual(t, first, 0)
+	inUse := g.nodes[first]
 
 	// survive breaks the node in use, sees the pool move, and mends the node.
 	survive := func(name string, fault, mend func(*testing.T, *galeraNode)) {
