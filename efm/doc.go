@@ -6,9 +6,7 @@
 // [Config.Count] probes in a row go unanswered, every call on the host is
 // aborted with an error that matches [ErrHostUnhealthy].
 //
-// Applications use only Config, through package alias, and ErrHostUnhealthy.
-// [Monitor] is there for package pool: it takes internal types, and is not
-// public API.
+// Applications set it up with [Config], through package alias.
 package efm
 
 import "errors"

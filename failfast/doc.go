@@ -6,6 +6,5 @@
 // the water themselves, and their deadlines, a busy pool or an SQL error never
 // trip an alias.
 //
-// Applications use only ErrTripped and [TrippedError]. [Watcher] and [Gate] are
-// there for package pool: they take internal types, and are not public API.
+// Applications turn it on for an alias, through package alias.
 package failfast

@@ -8,7 +8,5 @@
 //   - [ErrTxUnknown]: the same inside a transaction.
 //   - [ErrFailed]: no suitable host was found in time.
 //
-// Applications use those errors, and [Config] through package alias. [Router],
-// [Route] and [Lost] are there for package pool: they take internal types, and
-// are not public API.
+// Applications match those errors, and set [Config] through package alias.
 package failover

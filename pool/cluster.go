@@ -14,8 +14,8 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/hostwatch"
 	"github.com/standfast-db/standfast/internal/roster"
-	"github.com/standfast-db/standfast/topology"
 )
 
 // cancelGrace lets pgx cancel on the server a query that Close has cut off.
@@ -27,7 +27,7 @@ type cluster struct {
 	id      uint64
 	events  *events
 	sizes   atomic.Pointer[alias.Pool] // the settings that a reload changes in place
-	monitor *topology.Monitor          // set before started is closed
+	monitor *hostwatch.Monitor         // set before started is closed
 	started chan struct{}
 	resized chan struct{}
 	stop    chan struct{}
@@ -55,7 +55,7 @@ func newCluster(plan *blueprint, id uint64, events *events, modes []failover.Mod
 		hosts: map[dsn.Addr]*host{}, lanes: map[failover.Mode]*lane{},
 	}
 	c.sizes.Store(plan.cfg)
-	var history *topology.Monitor
+	var history *hostwatch.Monitor
 	for _, mode := range modes {
 		c.lanes[mode] = newLane(c, mode)
 	}
@@ -70,7 +70,7 @@ func newCluster(plan *blueprint, id uint64, events *events, modes []failover.Mod
 		}
 		previous.mu.Unlock()
 	}
-	c.monitor = topology.Start(c.cfg.Topology, roster.Pool{
+	c.monitor = hostwatch.Start(c.cfg.Topology, roster.Pool{
 		Hosts:  c.source.Hosts,
 		Demand: demand(c.lanes),
 		Prober: func(addr dsn.Addr) engine.Prober {

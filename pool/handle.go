@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/failfast"
-	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/gates"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/routing"
 )
 
 // handle is a functional alias. It lasts as long as the registry, while its
@@ -34,11 +34,11 @@ type binding struct {
 	name   string
 	cfg    alias.Alias
 	lane   *lane
-	gate   *failfast.Gate // nil without fail_fast
-	err    error          // set once the alias is removed or the registry closed
+	gate   *gates.Gate // nil without fail_fast
+	err    error       // set once the alias is removed or the registry closed
 }
 
-type route = failover.Route[*host]
+type route = routing.Route[*host]
 
 func (b *binding) current() bool { return b.handle.binding.Load() == b }
 

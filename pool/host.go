@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/standfast-db/standfast/efm"
+	"github.com/standfast-db/standfast/internal/callwatch"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/roster"
 	"github.com/standfast-db/standfast/internal/vitals"
@@ -27,7 +27,7 @@ import (
 type host struct {
 	cluster *cluster
 	addr    dsn.Addr
-	efm     *efm.Monitor
+	efm     *callwatch.Monitor
 	empty   chan struct{} // closed when the host is closed and has no connection left
 	lent    atomic.Int64  // changed under mu
 	awaited atomic.Int64
@@ -50,7 +50,7 @@ type host struct {
 func newHost(c *cluster, addr dsn.Addr, v *vitals.Vitals) *host {
 	h := &host{cluster: c, addr: addr, vitals: v, empty: make(chan struct{}), conns: map[*conn]struct{}{}}
 	h.dials.ctx, h.dials.cancel = context.WithCancel(context.Background())
-	h.efm = efm.New(c.cfg.EFM, roster.Target{
+	h.efm = callwatch.New(c.cfg.EFM, roster.Target{
 		Prober:     c.efmProber(addr),
 		Stalled:    func() { c.monitor.Look() },
 		StallAfter: c.cfg.Topology.StallAfter,

@@ -3,26 +3,27 @@ package pool
 import (
 	"sync/atomic"
 
-	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/gates"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/routing"
 )
 
 // lane is what the aliases of one pool and mode share: a router and a watcher.
 type lane struct {
 	cluster *cluster
 	mode    failover.Mode
-	router  *failover.Router[*host]
-	watcher *failfast.Watcher
+	router  *routing.Router[*host]
+	watcher *gates.Watcher
 	members atomic.Pointer[[]*binding]
 }
 
 func newLane(c *cluster, mode failover.Mode) *lane {
-	l := &lane{cluster: c, mode: mode, router: failover.NewRouter[*host](c.cfg.Failover, c.name, mode)}
+	l := &lane{cluster: c, mode: mode, router: routing.NewRouter[*host](c.cfg.Failover, c.name, mode)}
 	l.members.Store(new([]*binding))
-	l.watcher = failfast.NewWatcher(c.cfg.ConnectTimeout, l.gatesChanged)
+	l.watcher = gates.NewWatcher(c.cfg.ConnectTimeout, l.gatesChanged)
 	return l
 }
 

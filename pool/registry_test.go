@@ -21,9 +21,9 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failfast"
-	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/routing"
 )
 
 // These tests need no server. The pool's behaviour on real ones is tested in the
@@ -156,7 +156,7 @@ func TestSubscribersHarmNothing(t *testing.T) {
 }
 
 func TestSafeToRetry(t *testing.T) {
-	lost := func(l roster.Loss) error { l.Cause = pgconn.ErrConnClosed; return failover.Lost(l) }
+	lost := func(l roster.Loss) error { l.Cause = pgconn.ErrConnClosed; return routing.Lost(l) }
 	tripped := &failfast.TrippedError{Cause: io.EOF}
 	for i, err := range []error{tripped, fmt.Errorf("saving: %w", tripped), unsent(io.EOF), lost(roster.Loss{Harmless: true})} {
 		assert.True(t, SafeToRetry(err), i)

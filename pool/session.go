@@ -7,6 +7,7 @@ import (
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/routing"
 )
 
 // session is one caller's hold on a connection, for one call or for many. Both
@@ -137,7 +138,7 @@ func (s *session) prepare(ctx context.Context, c *call) (err error) {
 	}
 	loss := roster.Loss{Alias: s.owed.Alias, Host: s.owed.Host, Cause: s.owed.Cause, Harmless: true}
 	s.owed = nil
-	return failover.Lost(loss)
+	return routing.Lost(loss)
 }
 
 // settles reports whether query is the rollback of a lost transaction that the

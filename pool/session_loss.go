@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/routing"
 )
 
 var (
@@ -47,7 +47,7 @@ func (s *session) failed(ctx context.Context, c *call, err error) error {
 		loss := s.forfeit(c, errInterrupted)
 		if committing {
 			loss.Cause, loss.Commit, s.owed = err, true, nil
-			return failover.Lost(loss)
+			return routing.Lost(loss)
 		}
 	case class == engine.ReadOnly && !s.readOnly && ctx.Err() != nil:
 		return fmt.Errorf("%w (%w)", err, ctx.Err()) // it ended before the probes could tell
@@ -96,7 +96,7 @@ func (s *session) demoted(ctx context.Context) bool {
 func (s *session) forfeit(c *call, cause error) roster.Loss {
 	loss := roster.Loss{Alias: s.conn.holder.name, Host: s.conn.host.addr, Cause: cause, InTx: c.inTx}
 	s.owed = new(loss)
-	err := failover.Lost(loss)
+	err := routing.Lost(loss)
 	if c.inTx && (s.tx || verb(c.query) != "commit" && verb(c.query) != "rollback") {
 		s.dead = err
 	}
@@ -137,7 +137,7 @@ func (s *session) lose(ctx context.Context, c *call, cause error, harmless, comm
 	if loss.NoHost == nil && !committing && s.fate != nil {
 		s.fate.lost.Store(true)
 	}
-	return failover.Lost(loss)
+	return routing.Lost(loss)
 }
 
 // failedLate is failed for an error that came while results were read. Another

@@ -1,6 +1,6 @@
 // Package topology finds out which hosts a pool has, and which is the writer.
 //
-// One [Monitor] serves a pool alias, off the query path. It keeps one
+// One monitor serves a pool alias, off the query path. It keeps one
 // connection to each host, asks each "are you the writer?", and trusts no
 // host's word about another. It asks rarely while all is well, at once when a
 // call fails or stalls, and every few milliseconds while there is no writer.
@@ -9,6 +9,5 @@
 // returns unfenced is recognised by its lower timeline on PostgreSQL, and
 // elsewhere by the monitor's memory of who replaced whom.
 //
-// Applications use only [Config] and [Dialect], through package alias. Monitor
-// is there for package pool: it takes internal types, and is not public API.
+// Applications set it up with [Config], through package alias.
 package topology

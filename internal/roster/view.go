@@ -1,6 +1,6 @@
 // Package roster holds what the topology monitor knows about a pool's hosts,
-// and the other types through which topology, failover, failfast and efm are
-// wired together. Living here keeps them out of the public API.
+// and the other types through which hostwatch, routing, gates and callwatch are
+// wired together.
 package roster
 
 import (

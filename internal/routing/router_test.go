@@ -1,4 +1,4 @@
-package failover_test
+package routing_test
 
 import (
 	"context"
@@ -15,6 +15,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/routing"
 	"github.com/standfast-db/standfast/internal/vitals"
 )
 
@@ -30,17 +31,17 @@ func (target) Load() int { return 0 }
 func addr(i int) dsn.Addr { return dsn.Addr{Host: fmt.Sprintf("db%d", i), Port: 5432} }
 
 type rig struct {
-	*failover.Router[target]
+	*routing.Router[target]
 	health roster.Health
 }
 
 func newRig(cfg failover.Config, mode failover.Mode) *rig {
-	return &rig{Router: failover.NewRouter[target](cfg, "main", mode)}
+	return &rig{Router: routing.NewRouter[target](cfg, "main", mode)}
 }
 
 // show gives the router a view of hosts in the named states. "?" marks a silent one,
 // and "spare" is a reader of a multi-writer cluster.
-func (r *rig) show(states string) *failover.Route[target] {
+func (r *rig) show(states string) *routing.Route[target] {
 	view := &roster.View{Plain: !strings.Contains(states, " ")}
 	for i, word := range strings.Fields(states) {
 		state, silent := strings.CutSuffix(word, "?")
@@ -239,7 +240,7 @@ func TestFirstReadsWaitForTheOtherHostsButNotForASilentOne(t *testing.T) {
 func TestGateChangesBeforeWaitersWake(t *testing.T) {
 	r := newRig(failover.Config{}, failover.StrictWriter)
 	old := r.show("writer")
-	var during *failover.Route[target]
+	var during *routing.Route[target]
 	r.Update(old.View(), func(dsn.Addr) target { return "" }, func(roster.Health, error) { during = r.Route() })
 	assert.Same(t, old, during)
 	assert.NotSame(t, old, r.Route())

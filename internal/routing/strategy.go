@@ -1,10 +1,11 @@
-package failover
+package routing
 
 import (
 	"math"
 	"math/rand/v2"
 	"strings"
 
+	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/roster"
 )
 
@@ -18,15 +19,15 @@ func (r *Route[T]) Pick() T {
 
 func (r *Route[T]) choose() int {
 	switch r.router.cfg.ReaderStrategy {
-	case Random:
+	case failover.Random:
 		return rand.N(len(r.hosts))
-	case RoundRobin:
+	case failover.RoundRobin:
 		return r.turn(len(r.hosts))
-	case WeightedRandom:
+	case failover.WeightedRandom:
 		return r.draw(func(i int) float64 { return r.weights[i] })
-	case LeastConnections:
+	case failover.LeastConnections:
 		return r.least(func(i int) int64 { return int64(r.targets[i].Load()) })
-	case FastestResponse:
+	case failover.FastestResponse:
 		return r.least(func(i int) int64 { return int64(r.hosts[i].Vitals.Response()) })
 	}
 	return r.byFaults()
@@ -74,7 +75,7 @@ func (r *Route[T]) byFaults() int {
 }
 
 // weight finds a host in Weights by its address, its name or its first label.
-func (c Config) weight(h *roster.Host) float64 {
+func weightOf(c failover.Config, h *roster.Host) float64 {
 	label, _, _ := strings.Cut(h.Addr.Host, ".")
 	for _, name := range []string{h.Addr.String(), h.Addr.Host, label} {
 		for key, weight := range c.Weights {

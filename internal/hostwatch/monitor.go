@@ -1,4 +1,4 @@
-package topology
+package hostwatch
 
 import (
 	"context"
@@ -10,6 +10,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/topology"
 )
 
 // Monitor watches the hosts of one pool alias, with one goroutine for each. It
@@ -37,7 +38,7 @@ type scout struct {
 
 // Start begins to probe. A previous monitor, if any, hands on what it knows
 // about former writers.
-func Start(cfg Config, pool roster.Pool, previous *Monitor) *Monitor {
+func Start(cfg topology.Config, pool roster.Pool, previous *Monitor) *Monitor {
 	c := newCluster(cfg.WithDefaults(), pool, time.Now())
 	if previous != nil {
 		previous.mu.Lock()

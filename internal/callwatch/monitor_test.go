@@ -1,4 +1,4 @@
-package efm_test
+package callwatch_test
 
 import (
 	"context"
@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/efm"
+	"github.com/standfast-db/standfast/internal/callwatch"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/roster"
 	"github.com/standfast-db/standfast/internal/wire"
@@ -50,7 +51,7 @@ type record struct {
 }
 
 type host struct {
-	*efm.Monitor
+	*callwatch.Monitor
 	reply reply
 	began time.Time
 
@@ -93,7 +94,7 @@ func watch(t *testing.T, cfg efm.Config, reply reply, test func(*testing.T, *hos
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		h := &host{reply: reply, began: time.Now()}
-		h.Monitor = efm.New(cfg, roster.Target{
+		h.Monitor = callwatch.New(cfg, roster.Target{
 			Prober:     func() engine.Prober { h.note(&h.opened); return prober{h} },
 			Stalled:    func() { h.note(&h.stalls) },
 			StallAfter: second,

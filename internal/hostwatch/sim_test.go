@@ -1,4 +1,4 @@
-package topology_test
+package hostwatch_test
 
 import (
 	"context"
@@ -14,6 +14,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/hostwatch"
 	"github.com/standfast-db/standfast/internal/roster"
 	"github.com/standfast-db/standfast/topology"
 )
@@ -33,7 +34,7 @@ var (
 
 // sim is a cluster of imitation servers under a real monitor.
 type sim struct {
-	*topology.Monitor
+	*hostwatch.Monitor
 	cfg     topology.Config
 	pool    roster.Pool
 	servers []*server
@@ -101,7 +102,7 @@ func newSim(roles string, timelines bool) *sim {
 // start starts the monitor, or replaces it as a reload does.
 func (s *sim) start() {
 	previous := s.Monitor
-	s.Monitor = topology.Start(s.cfg, s.pool, previous)
+	s.Monitor = hostwatch.Start(s.cfg, s.pool, previous)
 	if previous != nil {
 		previous.Close()
 	}

@@ -1,4 +1,4 @@
-package efm
+package callwatch
 
 import (
 	"context"
@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/internal/roster"
 	"github.com/standfast-db/standfast/internal/wire"
 )
@@ -13,7 +14,7 @@ import (
 // Monitor watches the calls on one host. Its goroutine starts with the first
 // call, and ends when there has been none for the disposal time.
 type Monitor struct {
-	cfg     Config
+	cfg     efm.Config
 	target  roster.Target
 	life    context.Context
 	end     context.CancelFunc
@@ -47,7 +48,7 @@ func (g *guard) Enter() {
 func (g *guard) Exit() { g.state.Add(1<<32 - 1) }
 
 // New returns a monitor that has no goroutine yet.
-func New(cfg Config, target roster.Target) *Monitor {
+func New(cfg efm.Config, target roster.Target) *Monitor {
 	m := &Monitor{cfg: cfg.WithDefaults(), target: target, guards: map[*guard]struct{}{}}
 	m.life, m.end = context.WithCancel(context.Background())
 	return m

@@ -1,4 +1,4 @@
-package failfast_test
+package gates_test
 
 import (
 	"errors"
@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failfast"
+	"github.com/standfast-db/standfast/internal/gates"
 	"github.com/standfast-db/standfast/internal/roster"
 )
 
@@ -21,8 +22,8 @@ var (
 )
 
 type rig struct {
-	*failfast.Watcher
-	gate    *failfast.Gate
+	*gates.Watcher
+	gate    *gates.Gate
 	changes []error
 }
 
@@ -30,7 +31,7 @@ func watch(t *testing.T, test func(*testing.T, *rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{}
-		r.Watcher = failfast.NewWatcher(patience, func(cause error) { r.changes = append(r.changes, cause) })
+		r.Watcher = gates.NewWatcher(patience, func(cause error) { r.changes = append(r.changes, cause) })
 		r.gate = r.Gate("Orders")
 		defer r.Close()
 		test(t, r)
@@ -117,7 +118,7 @@ func TestOnlyAnAnswerInTheRightRoleClears(t *testing.T) {
 }
 
 func TestAliasWithoutAGateIsNotAffected(t *testing.T) {
-	var gate *failfast.Gate
+	var gate *gates.Gate
 	assert.NoError(t, gate.Err())
 }
 

@@ -1,4 +1,4 @@
-package failover_test
+package routing_test
 
 import (
 	"context"
@@ -12,6 +12,7 @@ import (
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/routing"
 )
 
 type stated interface {
@@ -66,7 +67,7 @@ func TestLost(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			c.loss.Alias, c.loss.Host, c.loss.Cause = "Orders", addr(0), io.EOF
-			err := failover.Lost(c.loss)
+			err := routing.Lost(c.loss)
 			assert.EqualError(t, err, `standfast: alias "Orders" lost its connection to db0:5432: EOF; `+c.text+" (SQLSTATE "+c.state+")")
 			assertState(t, err, c.state, c.safe)
 			assert.ErrorIs(t, err, io.EOF)

@@ -1,4 +1,4 @@
-package failover
+package routing
 
 import (
 	"context"
@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/roster"
 )
@@ -15,9 +16,9 @@ import (
 // Router turns the views of a pool into routes for one mode. T is the pool's
 // handle on a host.
 type Router[T roster.Destination] struct {
-	cfg   Config
+	cfg   failover.Config
 	pool  string
-	mode  Mode
+	mode  failover.Mode
 	route atomic.Pointer[Route[T]]
 	turn  atomic.Uint64
 
@@ -41,7 +42,7 @@ type Route[T roster.Destination] struct {
 }
 
 // NewRouter returns a router that needs an Update before it is used.
-func NewRouter[T roster.Destination](cfg Config, pool string, mode Mode) *Router[T] {
+func NewRouter[T roster.Destination](cfg failover.Config, pool string, mode failover.Mode) *Router[T] {
 	return &Router[T]{cfg: cfg.WithDefaults(), pool: pool, mode: mode}
 }
 
@@ -54,7 +55,7 @@ func (r *Router[T]) Update(view *roster.View, target func(dsn.Addr) T, first fun
 	route := &Route[T]{router: r, view: view, hosts: r.suitable(view)}
 	for _, h := range route.hosts {
 		route.targets = append(route.targets, target(h.Addr))
-		route.weights = append(route.weights, r.cfg.weight(h))
+		route.weights = append(route.weights, weightOf(r.cfg, h))
 	}
 	route.health = assess(view, len(route.hosts) > 0)
 	first(route.health, roster.Problems(view.Hosts))
@@ -117,11 +118,11 @@ func (r *Router[T]) suitable(view *roster.View) []*roster.Host {
 	switch {
 	case starting && r.misdirected(view):
 		return nil
-	case r.mode == StrictWriter, r.mode == "" && !view.Plain:
+	case r.mode == failover.StrictWriter, r.mode == "" && !view.Plain:
 		return writer
 	case starting && slices.ContainsFunc(view.Hosts, func(h roster.Host) bool { return h.State == roster.Unknown && !h.Silent }):
 		return nil // a moment's wait, so that the first calls are spread like the later ones
-	case r.mode == StrictReader && len(view.Hosts) > 1:
+	case r.mode == failover.StrictReader && len(view.Hosts) > 1:
 		tiers[1], tiers[3] = nil, nil
 	}
 	for _, hosts := range tiers {
@@ -139,8 +140,8 @@ func (r *Router[T]) misdirected(view *roster.View) bool {
 		return false
 	}
 	return !slices.ContainsFunc(view.Hosts, func(h roster.Host) bool {
-		reads := r.mode == StrictReader || r.mode == ReaderOrWriter
-		return !h.Found && (h.State == roster.Reader && reads || h.State == roster.Writer && r.mode != StrictReader)
+		reads := r.mode == failover.StrictReader || r.mode == failover.ReaderOrWriter
+		return !h.Found && (h.State == roster.Reader && reads || h.State == roster.Writer && r.mode != failover.StrictReader)
 	})
 }
 

@@ -1,4 +1,4 @@
-package topology
+package hostwatch
 
 import (
 	"math/rand/v2"
@@ -9,6 +9,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/roster"
 	"github.com/standfast-db/standfast/internal/vitals"
+	"github.com/standfast-db/standfast/topology"
 )
 
 // maxBoots bounds the servers remembered behind one name.
@@ -29,7 +30,7 @@ const (
 // rounds: whoever needs news starts a round, and an answer counts for the round
 // in which its probe began.
 type cluster struct {
-	cfg  Config
+	cfg  topology.Config
 	pool roster.Pool
 
 	members []*member
@@ -94,7 +95,7 @@ type member struct {
 	shownAt    time.Time
 }
 
-func newCluster(cfg Config, pool roster.Pool, now time.Time) *cluster {
+func newCluster(cfg topology.Config, pool roster.Pool, now time.Time) *cluster {
 	c := &cluster{cfg: cfg, pool: pool, round: 1, vacantAt: now, timelines: map[string]uint32{}}
 	for _, addr := range pool.Hosts {
 		c.add(addr)

@@ -1,10 +1,11 @@
-package efm
+package callwatch
 
 import (
 	"context"
 	"fmt"
 	"time"
 
+	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/roster"
 )
@@ -13,7 +14,7 @@ import (
 // answer is a miss, but the probe runs on to its own timeout: a late answer
 // still resets the count, so a short interval does not condemn a slow connect.
 type examiner struct {
-	cfg    Config
+	cfg    efm.Config
 	target roster.Target
 
 	prober   engine.Prober
@@ -51,7 +52,7 @@ func (e *examiner) step(ctx context.Context, now time.Time, stuck bool) {
 		e.misses++
 	}
 	if e.misses >= e.cfg.Count {
-		e.target.Unhealthy(fmt.Errorf("%w: %d in a row, %v apart", ErrHostUnhealthy, e.misses, e.cfg.Interval))
+		e.target.Unhealthy(fmt.Errorf("%w: %d in a row, %v apart", efm.ErrHostUnhealthy, e.misses, e.cfg.Interval))
 		e.next, e.misses = time.Time{}, 0
 		e.close()
 		return

@@ -1,4 +1,4 @@
-package topology_test
+package hostwatch_test
 
 import (
 	"slices"

@@ -1,10 +1,11 @@
-package failfast
+package gates
 
 import (
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/internal/roster"
 )
 
@@ -101,7 +102,7 @@ type Gate struct {
 
 type verdict struct {
 	trip *trip
-	err  TrippedError
+	err  failfast.TrippedError
 }
 
 // Gate returns a gate for the named alias.
@@ -119,7 +120,7 @@ func (g *Gate) Err() error {
 	}
 	v := g.cached.Load()
 	if v == nil || v.trip != t {
-		v = &verdict{t, TrippedError{Alias: g.alias, Since: t.since, Cause: t.cause}}
+		v = &verdict{t, failfast.TrippedError{Alias: g.alias, Since: t.since, Cause: t.cause}}
 		g.cached.Store(v)
 	}
 	return &v.err

@@ -1,4 +1,4 @@
-package topology
+package hostwatch
 
 import (
 	"errors"
@@ -12,6 +12,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/topology"
 )
 
 // script drives the state machine one probe at a time, on a clock of its own.
@@ -30,7 +31,7 @@ func newScript(pool roster.Pool, hosts ...string) *script {
 	}
 	pool.FailoverTimeout, pool.ClearAfter, pool.ReconnectInterval = time.Hour, time.Hour, 250*time.Millisecond
 	pool.Emit = func(e event.Event) { s.events = append(s.events, e) }
-	s.cluster = newCluster(Config{}.WithDefaults(), pool, s.now)
+	s.cluster = newCluster(topology.Config{}.WithDefaults(), pool, s.now)
 	return s
 }
 
