@@ -7,6 +7,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/standfast-db/standfast/internal/engine"
+
+	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
 // pgxBatch sorts the errors of a batch. It embeds pgx's results, which gain
@@ -43,7 +45,7 @@ func sendBatch(ctx context.Context, s *session, batch *pgx.Batch, owner bool) pg
 		return pgx.FailedBatchResults(batch, err)
 	}
 	for _, q := range batch.QueuedQueries {
-		if verb(q.SQL) == "commit" {
+		if s.ends(q.SQL) == sqltext.Commit {
 			b.call.query = q.SQL
 		}
 	}

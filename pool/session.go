@@ -8,6 +8,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/roster"
 	"github.com/standfast-db/standfast/internal/routing"
+	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
 // session is one caller's hold on a connection, for one call or for many. Both
@@ -118,14 +119,14 @@ func (s *session) mayBegin() error {
 func (s *session) prepare(ctx context.Context, c *call) (err error) {
 	if dead := s.dead; dead != nil {
 		// A caller who began the transaction with a statement ends it with one.
-		ends := ""
+		ends := sqltext.NoEnd
 		if !s.tx {
-			ends = verb(c.query)
+			ends = s.ends(c.query)
 		}
-		if ends != "" {
+		if ends != sqltext.NoEnd {
 			s.dead = nil
 		}
-		if ends == "" || ends == "commit" {
+		if ends != sqltext.Rollback {
 			s.owed = nil
 			return dead
 		}
@@ -141,10 +142,12 @@ func (s *session) prepare(ctx context.Context, c *call) (err error) {
 	return routing.Lost(loss)
 }
 
+func (s *session) ends(query string) sqltext.End { return sqltext.Ends(s.handle.engine, query) }
+
 // settles reports whether query is the rollback of a lost transaction that the
 // caller began with a statement. That is done already, and needs no host.
 func (s *session) settles(query string) bool {
-	if s.dead == nil || s.tx || !onlyRollsBack(query) {
+	if s.dead == nil || s.tx || !sqltext.OnlyRollsBack(s.handle.engine, query) {
 		return false
 	}
 	s.dead = nil

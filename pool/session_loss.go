@@ -8,6 +8,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/roster"
 	"github.com/standfast-db/standfast/internal/routing"
+	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
 var (
@@ -33,13 +34,13 @@ func (s *session) failed(ctx context.Context, c *call, err error) error {
 	conn := s.conn
 	cl := conn.host.cluster
 	sent := conn.Line.Sent() != c.sent
-	committing := sent && c.inTx && (c.effect == commit || verb(c.query) == "commit")
-	class := cl.driver.Classify(err)
+	committing := sent && c.inTx && (c.effect == commit || s.ends(c.query) == sqltext.Commit)
+	class, indivisible := cl.driver.Classify(err), sqltext.Indivisible(s.handle.engine, c.query)
 	switch {
 	case s.lost(ctx, err):
 		return s.lose(ctx, c, conn.Line.Explain(err), !sent && !c.consumed || c.effect == harmless, committing)
 	case class == engine.ReadOnly && !s.readOnly && s.demoted(ctx):
-		return s.lose(ctx, c, err, c.effect == harmless || c.effect != stream && indivisible(c.query), false)
+		return s.lose(ctx, c, err, c.effect == harmless || c.effect != stream && indivisible, false)
 	case conn.Broken():
 		if errors.Is(err, context.DeadlineExceeded) {
 			cl.monitor.Look() // callers with short deadlines never stall for long enough
@@ -51,7 +52,7 @@ func (s *session) failed(ctx context.Context, c *call, err error) error {
 		}
 	case class == engine.ReadOnly && !s.readOnly && ctx.Err() != nil:
 		return fmt.Errorf("%w (%w)", err, ctx.Err()) // it ended before the probes could tell
-	case s.tx && c.serverTx && !conn.InTx() && c.effect != commit && (class == engine.Conflict || indivisible(c.query)):
+	case s.tx && c.serverTx && !conn.InTx() && c.effect != commit && (class == engine.Conflict || indivisible):
 		// MySQL has rolled back, and would commit each further statement by itself.
 		s.dead = err
 	}
@@ -97,7 +98,7 @@ func (s *session) forfeit(c *call, cause error) roster.Loss {
 	loss := roster.Loss{Alias: s.conn.holder.name, Host: s.conn.host.addr, Cause: cause, InTx: c.inTx}
 	s.owed = new(loss)
 	err := routing.Lost(loss)
-	if c.inTx && (s.tx || verb(c.query) != "commit" && verb(c.query) != "rollback") {
+	if c.inTx && (s.tx || s.ends(c.query) == sqltext.NoEnd) {
 		s.dead = err
 	}
 	if !s.tx {

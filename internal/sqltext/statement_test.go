@@ -1,0 +1,68 @@
+package sqltext
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+)
+
+var engines = []dsn.Engine{dsn.Postgres, dsn.MySQL}
+
+func TestWordSkipsTheCommentsOfEachEngine(t *testing.T) {
+	for query, want := range map[string][2]string{
+		"/* a */ -- b\n;\vcall p()":         {"call", "call"},
+		"/* a /* b */ select */ call p()":   {"call", "select"},
+		"/* /* */ */ commit":                {"commit", "*"},
+		"/*/ select */ call p()":            {"call", "call"},
+		"-- a\rcall p()\nselect":            {"call", "select"},
+		"# a\ncommit":                       {"#", "commit"},
+		"/*! call p() */ select 1":          {"select", "/"},
+		"/*M! call p() */ select 1":         {"select", "/"},
+		"/* a /* b */ never closed; select": {"", "never"},
+		"-- a":                              {"", ""},
+	} {
+		for i, engine := range engines {
+			first, _ := Word(engine, query)
+			assert.Equal(t, want[i], first, "%s: %q", engine, query)
+		}
+	}
+}
+
+func TestEnds(t *testing.T) {
+	for want, queries := range map[End][]string{
+		Commit:   {"commit", "\n END work", "-- a\ncommit/* c */"},
+		Rollback: {"rollback", "abort;", "rollback and chain", "rollback; select 1"},
+		NoEnd: {
+			"", ";", "/* commit", "-- commit", "select 'commit'", "commit_log", "begin", "begin not atomic select 1; end",
+			"rollback to a", "rollback work /* x */ to savepoint a", "é",
+		},
+	} {
+		for _, query := range queries {
+			for _, engine := range engines {
+				assert.Equal(t, want, Ends(engine, query), "%s: %q", engine, query)
+			}
+		}
+	}
+}
+
+func TestOnlyRollsBack(t *testing.T) {
+	for query, want := range map[string]bool{
+		"rollback": true, "/* a */ ABORT transaction; -- b": true,
+		"": false, "commit": false, "rollback to a": false, "rollback and chain": false,
+		"rollback; insert into t values (1)": false, "rollback /*! and chain */": false,
+	} {
+		assert.Equal(t, want, OnlyRollsBack(dsn.MySQL, query), query)
+	}
+}
+
+func TestIndivisible(t *testing.T) {
+	for query, want := range map[string]bool{
+		"/* a */ INSERT into t values (1);\n": true, "with a as (delete from t) select 1": true,
+		"": false, "call p()": false, "do $$ begin commit; end $$": false, "update t set a = 1; commit; update t set a = 2": false,
+		"/* was /* slow */ insert into t */ call p()": false,
+	} {
+		assert.Equal(t, want, Indivisible(dsn.Postgres, query), query)
+	}
+}
