@@ -73,7 +73,7 @@ type member struct {
 	asked, heard, recalled, claimed, doubted, cleared uint64
 
 	promoted    bool    // it went from read-only to writable without a restart
-	overdue     bool    // an interrupted writer was cleared without its pending answer
+	overdue     bool    // a comeback may have been allowed without its pending answer
 	contested   bool    // the writer was seen alive and writable beside it
 	interrupted bool    // it died or restarted as the writer
 	successor   *member // set while it is refused as a replaced writer
@@ -269,9 +269,12 @@ func (c *cluster) excused(m *member) bool {
 
 // complete returns the latest round in which every host was heard or excused.
 func (c *cluster) complete() uint64 {
-	round := c.round
+	round, comeback := c.round, c.comeback()
 	for _, m := range c.members {
-		if !c.excused(m) {
+		// A reader that is slow to answer may be busy with its promotion. The wait
+		// ends with its probe's timeout.
+		heir := comeback && m.status == up && !m.blind() && !m.report.Writer
+		if heir || !c.excused(m) {
 			round = min(round, m.heard)
 		}
 	}
@@ -281,9 +284,6 @@ func (c *cluster) complete() uint64 {
 // clearDoubts ends a doubt about a host once it has been heard, and for the
 // writer, once the others have had their say too.
 func (c *cluster) clearDoubts() {
-	for _, m := range c.members {
-		m.overdue = m.overdue || c.writer != nil && c.writer.interrupted && m.silent && m.status == up
-	}
 	for _, m := range c.members {
 		round := min(m.heard, m.doubted)
 		if m == c.writer {

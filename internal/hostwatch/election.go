@@ -25,11 +25,22 @@ func (c *cluster) decide(now time.Time) {
 	if c.writer != nil && !c.keepsPlace(c.writer) {
 		c.writer, c.vacated, c.vacantAt = nil, c.look(), now
 	}
+	if c.comeback() {
+		for _, m := range c.members {
+			m.overdue = m.overdue || m.silent
+		}
+	}
 	if c.writer == nil {
 		c.pardon(now)
 		c.elect(now)
 	}
 	c.clearDoubts()
+}
+
+// comeback reports whether the last writer, having died or restarted, is about
+// to get its place back.
+func (c *cluster) comeback() bool {
+	return c.last != nil && c.last.interrupted && !c.cfg.MultiWriter && c.choose(c.candidates()) == c.last
 }
 
 func (m *member) claims() bool { return m.status == up && m.report.Writer }

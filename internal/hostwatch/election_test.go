@@ -349,16 +349,3 @@ func TestCondemnedHostIsDownUntilItAnswers(t *testing.T) {
 		assert.Equal(t, "writer reader", s.states())
 	})
 }
-
-func TestRestartedWriterLosesToAPromotedHostThatIsSlowToAnswer(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
-		db[1].latency = 2 * grace
-		s.start()
-		pass(5 * time.Second)
-		db[1].promote()
-		db[0].restart()
-		db[0].doubt()
-		pass(5 * time.Second)
-		assert.Equal(t, "barred writer", s.states())
-	})
-}

@@ -177,7 +177,7 @@ func (s *storm) step(ctx context.Context) {
 // offers it a connection to the old writer, restarted and unfenced.
 func (s *storm) ambush(ctx context.Context, heir *server) {
 	i := slices.IndexFunc(s.servers, func(v *server) bool { return v.shown().State == roster.Writer })
-	if i < 0 || s.cfg.MultiWriter || heir.latency >= grace {
+	if i < 0 || s.cfg.MultiWriter {
 		return
 	}
 	pass(settleWithin)
