@@ -157,6 +157,8 @@ func TestPastedConnectionStrings(t *testing.T) {
 		_, port, _ := strings.Cut(node.Addr.String(), ":")
 		for _, text := range []string{
 			node.DriverDSN(),
+			// An IPv6 literal that leads to loopback even on a machine without IPv6.
+			strings.Replace(c.URL(), "@"+node.Addr.Host+":", "@[::ffff:"+node.Addr.Host+"]:", 1),
 			"jdbc:" + s.Pick("postgresql", "mariadb") + c.URL()[strings.Index(c.URL(), "://"):],
 			s.Pick(
 				"host="+node.SocketPath()+" port="+port+" user=app dbname=shop password='"+testdb.Password+"'",
