@@ -142,7 +142,14 @@ func (h *handle) borrow(ctx context.Context, b *binding, r *route, queue bool) (
 	}
 	var g grant
 	if r.Ready() {
-		g = r.Pick().get(ctx, b, now, deadline)
+		picked := r.Pick()
+		g = picked.get(ctx, b, now, deadline)
+		for _, other := range r.Targets() {
+			if g.shut && other != picked {
+				now = time.Now()
+				g = other.get(ctx, b, now, deadline)
+			}
+		}
 	}
 	if !g.granted {
 		if capped {

@@ -89,7 +89,7 @@ func (h *host) get(ctx context.Context, b *binding, now, deadline time.Time) gra
 	}
 	if h.dials.final != nil && h.open() == 0 && now.Before(h.dials.next) {
 		defer h.mu.Unlock()
-		return grant{err: h.dials.final}
+		return grant{err: h.dials.final, shut: true}
 	}
 	w := h.queue.push(b, now)
 	h.fill()

@@ -146,7 +146,7 @@ func (h *host) dialFailed(err error, now time.Time) (unreachable bool) {
 			error:  fmt.Errorf("standfast: pool %q: %s: %w", h.cluster.name, h.addr, err),
 			unsent: true, transient: !refused,
 		}
-		h.queue.answerAll(grant{err: d.final}, func(w *waiter) bool {
+		h.queue.answerAll(grant{err: d.final, shut: true}, func(w *waiter) bool {
 			return h.open() == 0 && d.running == 0 || refused && !refusal.Full && (h.open() == 0 || now.Sub(w.since) >= pause)
 		})
 	}

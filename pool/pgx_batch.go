@@ -7,7 +7,6 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/standfast-db/standfast/internal/engine"
-
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 

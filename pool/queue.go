@@ -23,6 +23,8 @@ type grant struct {
 	granted bool
 	conn    *conn
 	err     error
+	// shut says that err is a failed connect, which another host may not share.
+	shut bool
 }
 
 // queue is first in, first out. Its owner's lock guards it.

@@ -196,6 +196,9 @@ func (r *Route[T]) Replaced() <-chan struct{} { return r.replaced }
 // Ready reports whether the route has a host.
 func (r *Route[T]) Ready() bool { return len(r.targets) > 0 }
 
+// Targets returns the hosts to which calls may go. The caller must not change them.
+func (r *Route[T]) Targets() []T { return r.targets }
+
 // Has reports whether calls may go to target.
 func (r *Route[T]) Has(target T) bool { return slices.Contains(r.targets, target) }
 
