@@ -168,3 +168,16 @@ func TestSafeToRetry(t *testing.T) {
 		assert.False(t, SafeToRetry(err), i)
 	}
 }
+
+// A Get that took one of these locks would hang here.
+func TestGetWaitsForNoReloadOrMonitor(t *testing.T) {
+	reg := open(t)
+	reg.mu.Lock()
+	defer reg.mu.Unlock()
+	for _, c := range reg.state.Load().clusters {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+	}
+	_, err := reg.Get("ISCoreAudit")
+	assert.NoError(t, err)
+}
