@@ -44,7 +44,7 @@ func sendBatch(ctx context.Context, s *session, batch *pgx.Batch, owner bool) pg
 		return pgx.FailedBatchResults(batch, err)
 	}
 	for _, q := range batch.QueuedQueries {
-		if s.ends(q.SQL) == sqltext.Commit {
+		if s.verb(q.SQL) == sqltext.Commit {
 			b.call.query = q.SQL
 		}
 	}

@@ -118,15 +118,16 @@ func (s *session) mayBegin() error {
 // prepare gives the session a connection on which the call may go out.
 func (s *session) prepare(ctx context.Context, c *call) (err error) {
 	if dead := s.dead; dead != nil {
-		// A caller who began the transaction with a statement ends it with one.
-		ends := sqltext.NoEnd
+		// A caller who began the transaction with a statement ends it with one, or
+		// begins another.
+		verb := sqltext.Other
 		if !s.tx {
-			ends = s.ends(c.query)
+			verb = s.verb(c.query)
 		}
-		if ends != sqltext.NoEnd {
+		if verb != sqltext.Other {
 			s.dead = nil
 		}
-		if ends != sqltext.Rollback {
+		if verb == sqltext.Other || verb == sqltext.Commit {
 			s.owed = nil
 			return dead
 		}
@@ -142,7 +143,7 @@ func (s *session) prepare(ctx context.Context, c *call) (err error) {
 	return routing.Lost(loss)
 }
 
-func (s *session) ends(query string) sqltext.End { return sqltext.Ends(s.handle.engine, query) }
+func (s *session) verb(query string) sqltext.Verb { return sqltext.VerbOf(s.handle.engine, query) }
 
 // settles reports whether query is the rollback of a lost transaction that the
 // caller began with a statement. That is done already, and needs no host.

@@ -34,7 +34,7 @@ func (s *session) failed(ctx context.Context, c *call, err error) error {
 	conn := s.conn
 	cl := conn.host.cluster
 	sent := conn.Line.Sent() != c.sent
-	committing := sent && c.inTx && (c.effect == commit || s.ends(c.query) == sqltext.Commit)
+	committing := sent && c.inTx && (c.effect == commit || s.verb(c.query) == sqltext.Commit)
 	class, indivisible := cl.driver.Classify(err), sqltext.Indivisible(s.handle.engine, c.query)
 	switch {
 	case s.lost(ctx, err):
@@ -98,7 +98,7 @@ func (s *session) forfeit(c *call, cause error) roster.Loss {
 	loss := roster.Loss{Alias: s.conn.holder.name, Host: s.conn.host.addr, Cause: cause, InTx: c.inTx}
 	s.owed = new(loss)
 	err := routing.Lost(loss)
-	if c.inTx && (s.tx || s.ends(c.query) == sqltext.NoEnd) {
+	if c.inTx && (s.tx || s.verb(c.query) != sqltext.Commit && s.verb(c.query) != sqltext.Rollback) {
 		s.dead = err
 	}
 	if !s.tx {

@@ -6,29 +6,33 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 )
 
-// End is how a statement ends the whole transaction.
-type End uint8
+// Verb is what a statement does to the whole transaction.
+type Verb uint8
 
-// The ends.
+// The verbs.
 const (
-	NoEnd End = iota
+	Other Verb = iota
+	Begin
 	Commit
 	Rollback
 )
 
-// Ends says whether query commits, rolls back, or does neither.
-func Ends(engine dsn.Engine, query string) End {
+// VerbOf returns the verb of query.
+func VerbOf(engine dsn.Engine, query string) Verb {
 	first, rest := Word(engine, query)
+	second, rest := Word(engine, rest)
 	switch {
+	case Among(first, "begin") && !Among(second, "not"), // MariaDB's BEGIN NOT ATOMIC is a block of statements
+		Among(first, "start") && Among(second, "transaction"):
+		return Begin
 	case Among(first, "commit", "end"):
 		return Commit
 	case Among(first, "rollback", "abort"):
-		second, rest := Word(engine, rest)
 		if third, _ := Word(engine, rest); !Among(second, "to") && !Among(third, "to") {
 			return Rollback
 		}
 	}
-	return NoEnd
+	return Other
 }
 
 // OnlyRollsBack reports whether query rolls back and does nothing else.

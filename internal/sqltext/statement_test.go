@@ -30,18 +30,19 @@ func TestWordSkipsTheCommentsOfEachEngine(t *testing.T) {
 	}
 }
 
-func TestEnds(t *testing.T) {
-	for want, queries := range map[End][]string{
+func TestVerbOf(t *testing.T) {
+	for want, queries := range map[Verb][]string{
+		Begin:    {"begin", "BEGIN;", "start transaction read only", "/* a */ /* b */begin isolation level serializable"},
 		Commit:   {"commit", "\n END work", "-- a\ncommit/* c */"},
 		Rollback: {"rollback", "abort;", "rollback and chain", "rollback; select 1"},
-		NoEnd: {
-			"", ";", "/* commit", "-- commit", "select 'commit'", "commit_log", "begin", "begin not atomic select 1; end",
+		Other: {
+			"", ";", "/* commit", "-- commit", "select 'commit'", "commit_log", "start slave", "begin not atomic select 1; end",
 			"rollback to a", "rollback work /* x */ to savepoint a", "é",
 		},
 	} {
 		for _, query := range queries {
 			for _, engine := range engines {
-				assert.Equal(t, want, Ends(engine, query), "%s: %q", engine, query)
+				assert.Equal(t, want, VerbOf(engine, query), "%s: %q", engine, query)
 			}
 		}
 	}
