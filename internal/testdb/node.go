@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 )
@@ -32,6 +33,7 @@ type Node struct {
 type nodeState struct {
 	daemon *Daemon // the latest, which may have ended
 	frozen bool
+	upAt   time.Time // when it first answered
 
 	upstream      *Node // nil on a primary
 	readOnly      bool  // by SetReadOnly
@@ -141,6 +143,12 @@ func (n *Node) launch(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	// A client cannot tell apart two runs of MariaDB that began in the same second.
+	select {
+	case <-time.After(time.Until(n.state().upAt.Truncate(time.Second).Add(time.Second))):
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 	d, err := n.cluster.box.Start(cmd)
 	if err != nil {
 		return err
@@ -150,6 +158,7 @@ func (n *Node) launch(ctx context.Context) error {
 		d.Kill()
 		return err
 	}
+	n.update(func(s *nodeState) { s.upAt = time.Now() })
 	return nil
 }
 
