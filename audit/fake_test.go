@@ -27,6 +27,8 @@ var (
 
 // fakeDB is a store for the tests of timing. It rejects the action "bad".
 type fakeDB struct {
+	log *slog.Logger
+
 	mu      sync.Mutex
 	state   link.State
 	changed chan struct{}
@@ -38,8 +40,13 @@ type fakeDB struct {
 }
 
 func newFakeDB() *fakeDB {
-	return &fakeDB{state: link.State{FailFast: true, Available: true}, changed: make(chan struct{}), rows: map[string]spool.Entry{}}
+	return &fakeDB{
+		log: slog.New(slog.DiscardHandler), state: link.State{FailFast: true, Available: true},
+		changed: make(chan struct{}), rows: map[string]spool.Entry{},
+	}
 }
+
+func (db *fakeDB) Logger() *slog.Logger { return db.log }
 
 func (db *fakeDB) State() link.State {
 	db.mu.Lock()
@@ -173,7 +180,9 @@ func noReplay(cfg *alias.Audit)  { cfg.Replay = new(false) }
 func noRetries(cfg *alias.Audit) { cfg.Loggers["Security"] = alias.Logger{MaxRetries: new(0)} }
 
 func (r *rig) open() {
-	trail, err := open(r.cfg, slog.New(slog.NewTextHandler(&r.said, nil)), func(name, _ string) (store, error) {
+	log := slog.New(slog.NewTextHandler(&r.said, nil))
+	r.db.log, r.remote.log = log, log
+	trail, err := open(r.cfg, func(name, _ string) (store, error) {
 		return map[string]*fakeDB{"Main": r.db, "Remote": r.remote}[name], nil
 	})
 	require.NoError(r, err)

@@ -3,6 +3,7 @@ package audit
 import (
 	"context"
 	"fmt"
+	"log/slog"
 
 	"github.com/standfast-db/standfast/internal/auditsql"
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -13,6 +14,7 @@ import (
 
 // store is the audit table behind one alias.
 type store interface {
+	Logger() *slog.Logger
 	State() link.State
 	Transient(err error) bool
 	// insert has the contract of [auditsql.Table.Insert].

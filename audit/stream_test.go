@@ -2,7 +2,6 @@ package audit
 
 import (
 	"context"
-	"log/slog"
 	"runtime"
 	"slices"
 	"strings"
@@ -42,7 +41,7 @@ func openWithBacklog(t *testing.T, to sink, replay bool, thousands int, action s
 		require.NoError(t, folder.Append(slices.Repeat([]spool.Record{{Entry: *e}}, 1000)...))
 	}
 	folder.Seal()
-	trail, err := open(cfg, slog.New(slog.DiscardHandler), func(_, _ string) (store, error) { return to, nil })
+	trail, err := open(cfg, func(_, _ string) (store, error) { return to, nil })
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, trail.Close(context.Background())) })
 	return trail

@@ -52,16 +52,16 @@ func Open(reg *pool.Registry, cfg alias.Audit) (*Trail, error) {
 	if reg == nil {
 		return nil, errors.New("audit: the registry is nil")
 	}
-	return open(cfg, reg.Logger(), func(name, table string) (store, error) { return openStore(reg, name, table) })
+	return open(cfg, func(name, table string) (store, error) { return openStore(reg, name, table) })
 }
 
-func open(cfg alias.Audit, log *slog.Logger, connect func(alias, table string) (store, error)) (*Trail, error) {
+func open(cfg alias.Audit, connect func(alias, table string) (store, error)) (*Trail, error) {
 	cfg, err := cfg.Resolve()
 	if err != nil {
 		return nil, err
 	}
 	t := &Trail{
-		log: log, loggers: map[string]*Logger{},
+		loggers: map[string]*Logger{},
 		closing: make(chan struct{}), aborted: make(chan struct{}), closed: make(chan struct{}),
 	}
 	routeTo := func(name string) (*route, error) {
@@ -95,6 +95,7 @@ func open(cfg alias.Audit, log *slog.Logger, connect func(alias, table string) (
 	if len(t.routes) == 0 {
 		return nil, errors.New("audit: nothing is configured; set audit.alias and audit.loggers")
 	}
+	t.log = t.routes[0].Logger()
 	t.folder, err = spool.Open(cfg.FailedDir, spool.Limits{File: int64(cfg.MaxFileMB) << 20, Folder: int64(cfg.MaxDirMB) << 20})
 	if err != nil {
 		return nil, fmt.Errorf("audit: failed_dir: %w", err)

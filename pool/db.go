@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"log/slog"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -122,6 +123,8 @@ func (c connector) Close() error {
 }
 
 func (c connector) Engine() dsn.Engine { return c.handle.engine }
+
+func (c connector) Logger() *slog.Logger { return c.handle.binding.Load().lane.cluster.options.logger }
 
 func (c connector) Transient(err error) bool {
 	return transient(c.handle.binding.Load().lane.cluster.driver, err)

@@ -115,9 +115,6 @@ func (r *Registry) find(name string) (*handle, error) {
 
 func fold(name string) string { return strings.ToLower(strings.TrimSpace(name)) }
 
-// Logger returns the logger to which the registry writes.
-func (r *Registry) Logger() *slog.Logger { return r.options.logger }
-
 // Close refuses new calls, releases those that wait, and lets those in flight
 // finish until ctx ends. Then it aborts them, and says so in its error. When it
 // returns, no connection or goroutine is left.

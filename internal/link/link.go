@@ -2,12 +2,18 @@
 // pool's public API. The Driver of each alias's *sql.DB implements Alias.
 package link
 
-import "github.com/standfast-db/standfast/internal/dsn"
+import (
+	"log/slog"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+)
 
 // Alias is the inside view of a functional alias. It follows reloads.
 type Alias interface {
 	// Engine never changes for an alias.
 	Engine() dsn.Engine
+	// Logger is the registry's.
+	Logger() *slog.Logger
 	// State returns the present state, without I/O.
 	State() State
 	// Transient reports whether err, from a call on the alias, may pass by
