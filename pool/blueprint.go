@@ -45,7 +45,7 @@ func (r *Registry) plan(name string, cfg alias.Pool) (*blueprint, error) {
 	if b.monitorDriver, err = drivers.New(drivers.ForMonitors(settings, cfg.Monitoring.Options), hooks); err != nil {
 		return nil, fmt.Errorf("pools.%s.monitoring: %w", name, err)
 	}
-	survey, err := rds.NewSurvey(source.Hosts, engine.Dialect(cfg.Topology.Dialect), cfg.Topology.HostPattern, warn)
+	survey, err := rds.NewSurvey(source.Hosts, cfg.Topology.Dialect, cfg.Topology.HostPattern, warn)
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.topology.host_pattern: %w", name, err)
 	}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/topology"
 )
 
 // Informant answers the questions that only the topology monitor asks.
@@ -14,21 +15,10 @@ type Informant interface {
 	Progress(ctx context.Context, writer bool) (Progress, error)
 	// Detect returns Static, Aurora or MultiAZ. It leaves no error in the log of
 	// an ordinary server.
-	Detect(ctx context.Context) (Dialect, error)
+	Detect(ctx context.Context) (topology.Dialect, error)
 	// Census lists the members of an Aurora or Multi-AZ cluster.
-	Census(ctx context.Context, dialect Dialect) (Census, error)
+	Census(ctx context.Context, dialect topology.Dialect) (Census, error)
 }
-
-// Dialect has the values of topology.Dialect.
-type Dialect string
-
-// The dialects.
-const (
-	Auto    Dialect = "auto"
-	Static  Dialect = "static"
-	Aurora  Dialect = "aurora"
-	MultiAZ Dialect = "multi-az"
-)
 
 // Progress is a server's own account of its replication.
 type Progress struct {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/topology"
 )
 
 const (
@@ -55,22 +56,22 @@ func (c *Conn) Progress(ctx context.Context, writer bool) (engine.Progress, erro
 }
 
 // Detect implements engine.Informant.
-func (c *Conn) Detect(ctx context.Context) (engine.Dialect, error) {
+func (c *Conn) Detect(ctx context.Context) (topology.Dialect, error) {
 	variables, err := c.rows(ctx, "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('aurora_version', 'report_host')")
 	reports := false
 	for i := range variables.rows {
 		if variables.value(i, "Variable_name") != "report_host" {
-			return engine.Aurora, nil
+			return topology.Aurora, nil
 		}
 		reports = variables.value(i, "Value") != ""
 	}
 	if !reports { // a blue/green deployment of a single instance fills the table too
-		return engine.Static, err
+		return topology.Static, err
 	}
 	// This lists only tables that the user may see, so it is no error where there is none.
 	visible, err := c.rows(ctx, "SELECT 1 FROM information_schema.tables WHERE table_schema = 'mysql' AND table_name = 'rds_topology'")
 	if len(visible.rows) == 0 {
-		return engine.Static, err
+		return topology.Static, err
 	}
 	members, err := c.rows(ctx, multiAZMembers)
 	switch number(err) {
@@ -78,15 +79,15 @@ func (c *Conn) Detect(ctx context.Context) (engine.Dialect, error) {
 		err = nil
 	}
 	if len(members.rows) == 0 {
-		return engine.Static, err
+		return topology.Static, err
 	}
-	return engine.MultiAZ, nil
+	return topology.MultiAZ, nil
 }
 
 // Census implements engine.Informant.
-func (c *Conn) Census(ctx context.Context, dialect engine.Dialect) (engine.Census, error) {
+func (c *Conn) Census(ctx context.Context, dialect topology.Dialect) (engine.Census, error) {
 	query := multiAZMembers
-	if dialect == engine.Aurora {
+	if dialect == topology.Aurora {
 		query = auroraMembers
 	}
 	t, err := c.rows(ctx, query)

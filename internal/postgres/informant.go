@@ -10,6 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/topology"
 )
 
 const (
@@ -69,27 +70,27 @@ func duration(text string, unit time.Duration) time.Duration {
 }
 
 // Detect implements engine.Informant.
-func (c *Conn) Detect(ctx context.Context) (engine.Dialect, error) {
+func (c *Conn) Detect(ctx context.Context) (topology.Dialect, error) {
 	row, err := c.row(ctx, detectQuery, 2)
 	if err == nil && strings.Contains(row[0], "aurora_stat_utils") {
-		return engine.Aurora, nil
+		return topology.Aurora, nil
 	}
 	if err == nil && row[1] == "t" {
 		// A blue/green deployment of a single instance has the extension too.
 		if row, err = c.row(ctx, multiAZQuery, 1); err == nil && row[0] != "" {
-			return engine.MultiAZ, nil
+			return topology.MultiAZ, nil
 		}
 	}
 	if unsupported(err) {
 		err = nil
 	}
-	return engine.Static, err
+	return topology.Static, err
 }
 
 // Census implements engine.Informant.
-func (c *Conn) Census(ctx context.Context, dialect engine.Dialect) (engine.Census, error) {
+func (c *Conn) Census(ctx context.Context, dialect topology.Dialect) (engine.Census, error) {
 	query := multiAZMembers
-	if dialect == engine.Aurora {
+	if dialect == topology.Aurora {
 		query = auroraMembers
 	}
 	rows, err := c.rows(ctx, query, 4)
@@ -97,7 +98,7 @@ func (c *Conn) Census(ctx context.Context, dialect engine.Dialect) (engine.Censu
 	for _, row := range rows {
 		switch census.Self = row[0]; {
 		case row[1] == "":
-		case dialect == engine.Aurora:
+		case dialect == topology.Aurora:
 			census.Members = append(census.Members, engine.Member{ID: row[1], Leads: row[2] == "t", Lag: duration(row[3], time.Millisecond)})
 		default:
 			port, _ := strconv.Atoi(row[3]) // zero stands for the URL's

@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/wire"
+	"github.com/standfast-db/standfast/topology"
 )
 
 // maxMembers is far above any cluster's size, and bounds the monitor's goroutines.
@@ -22,11 +23,11 @@ type Survey struct {
 	hosts   []dsn.Addr
 	pattern *Pattern
 	warn    func(string)
-	dialect atomic.Pointer[engine.Dialect]
+	dialect atomic.Pointer[topology.Dialect]
 }
 
 // NewSurvey returns a survey for the hosts of a URL. pattern may be empty.
-func NewSurvey(hosts []dsn.Addr, dialect engine.Dialect, pattern string, warn func(string)) (*Survey, error) {
+func NewSurvey(hosts []dsn.Addr, dialect topology.Dialect, pattern string, warn func(string)) (*Survey, error) {
 	s := &Survey{hosts: hosts, warn: warn}
 	s.dialect.Store(&dialect)
 	if pattern != "" {
@@ -42,7 +43,7 @@ func NewSurvey(hosts []dsn.Addr, dialect engine.Dialect, pattern string, warn fu
 // Ask completes the answer of a probe.
 func (s *Survey) Ask(ctx context.Context, conn engine.Conn, answer *engine.Answer) error {
 	dialect, err := s.detect(ctx, conn)
-	if err != nil || dialect == engine.Static {
+	if err != nil || dialect == topology.Static {
 		return err
 	}
 	census, err := conn.Census(ctx, dialect)
@@ -59,12 +60,12 @@ func (s *Survey) Ask(ctx context.Context, conn engine.Conn, answer *engine.Answe
 		answer.Members = append(answer.Members, addr)
 		if strings.EqualFold(m.ID, census.Self) {
 			answer.Self, leads = addr, leads || m.Leads
-			if dialect == engine.Aurora {
+			if dialect == topology.Aurora {
 				answer.Progress = &engine.Progress{Lag: m.Lag}
 			}
 		}
 	}
-	if dialect == engine.Aurora {
+	if dialect == topology.Aurora {
 		if answer.Progress == nil { // its own row is missing
 			answer.Progress = &engine.Progress{}
 			if self, ok := s.addr(engine.Member{ID: census.Self}); ok {
@@ -79,9 +80,9 @@ func (s *Survey) Ask(ctx context.Context, conn engine.Conn, answer *engine.Answe
 	return nil
 }
 
-func (s *Survey) detect(ctx context.Context, conn engine.Conn) (engine.Dialect, error) {
+func (s *Survey) detect(ctx context.Context, conn engine.Conn) (topology.Dialect, error) {
 	known := s.dialect.Load()
-	if *known != engine.Auto {
+	if *known != topology.Auto {
 		return *known, nil
 	}
 	dialect, err := conn.Detect(ctx)
@@ -91,12 +92,12 @@ func (s *Survey) detect(ctx context.Context, conn engine.Conn) (engine.Dialect, 
 	warning := ""
 	kind, _ := Recognise(s.hosts[0].Host)
 	switch {
-	case dialect == engine.Aurora && s.pattern == nil && len(s.hosts) == 1:
+	case dialect == topology.Aurora && s.pattern == nil && len(s.hosts) == 1:
 		return "", &engine.Refusal{Err: errors.New("this is Aurora, and the host name does not tell where its instances are; " +
 			"set topology.host_pattern, such as ?.abc123.eu-west-1.rds.amazonaws.com, or set topology.dialect to static")}
-	case dialect == engine.Aurora && s.pattern == nil:
-		dialect, warning = engine.Static, "this is Aurora, but without topology.host_pattern only the hosts in the URL are used"
-	case dialect == engine.Static && (kind == Writer || kind == Reader):
+	case dialect == topology.Aurora && s.pattern == nil:
+		dialect, warning = topology.Static, "this is Aurora, but without topology.host_pattern only the hosts in the URL are used"
+	case dialect == topology.Static && (kind == Writer || kind == Reader):
 		warning = "the cluster's members cannot be listed, so a failover must wait for DNS; " +
 			"Multi-AZ needs CREATE EXTENSION rds_tools on PostgreSQL, and SELECT on mysql.rds_topology on MySQL"
 	}
@@ -127,7 +128,7 @@ func (s *Survey) addr(m engine.Member) (dsn.Addr, bool) {
 func (s *Survey) onRDS(addr dsn.Addr) bool {
 	kind, _ := Recognise(addr.Host)
 	dialect := *s.dialect.Load()
-	return kind != Other || dialect == engine.Aurora || dialect == engine.MultiAZ
+	return kind != Other || dialect == topology.Aurora || dialect == topology.MultiAZ
 }
 
 // Adapt returns d with the habits of RDS taken into account.
@@ -155,7 +156,7 @@ func (a *adapted) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (
 
 func (a *adapted) Classify(err error) engine.Class {
 	var server interface{ SQLState() string }
-	if *a.survey.dialect.Load() == engine.MultiAZ && errors.As(err, &server) && server.SQLState() == "28000" {
+	if *a.survey.dialect.Load() == topology.MultiAZ && errors.As(err, &server) && server.SQLState() == "28000" {
 		return engine.Lost // it says so while it reboots
 	}
 	return a.Driver.Classify(err)
