@@ -3,7 +3,6 @@ package alias
 import (
 	"cmp"
 	"slices"
-	"strings"
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -50,8 +49,7 @@ func (r *report) endpoints(p path, pool *Pool, hosts []dsn.Addr) {
 func (r *report) weights(p path, weights map[string]int, hosts []dsn.Addr) {
 	for _, key := range sortedKeys(weights) {
 		if !slices.ContainsFunc(hosts, func(a dsn.Addr) bool {
-			label, _, _ := strings.Cut(a.Host, ".")
-			return slices.Contains([]string{fold(a.String()), fold(a.Host), fold(label)}, fold(key))
+			return slices.ContainsFunc(a.Names(), func(name string) bool { return fold(name) == fold(key) })
 		}) {
 			r.add(p.to(key), "the URL has no such host; write host or host:port as it stands there")
 		}

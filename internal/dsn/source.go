@@ -31,6 +31,13 @@ func (a Addr) Unix() bool { return strings.HasPrefix(a.Host, "/") }
 
 func (a Addr) String() string { return net.JoinHostPort(a.Host, strconv.Itoa(a.Port)) }
 
+// Names returns what a setting may call a, the most exact first: host:port, the
+// host, and the first label of its name.
+func (a Addr) Names() []string {
+	label, _, _ := strings.Cut(a.Host, ".")
+	return []string{a.String(), a.Host, label}
+}
+
 // Source is a parsed connection string. All its text is unescaped.
 type Source struct {
 	Engine   Engine

@@ -74,10 +74,8 @@ func (r *Route[T]) byFaults() int {
 	return r.draw(func(i int) float64 { return r.hosts[i].Vitals.Score() })
 }
 
-// weight finds a host in Weights by its address, its name or its first label.
 func weightOf(c failover.Config, h *roster.Host) float64 {
-	label, _, _ := strings.Cut(h.Addr.Host, ".")
-	for _, name := range []string{h.Addr.String(), h.Addr.Host, label} {
+	for _, name := range h.Addr.Names() {
 		for key, weight := range c.Weights {
 			if strings.EqualFold(key, name) {
 				return float64(weight)
