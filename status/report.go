@@ -47,11 +47,7 @@ func (h *handler) report() report {
 		r.Events = append(r.Events, shown)
 	}
 	if h.trail != nil {
-		s := h.trail.Stats()
-		r.Audit = &auditStats{
-			Written: s.Written, Spooled: s.Spooled, Replayed: s.Replayed,
-			Resent: s.Resent, SetAside: s.SetAside, Failed: s.Failed, Backlog: s.Backlog,
-		}
+		r.Audit = new(auditStats(h.trail.Stats()))
 	}
 	r.Time = time.Now()
 	return r
