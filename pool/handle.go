@@ -145,7 +145,10 @@ func (h *handle) borrow(ctx context.Context, b *binding, r *route, queue bool) (
 		picked := r.Pick()
 		g = picked.get(ctx, b, now, deadline)
 		for _, other := range r.Targets() {
-			if g.shut && other != picked {
+			if !g.shut {
+				break
+			}
+			if other != picked {
 				now = time.Now()
 				g = other.get(ctx, b, now, deadline)
 			}

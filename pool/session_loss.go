@@ -35,12 +35,12 @@ func (s *session) failed(ctx context.Context, c *call, err error) error {
 	cl := conn.host.cluster
 	sent := conn.Line.Sent() != c.sent
 	committing := sent && c.inTx && (c.effect == commit || s.verb(c.query) == sqltext.Commit)
-	class, indivisible := cl.driver.Classify(err), sqltext.Indivisible(s.handle.engine, c.query)
+	class := cl.driver.Classify(err)
 	switch {
 	case s.lost(ctx, err):
 		return s.lose(ctx, c, conn.Line.Explain(err), !sent && !c.consumed || c.effect == harmless, committing)
 	case class == engine.ReadOnly && !s.readOnly && s.demoted(ctx):
-		return s.lose(ctx, c, err, c.effect == harmless || c.effect != stream && indivisible, false)
+		return s.lose(ctx, c, err, c.effect == harmless || c.effect != stream && sqltext.Indivisible(s.handle.engine, c.query), false)
 	case conn.Broken():
 		if errors.Is(err, context.DeadlineExceeded) {
 			cl.monitor.Look() // callers with short deadlines never stall for long enough
@@ -52,7 +52,7 @@ func (s *session) failed(ctx context.Context, c *call, err error) error {
 		}
 	case class == engine.ReadOnly && !s.readOnly && ctx.Err() != nil:
 		return fmt.Errorf("%w (%w)", err, ctx.Err()) // it ended before the probes could tell
-	case s.tx && c.serverTx && !conn.InTx() && c.effect != commit && (class == engine.Conflict || indivisible):
+	case s.tx && c.serverTx && !conn.InTx() && c.effect != commit && (class == engine.Conflict || sqltext.Indivisible(s.handle.engine, c.query)):
 		// MySQL has rolled back, and would commit each further statement by itself.
 		s.dead = err
 	}
