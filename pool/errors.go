@@ -22,7 +22,7 @@ var (
 
 // SafeToRetry reports whether the call that returned err certainly had no
 // effect, so that making it again cannot double a write. It is false for nil,
-// for a transaction that was lost, and for errors from the server.
+// for a transaction that was lost, and for an ordinary error from the server.
 func SafeToRetry(err error) bool {
 	// The outermost verdict counts. pgx's errors have the same method, but they
 	// speak of one message only, not of the whole call.
