@@ -6,10 +6,16 @@ TESTFLAGS ?= -p 2 -timeout 45m
 LINT_VERSION := v2.15.0
 GOLANGCI ?= $(CURDIR)/.tools/$(LINT_VERSION)/golangci-lint
 
+# The commit of the last release. Programs written against it must keep working.
+RELEASED := 75c13b967673c834540ba7c67e872f0340b10d26
+
+APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
+APIDIFF ?= $(CURDIR)/.tools/$(APIDIFF_VERSION)/apidiff
+
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help bench test-clusters soak bench-failover demo test lint build
+.PHONY: help bench test-clusters soak bench-failover demo test lint api build
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
@@ -17,6 +23,7 @@ help:
 	@echo 'make soak   check the promises through 200 random faults per engine; ARGS=-h lists the flags'
 	@echo 'make test-clusters  break Patroni and Galera clusters under load'
 	@echo 'make lint   run golangci-lint'
+	@echo 'make api    check that the exported API is compatible with the last release'
 	@echo 'make build  compile everything'
 	@echo 'make bench  compare speed with the bare drivers; ARGS=-h lists the flags'
 	@echo 'make bench-failover  compare failovers with pgxpool and hasql; ARGS=-h lists the flags'
@@ -52,11 +59,17 @@ test-clusters:
 lint: $(GOLANGCI)
 	@$(call in_each_module,"$(GOLANGCI)" run --allow-parallel-runners --build-tags=$(TAGS) ./...)
 
+api: $(APIDIFF)
+	@scripts/api.sh "$(APIDIFF)" $(RELEASED)
+
 build:
 	@$(call in_each_module,go build ./...)
 
 $(GOLANGCI):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+$(APIDIFF):
+	GOBIN="$(@D)" go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
 # Runs a command in every module, and fails at the end if any run failed.
 in_each_module = status=0; for m in $(MODULES); do echo "cd $$m &&" '$(1)'; (cd $$m && $(1)) || status=1; done; exit $$status
