@@ -21,7 +21,7 @@ type blueprint struct {
 	source        *dsn.Source
 	driver        engine.Driver
 	monitorDriver engine.Driver
-	questions     []engine.Question // of the topology monitor
+	extras        []engine.ExtraQuery // of the topology monitor
 }
 
 func (r *Registry) plan(name string, cfg alias.Pool) (*blueprint, error) {
@@ -45,14 +45,14 @@ func (r *Registry) plan(name string, cfg alias.Pool) (*blueprint, error) {
 	if b.monitorDriver, err = drivers.New(drivers.ForMonitors(settings, cfg.Monitoring.Options), hooks); err != nil {
 		return nil, fmt.Errorf("pools.%s.monitoring: %w", name, err)
 	}
-	survey, err := rds.NewSurvey(source.Hosts, cfg.Topology.Dialect, cfg.Topology.HostPattern, warn)
+	discovery, err := rds.NewDiscovery(source.Hosts, engine.Dialect(cfg.Topology.Dialect), cfg.Topology.HostPattern, warn)
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.topology.host_pattern: %w", name, err)
 	}
-	b.driver = survey.Adapt(b.driver, *cfg.Topology.GreenNodeReplacement)
-	b.monitorDriver = survey.Adapt(b.monitorDriver, *cfg.Topology.GreenNodeReplacement)
-	if b.questions = []engine.Question{survey.Ask}; cfg.Failover.MaxLag > 0 {
-		b.questions = append(b.questions, engine.AskProgress)
+	b.driver = discovery.Adapt(b.driver, *cfg.Topology.GreenNodeReplacement)
+	b.monitorDriver = discovery.Adapt(b.monitorDriver, *cfg.Topology.GreenNodeReplacement)
+	if b.extras = []engine.ExtraQuery{discovery.Ask}; cfg.Failover.MaxLag > 0 {
+		b.extras = append(b.extras, engine.AskProgress)
 	}
 	return b, nil
 }

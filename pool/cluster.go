@@ -74,7 +74,7 @@ func newCluster(plan *blueprint, id uint64, events *events, modes []failover.Mod
 		Hosts:  c.source.Hosts,
 		Demand: demand(c.lanes),
 		Prober: func(addr dsn.Addr) engine.Prober {
-			return countingProber{engine.NewProber(c.monitorDriver, addr, c.cfg.Monitoring.ConnectTimeout, c.questions...), &c.probes}
+			return countingProber{engine.NewProber(c.monitorDriver, addr, c.cfg.Monitoring.ConnectTimeout, c.extras...), &c.probes}
 		},
 		ReconnectInterval: c.cfg.Failover.ReconnectInterval,
 		FailoverTimeout:   c.cfg.Failover.Timeout,
@@ -236,7 +236,7 @@ func (c *cluster) shut(abort <-chan struct{}) (err error) {
 		var lent int64
 		for _, h := range hosts {
 			lent += h.lent.Load()
-			h.each(func(c *conn) { c.Line.Cut(ErrClosed) })
+			h.each(func(c *conn) { c.Transport.Cut(ErrClosed) })
 		}
 		if lent > 0 {
 			err = fmt.Errorf("standfast: pool %q: aborted %d connections that were still in use", c.name, lent)

@@ -59,7 +59,7 @@ func (c *conn) release() {
 func (c *conn) retire(reason error) {
 	c.retired.Store(true)
 	if c.checking.Load() {
-		c.Line.Abort(reason)
+		c.Transport.Abort(reason)
 	}
 }
 
@@ -69,9 +69,9 @@ func (c *conn) fence(writer *roster.Host, state roster.State) {
 	switch {
 	case !c.writer:
 	case writer != nil && (writer.Addr != c.host.addr || writer.Report.Outdates(c.report)):
-		c.Line.Abort(fmt.Errorf("%w, %s is", errReplaced, writer.Addr))
+		c.Transport.Abort(fmt.Errorf("%w, %s is", errReplaced, writer.Addr))
 	case state == roster.Barred:
-		c.Line.Abort(errReplaced)
+		c.Transport.Abort(errReplaced)
 	}
 }
 
@@ -82,7 +82,7 @@ func (c *conn) fit(ctx context.Context, now time.Time) bool {
 		return true
 	}
 	var err error
-	switch pending := c.Line.Peek(); {
+	switch pending := c.Transport.Peek(); {
 	case pending == wire.Hangup:
 		err = io.EOF
 	case pending == wire.Data, idle > pingAfter:
@@ -96,7 +96,7 @@ func (c *conn) fit(ctx context.Context, now time.Time) bool {
 	if err == nil {
 		return !c.retired.Load()
 	}
-	c.Line.Abort(err)
+	c.Transport.Abort(err)
 	switch {
 	case ctx.Err() != nil:
 		c.host.cluster.monitor.Look()

@@ -78,7 +78,7 @@ func (h *host) unhealthy(reason error) {
 		Message: fmt.Sprintf("aborting the calls on %d connections", h.lent.Load()),
 	})
 	h.cluster.monitor.Condemn(h.addr, reason)
-	h.each(func(c *conn) { c.Line.Abort(reason) })
+	h.each(func(c *conn) { c.Transport.Abort(reason) })
 }
 
 func (h *host) each(do func(*conn)) {
@@ -127,7 +127,7 @@ func (h *host) abandon(reason error) {
 	var lent []*conn
 	h.mu.Lock()
 	for c := range h.conns {
-		c.Line.Abort(reason)
+		c.Transport.Abort(reason)
 		if !c.closing {
 			lent = append(lent, c)
 			delete(h.conns, c)

@@ -66,7 +66,7 @@ func (s *session) do(ctx context.Context, c *call, run func(*conn) error) error 
 			return err
 		}
 		conn := s.conn
-		c.sent, c.serverTx = conn.Line.Sent(), conn.InTx()
+		c.sent, c.serverTx = conn.Transport.Sent(), conn.InTx()
 		if c.inTx = s.tx || c.serverTx; s.fate != nil && !c.serverTx {
 			s.fate.escaped.Store(true)
 		}
@@ -78,10 +78,10 @@ func (s *session) do(ctx context.Context, c *call, run func(*conn) error) error 
 				return nil
 			}
 		} else {
-			err = conn.Line.Explain(net.ErrClosed)
-			conn.Line.Abort(err)
+			err = conn.Transport.Explain(net.ErrClosed)
+			conn.Transport.Abort(err)
 		}
-		if s.used || c.inTx || c.consumed || conn.Line.Sent() != c.sent || !s.lost(ctx, err) {
+		if s.used || c.inTx || c.consumed || conn.Transport.Sent() != c.sent || !s.lost(ctx, err) {
 			s.used = true
 			return s.failed(ctx, c, err)
 		}
@@ -96,7 +96,7 @@ func (s *session) shield(c *call, run func(*conn) error) error {
 	returned := false
 	defer func() {
 		if !returned {
-			s.conn.Line.Abort(errPanicked)
+			s.conn.Transport.Abort(errPanicked)
 			s.used = true
 			s.forfeit(c, errPanicked)
 		}
@@ -178,7 +178,7 @@ func (s *session) rollbackTx(ctx context.Context, doRollback func() error) (err 
 	switch {
 	case s.dead != nil:
 	case s.conn.Broken():
-		s.forfeit(&call{inTx: true}, s.conn.Line.Explain(net.ErrClosed))
+		s.forfeit(&call{inTx: true}, s.conn.Transport.Explain(net.ErrClosed))
 	default:
 		err = s.do(ctx, &call{effect: rollback}, func(*conn) error { return doRollback() })
 	}
@@ -191,7 +191,7 @@ func (s *session) endTx(doRollback func() error) {
 		_ = doRollback() // only so that the driver forgets the transaction
 		if s.conn.Broken() {
 			if !errors.Is(s.dead, failover.ErrTxUnknown) { // the caller has not heard of this loss
-				s.forfeit(&call{}, s.conn.Line.Explain(net.ErrClosed))
+				s.forfeit(&call{}, s.conn.Transport.Explain(net.ErrClosed))
 			}
 			s.drop(s.dead)
 		}
@@ -214,7 +214,7 @@ func (s *session) drop(reason error) {
 // end gives the connection back, and makes the session as new.
 func (s *session) end() {
 	if s.open != nil && s.conn != nil {
-		s.conn.Line.Cut(errReleased) // reading the rest of the rows could block
+		s.conn.Transport.Cut(errReleased) // reading the rest of the rows could block
 	}
 	s.drop(errReleased)
 	*s = session{handle: s.handle}

@@ -26,19 +26,19 @@ func (s *session) lost(ctx context.Context, err error) bool {
 		return false
 	}
 	class := s.conn.host.cluster.driver.Classify(err)
-	return class != engine.TooLarge && (class != engine.Client || s.conn.Line.Err() != nil)
+	return class != engine.TooLarge && (class != engine.Client || s.conn.Transport.Err() != nil)
 }
 
 // failed returns the error that the caller gets for the driver's.
 func (s *session) failed(ctx context.Context, c *call, err error) error {
 	conn := s.conn
 	cl := conn.host.cluster
-	sent := conn.Line.Sent() != c.sent
+	sent := conn.Transport.Sent() != c.sent
 	committing := sent && c.inTx && (c.effect == commit || s.verb(c.query) == sqltext.Commit)
 	class := cl.driver.Classify(err)
 	switch {
 	case s.lost(ctx, err):
-		return s.lose(ctx, c, conn.Line.Explain(err), !sent && !c.consumed || c.effect == harmless, committing)
+		return s.lose(ctx, c, conn.Transport.Explain(err), !sent && !c.consumed || c.effect == harmless, committing)
 	case class == engine.ReadOnly && !s.readOnly && s.demoted(ctx):
 		return s.lose(ctx, c, err, c.effect == harmless || c.effect != stream && sqltext.Indivisible(s.handle.engine, c.query), false)
 	case conn.Broken():
@@ -114,7 +114,7 @@ func (s *session) lose(ctx context.Context, c *call, cause error, harmless, comm
 	if errors.Is(cause, context.Canceled) && ctx.Err() == nil {
 		cause = errInterrupted
 	}
-	conn.Line.Abort(cause)
+	conn.Transport.Abort(cause)
 	s.handle.lost.Add(1)
 	doubt := conn.host.doubt(false)
 	loss := s.forfeit(c, cause)

@@ -3,6 +3,8 @@ package topology
 import (
 	"cmp"
 	"time"
+
+	"github.com/standfast-db/standfast/internal/engine"
 )
 
 // Dialect says how the members of a cluster are found.
@@ -10,15 +12,15 @@ type Dialect string
 
 // The dialects.
 const (
-	// Auto asks the server whether it is Aurora or Multi-AZ, and is Static
+	// Auto ("auto") asks the server whether it is Aurora or Multi-AZ, and is Static
 	// otherwise.
-	Auto Dialect = "auto"
-	// Static uses the hosts in the URL and no others.
-	Static Dialect = "static"
-	// Aurora discovers the instances of an Amazon Aurora cluster.
-	Aurora Dialect = "aurora"
-	// MultiAZ discovers the instances of an Amazon RDS Multi-AZ cluster.
-	MultiAZ Dialect = "multi-az"
+	Auto = Dialect(engine.Auto)
+	// Static ("static") uses the hosts in the URL and no others.
+	Static = Dialect(engine.Static)
+	// Aurora ("aurora") discovers the instances of an Amazon Aurora cluster.
+	Aurora = Dialect(engine.Aurora)
+	// MultiAZ ("multi-az") discovers the instances of an Amazon RDS Multi-AZ cluster.
+	MultiAZ = Dialect(engine.MultiAZ)
 )
 
 // Config holds the topology settings of one pool alias. A zero field means

@@ -47,25 +47,25 @@ func Answered(err error) bool {
 	return err == nil || ok || Refused(err)
 }
 
-// Link is a connection together with its line.
+// Link is a connection together with its transport.
 type Link struct {
 	Conn
-	Line   *wire.Line
-	driver Driver
+	Transport *wire.Transport
+	driver    Driver
 }
 
 // Dial connects and probes within timeout. The error is a *Refusal if the host
 // is alive.
 func Dial(ctx context.Context, d Driver, addr dsn.Addr, guard wire.Guard, timeout time.Duration) (Link, Report, error) {
-	l := Link{Line: wire.New(guard), driver: d}
+	l := Link{Transport: wire.New(guard), driver: d}
 	var report Report
 	err := l.Within(ctx, timeout, func(ctx context.Context) error {
-		conn, err := d.Connect(ctx, addr, l.Line)
+		conn, err := d.Connect(ctx, addr, l.Transport)
 		if err != nil {
 			return err
 		}
 		l.Conn = conn
-		l.Line.Established()
+		l.Transport.Established()
 		report, err = conn.Probe(ctx)
 		return err
 	})
@@ -77,10 +77,10 @@ func Dial(ctx context.Context, d Driver, addr dsn.Addr, guard wire.Guard, timeou
 }
 
 // Within runs a step of setting up or checking the connection, and aborts the
-// line if timeout passes or ctx ends first. The error is a *Refusal if the
+// transport if timeout passes or ctx ends first. The error is a *Refusal if the
 // host is alive.
 func (l Link) Within(ctx context.Context, timeout time.Duration, step func(context.Context) error) error {
-	// The line is aborted before the driver's context ends. In the other order
+	// The transport is aborted before the driver's context ends. In the other order
 	// pgx would dial the silent host once more, to cancel its query.
 	inner, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
@@ -91,7 +91,7 @@ func (l Link) Within(ctx context.Context, timeout time.Duration, step func(conte
 		if reason == nil {
 			reason = fmt.Errorf("%w within %v", ErrSilent, timeout.Round(time.Millisecond))
 		}
-		l.Line.Abort(reason)
+		l.Transport.Abort(reason)
 		cancel()
 		return reason
 	}
@@ -112,8 +112,8 @@ func (l Link) Within(ctx context.Context, timeout time.Duration, step func(conte
 		if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
 			return fmt.Errorf("%w: %s", ErrSilent, err.Error())
 		}
-		if l.Line.Err() != nil {
-			return l.Line.Explain(err)
+		if l.Transport.Err() != nil {
+			return l.Transport.Explain(err)
 		}
 	}
 	if class == Lost {
@@ -124,7 +124,7 @@ func (l Link) Within(ctx context.Context, timeout time.Duration, step func(conte
 
 // Drop ends the connection without a goodbye.
 func (l Link) Drop(reason error) {
-	l.Line.Abort(reason)
+	l.Transport.Abort(reason)
 	if l.Conn != nil {
 		<-l.Close()
 	}
@@ -132,8 +132,8 @@ func (l Link) Drop(reason error) {
 
 // Hangup ends the connection politely, but waits only briefly for the host.
 func (l Link) Hangup() {
-	timer := time.AfterFunc(closeGrace, func() { l.Line.Abort(net.ErrClosed) })
+	timer := time.AfterFunc(closeGrace, func() { l.Transport.Abort(net.ErrClosed) })
 	defer timer.Stop()
 	<-l.Close()
-	l.Line.Abort(net.ErrClosed)
+	l.Transport.Abort(net.ErrClosed)
 }

@@ -12,8 +12,8 @@ import (
 
 // Driver connects to the hosts of one pool alias.
 type Driver interface {
-	// Connect logs in to addr over line.
-	Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (Conn, error)
+	// Connect logs in to addr over transport.
+	Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (Conn, error)
 	// Classify says what kind of error the driver returned.
 	Classify(err error) Class
 }
@@ -21,7 +21,7 @@ type Driver interface {
 // Conn is one physical connection. One goroutine uses it at a time. No method
 // returns driver.ErrBadConn, which would make database/sql run a call again.
 type Conn interface {
-	Informant
+	Inspector
 	// Exec and Query take arguments as the caller gave them. With prepared,
 	// they behave as on a statement from Prepare.
 	Exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Result, error)
@@ -38,15 +38,15 @@ type Conn interface {
 
 	// InTx reports whether the server last said that a transaction is open.
 	InTx() bool
-	// Broken reports whether the connection is closed or its line has failed.
+	// Broken reports whether the connection is closed or its transport has failed.
 	Broken() bool
 	// Reusable reports whether another caller may have the connection.
 	Reusable() bool
 
 	// Close says goodbye to the server. The channel is closed once the driver
-	// has finished with the line. Aborting the line hastens both.
+	// has finished with the transport. Aborting the transport hastens both.
 	Close() <-chan struct{}
-	// Abandon ends the driver's goroutines after the line has been aborted.
+	// Abandon ends the driver's goroutines after the transport has been aborted.
 	// Unlike the other methods it may be called while the connection is in use.
 	Abandon()
 }
@@ -76,15 +76,15 @@ const (
 type Report struct {
 	// Writer is true if it accepts writes.
 	Writer bool
-	// Boot differs between servers, and between runs of one server.
-	Boot string
-	// Timeline grows with each promotion within the cluster named by Lineage.
+	// BootID differs between servers, and between runs of one server.
+	BootID string
+	// Timeline grows with each promotion within the cluster named by ClusterID.
 	// It is zero on a standby, and where the engine has none.
-	Timeline uint32
-	Lineage  string
+	Timeline  uint32
+	ClusterID string
 }
 
 // Outdates reports whether r's server was promoted after other's.
 func (r Report) Outdates(other Report) bool {
-	return other.Timeline != 0 && r.Timeline > other.Timeline && r.Lineage == other.Lineage
+	return other.Timeline != 0 && r.Timeline > other.Timeline && r.ClusterID == other.ClusterID
 }

@@ -22,8 +22,8 @@ type Prober interface {
 // Answer is the result of a probe.
 type Answer struct {
 	Report
-	// Redialled is true if the probe needed a new connection.
-	Redialled bool
+	// Reconnected is true if the probe needed a new connection.
+	Reconnected bool
 	// Took is the time of the role query. It is zero after a redial.
 	Took time.Duration
 	// Progress is nil unless it was asked for.
@@ -36,10 +36,10 @@ type Answer struct {
 	Self       dsn.Addr
 }
 
-// Question adds to the answer of a probe.
-type Question func(context.Context, Conn, *Answer) error
+// ExtraQuery adds to the answer of a probe.
+type ExtraQuery func(context.Context, Conn, *Answer) error
 
-// AskProgress is the Question for a pool that has a max_lag.
+// AskProgress is the ExtraQuery for a pool that has a max_lag.
 func AskProgress(ctx context.Context, conn Conn, answer *Answer) error {
 	if answer.Progress != nil {
 		return nil
@@ -50,8 +50,8 @@ func AskProgress(ctx context.Context, conn Conn, answer *Answer) error {
 }
 
 // NewProber returns a Prober that takes a host for dead after timeout.
-func NewProber(d Driver, addr dsn.Addr, timeout time.Duration, questions ...Question) Prober {
-	return &prober{driver: d, addr: addr, timeout: timeout, questions: questions}
+func NewProber(d Driver, addr dsn.Addr, timeout time.Duration, extras ...ExtraQuery) Prober {
+	return &prober{driver: d, addr: addr, timeout: timeout, extras: extras}
 }
 
 type prober struct {
@@ -60,7 +60,7 @@ type prober struct {
 	timeout time.Duration
 	link    Link
 
-	questions []Question
+	extras []ExtraQuery
 }
 
 // Probe never blames the host for the failure of an old connection, which may
@@ -92,9 +92,9 @@ func (p *prober) Probe(ctx context.Context) (Answer, error) {
 	if errors.Is(err, ErrSilent) && left < p.timeout {
 		err = fmt.Errorf("%w within %v", ErrSilent, p.timeout) // both tries together
 	}
-	answer := Answer{Report: report, Redialled: true}
-	if p.link = link; err == nil && len(p.questions) > 0 {
-		// The host has answered, so the questions get their own time.
+	answer := Answer{Report: report, Reconnected: true}
+	if p.link = link; err == nil && len(p.extras) > 0 {
+		// The host has answered, so the extra queries get their own time.
 		if err = link.Within(ctx, p.timeout, func(ctx context.Context) error { return p.ask(ctx, &answer) }); err != nil {
 			p.Close()
 		}
@@ -103,8 +103,8 @@ func (p *prober) Probe(ctx context.Context) (Answer, error) {
 }
 
 func (p *prober) ask(ctx context.Context, answer *Answer) error {
-	for _, question := range p.questions {
-		if err := question(ctx, p.link.Conn, answer); err != nil {
+	for _, extra := range p.extras {
+		if err := extra(ctx, p.link.Conn, answer); err != nil {
 			return err
 		}
 	}

@@ -53,9 +53,9 @@ func next(script *[]step, socket net.Conn) error {
 	return first(socket)
 }
 
-func (h *host) Connect(ctx context.Context, _ dsn.Addr, line *wire.Line) (engine.Conn, error) {
+func (h *host) Connect(ctx context.Context, _ dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
 	h.dials++
-	socket, err := line.Dialer(func(context.Context, string, string) (net.Conn, error) {
+	socket, err := transport.Dialer(func(context.Context, string, string) (net.Conn, error) {
 		near, _ := net.Pipe()
 		return near, h.dialErr
 	})(ctx, "", "")
@@ -96,10 +96,10 @@ func (c *conn) Close() <-chan struct{} {
 	return done
 }
 
-func probing(t *testing.T, h *host, test func(*testing.T, engine.Prober), questions ...engine.Question) {
+func probing(t *testing.T, h *host, test func(*testing.T, engine.Prober), extras ...engine.ExtraQuery) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		p := engine.NewProber(h, dsn.Addr{Host: "db1", Port: 5432}, timeout, questions...)
+		p := engine.NewProber(h, dsn.Addr{Host: "db1", Port: 5432}, timeout, extras...)
 		test(t, p)
 		p.Close()
 		assert.Zero(t, h.open)
@@ -117,7 +117,7 @@ func TestProberKeepsItsConnectionUntilClosed(t *testing.T) {
 	h := &host{queries: []step{take(time.Millisecond), take(5 * time.Millisecond)}}
 	probing(t, h, func(t *testing.T, p engine.Prober) {
 		report := engine.Report{Writer: true}
-		for _, want := range []engine.Answer{{Report: report, Redialled: true}, {Report: report, Took: 5 * time.Millisecond}} {
+		for _, want := range []engine.Answer{{Report: report, Reconnected: true}, {Report: report, Took: 5 * time.Millisecond}} {
 			answer, err := p.Probe(t.Context())
 			require.NoError(t, err)
 			assert.Equal(t, want, answer)
@@ -127,7 +127,7 @@ func TestProberKeepsItsConnectionUntilClosed(t *testing.T) {
 		assert.Equal(t, time.Second, time.Since(began), "a silent host gets a second for its goodbye")
 		answer, err := p.Probe(t.Context())
 		require.NoError(t, err)
-		assert.True(t, answer.Redialled)
+		assert.True(t, answer.Reconnected)
 		assert.Equal(t, 2, h.dials)
 	})
 }
@@ -139,7 +139,7 @@ func TestOldConnectionsFailureIsNotTheHosts(t *testing.T) {
 			require.NoError(t, err)
 			answer, took, err := timed(t.Context(), p)
 			require.NoError(t, err)
-			assert.True(t, answer.Redialled)
+			assert.True(t, answer.Reconnected)
 			assert.Equal(t, want, took)
 		})
 	}
@@ -199,7 +199,7 @@ func TestFailedConnectsAreSorted(t *testing.T) {
 }
 
 func TestQuestionsAreAskedInEachProbe(t *testing.T) {
-	question := func(_ context.Context, _ engine.Conn, answer *engine.Answer) error {
+	extra := func(_ context.Context, _ engine.Conn, answer *engine.Answer) error {
 		answer.Discovered = true
 		return nil
 	}
@@ -209,13 +209,13 @@ func TestQuestionsAreAskedInEachProbe(t *testing.T) {
 			require.NoError(t, err)
 			assert.True(t, answer.Discovered)
 		}
-	}, question)
+	}, extra)
 }
 
 func TestOutdatesComparesOnlyWithinALineage(t *testing.T) {
-	second := engine.Report{Timeline: 2, Lineage: "a"}
-	assert.True(t, second.Outdates(engine.Report{Timeline: 1, Lineage: "a"}))
-	for _, other := range []engine.Report{second, {Timeline: 3, Lineage: "a"}, {Timeline: 1, Lineage: "b"}, {Lineage: "a"}} {
+	second := engine.Report{Timeline: 2, ClusterID: "a"}
+	assert.True(t, second.Outdates(engine.Report{Timeline: 1, ClusterID: "a"}))
+	for _, other := range []engine.Report{second, {Timeline: 3, ClusterID: "a"}, {Timeline: 1, ClusterID: "b"}, {ClusterID: "a"}} {
 		assert.False(t, second.Outdates(other), "%+v", other)
 	}
 }

@@ -56,7 +56,7 @@ func (m *Monitor) Admit(ctx context.Context, addr dsn.Addr, report engine.Report
 // vet raises a doubt if report is news to the monitor.
 func (c *cluster) vet(m *member, report engine.Report) {
 	sameRole := report.Writer == m.report.Writer && report.Timeline == m.report.Timeline
-	if slices.Contains(m.boots, report.Boot) && (sameRole || !c.enforced()) {
+	if slices.Contains(m.boots, report.BootID) && (sameRole || !c.enforced()) {
 		return
 	}
 	if m.blind() {
@@ -66,7 +66,7 @@ func (c *cluster) vet(m *member, report engine.Report) {
 	if c.noteTimeline(report) {
 		m.successor = nil
 	}
-	m.redial = m.redial || report.Boot != m.report.Boot
+	m.redial = m.redial || report.BootID != m.report.BootID
 	c.doubt(m)
 }
 
@@ -80,6 +80,6 @@ func (c *cluster) admit(m *member, report engine.Report) error {
 	if c.enforced() && report.Writer != m.report.Writer {
 		return errOtherRole
 	}
-	m.remember(report.Boot) // one more server behind a balancer
+	m.remember(report.BootID) // one more server behind a balancer
 	return nil
 }

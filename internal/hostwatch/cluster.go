@@ -167,12 +167,12 @@ func (c *cluster) finish(m *member, answer engine.Answer, err error, now time.Ti
 	switch {
 	case !slices.Contains(c.members, m):
 	case err == nil:
-		if answer.Redialled {
+		if answer.Reconnected {
 			m.dialled = now
 		}
 		// A new connection hints at a restart only if the old one broke, and not just
 		// now: a host that hangs up after each answer would be doubted without end.
-		answer.Redialled = answer.Redialled && !watched
+		answer.Reconnected = answer.Reconnected && !watched
 		if m.status == unheard && answer.Writer && c.graceUntil.IsZero() {
 			c.graceUntil = now.Add(grace)
 		}
@@ -204,7 +204,7 @@ func (c *cluster) lose(m *member, err error) {
 func (c *cluster) learn(m *member, answer engine.Answer) {
 	was, now := m.report, answer.Report
 	known := len(m.boots) > 0
-	restarted := m.remember(now.Boot) && known
+	restarted := m.remember(now.BootID) && known
 	returned := m.status != up || restarted
 	moved := was.Writer && now.Writer && was.Timeline != now.Timeline
 	if restarted || moved {
@@ -223,7 +223,7 @@ func (c *cluster) learn(m *member, answer engine.Answer) {
 		m.successor = nil
 	}
 	switch {
-	case m == c.writer && (returned || moved || answer.Redialled):
+	case m == c.writer && (returned || moved || answer.Reconnected):
 		// It may have been replaced while nobody was watching.
 		m.interrupted = m.interrupted || restarted
 		c.epoch++
@@ -248,11 +248,11 @@ func (m *member) remember(boot string) bool {
 
 // noteTimeline reports whether r shows a promotion later than all seen before.
 func (c *cluster) noteTimeline(r engine.Report) bool {
-	best := c.timelines[r.Lineage]
+	best := c.timelines[r.ClusterID]
 	if !r.Writer || r.Timeline <= best {
 		return false
 	}
-	c.timelines[r.Lineage] = r.Timeline
+	c.timelines[r.ClusterID] = r.Timeline
 	return best != 0
 }
 

@@ -53,7 +53,7 @@ func (s *script) dies(name string) { s.probe(s.host(name), engine.Answer{}, erro
 // listing is the answer of an instance. A star after its name marks a writer.
 func listing(self, members string) engine.Answer {
 	name, writer := strings.CutSuffix(self, "*")
-	answer := engine.Answer{Report: engine.Report{Writer: writer, Boot: name}, Discovered: true, Self: named(name)}
+	answer := engine.Answer{Report: engine.Report{Writer: writer, BootID: name}, Discovered: true, Self: named(name)}
 	for member := range strings.FieldsSeq(members) {
 		answer.Members = append(answer.Members, named(member))
 	}

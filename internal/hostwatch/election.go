@@ -46,7 +46,7 @@ func (c *cluster) comeback() bool {
 func (m *member) claims() bool { return m.status == up && m.report.Writer }
 
 func (c *cluster) outdated(r engine.Report) error {
-	if best := c.timelines[r.Lineage]; !c.cfg.MultiWriter && r.Writer && r.Timeline != 0 && r.Timeline < best {
+	if best := c.timelines[r.ClusterID]; !c.cfg.MultiWriter && r.Writer && r.Timeline != 0 && r.Timeline < best {
 		return fmt.Errorf("accepts writes on timeline %d, but the cluster has moved on to timeline %d", r.Timeline, best)
 	}
 	return nil
@@ -103,7 +103,7 @@ func (c *cluster) pardon(now time.Time) {
 	}
 	for _, m := range former {
 		m.successor, m.claimed = nil, c.look()
-		delete(c.timelines, m.report.Lineage)
+		delete(c.timelines, m.report.ClusterID)
 	}
 	for _, m := range former {
 		c.noteTimeline(m.report)

@@ -65,7 +65,7 @@ var (
 func (c *cluster) measure(m *member, p *engine.Progress, now time.Time) {
 	m.late = nil
 	switch {
-	case p != nil && p.Disowned:
+	case p != nil && p.Unlisted:
 		m.late = errDisowned
 	case p == nil || c.pool.MaxLag == 0:
 	case m.report.Writer:

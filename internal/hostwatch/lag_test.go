@@ -137,7 +137,7 @@ func TestUnreadableLagWarnsOnceAndIsTriedOnANewSession(t *testing.T) {
 func TestDisownedHostIsNoReaderEvenWithoutALimit(t *testing.T) {
 	p := inStep(t, 0)
 	p.pool.MaxLag = 0
-	require.ErrorIs(t, p.reads(engine.Progress{Disowned: true}), errDisowned)
+	require.ErrorIs(t, p.reads(engine.Progress{Unlisted: true}), errDisowned)
 	assert.NoError(t, p.reads(engine.Progress{Lag: time.Hour}))
 }
 

@@ -172,9 +172,9 @@ func (v *server) promote() {
 func (v *server) answers() bool { return !v.dead && !v.frozen && !v.cut && !v.refusing }
 
 func (v *server) report() engine.Report {
-	r := engine.Report{Writer: v.writer, Boot: fmt.Sprintf("%s/%d", v.addr.Host, v.boot)}
+	r := engine.Report{Writer: v.writer, BootID: fmt.Sprintf("%s/%d", v.addr.Host, v.boot)}
 	if v.writer && v.timeline != 0 {
-		r.Timeline, r.Lineage = v.timeline, "shop"
+		r.Timeline, r.ClusterID = v.timeline, "shop"
 	}
 	return r
 }
@@ -266,7 +266,7 @@ func (p *prober) ask(ctx context.Context, timeout time.Duration) (answer engine.
 	case p.refusing:
 		err = errLogin
 	default:
-		answer = engine.Answer{Report: p.report(), Redialled: p.link == 0}
+		answer = engine.Answer{Report: p.report(), Reconnected: p.link == 0}
 		if p.link == 0 {
 			p.link = p.boot
 			p.links++

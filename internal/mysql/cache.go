@@ -59,7 +59,7 @@ func (c *cache) put(text string, stmt rawStmt) {
 func (c *cache) remove(text string) {
 	if e := c.byText[text]; e != nil {
 		delete(c.byText, text)
-		c.order.Remove(e).(cached).stmt.Close() // a failure shows on the line
+		c.order.Remove(e).(cached).stmt.Close() // a failure shows on the transport
 	}
 }
 

@@ -38,9 +38,9 @@ type rawConn interface {
 
 // Conn implements engine.Conn.
 type Conn struct {
-	driver *Driver
-	line   *wire.Line
-	cancel func() // aborts the line for a context that ended
+	driver    *Driver
+	transport *wire.Transport
+	cancel    func() // aborts the transport for a context that ended
 
 	mu  sync.Mutex // held while the driver runs, so that Abandon can wait for it
 	raw rawConn
@@ -54,13 +54,13 @@ type Conn struct {
 	occupied        bool // by open rows or by Raw, so that nobody else may write to it
 }
 
-func newConn(raw rawConn, line *wire.Line, d *Driver) *Conn {
+func newConn(raw rawConn, transport *wire.Transport, d *Driver) *Conn {
 	return &Conn{
-		driver: d,
-		line:   line,
-		cancel: func() { line.Abort(context.Canceled) },
-		raw:    raw,
-		status: reflect.ValueOf(raw).Elem().FieldByName("status"),
+		driver:    d,
+		transport: transport,
+		cancel:    func() { transport.Abort(context.Canceled) },
+		raw:       raw,
+		status:    reflect.ValueOf(raw).Elem().FieldByName("status"),
 	}
 }
 
@@ -79,7 +79,7 @@ func (c *Conn) setUp(ctx context.Context) error {
 	return err
 }
 
-// watch aborts the line when ctx ends, until the result is passed to unwatch.
+// watch aborts the transport when ctx ends, until the result is passed to unwatch.
 func (c *Conn) watch(ctx context.Context) (stop func() bool) {
 	if ctx.Done() == nil {
 		return nil
@@ -127,12 +127,12 @@ func (c *Conn) settle(ctx context.Context, err error) error {
 	switch class := c.driver.Classify(err); {
 	case class == engine.Lost, class == engine.TooLarge, errors.Is(err, gomysql.ErrInvalidConn),
 		errors.Is(err, gomysql.ErrPktSync), errors.Is(err, gomysql.ErrMalformPkt):
-		c.line.Abort(err)
+		c.transport.Abort(err)
 	case class != engine.Client:
 		// An error carries no status word. A deadlock or a lock timeout can end a
 		// transaction, and a failed CALL may have left one open.
 		if c.raw.Ping(plain) != nil {
-			c.line.Abort(err)
+			c.transport.Abort(err)
 		}
 		return err
 	}
@@ -167,7 +167,7 @@ func (t *tx) Rollback() error { return t.end(t.raw.Rollback) }
 func (t *tx) end(call func() error) error {
 	err := t.conn.run(t.ctx, call)
 	if err != nil && t.conn.InTx() {
-		t.conn.line.Abort(err) // the only way left to end the transaction
+		t.conn.transport.Abort(err) // the only way left to end the transaction
 	}
 	return err
 }
@@ -195,7 +195,7 @@ func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
 func (c *Conn) InTx() bool { return c.status.Uint()&statusInTx != 0 }
 
 // Broken implements engine.Conn.
-func (c *Conn) Broken() bool { return c.line.Err() != nil }
+func (c *Conn) Broken() bool { return c.transport.Err() != nil }
 
 // Reusable implements engine.Conn. With autocommit off, the next caller's
 // writes would never be committed.

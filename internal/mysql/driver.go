@@ -38,7 +38,7 @@ func New(settings engine.Settings, hook func(*gomysql.Config) error) (*Driver, e
 }
 
 // Connect implements engine.Driver.
-func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (engine.Conn, error) {
+func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
 	cfg, err := d.config(addr)
 	if err == nil {
 		err = d.settings.Login(ctx, addr, &cfg.User, &cfg.Passwd)
@@ -51,7 +51,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (e
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
 	}
-	cfg.DialFunc = line.Dialer(cfg.DialFunc)
+	cfg.DialFunc = transport.Dialer(cfg.DialFunc)
 	connector, err := gomysql.NewConnector(cfg)
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
@@ -60,7 +60,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (e
 	if err != nil {
 		return nil, withoutBadConn(err)
 	}
-	c := newConn(raw.(rawConn), line, d)
+	c := newConn(raw.(rawConn), transport, d)
 	c.cache.size, c.multiStatements = d.settings.StatementCache, cfg.MultiStatements
 	d.crowd.join(c, addr)
 	if err := c.setUp(ctx); err != nil {
@@ -91,7 +91,7 @@ func (d *Driver) config(addr dsn.Addr) (*gomysql.Config, error) {
 	if err := applyTLS(cfg, d.settings.Source.Options); err != nil {
 		return nil, err
 	}
-	cfg.Logger = &gomysql.NopLogger{} // the line keeps the errors that it would log
+	cfg.Logger = &gomysql.NopLogger{} // the transport keeps the errors that it would log
 	cfg.DialFunc = d.settings.Dial
 	if cfg.RejectReadOnly {
 		return nil, errRejectReadOnly

@@ -28,7 +28,7 @@ func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
 	}
 	// read_only is a number, but an enum from MariaDB 12 on.
 	off := func(column string) bool { return role.value(0, column) == "0" || role.value(0, column) == "OFF" }
-	return engine.Report{Writer: off("read_only") && off("innodb_read_only"), Boot: role.value(0, "boot")}, nil
+	return engine.Report{Writer: off("read_only") && off("innodb_read_only"), BootID: role.value(0, "boot")}, nil
 }
 
 // table is the result of a probe, as text. NULL is the empty string.

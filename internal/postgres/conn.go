@@ -17,10 +17,10 @@ var errBusy = errors.New("the connection is busy: close the open rows first")
 // Conn implements engine.Conn. Both views share its pgx connection, and so
 // its cache of prepared statements.
 type Conn struct {
-	std    *stdlib.Conn
-	pgx    *pgx.Conn
-	line   *wire.Line
-	driver *Driver
+	std       *stdlib.Conn
+	pgx       *pgx.Conn
+	transport *wire.Transport
+	driver    *Driver
 	// untyped is true if queries do not ask the server for their parameters'
 	// types, and pgx has a cache for the answers.
 	untyped bool
@@ -91,7 +91,7 @@ func (c *Conn) cause(ctx context.Context, err error) error {
 func (c *Conn) InTx() bool { return c.pgx.PgConn().TxStatus() != 'I' }
 
 // Broken implements engine.Conn.
-func (c *Conn) Broken() bool { return c.pgx.IsClosed() || c.line.Err() != nil }
+func (c *Conn) Broken() bool { return c.pgx.IsClosed() || c.transport.Err() != nil }
 
 // Reusable implements engine.Conn.
 func (c *Conn) Reusable() bool { return !c.Broken() && !c.InTx() && !c.pgx.PgConn().IsBusy() }

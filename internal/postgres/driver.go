@@ -39,7 +39,7 @@ func New(settings engine.Settings, hook func(*pgx.ConnConfig) error) (*Driver, e
 }
 
 // Connect implements engine.Driver.
-func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (engine.Conn, error) {
+func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
 	cfg, err := d.config(addr)
 	if err == nil {
 		err = d.settings.Login(ctx, addr, &cfg.User, &cfg.Password)
@@ -50,7 +50,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (e
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
 	}
-	cfg.DialFunc = line.Dialer(cfg.DialFunc)
+	cfg.DialFunc = transport.Dialer(cfg.DialFunc)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
 		return nil, shorten(err)
@@ -58,7 +58,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (e
 	std := raw.(*stdlib.Conn)
 	mode := cfg.DefaultQueryExecMode
 	untyped := (mode == pgx.QueryExecModeExec || mode == pgx.QueryExecModeSimpleProtocol) && cfg.DescriptionCacheCapacity > 0
-	return &Conn{std: std, pgx: std.Conn(), line: line, driver: d, untyped: untyped}, nil
+	return &Conn{std: std, pgx: std.Conn(), transport: transport, driver: d, untyped: untyped}, nil
 }
 
 // config is built for each connect: pgx fixes the TLS server name as it

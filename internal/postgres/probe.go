@@ -14,18 +14,18 @@ import (
 
 const (
 	isWriter = `select not pg_catalog.pg_is_in_recovery() and pg_catalog.current_setting('transaction_read_only') = 'off'`
-	boot     = `, extract(epoch from pg_catalog.pg_postmaster_start_time())`
+	bootID   = `, extract(epoch from pg_catalog.pg_postmaster_start_time())`
 	// The name of the WAL file starts with the live timeline, while
 	// pg_control_checkpoint still shows the old one after a promotion.
-	walFile = `, case when not pg_catalog.pg_is_in_recovery() then pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()) end`
-	lineage = `, (select system_identifier from pg_catalog.pg_control_system())`
+	walFile   = `, case when not pg_catalog.pg_is_in_recovery() then pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()) end`
+	clusterID = `, (select system_identifier from pg_catalog.pg_control_system())`
 )
 
 // roleQueries ask less and less: a managed service may lack any of the functions.
 var roleQueries = []string{
-	isWriter + boot + walFile + lineage,
-	isWriter + boot + walFile + `, null`,
-	isWriter + boot + `, null, null`,
+	isWriter + bootID + walFile + clusterID,
+	isWriter + bootID + walFile + `, null`,
+	isWriter + bootID + `, null, null`,
 	isWriter + `, null, null, null`,
 }
 
@@ -41,7 +41,7 @@ func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
 		if err != nil {
 			return engine.Report{}, err
 		}
-		report := engine.Report{Writer: row[0] == "t", Boot: row[1], Lineage: row[3]}
+		report := engine.Report{Writer: row[0] == "t", BootID: row[1], ClusterID: row[3]}
 		if len(row[2]) >= 8 {
 			timeline, err := strconv.ParseUint(row[2][:8], 16, 32)
 			if err != nil {

@@ -11,24 +11,23 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/wire"
-	"github.com/standfast-db/standfast/topology"
 )
 
 // maxMembers is far above any cluster's size, and bounds the monitor's goroutines.
 const maxMembers = 64
 
-// Survey finds out what kind of cluster a pool is on, and who its members are.
+// Discovery finds out what kind of cluster a pool is on, and who its members are.
 // It is shared by the pool's probers.
-type Survey struct {
+type Discovery struct {
 	hosts   []dsn.Addr
 	pattern *Pattern
 	warn    func(string)
-	dialect atomic.Pointer[topology.Dialect]
+	dialect atomic.Pointer[engine.Dialect]
 }
 
-// NewSurvey returns a survey for the hosts of a URL. pattern may be empty.
-func NewSurvey(hosts []dsn.Addr, dialect topology.Dialect, pattern string, warn func(string)) (*Survey, error) {
-	s := &Survey{hosts: hosts, warn: warn}
+// NewDiscovery returns a Discovery for the hosts of a URL. pattern may be empty.
+func NewDiscovery(hosts []dsn.Addr, dialect engine.Dialect, pattern string, warn func(string)) (*Discovery, error) {
+	s := &Discovery{hosts: hosts, warn: warn}
 	s.dialect.Store(&dialect)
 	if pattern != "" {
 		p, err := ParsePattern(pattern)
@@ -41,38 +40,38 @@ func NewSurvey(hosts []dsn.Addr, dialect topology.Dialect, pattern string, warn 
 }
 
 // Ask completes the answer of a probe.
-func (s *Survey) Ask(ctx context.Context, conn engine.Conn, answer *engine.Answer) error {
+func (s *Discovery) Ask(ctx context.Context, conn engine.Conn, answer *engine.Answer) error {
 	dialect, err := s.detect(ctx, conn)
-	if err != nil || dialect == topology.Static {
+	if err != nil || dialect == engine.Static {
 		return err
 	}
-	census, err := conn.Census(ctx, dialect)
+	list, err := conn.Membership(ctx, dialect)
 	if err != nil {
 		return fmt.Errorf("listing the members of the %s cluster: %w", dialect, err)
 	}
 	answer.Discovered = true
-	leads := false
-	for _, m := range census.Members[:min(len(census.Members), maxMembers)] {
+	listedAsWriter := false
+	for _, m := range list.Members[:min(len(list.Members), maxMembers)] {
 		addr, ok := s.addr(m)
 		if !ok {
 			continue
 		}
 		answer.Members = append(answer.Members, addr)
-		if strings.EqualFold(m.ID, census.Self) {
-			answer.Self, leads = addr, leads || m.Leads
-			if dialect == topology.Aurora {
+		if strings.EqualFold(m.ID, list.Self) {
+			answer.Self, listedAsWriter = addr, listedAsWriter || m.Writer
+			if dialect == engine.Aurora {
 				answer.Progress = &engine.Progress{Lag: m.Lag}
 			}
 		}
 	}
-	if dialect == topology.Aurora {
+	if dialect == engine.Aurora {
 		if answer.Progress == nil { // its own row is missing
 			answer.Progress = &engine.Progress{}
-			if self, ok := s.addr(engine.Member{ID: census.Self}); ok {
+			if self, ok := s.addr(engine.Member{ID: list.Self}); ok {
 				answer.Self, answer.Members = self, append(answer.Members, self)
 			}
 		}
-		answer.Writer, answer.Progress.Disowned = answer.Writer && leads, answer.Writer && !leads
+		answer.Writer, answer.Progress.Unlisted = answer.Writer && listedAsWriter, answer.Writer && !listedAsWriter
 	}
 	if len(answer.Members) == 0 {
 		return &engine.Refusal{Err: fmt.Errorf("the %s cluster lists no members; check topology.dialect", dialect)}
@@ -80,9 +79,9 @@ func (s *Survey) Ask(ctx context.Context, conn engine.Conn, answer *engine.Answe
 	return nil
 }
 
-func (s *Survey) detect(ctx context.Context, conn engine.Conn) (topology.Dialect, error) {
+func (s *Discovery) detect(ctx context.Context, conn engine.Conn) (engine.Dialect, error) {
 	known := s.dialect.Load()
-	if *known != topology.Auto {
+	if *known != engine.Auto {
 		return *known, nil
 	}
 	dialect, err := conn.Detect(ctx)
@@ -92,12 +91,12 @@ func (s *Survey) detect(ctx context.Context, conn engine.Conn) (topology.Dialect
 	warning := ""
 	kind, _ := Recognise(s.hosts[0].Host)
 	switch {
-	case dialect == topology.Aurora && s.pattern == nil && len(s.hosts) == 1:
+	case dialect == engine.Aurora && s.pattern == nil && len(s.hosts) == 1:
 		return "", &engine.Refusal{Err: errors.New("this is Aurora, and the host name does not tell where its instances are; " +
 			"set topology.host_pattern, such as ?.abc123.eu-west-1.rds.amazonaws.com, or set topology.dialect to static")}
-	case dialect == topology.Aurora && s.pattern == nil:
-		dialect, warning = topology.Static, "this is Aurora, but without topology.host_pattern only the hosts in the URL are used"
-	case dialect == topology.Static && (kind == Writer || kind == Reader):
+	case dialect == engine.Aurora && s.pattern == nil:
+		dialect, warning = engine.Static, "this is Aurora, but without topology.host_pattern only the hosts in the URL are used"
+	case dialect == engine.Static && (kind == Writer || kind == Reader):
 		warning = "the cluster's members cannot be listed, so a failover must wait for DNS; " +
 			"Multi-AZ needs CREATE EXTENSION rds_tools on PostgreSQL, and SELECT on mysql.rds_topology on MySQL"
 	}
@@ -107,7 +106,7 @@ func (s *Survey) detect(ctx context.Context, conn engine.Conn) (topology.Dialect
 	return *s.dialect.Load(), nil
 }
 
-func (s *Survey) addr(m engine.Member) (dsn.Addr, bool) {
+func (s *Discovery) addr(m engine.Member) (dsn.Addr, bool) {
 	port := s.hosts[0].Port
 	if m.Endpoint.Port != 0 {
 		port = m.Endpoint.Port
@@ -125,28 +124,28 @@ func (s *Survey) addr(m engine.Member) (dsn.Addr, bool) {
 }
 
 // onRDS tells a green instance from some other host called db-green-server.
-func (s *Survey) onRDS(addr dsn.Addr) bool {
+func (s *Discovery) onRDS(addr dsn.Addr) bool {
 	kind, _ := Recognise(addr.Host)
 	dialect := *s.dialect.Load()
-	return kind != Other || dialect == topology.Aurora || dialect == topology.MultiAZ
+	return kind != Other || dialect == engine.Aurora || dialect == engine.MultiAZ
 }
 
 // Adapt returns d with the habits of RDS taken into account.
-func (s *Survey) Adapt(d engine.Driver, replaceGreen bool) engine.Driver {
+func (s *Discovery) Adapt(d engine.Driver, replaceGreen bool) engine.Driver {
 	return &adapted{d, s, replaceGreen}
 }
 
 type adapted struct {
 	engine.Driver
-	survey       *Survey
+	discovery    *Discovery
 	replaceGreen bool
 }
 
-func (a *adapted) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (engine.Conn, error) {
+func (a *adapted) Connect(ctx context.Context, addr dsn.Addr, line *wire.Transport) (engine.Conn, error) {
 	conn, err := a.Driver.Connect(ctx, addr, line)
 	// Only a name that is certainly gone: before the switchover, the other name
 	// belongs to the blue cluster.
-	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns.IsNotFound && a.replaceGreen && a.survey.onRDS(addr) {
+	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns.IsNotFound && a.replaceGreen && a.discovery.onRDS(addr) {
 		if addr.Host, ok = WithoutGreen(addr.Host); ok {
 			return a.Driver.Connect(ctx, addr, line)
 		}
@@ -156,7 +155,7 @@ func (a *adapted) Connect(ctx context.Context, addr dsn.Addr, line *wire.Line) (
 
 func (a *adapted) Classify(err error) engine.Class {
 	var server interface{ SQLState() string }
-	if *a.survey.dialect.Load() == topology.MultiAZ && errors.As(err, &server) && server.SQLState() == "28000" {
+	if *a.discovery.dialect.Load() == engine.MultiAZ && errors.As(err, &server) && server.SQLState() == "28000" {
 		return engine.Lost // it says so while it reboots
 	}
 	return a.Driver.Classify(err)

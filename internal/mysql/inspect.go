@@ -10,7 +10,6 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/topology"
 )
 
 const (
@@ -27,7 +26,7 @@ const (
 	multiAZMembers = `SELECT @@server_id AS self, id, endpoint, port FROM mysql.rds_topology`
 )
 
-// Progress implements engine.Informant.
+// Progress implements engine.Inspector.
 func (c *Conn) Progress(ctx context.Context, writer bool) (engine.Progress, error) {
 	if writer || c.galera {
 		return engine.Progress{}, nil
@@ -55,23 +54,23 @@ func (c *Conn) Progress(ctx context.Context, writer bool) (engine.Progress, erro
 	return p, nil
 }
 
-// Detect implements engine.Informant.
-func (c *Conn) Detect(ctx context.Context) (topology.Dialect, error) {
+// Detect implements engine.Inspector.
+func (c *Conn) Detect(ctx context.Context) (engine.Dialect, error) {
 	variables, err := c.rows(ctx, "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('aurora_version', 'report_host')")
 	reports := false
 	for i := range variables.rows {
 		if variables.value(i, "Variable_name") != "report_host" {
-			return topology.Aurora, nil
+			return engine.Aurora, nil
 		}
 		reports = variables.value(i, "Value") != ""
 	}
 	if !reports { // a blue/green deployment of a single instance fills the table too
-		return topology.Static, err
+		return engine.Static, err
 	}
 	// This lists only tables that the user may see, so it is no error where there is none.
 	visible, err := c.rows(ctx, "SELECT 1 FROM information_schema.tables WHERE table_schema = 'mysql' AND table_name = 'rds_topology'")
 	if len(visible.rows) == 0 {
-		return topology.Static, err
+		return engine.Static, err
 	}
 	members, err := c.rows(ctx, multiAZMembers)
 	switch number(err) {
@@ -79,29 +78,29 @@ func (c *Conn) Detect(ctx context.Context) (topology.Dialect, error) {
 		err = nil
 	}
 	if len(members.rows) == 0 {
-		return topology.Static, err
+		return engine.Static, err
 	}
-	return topology.MultiAZ, nil
+	return engine.MultiAZ, nil
 }
 
-// Census implements engine.Informant.
-func (c *Conn) Census(ctx context.Context, dialect topology.Dialect) (engine.Census, error) {
+// Membership implements engine.Inspector.
+func (c *Conn) Membership(ctx context.Context, dialect engine.Dialect) (engine.Membership, error) {
 	query := multiAZMembers
-	if dialect == topology.Aurora {
+	if dialect == engine.Aurora {
 		query = auroraMembers
 	}
 	t, err := c.rows(ctx, query)
-	census := engine.Census{Self: t.value(0, "self")}
+	list := engine.Membership{Self: t.value(0, "self")}
 	for i := range t.rows {
 		// NULL and a column of the other dialect both come out as zero.
 		port, _ := strconv.Atoi(t.value(i, "port"))
 		behind, _ := strconv.ParseFloat(t.value(i, "behind"), 64)
 		if id := t.value(i, "id"); id != "" {
-			census.Members = append(census.Members, engine.Member{
+			list.Members = append(list.Members, engine.Member{
 				ID: id, Endpoint: dsn.Addr{Host: t.value(i, "endpoint"), Port: port},
-				Leads: t.value(i, "leads") == "1", Lag: time.Duration(max(behind, 0) * float64(time.Millisecond)),
+				Writer: t.value(i, "leads") == "1", Lag: time.Duration(max(behind, 0) * float64(time.Millisecond)),
 			})
 		}
 	}
-	return census, err
+	return list, err
 }

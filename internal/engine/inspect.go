@@ -5,19 +5,30 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/topology"
 )
 
-// Informant answers the questions that only the topology monitor asks.
-type Informant interface {
+// Dialect says how the members of a cluster are found. Package topology
+// publishes these values, and documents them.
+type Dialect string
+
+// The dialects.
+const (
+	Auto    Dialect = "auto"
+	Static  Dialect = "static"
+	Aurora  Dialect = "aurora"
+	MultiAZ Dialect = "multi-az"
+)
+
+// Inspector answers the questions that only the topology monitor asks.
+type Inspector interface {
 	// Progress says how far replication has come. It fails only if the
 	// connection does.
 	Progress(ctx context.Context, writer bool) (Progress, error)
 	// Detect returns Static, Aurora or MultiAZ. It leaves no error in the log of
 	// an ordinary server.
-	Detect(ctx context.Context) (topology.Dialect, error)
-	// Census lists the members of an Aurora or Multi-AZ cluster.
-	Census(ctx context.Context, dialect topology.Dialect) (Census, error)
+	Detect(ctx context.Context) (Dialect, error)
+	// Membership lists the members of an Aurora or Multi-AZ cluster.
+	Membership(ctx context.Context, dialect Dialect) (Membership, error)
 }
 
 // Progress is a server's own account of its replication.
@@ -32,26 +43,26 @@ type Progress struct {
 	Age time.Duration
 	// Detached is true while a reader has lost touch with its source.
 	Detached bool
-	// Disowned is true for an Aurora instance that accepts writes, although its
+	// Unlisted is true for an Aurora instance that accepts writes, although its
 	// own list does not name it as the writer. It is fit for neither role.
-	Disowned bool
+	Unlisted bool
 	// Err says why the lag cannot be known.
 	Err error
 }
 
-// Census is a server's list of its cluster.
-type Census struct {
+// Membership is a server's list of its cluster.
+type Membership struct {
 	// Self is the id of the server that was asked.
 	Self    string
 	Members []Member
 }
 
-// Member is one instance in a Census.
+// Member is one instance in a Membership.
 type Member struct {
 	ID string
 	// Endpoint is set on Multi-AZ.
 	Endpoint dsn.Addr
-	// Leads and Lag are set on Aurora.
-	Leads bool
-	Lag   time.Duration
+	// Writer and Lag are set on Aurora.
+	Writer bool
+	Lag    time.Duration
 }

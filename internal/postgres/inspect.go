@@ -10,7 +10,6 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/topology"
 )
 
 const (
@@ -34,7 +33,7 @@ const (
 	multiAZMembers = `select rds_tools.dbi_resource_id(), id, endpoint, port from rds_tools.show_topology()`
 )
 
-// Progress implements engine.Informant.
+// Progress implements engine.Inspector.
 func (c *Conn) Progress(ctx context.Context, writer bool) (engine.Progress, error) {
 	query, columns := appliedQuery, 4
 	if writer {
@@ -69,41 +68,41 @@ func duration(text string, unit time.Duration) time.Duration {
 	return time.Duration(max(n, 0) * float64(unit))
 }
 
-// Detect implements engine.Informant.
-func (c *Conn) Detect(ctx context.Context) (topology.Dialect, error) {
+// Detect implements engine.Inspector.
+func (c *Conn) Detect(ctx context.Context) (engine.Dialect, error) {
 	row, err := c.row(ctx, detectQuery, 2)
 	if err == nil && strings.Contains(row[0], "aurora_stat_utils") {
-		return topology.Aurora, nil
+		return engine.Aurora, nil
 	}
 	if err == nil && row[1] == "t" {
 		// A blue/green deployment of a single instance has the extension too.
 		if row, err = c.row(ctx, multiAZQuery, 1); err == nil && row[0] != "" {
-			return topology.MultiAZ, nil
+			return engine.MultiAZ, nil
 		}
 	}
 	if unsupported(err) {
 		err = nil
 	}
-	return topology.Static, err
+	return engine.Static, err
 }
 
-// Census implements engine.Informant.
-func (c *Conn) Census(ctx context.Context, dialect topology.Dialect) (engine.Census, error) {
+// Membership implements engine.Inspector.
+func (c *Conn) Membership(ctx context.Context, dialect engine.Dialect) (engine.Membership, error) {
 	query := multiAZMembers
-	if dialect == topology.Aurora {
+	if dialect == engine.Aurora {
 		query = auroraMembers
 	}
 	rows, err := c.rows(ctx, query, 4)
-	var census engine.Census
+	var list engine.Membership
 	for _, row := range rows {
-		switch census.Self = row[0]; {
+		switch list.Self = row[0]; {
 		case row[1] == "":
-		case dialect == topology.Aurora:
-			census.Members = append(census.Members, engine.Member{ID: row[1], Leads: row[2] == "t", Lag: duration(row[3], time.Millisecond)})
+		case dialect == engine.Aurora:
+			list.Members = append(list.Members, engine.Member{ID: row[1], Writer: row[2] == "t", Lag: duration(row[3], time.Millisecond)})
 		default:
 			port, _ := strconv.Atoi(row[3]) // zero stands for the URL's
-			census.Members = append(census.Members, engine.Member{ID: row[1], Endpoint: dsn.Addr{Host: row[2], Port: port}})
+			list.Members = append(list.Members, engine.Member{ID: row[1], Endpoint: dsn.Addr{Host: row[2], Port: port}})
 		}
 	}
-	return census, err
+	return list, err
 }

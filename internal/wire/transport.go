@@ -29,9 +29,9 @@ type unguarded struct{}
 func (unguarded) Enter() {}
 func (unguarded) Exit()  {}
 
-// Line is the sockets of one connection: the main one, and any that the driver
+// Transport is the sockets of one connection: the main one, and any that the driver
 // opens later to cancel a query. It is safe for concurrent use.
-type Line struct {
+type Transport struct {
 	guard Guard
 	life  context.Context // ends with Abort
 	end   context.CancelFunc
@@ -50,86 +50,86 @@ type failure struct {
 	aborted bool
 }
 
-// New returns a Line that has dialled nothing yet. The guard may be nil.
-func New(guard Guard) *Line {
+// New returns a Transport that has dialled nothing yet. The guard may be nil.
+func New(guard Guard) *Transport {
 	if guard == nil {
 		guard = unguarded{}
 	}
-	l := &Line{guard: guard}
-	l.life, l.end = context.WithCancel(context.Background())
-	return l
+	t := &Transport{guard: guard}
+	t.life, t.end = context.WithCancel(context.Background())
+	return t
 }
 
-// Dialer returns dial with its sockets owned by the line. A nil dial is the
+// Dialer returns dial with its sockets owned by the transport. A nil dial is the
 // standard dialer.
-func (l *Line) Dialer(dial DialFunc) DialFunc {
+func (t *Transport) Dialer(dial DialFunc) DialFunc {
 	if dial == nil {
 		dial = new(net.Dialer).DialContext
 	}
 	return func(ctx context.Context, network, address string) (net.Conn, error) {
-		if l.life.Err() != nil {
+		if t.life.Err() != nil {
 			return nil, net.ErrClosed
 		}
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
-		defer context.AfterFunc(l.life, cancel)()
-		l.guard.Enter()
+		defer context.AfterFunc(t.life, cancel)()
+		t.guard.Enter()
 		raw, err := dial(ctx, network, address)
-		l.guard.Exit()
-		return l.adopt(raw, err)
+		t.guard.Exit()
+		return t.adopt(raw, err)
 	}
 }
 
-func (l *Line) adopt(raw net.Conn, err error) (net.Conn, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+func (t *Transport) adopt(raw net.Conn, err error) (net.Conn, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	switch {
 	case err != nil:
-		if !l.established {
-			l.forgetTry()
-			l.fail(err, false)
+		if !t.established {
+			t.forgetTry()
+			t.fail(err, false)
 		}
 		return nil, err
-	case l.life.Err() != nil:
+	case t.life.Err() != nil:
 		raw.Close()
 		return nil, net.ErrClosed
-	case l.established:
-		s := &sideSocket{Conn: raw, line: l}
-		if l.side == nil {
-			l.side = map[*sideSocket]struct{}{}
+	case t.established:
+		s := &sideSocket{Conn: raw, transport: t}
+		if t.side == nil {
+			t.side = map[*sideSocket]struct{}{}
 		}
-		l.side[s] = struct{}{}
+		t.side[s] = struct{}{}
 		return s, nil
 	}
-	l.forgetTry()
-	s := &socket{Conn: raw, line: l}
-	l.main.Store(s)
+	t.forgetTry()
+	s := &socket{Conn: raw, transport: t}
+	t.main.Store(s)
 	return s, nil
 }
 
 // forgetTry drops the failure of an earlier dial. A driver may try with and
 // without TLS, and only the last try counts.
-func (l *Line) forgetTry() {
-	if f := l.failure.Load(); f != nil && !f.aborted {
-		l.failure.CompareAndSwap(f, nil)
+func (t *Transport) forgetTry() {
+	if f := t.failure.Load(); f != nil && !f.aborted {
+		t.failure.CompareAndSwap(f, nil)
 	}
 }
 
 // Established marks the end of the handshake: the last socket dialled stays
 // the main one.
-func (l *Line) Established() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.established = true
+func (t *Transport) Established() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.established = true
 }
 
 // Sent counts the bytes written to the main socket. A call that leaves it
 // unchanged cannot have reached the server.
-func (l *Line) Sent() uint64 { return l.sent.Load() }
+func (t *Transport) Sent() uint64 { return t.sent.Load() }
 
-// Err returns the first thing that ended the line, or nil while it works.
-func (l *Line) Err() error {
-	if f := l.failure.Load(); f != nil {
+// Err returns the first thing that ended the transport, or nil while it works.
+func (t *Transport) Err() error {
+	if f := t.failure.Load(); f != nil {
 		return f.err
 	}
 	return nil
@@ -138,8 +138,8 @@ func (l *Line) Err() error {
 // Explain returns the best account of a driver's error: the reason for an
 // abort, which the driver sees only as a closed socket, or else err together
 // with the I/O error that the driver may have dropped.
-func (l *Line) Explain(err error) error {
-	f := l.failure.Load()
+func (t *Transport) Explain(err error) error {
+	f := t.failure.Load()
 	switch {
 	case f == nil || errors.Is(err, f.err):
 		return err
@@ -156,33 +156,33 @@ func (e *explained) Unwrap() []error { return []error{e.driver, e.io} }
 
 // Cut closes the main socket, and still lets the driver dial to cancel its
 // query on the server.
-func (l *Line) Cut(reason error) {
-	l.fail(reason, true)
-	if s := l.main.Load(); s != nil {
+func (t *Transport) Cut(reason error) {
+	t.fail(reason, true)
+	if s := t.main.Load(); s != nil {
 		s.Close()
 	}
 }
 
 // Abort closes every socket and refuses further dials. It never blocks on the
 // network.
-func (l *Line) Abort(reason error) {
-	l.fail(reason, true)
-	l.mu.Lock()
-	l.end()
-	side := l.side
-	l.side = nil
-	l.mu.Unlock()
-	l.Cut(reason)
+func (t *Transport) Abort(reason error) {
+	t.fail(reason, true)
+	t.mu.Lock()
+	t.end()
+	side := t.side
+	t.side = nil
+	t.mu.Unlock()
+	t.Cut(reason)
 	for s := range side {
 		s.Conn.Close()
 	}
 }
 
-func (l *Line) fail(err error, aborted bool) {
-	l.failure.CompareAndSwap(nil, &failure{err, aborted})
+func (t *Transport) fail(err error, aborted bool) {
+	t.failure.CompareAndSwap(nil, &failure{err, aborted})
 }
 
-// Pending is what an idle line has received.
+// Pending is what an idle transport has received.
 type Pending int
 
 // The results of Peek.
@@ -196,17 +196,17 @@ const (
 )
 
 // Peek looks at the main socket without reading from it or blocking.
-func (l *Line) Peek() Pending { return peek(l.main.Load().Conn) }
+func (t *Transport) Peek() Pending { return peek(t.main.Load().Conn) }
 
 type socket struct {
 	net.Conn
-	line *Line
+	transport *Transport
 }
 
 func (s *socket) Read(p []byte) (int, error) {
-	s.line.guard.Enter()
+	s.transport.guard.Enter()
 	n, err := s.Conn.Read(p)
-	s.line.guard.Exit()
+	s.transport.guard.Exit()
 	if err != nil {
 		s.note(err)
 	}
@@ -216,13 +216,13 @@ func (s *socket) Read(p []byte) (int, error) {
 func (s *socket) Write(p []byte) (int, error) {
 	// Count first: a driver that writes from a second goroutine may report the
 	// call's failure before this write has returned.
-	s.line.sent.Add(uint64(len(p)))
-	s.line.guard.Enter()
+	s.transport.sent.Add(uint64(len(p)))
+	s.transport.guard.Enter()
 	n, err := s.Conn.Write(p)
-	s.line.guard.Exit()
+	s.transport.guard.Exit()
 	if err != nil {
 		s.note(err)
-		s.line.sent.Add(-uint64(len(p) - n))
+		s.transport.sent.Add(-uint64(len(p) - n))
 	}
 	return n, err
 }
@@ -230,19 +230,19 @@ func (s *socket) Write(p []byte) (int, error) {
 // note records an I/O error, unless the driver caused it with a deadline or by
 // closing the socket.
 func (s *socket) note(err error) {
-	if s.line.main.Load() == s && !errors.Is(err, os.ErrDeadlineExceeded) && !errors.Is(err, net.ErrClosed) {
-		s.line.fail(err, false)
+	if s.transport.main.Load() == s && !errors.Is(err, os.ErrDeadlineExceeded) && !errors.Is(err, net.ErrClosed) {
+		s.transport.fail(err, false)
 	}
 }
 
 type sideSocket struct {
 	net.Conn
-	line *Line
+	transport *Transport
 }
 
 func (s *sideSocket) Close() error {
-	s.line.mu.Lock()
-	delete(s.line.side, s)
-	s.line.mu.Unlock()
+	s.transport.mu.Lock()
+	delete(s.transport.side, s)
+	s.transport.mu.Unlock()
 	return s.Conn.Close()
 }
