@@ -2,33 +2,29 @@ package pool
 
 import (
 	"context"
-	"fmt"
 	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
-	"github.com/standfast-db/standfast/internal/hostwatch"
-	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wiring"
+	"github.com/standfast-db/standfast/topology"
 )
 
-// cancelGrace lets pgx cancel on the server a query that Close has cut off.
-const cancelGrace = 100 * time.Millisecond
-
-// cluster is a pool alias at work: its monitor, its hosts and its lanes.
+// cluster is a pool alias at work. It carries each snapshot from its topology
+// monitor to its hosts, routes and gates.
 type cluster struct {
-	*blueprint
+	*poolSpec
 	id      uint64
 	events  *events
 	sizes   atomic.Pointer[alias.Pool] // the settings that a reload changes in place
-	monitor *hostwatch.Monitor         // set before started is closed
-	started chan struct{}
+	monitor *topology.Monitor
 	resized chan struct{}
 	stop    chan struct{}
 	wg      sync.WaitGroup
@@ -37,56 +33,50 @@ type cluster struct {
 
 	// mu guards the fields below. It is taken after the monitor's lock, and
 	// before that of any host.
-	mu      sync.Mutex
-	view    *roster.View
-	hosts   map[dsn.Addr]*host
-	leaving []*host // closed, but perhaps with calls in flight
-	// earlier are the hosts of the pools that this one has replaced. Their own
-	// monitors may not know the host that is promoted next.
-	earlier []*host
-	lanes   map[failover.Mode]*lane
+	mu       sync.Mutex
+	snapshot *hoststate.Snapshot
+	hosts    map[dsn.Addr]*host // nil once the cluster is closing
+	draining []*host            // closed, but perhaps with calls in flight
+	// inherited are the draining hosts of the clusters that this one has replaced.
+	// Their own monitors may not know the host that is promoted next.
+	inherited []*host
+	groups    map[failover.Mode]*modeGroup
 }
 
-// newCluster starts a pool alias that serves the given modes. previous may be nil.
-func newCluster(plan *blueprint, id uint64, events *events, modes []failover.Mode, previous *cluster) *cluster {
+// newCluster starts a pool alias that serves the given modes. previous is the
+// cluster that it replaces, or nil.
+func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode, previous *cluster) *cluster {
 	c := &cluster{
-		blueprint: plan, id: id, events: events,
-		started: make(chan struct{}), resized: make(chan struct{}, 1), stop: make(chan struct{}),
-		hosts: map[dsn.Addr]*host{}, lanes: map[failover.Mode]*lane{},
+		poolSpec: spec, id: id, events: events,
+		resized: make(chan struct{}, 1), stop: make(chan struct{}),
+		hosts: map[dsn.Addr]*host{}, groups: map[failover.Mode]*modeGroup{},
 	}
-	c.sizes.Store(plan.cfg)
-	var history *hostwatch.Monitor
-	for _, mode := range modes {
-		c.lanes[mode] = newLane(c, mode)
-	}
-	if previous != nil && slices.ContainsFunc(previous.source.Hosts, func(a dsn.Addr) bool { return slices.Contains(plan.source.Hosts, a) }) {
-		history = previous.monitor
+	c.sizes.Store(spec.cfg)
+	var previousMonitor *topology.Monitor
+	var previousGroups map[failover.Mode]*modeGroup
+	if previous != nil && spec.sharesHost(previous.poolSpec) {
 		previous.mu.Lock()
-		c.earlier = slices.DeleteFunc(slices.Concat(previous.earlier, previous.allHosts()), (*host).isEmpty)
-		for mode, l := range c.lanes {
-			if old := previous.lanes[mode]; old != nil {
-				l.router.Inherit(old.router)
-			}
-		}
+		previousMonitor, previousGroups = previous.monitor, maps.Clone(previous.groups)
+		c.inherited = slices.DeleteFunc(slices.Concat(previous.inherited, previous.ownHosts()), (*host).IsDrained)
 		previous.mu.Unlock()
 	}
-	c.monitor = hostwatch.Start(c.cfg.Topology, roster.Pool{
-		Hosts:  c.source.Hosts,
-		Demand: demand(c.lanes),
-		Prober: func(addr dsn.Addr) engine.Prober {
-			return countingProber{engine.NewProber(c.monitorDriver, addr, c.cfg.Monitoring.ConnectTimeout, c.extras...), &c.probes}
-		},
+	for _, mode := range modes {
+		c.groups[mode] = newModeGroup(c, mode, previousGroups[mode])
+	}
+	c.monitor = topology.NewMonitor(c.cfg.Topology, wiring.Topology{
+		Hosts:             c.source.Hosts,
+		Prober:            c.newTopologyProber,
 		ReconnectInterval: c.cfg.Failover.ReconnectInterval,
 		FailoverTimeout:   c.cfg.Failover.Timeout,
 		MaxLag:            c.cfg.Failover.MaxLag,
 		ClearAfter:        c.cfg.Failover.ClearAfter,
 		TrackResponse:     c.cfg.Failover.ReaderStrategy == failover.FastestResponse,
-		TrackNamed:        !*c.cfg.Failover.ConnectFailover,
+		TrackURL:          !*c.cfg.Failover.ConnectFailover,
 		Observe:           c.observe,
 		Emit:              c.emit,
-	}, history)
-	close(c.started)
-	c.wg.Go(c.tend)
+	}, previousMonitor)
+	c.monitor.Watch(demand(c.groups))
+	c.wg.Go(c.maintain)
 	return c
 }
 
@@ -97,173 +87,128 @@ func (c *cluster) emit(e event.Event) {
 	c.events.publish(c.name, e)
 }
 
-// observe carries a new view to the hosts, the gates and the routes.
-func (c *cluster) observe(view *roster.View) {
+func (c *cluster) limits() hostpool.Limits {
+	sizes := c.sizes.Load()
+	return hostpool.Limits{MinConns: sizes.MinConns, MaxConns: sizes.MaxConns, IdleTimeout: sizes.IdleTimeout, MaxLifetime: sizes.MaxLifetime}
+}
+
+// observe takes in a new snapshot. The order matters: the hosts retire their
+// outdated connections, then the routes change, and then the callers and calls
+// that are still on an old route are moved or aborted.
+func (c *cluster) observe(snapshot *hoststate.Snapshot) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.hosts == nil {
-		for _, h := range c.leaving { // draining, but a replaced writer still gets no writes
-			if shown := view.Host(h.addr); shown != nil {
-				h.follow(*shown)
+	if c.hosts == nil { // closing, but a replaced writer still gets no writes
+		for _, h := range c.draining {
+			if state := snapshot.Host(h.Addr()); state != nil {
+				h.Update(*state)
 			}
-			h.sweep(view.In(roster.Writer), false)
+			h.Fence(snapshot)
 		}
 		return
 	}
-	c.view = view
-	for _, shown := range view.Hosts {
-		if c.hosts[shown.Addr] == nil {
-			c.hosts[shown.Addr] = newHost(c, shown.Addr, shown.Vitals)
+	c.snapshot = snapshot
+	for _, state := range snapshot.Hosts {
+		if c.hosts[state.Addr] == nil {
+			c.hosts[state.Addr] = newHost(c, state)
 		}
-		c.hosts[shown.Addr].follow(shown)
+		c.hosts[state.Addr].Update(state)
 	}
-	for _, l := range c.lanes {
-		l.update(view)
+	for _, g := range c.groups {
+		g.update(snapshot)
 	}
 	for addr, h := range c.hosts {
-		if view.Host(addr) == nil {
+		if snapshot.Host(addr) == nil {
 			delete(c.hosts, addr)
-			c.leaving = append(c.leaving, h)
-			h.close()
+			c.draining = append(c.draining, h)
+			h.Close()
 		}
 	}
-	c.sweep()
+	c.enforceRoutes()
 }
 
-func (c *cluster) sweep() {
-	for _, h := range c.allHosts() {
-		wanted := false
-		for _, l := range c.lanes {
-			wanted = wanted || l.router.Route().Has(h)
+// enforceRoutes aborts the calls on a replaced writer, and sends waiters away from
+// the hosts that no longer suit them. c.mu is held.
+func (c *cluster) enforceRoutes() {
+	for _, h := range c.ownHosts() {
+		routed := false
+		for _, g := range c.groups {
+			routed = routed || g.router.Route().Has(h.Pool)
 		}
-		h.sweep(c.view.In(roster.Writer), wanted)
+		h.Fence(c.snapshot)
+		h.Reroute()
+		h.SetRouted(routed)
 	}
-	c.earlier = slices.DeleteFunc(c.earlier, (*host).isEmpty)
-	for _, h := range c.earlier {
-		if shown := c.view.Host(h.addr); shown != nil && !c.cfg.Topology.MultiWriter {
-			h.each(func(conn *conn) { conn.fence(c.view.In(roster.Writer), shown.State) })
+	c.inherited = slices.DeleteFunc(c.inherited, (*host).IsDrained)
+	for _, h := range c.inherited {
+		if c.snapshot.Host(h.Addr()) != nil && !c.cfg.Topology.MultiWriter {
+			h.Fence(c.snapshot)
 		}
 	}
 }
 
-func (c *cluster) allHosts() []*host {
-	return slices.AppendSeq(slices.Clone(c.leaving), maps.Values(c.hosts))
+// ownHosts returns the hosts in use and the draining ones. c.mu is held.
+func (c *cluster) ownHosts() []*host {
+	return slices.AppendSeq(slices.Clone(c.draining), maps.Values(c.hosts))
 }
 
-func (c *cluster) snapshot() []*host {
+// eachHost calls do for each of ownHosts, without c.mu.
+func (c *cluster) eachHost(do func(*host)) {
+	c.mu.Lock()
+	hosts := c.ownHosts()
+	c.mu.Unlock()
+	for _, h := range hosts {
+		do(h)
+	}
+}
+
+// group returns the group of a mode, and makes it if need be.
+func (c *cluster) group(mode failover.Mode) *modeGroup {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.allHosts()
-}
-
-func (c *cluster) evict() {
-	for _, h := range c.snapshot() {
-		h.evict()
+	if c.groups[mode] == nil {
+		c.groups[mode] = newModeGroup(c, mode, nil)
+		c.groups[mode].update(c.snapshot)
 	}
+	return c.groups[mode]
 }
 
-// lane returns the lane of a mode, and opens it if need be.
-func (c *cluster) lane(mode failover.Mode) *lane {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.lanes[mode] == nil {
-		c.lanes[mode] = newLane(c, mode)
-		c.lanes[mode].update(c.view)
-	}
-	return c.lanes[mode]
-}
-
-// settle ends a reload: it takes on new sizes, and drops the lanes that no alias uses.
-func (c *cluster) settle(sizes *alias.Pool, modes []failover.Mode) {
+// finishReload takes on new sizes, and drops the groups that no alias uses.
+func (c *cluster) finishReload(sizes *alias.Pool, modes []failover.Mode) {
 	c.sizes.Store(sizes)
 	c.mu.Lock()
-	for mode, l := range c.lanes {
+	for mode, g := range c.groups {
 		if !slices.Contains(modes, mode) {
-			l.watcher.Close()
-			delete(c.lanes, mode)
+			g.watcher.Close()
+			delete(c.groups, mode)
 		}
 	}
-	c.sweep()
-	wanted := demand(c.lanes)
+	for _, h := range c.hosts {
+		h.SetLimits(c.limits())
+	}
+	c.enforceRoutes()
+	wanted := demand(c.groups)
 	c.mu.Unlock()
-	c.monitor.SetDemand(wanted)
+	c.monitor.Watch(wanted)
 	select {
 	case c.resized <- struct{}{}:
 	default:
 	}
 }
 
-// tend is the pool's housekeeping.
-func (c *cluster) tend() {
+// await returns the first snapshot that will do, or nil if ctx or the cluster ends first.
+func (c *cluster) await(ctx context.Context, willDo func(*hoststate.Snapshot) bool) *hoststate.Snapshot {
 	for {
-		sizes := c.sizes.Load()
-		period := min(sizes.IdleTimeout, sizes.MaxLifetime, time.Minute)
-		if limit := c.options.holdWarning; limit > 0 {
-			period = min(period, limit)
+		snapshot := c.monitor.Snapshot()
+		if willDo(snapshot) {
+			return snapshot
 		}
 		select {
+		case <-snapshot.Replaced:
 		case <-c.stop:
-			return
-		case <-c.resized:
-		case <-time.After(max(period/4, 5*time.Millisecond)):
-		}
-		for _, h := range c.snapshot() {
-			h.tend(time.Now())
-			if h.isEmpty() {
-				h.efm.Close()
-				c.mu.Lock()
-				c.leaving = slices.DeleteFunc(c.leaving, func(other *host) bool { return other == h })
-				c.mu.Unlock()
-			}
+			return nil
+		case <-ctx.Done():
+			return nil
 		}
 	}
-}
-
-// shut lets the calls in flight finish until abort is closed, and then ends
-// everything. No binding may lead here any longer.
-func (c *cluster) shut(abort <-chan struct{}) (err error) {
-	c.mu.Lock()
-	c.leaving, c.hosts = c.allHosts(), nil
-	hosts := slices.Clone(c.leaving)
-	for _, l := range c.lanes {
-		l.watcher.Close()
-	}
-	c.mu.Unlock()
-	for _, h := range hosts {
-		h.close()
-	}
-	if !drained(hosts, abort) {
-		var lent int64
-		for _, h := range hosts {
-			lent += h.lent.Load()
-			h.each(func(c *conn) { c.Transport.Cut(ErrClosed) })
-		}
-		if lent > 0 {
-			err = fmt.Errorf("standfast: pool %q: aborted %d connections that were still in use", c.name, lent)
-		}
-		grace, cancel := context.WithTimeout(context.Background(), cancelGrace)
-		drained(hosts, grace.Done())
-		cancel()
-		for _, h := range hosts {
-			h.abandon(ErrClosed)
-		}
-	}
-	close(c.stop)
-	c.monitor.Close()
-	for _, h := range hosts {
-		h.efm.Close()
-	}
-	c.wg.Wait()
-	return err
-}
-
-func drained(hosts []*host, abort <-chan struct{}) bool {
-	for _, h := range hosts {
-		select {
-		case <-h.empty:
-		case <-abort:
-			return false
-		}
-	}
-	return true
 }

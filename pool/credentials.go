@@ -42,15 +42,15 @@ func WithCredentials(fetch func(context.Context, Login) (Credentials, error)) Op
 }
 
 // login returns fresh credentials: the callback's, or else the file's.
-func (b *blueprint) login(ctx context.Context, addr dsn.Addr) (user, password string, err error) {
+func (s *poolSpec) login(ctx context.Context, addr dsn.Addr) (user, password string, err error) {
 	var c Credentials
-	if fetch := b.options.credentials; fetch != nil {
-		if c, err = fetch(ctx, Login{Pool: b.name, Host: addr.String(), User: b.source.User}); err != nil {
+	if fetch := s.options.credentials; fetch != nil {
+		if c, err = fetch(ctx, Login{Pool: s.name, Host: addr.String(), User: s.source.User}); err != nil {
 			return "", "", fmt.Errorf("fetching the credentials: %w", err)
 		}
 	}
-	if c.Password == "" && b.cfg.PasswordFile != "" {
-		if c.Password, err = readPassword(b.cfg.PasswordFile); err != nil {
+	if c.Password == "" && s.cfg.PasswordFile != "" {
+		if c.Password, err = readPassword(s.cfg.PasswordFile); err != nil {
 			return "", "", fmt.Errorf("password_file: %w", err)
 		}
 	}

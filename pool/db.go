@@ -5,11 +5,9 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
-	"log/slog"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/link"
+	"github.com/standfast-db/standfast/internal/sqlview"
 )
 
 // idleSessions is how many of database/sql's connections are kept for reuse.
@@ -50,7 +48,7 @@ func (db *DB) Conn(ctx context.Context) (*sql.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := conn.Raw(func(raw any) error { return raw.(*sqlConn).pin(ctx) }); err != nil {
+	if err := conn.Raw(func(raw any) error { return sqlview.Pin(ctx, raw.(*sqlview.Conn)) }); err != nil {
 		_ = conn.Close() // it holds nothing
 		return nil, err
 	}
@@ -58,7 +56,7 @@ func (db *DB) Conn(ctx context.Context) (*sql.Conn, error) {
 }
 
 // Tripped reports whether the alias is in fail-fast mode.
-func (db *DB) Tripped() bool { return db.handle.binding.Load().gate.Err() != nil }
+func (db *DB) Tripped() bool { return db.handle.Tripped() }
 
 // Stats describes the physical connections: InUse and the waits are the
 // alias's, and the rest its pool's. [Registry.Stats] says more.
@@ -66,13 +64,13 @@ func (db *DB) Stats() sql.DBStats {
 	b := db.handle.binding.Load()
 	stats := sql.DBStats{WaitCount: db.handle.waits.Load(), WaitDuration: time.Duration(db.handle.waitTime.Load())}
 	held := map[*handle]int{}
-	for _, h := range b.lane.cluster.hostStats(held) {
+	for _, h := range b.cluster().hostStats(held) {
 		stats.Idle += h.Idle
 	}
 	stats.InUse = held[db.handle]
 	stats.OpenConnections = stats.Idle + stats.InUse
 	if stats.MaxOpenConnections = b.cfg.MaxConns; b.cfg.MaxConns == 0 {
-		stats.MaxOpenConnections = b.lane.cluster.sizes.Load().MaxConns
+		stats.MaxOpenConnections = b.cluster().sizes.Load().MaxConns
 	}
 	return stats
 }
@@ -82,67 +80,10 @@ func (db *DB) Stats() sql.DBStats {
 // connection gives a failover error. use must not keep the connection.
 func Raw(ctx context.Context, conn *sql.Conn, use func(driver.Conn) error) error {
 	return conn.Raw(func(raw any) error {
-		c, ok := raw.(*sqlConn)
+		c, ok := raw.(*sqlview.Conn)
 		if !ok {
 			return errors.New("standfast: the connection is not from a pool.DB")
 		}
-		return c.lend(ctx, use)
+		return sqlview.Raw(ctx, c, use)
 	})
-}
-
-// connector is the database/sql driver of one alias.
-type connector struct{ handle *handle }
-
-var _ link.Alias = connector{}
-
-func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
-	conn, err := c.handle.acquire(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return &sqlConn{session: session{handle: c.handle, conn: conn}, fresh: true}, nil
-}
-
-func (c connector) Driver() driver.Driver { return c }
-
-func (connector) Open(string) (driver.Conn, error) {
-	return nil, errors.New("standfast: connections come from pool.Get")
-}
-
-// Close is called when the embedded *sql.DB is closed, which cannot be undone.
-// If a library has done that, the alias gets a new one.
-func (c connector) Close() error {
-	closed := func() bool { return errors.Is(c.handle.binding.Load().err, ErrClosed) }
-	if !closed() {
-		db := newDB(c.handle)
-		if c.handle.db.Store(db); closed() {
-			return db.DB.Close()
-		}
-	}
-	return nil
-}
-
-func (c connector) Engine() dsn.Engine { return c.handle.engine }
-
-func (c connector) Logger() *slog.Logger { return c.handle.binding.Load().lane.cluster.options.logger }
-
-func (c connector) Transient(err error) bool {
-	return transient(c.handle.binding.Load().lane.cluster.driver, err)
-}
-
-func (c connector) State() link.State {
-	for {
-		b := c.handle.binding.Load()
-		r := b.lane.router.Route()
-		state := link.State{
-			FailFast:  b.cfg.FailFast,
-			Tripped:   b.gate.Err() != nil,
-			Available: r.Ready() && b.err == nil,
-			Epoch:     b.lane.cluster.id<<40 + r.View().Epoch,
-			Changed:   r.Replaced(),
-		}
-		if b.current() {
-			return state
-		}
-	}
 }

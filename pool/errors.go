@@ -1,12 +1,9 @@
 package pool
 
 import (
-	"context"
 	"errors"
 
-	"github.com/standfast-db/standfast/failfast"
-	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/session"
 )
 
 var (
@@ -23,59 +20,4 @@ var (
 // SafeToRetry reports whether the call that returned err certainly had no
 // effect, so that making it again cannot double a write. It is false for nil,
 // for a transaction that was lost, and for an ordinary error from the server.
-func SafeToRetry(err error) bool {
-	// The outermost verdict counts. pgx's errors have the same method, but they
-	// speak of one message only, not of the whole call.
-	for ; err != nil; err = errors.Unwrap(err) {
-		switch err := err.(type) { //nolint:errorlint // the loop unwraps
-		case *callError:
-			return err.unsent
-		case *failfast.TrippedError:
-			return true
-		case interface {
-			error
-			SafeToRetry() bool
-			Unwrap() []error
-		}:
-			return (errors.Is(err, failover.ErrReconnected) || errors.Is(err, failover.ErrFailed)) && err.SafeToRetry()
-		}
-	}
-	return false
-}
-
-// callError says what became of a call whose error does not.
-type callError struct {
-	error
-	unsent    bool
-	transient bool
-}
-
-func (e *callError) Unwrap() error { return e.error }
-
-// outOfReach is failover.ErrFailed for a host that the monitor takes to be
-// well, but to which no connect has worked in time.
-type outOfReach struct{ error }
-
-func (e outOfReach) Unwrap() []error { return []error{failover.ErrFailed, e.error} }
-func (outOfReach) SQLState() string  { return "08001" }
-
-func unsent(err error) error { return &callError{error: err, unsent: true} }
-
-// transient reports whether err may pass by itself.
-func transient(d engine.Driver, err error) bool {
-	if call, ok := errors.AsType[*callError](err); ok && call.transient {
-		return true
-	}
-	for _, kind := range []error{
-		failfast.ErrTripped, failover.ErrFailed, failover.ErrReconnected, failover.ErrTxUnknown, ErrBusy, context.DeadlineExceeded,
-	} {
-		if errors.Is(err, kind) {
-			return true
-		}
-	}
-	switch d.Classify(err) {
-	case engine.Lost, engine.ReadOnly, engine.Full, engine.Conflict:
-		return true
-	}
-	return false
-}
+func SafeToRetry(err error) bool { return session.SafeToRetry(err) }

@@ -19,32 +19,33 @@ const (
 	flushGrace = 50 * time.Millisecond
 )
 
-// EventKind says what an [Event] is about. Later releases may add kinds.
+// EventKind says what an [Event] is about. Its text is the name of its constant
+// in the form "writer-changed". Later releases may add kinds.
 type EventKind string
 
 // The kinds of event.
 const (
 	// EventTripped and EventCleared: an alias entered or left fail-fast mode.
-	EventTripped EventKind = "tripped"
-	EventCleared EventKind = "cleared"
+	EventTripped = EventKind(event.Tripped)
+	EventCleared = EventKind(event.Cleared)
 	// EventWriterChanged: Host is the new writer.
-	EventWriterChanged EventKind = "writer-changed"
+	EventWriterChanged = EventKind(event.WriterChanged)
 	// EventHostDown: a host is dead or refuses connections. EventHostUp: it is back.
-	EventHostDown EventKind = "host-down"
+	EventHostDown           = EventKind(event.HostDown)
 	EventHostUp   EventKind = "host-up"
 	// EventTwoWriters: Host accepts writes, and gets none.
-	EventTwoWriters EventKind = "two-writers"
+	EventTwoWriters = EventKind(event.TwoWriters)
 	// EventWriterRevived: a former writer is used again, as there was no other
 	// for failover.timeout.
-	EventWriterRevived EventKind = "writer-revived"
+	EventWriterRevived = EventKind(event.WriterRevived)
 	// EventEFMAbort: the calls on a dead host were aborted.
-	EventEFMAbort EventKind = "efm-abort"
+	EventEFMAbort = EventKind(event.EFMAbort)
 	// EventHeldTooLong: see [WithHoldWarning].
-	EventHeldTooLong EventKind = "held-too-long"
+	EventHeldTooLong = EventKind(event.HeldTooLong)
 	// EventReloaded: a new configuration is in force, or a pool was restarted.
-	EventReloaded EventKind = "reloaded"
+	EventReloaded = EventKind(event.Reloaded)
 	// EventWarning: a setting will not do what its author may expect.
-	EventWarning EventKind = "warning"
+	EventWarning = EventKind(event.Warning)
 )
 
 // Event is a change of state. No single call causes one.
@@ -144,13 +145,6 @@ func (e *events) deliver(handle func(Event), ev Event) {
 }
 
 func (e *events) log(ev Event) {
-	level := slog.LevelWarn
-	switch ev.Kind {
-	case EventTripped, EventTwoWriters, EventWriterRevived, EventEFMAbort:
-		level = slog.LevelError
-	case EventCleared, EventHostUp, EventReloaded:
-		level = slog.LevelInfo
-	}
 	attrs := []slog.Attr{slog.String("event", string(ev.Kind))}
 	for _, attr := range []slog.Attr{slog.String("pool", ev.Pool), slog.String("alias", ev.Alias), slog.String("host", ev.Host)} {
 		if attr.Value.String() != "" {
@@ -160,7 +154,7 @@ func (e *events) log(ev Event) {
 	if ev.Err != nil {
 		attrs = append(attrs, slog.String("error", ev.Err.Error()))
 	}
-	e.logger.LogAttrs(context.Background(), level, "standfast: "+ev.Message, attrs...)
+	e.logger.LogAttrs(context.Background(), event.Kind(ev.Kind).Level(), "standfast: "+ev.Message, attrs...)
 }
 
 // close delivers what is queued, but does not wait long for a stuck subscriber.

@@ -12,7 +12,9 @@ import (
 	"github.com/go-sql-driver/mysql"
 	"github.com/jackc/pgx/v5"
 
-	"github.com/standfast-db/standfast/internal/postgres"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/pgxview"
 )
 
 // Option adjusts a registry in ways that a file cannot. It applies to every
@@ -90,7 +92,7 @@ type NewConn struct {
 	// Pool names the pool alias, and Host the server, as host:port.
 	Pool, Host string
 
-	conn *conn
+	conn engine.Conn
 }
 
 // Exec runs a statement on the connection.
@@ -104,21 +106,20 @@ func (n *NewConn) Exec(ctx context.Context, query string, args ...any) error {
 }
 
 // Pgx returns the native connection on PostgreSQL, and nil elsewhere.
-func (n *NewConn) Pgx() *pgx.Conn { return n.conn.pgx() }
+func (n *NewConn) Pgx() *pgx.Conn { return pgxview.Native(n.conn) }
 
-func (c *conn) pgx() *pgx.Conn {
-	if native, ok := c.Conn.(*postgres.Conn); ok {
-		return native.Pgx()
+// setUp returns what runs the connect hooks on one host, or nil if there are none.
+func (o *options) setUp(pool string, addr dsn.Addr) func(context.Context, engine.Conn) error {
+	if o.hook == nil {
+		return nil
 	}
-	return nil
-}
-
-func (c *conn) runHook(ctx context.Context, hook func(context.Context, *NewConn) error) error {
-	if err := hook(ctx, &NewConn{Pool: c.host.cluster.name, Host: c.host.addr.String(), conn: c}); err != nil {
-		return fmt.Errorf("connect hook: %w", err)
+	return func(ctx context.Context, conn engine.Conn) error {
+		if err := o.hook(ctx, &NewConn{Pool: pool, Host: addr.String(), conn: conn}); err != nil {
+			return fmt.Errorf("connect hook: %w", err)
+		}
+		if !conn.Reusable() {
+			return errors.New("a connect hook left the connection broken, busy or in a transaction")
+		}
+		return nil
 	}
-	if !c.Reusable() {
-		return errors.New("a connect hook left the connection broken, busy or in a transaction")
-	}
-	return nil
 }

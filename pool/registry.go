@@ -58,12 +58,12 @@ func Open(cfg alias.Config, opts ...Option) (*Registry, error) {
 	}
 	r := &Registry{options: o, handles: map[string]*handle{}, abort: make(chan struct{}), closed: make(chan struct{})}
 	r.state.Store(&state{})
-	cfg, plans, err := r.check(cfg)
+	cfg, specs, err := r.check(cfg)
 	if err != nil {
 		return nil, err
 	}
 	r.events = newEvents(o.logger)
-	r.apply(cfg, plans, "")
+	r.apply(cfg, specs, "")
 	return r, nil
 }
 
@@ -177,7 +177,7 @@ func (r *Registry) beginClose() (first bool) {
 // retire shuts a cluster down in the background, once its calls have finished.
 func (r *Registry) retire(c *cluster) {
 	r.wg.Go(func() {
-		if err := c.shut(r.abort); err != nil {
+		if err := c.close(r.abort); err != nil {
 			r.abortsMu.Lock()
 			defer r.abortsMu.Unlock()
 			r.aborts = append(r.aborts, err)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
 	"os"
@@ -14,7 +13,6 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
@@ -22,8 +20,6 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/internal/event"
-	"github.com/standfast-db/standfast/internal/roster"
-	"github.com/standfast-db/standfast/internal/routing"
 )
 
 // These tests need no server. The pool's behaviour on real ones is tested in the
@@ -153,20 +149,6 @@ func TestSubscribersHarmNothing(t *testing.T) {
 		require.NoError(t, reg.Close(t.Context()), "a stuck subscriber does not hold Close up")
 		close(stuck)
 	})
-}
-
-func TestSafeToRetry(t *testing.T) {
-	lost := func(l roster.Loss) error { l.Cause = pgconn.ErrConnClosed; return routing.Lost(l) }
-	tripped := &failfast.TrippedError{Cause: io.EOF}
-	for i, err := range []error{tripped, fmt.Errorf("saving: %w", tripped), unsent(io.EOF), lost(roster.Loss{Harmless: true})} {
-		assert.True(t, SafeToRetry(err), i)
-	}
-	for i, err := range []error{
-		nil, io.EOF, pgconn.ErrConnClosed, &callError{error: tripped}, errors.Join(lost(roster.Loss{}), tripped),
-		lost(roster.Loss{NoHost: unsent(io.EOF)}), lost(roster.Loss{Harmless: true, InTx: true}),
-	} {
-		assert.False(t, SafeToRetry(err), i)
-	}
 }
 
 // A Get that took one of these locks would hang here.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/event"
-	"github.com/standfast-db/standfast/internal/roster"
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
 // Reload puts cfg in force, or returns its faults and changes nothing. It does
@@ -24,11 +24,11 @@ func (r *Registry) Reload(cfg alias.Config) error {
 	if r.state.Load().closed {
 		return fmt.Errorf("standfast: %w", ErrClosed)
 	}
-	cfg, plans, err := r.check(cfg)
+	cfg, specs, err := r.check(cfg)
 	if err != nil {
 		return err
 	}
-	r.apply(cfg, plans, "")
+	r.apply(cfg, specs, "")
 	r.events.publish("", event.Event{
 		Kind:    event.Reloaded,
 		Message: fmt.Sprintf("a new configuration is in force, with %d aliases on %d pools", len(cfg.Aliases), len(cfg.Pools)),
@@ -47,14 +47,14 @@ func (r *Registry) Restart(name string) error {
 		return err
 	}
 	s, b := r.state.Load(), h.binding.Load()
-	plans := map[string]*blueprint{}
+	specs := map[string]*poolSpec{}
 	for name, c := range s.clusters {
-		plans[name] = c.sized(c.sizes.Load())
+		specs[name] = c.withSizes(c.sizes.Load())
 	}
-	if plans[b.cfg.Pool], err = r.plan(b.cfg.Pool, s.cfg.Pools[b.cfg.Pool]); err != nil {
+	if specs[b.cfg.Pool], err = r.newSpec(b.cfg.Pool, s.cfg.Pools[b.cfg.Pool]); err != nil {
 		return err
 	}
-	r.apply(s.cfg, plans, b.cfg.Pool)
+	r.apply(s.cfg, specs, b.cfg.Pool)
 	r.events.publish(b.cfg.Pool, event.Event{Kind: event.Reloaded, Alias: b.name, Message: "the pool has been restarted"})
 	return nil
 }
@@ -72,26 +72,19 @@ func (r *Registry) Test(ctx context.Context, name string) error {
 		if b.err != nil {
 			return b.err
 		}
-		switch route := b.lane.router.Route(); {
-		case route.Ready():
-			return route.Pick().test(ctx)
-		case route.View().In(roster.Unknown) == nil:
-			return route.Failure(nil)
-		default:
-			if err := h.hold(ctx, b, route); err != nil {
-				return err
+		r := b.route()
+		if r.Ready() {
+			picked := b.group.router.Pick(r)
+			if err := picked.Test(ctx); err != nil {
+				return fmt.Errorf("standfast: pool %q: %s: %w", b.cluster().name, picked.Addr(), err)
 			}
+			return nil
+		}
+		if r.Snapshot.First(hoststate.Unknown) == nil {
+			return r.Err
+		}
+		if err := b.awaitRoute(ctx, r); err != nil {
+			return err
 		}
 	}
-}
-
-func (h *host) test(ctx context.Context) error {
-	c, err := h.connect(ctx, h.cluster.cfg.ConnectTimeout)
-	if err != nil {
-		h.cluster.monitor.Look()
-		return fmt.Errorf("standfast: pool %q: %s: %w", h.cluster.name, h.addr, err)
-	}
-	c.Hangup()
-	c.forget()
-	return nil
 }

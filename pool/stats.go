@@ -8,6 +8,7 @@ import (
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
 // Stats is the state of a registry, sorted by name. It holds no password.
@@ -70,23 +71,24 @@ type PoolStats struct {
 	Probes int64 `json:"probes"`
 }
 
-// HostState is what a host is good for.
+// HostState is what a host is good for. Its text is the name of its constant in
+// the form "writer".
 type HostState string
 
 // The states of a host.
 const (
-	// HostUnknown has not been heard yet.
-	HostUnknown HostState = "unknown"
+	// HostUnknown has not answered yet.
+	HostUnknown = HostState(hoststate.Unknown)
 	// HostWriter gets the writes.
-	HostWriter HostState = "writer"
+	HostWriter = HostState(hoststate.Writer)
 	// HostReader is read-only, or a spare of a multi-writer cluster.
-	HostReader HostState = "reader"
+	HostReader = HostState(hoststate.Reader)
 	// HostDown cannot be reached.
-	HostDown HostState = "down"
+	HostDown = HostState(hoststate.Down)
 	// HostRefusing is alive, but refuses to let the pool in.
-	HostRefusing HostState = "refusing"
+	HostRefusing = HostState(hoststate.Refusing)
 	// HostBarred accepts writes, but is a former or a second writer.
-	HostBarred HostState = "barred"
+	HostBarred = HostState(hoststate.Barred)
 )
 
 // HostStats is the state of one host of a pool.
@@ -139,18 +141,18 @@ func (h *handle) stats(inUse int) AliasStats {
 	stats := AliasStats{
 		Name: b.name, Description: b.cfg.Description, Pool: b.cfg.Pool, Mode: b.cfg.Mode,
 		FailFast: b.cfg.FailFast, MaxConns: b.cfg.MaxConns,
-		InUse: inUse, Waiting: int(h.held.Load()) + h.limit.waiting(),
+		InUse: inUse, Waiting: int(h.awaitingHost.Load()) + h.cap.waiting(),
 		Acquired: h.acquired.Load(), Waits: h.waits.Load(), WaitTime: time.Duration(h.waitTime.Load()),
 		Timeouts: h.timeouts.Load(), Rejected: h.rejected.Load(), Lost: h.lost.Load(),
 	}
 	if tripped, ok := errors.AsType[*failfast.TrippedError](b.gate.Err()); ok {
 		stats.Tripped, stats.TrippedSince = true, tripped.Since
 	}
-	switch r := b.lane.router.Route(); {
+	switch r := b.route(); {
 	case b.err != nil:
 		stats.Problem = b.err.Error()
 	case !r.Ready():
-		stats.Problem = r.Failure(nil).Error()
+		stats.Problem = r.Err.Error()
 	default:
 		stats.Ready = true
 	}
@@ -162,8 +164,8 @@ func (c *cluster) hostStats(held map[*handle]int) []HostStats {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	all := []HostStats{}
-	for _, shown := range c.view.Hosts {
-		if h := c.hosts[shown.Addr]; h != nil {
+	for _, state := range c.snapshot.Hosts {
+		if h := c.hosts[state.Addr]; h != nil {
 			all = append(all, h.stats(held))
 		}
 	}
@@ -171,26 +173,24 @@ func (c *cluster) hostStats(held map[*handle]int) []HostStats {
 }
 
 func (h *host) stats(held map[*handle]int) HostStats {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	for c := range h.conns {
-		if c.holder != nil {
-			held[c.holder.handle]++
-		}
+	now := h.Stats()
+	for _, holder := range now.Holders {
+		held[holder.(*binding).handle]++
 	}
+	health := now.Host.Health
 	stats := HostStats{
-		Addr: h.addr.String(), State: HostState(h.shown.State), Since: h.since,
-		Idle: len(h.idle), InUse: int(h.lent.Load()), Waiting: h.queue.len,
-		Dials: h.dials.total, DialErrors: h.dials.failed,
-		Score: h.vitals.Score(), Response: h.vitals.Response(), Lag: h.vitals.Lag(),
+		Addr: h.Addr().String(), State: HostState(now.Host.State), Since: now.StateSince,
+		Idle: now.Idle, InUse: len(now.Holders), Waiting: now.Waiting,
+		Dials: now.Dials, DialErrors: now.DialErrors,
+		Score: health.Score(), Response: health.Response(), Lag: health.Lag(),
 	}
 	switch {
-	case h.shown.Err != nil:
-		stats.Problem = h.shown.Err.Error()
-	case h.shown.Silent:
+	case now.Host.Err != nil:
+		stats.Problem = now.Host.Err.Error()
+	case now.Host.Silent:
 		stats.Problem = "slow to answer a probe"
-	case h.dials.failure != nil:
-		stats.Problem = "the last connect failed: " + h.dials.failure.Error()
+	case now.ConnectErr != nil:
+		stats.Problem = "the last connect failed: " + now.ConnectErr.Error()
 	}
 	return stats
 }

@@ -122,6 +122,9 @@ func (l Link) Within(ctx context.Context, timeout time.Duration, step func(conte
 	return &Refusal{Err: err, Full: class == Full}
 }
 
+// Classify says what kind of error the connection's driver returned.
+func (l Link) Classify(err error) Class { return l.driver.Classify(err) }
+
 // Drop ends the connection without a goodbye.
 func (l Link) Drop(reason error) {
 	l.Transport.Abort(reason)

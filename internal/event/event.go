@@ -1,8 +1,10 @@
-// Package event carries news from the monitors to package pool, which names
-// the pool and passes it on to the user.
+// Package event defines the kinds of event and how severe each is. Package pool
+// publishes the kinds under its own names, and documents them.
 package event
 
-// Kind says what happened. The values are those of pool.EventKind.
+import "log/slog"
+
+// Kind says what happened.
 type Kind string
 
 // The kinds.
@@ -20,7 +22,18 @@ const (
 	Warning       Kind = "warning"
 )
 
-// Event is one piece of news.
+// Level is the kind's severity, in the log and on the status page.
+func (k Kind) Level() slog.Level {
+	switch k {
+	case Tripped, TwoWriters, WriterRevived, EFMAbort:
+		return slog.LevelError
+	case Cleared, HostUp, Reloaded:
+		return slog.LevelInfo
+	}
+	return slog.LevelWarn
+}
+
+// Event is a change of state. Package pool adds the time and the pool's name.
 type Event struct {
 	Kind    Kind
 	Alias   string

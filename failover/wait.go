@@ -1,0 +1,75 @@
+package failover
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/callerr"
+	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wiring"
+)
+
+// Wait returns nil once route has been replaced. It returns an error when ctx
+// ends, or when the route has no host and its time to wait is over.
+func (r *Router[T]) Wait(ctx context.Context, route *wiring.Route[T]) error {
+	var timeout <-chan time.Time
+	if !route.Ready() {
+		left := time.Until(route.WaitUntil)
+		if left <= 0 {
+			return route.Err
+		}
+		timer := time.NewTimer(left)
+		defer timer.Stop()
+		timeout = timer.C
+	}
+	select {
+	case <-route.Replaced:
+		return nil
+	case <-timeout:
+		return route.Err
+	case <-ctx.Done():
+		return r.noHost(route.Snapshot, ctx.Err())
+	}
+}
+
+// planWait says how long calls wait on a route without hosts, and what they get
+// then. r.mu is held.
+func (r *Router[T]) planWait(route *wiring.Route[T], availability wiring.Availability) {
+	now := time.Now()
+	if r.outageAt.IsZero() {
+		r.outageAt = now
+	}
+	err := r.noHost(route.Snapshot, nil)
+	if !r.hadHost && r.urlLeadsToWrongRole(route.Snapshot) {
+		err.Text += "; connect_failover is off, and the instance that the URL leads to does not suit"
+	}
+	route.Err = err
+	switch {
+	case availability == wiring.Refused:
+		h := route.Snapshot.First(hoststate.Refusing)
+		route.Err = fmt.Errorf("standfast: pool %q: %s: %w", r.pool.Pool, h.Addr, h.Err)
+	case r.hadHost && *r.cfg.Enabled:
+		route.WaitUntil = r.outageAt.Add(r.cfg.Timeout)
+	case availability == wiring.Undecided:
+		route.WaitUntil = now.Add(time.Hour) // the probes end by their own timeout
+	}
+}
+
+// noHost returns the error of a call that has sent nothing. ended is the error
+// of its context, if that is why it gave up.
+func (r *Router[T]) noHost(snapshot *hoststate.Snapshot, ended error) *callerr.Failover {
+	f := &callerr.Failover{State: callerr.StateFailed, NoEffect: true, Causes: []error{ErrFailed}}
+	f.Text = fmt.Sprintf("pool %q has no suitable host", r.pool.Pool)
+	if r.mode != "" {
+		f.Text += " for " + string(r.mode)
+	}
+	if ended != nil {
+		f.Text += fmt.Sprintf(" (%v)", ended)
+		f.Causes = append(f.Causes, ended)
+	}
+	problems := hoststate.Problems(snapshot.Hosts)
+	f.Text += ": " + problems.Error()
+	f.Causes = append(f.Causes, problems)
+	return f
+}

@@ -1,0 +1,59 @@
+package hostpool
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+// Config is what a pool needs from its owner.
+type Config struct {
+	Addr    dsn.Addr
+	Driver  engine.Driver
+	Monitor Monitor
+	// Health is told of the connections that break, and of those that work.
+	Health *hoststate.Health
+	// Guard puts a new connection under EFM, until forget is called. idle is true
+	// while nobody holds the connection.
+	Guard func(idle *atomic.Bool) (guard wire.Guard, forget func())
+	// SetUp, if not nil, runs on each new connection before anyone gets it.
+	SetUp func(context.Context, engine.Conn) error
+
+	ConnectTimeout time.Duration
+	// ReaderConnectTimeout, if not zero, applies while the host is not the writer.
+	ReaderConnectTimeout time.Duration
+	// ReconnectInterval is the pause after a failed connect.
+	ReconnectInterval time.Duration
+	// TraceAcquire records where each connection is taken, for [Pool.LongHolds].
+	TraceAcquire bool
+}
+
+// Limits are the settings that can change while the pool runs.
+type Limits struct {
+	MinConns, MaxConns       int
+	IdleTimeout, MaxLifetime time.Duration
+}
+
+// Monitor is the part of topology.Monitor that a pool calls.
+type Monitor interface {
+	Admit(ctx context.Context, addr dsn.Addr, report engine.Report) (generation uint64, err error)
+	Recheck(hoststate.Fault) hoststate.Recheck
+	Refresh()
+}
+
+// Borrower is whoever asks for a connection. Its methods may be called with the
+// pool's lock held, so they must not block.
+type Borrower interface {
+	// Name stands for the borrower in errors.
+	Name() string
+	// CanUse reports whether the borrower may have a connection of this pool. When
+	// that turns false for anyone, the owner must call [Pool.Reroute].
+	CanUse(*Pool) bool
+	// Waited is told the length of each wait in the queue.
+	Waited(time.Duration)
+}

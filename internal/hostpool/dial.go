@@ -1,0 +1,216 @@
+package hostpool
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hoststate"
+)
+
+// slowStart is how long dials are kept to one more than the open connections.
+// Logins share the server's CPU, so ten at once all finish late, while one alone
+// has every caller back at work sooner.
+const slowStart = 100 * time.Millisecond
+
+// dials is the state of a pool's connects. Pool.mu guards it.
+type dials struct {
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running int
+	since   time.Time // when running last rose from zero
+	timer   *time.Timer
+
+	// While lastErr is set there is one dial at a time, and none before retryAt.
+	lastErr error
+	retryAt time.Time
+	// callerErr is lastErr as callers get it. It is nil while they should wait.
+	callerErr error
+	// recheckRound is the round in which the monitor was asked to connect too, or zero.
+	recheckRound uint64
+
+	total, failed int64
+}
+
+// refusesCallers reports whether callers get the last dial's error instead of
+// waiting for the next dial.
+func (d *dials) refusesCallers(now time.Time) bool {
+	return d.callerErr != nil && now.Before(d.retryAt)
+}
+
+// notAdmitted is the failure of a connect that worked, but reached the wrong server.
+type notAdmitted struct{ error }
+
+// startDials starts the dials that the waiters and MinConns call for. p.mu is held.
+func (p *Pool) startDials() {
+	if p.closed {
+		p.noteDrained()
+		return
+	}
+	d, needed := &p.dials, p.queue.Len()
+	if p.routed {
+		needed = max(needed, p.limits.MinConns-p.open())
+	}
+	for d.running < min(needed, p.limits.MaxConns-len(p.conns)) && p.mayDialNow() {
+		if d.running == 0 {
+			d.since = time.Now()
+		}
+		d.running++
+		d.total++
+		ctx, generation, timeout := d.ctx, p.host.Generation, p.connectTimeout()
+		p.wg.Go(func() { p.dial(ctx, generation, timeout) })
+	}
+}
+
+// mayDialNow applies the pause after a failure, and the slow start.
+func (p *Pool) mayDialNow() bool {
+	switch d := &p.dials; {
+	case !p.host.State.Usable():
+		return false
+	case d.lastErr != nil:
+		return d.running == 0 && !p.postponeUntil(d.retryAt)
+	case d.running > len(p.conns):
+		return !p.postponeUntil(d.since.Add(slowStart))
+	}
+	return true
+}
+
+// postponeUntil reports whether at is still to come. If so, it has startDials
+// called again then.
+func (p *Pool) postponeUntil(at time.Time) bool {
+	d := &p.dials
+	wait := time.Until(at)
+	switch {
+	case wait <= 0:
+		return false
+	case d.timer != nil:
+		d.timer.Reset(wait)
+	default:
+		d.timer = time.AfterFunc(wait, func() {
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			p.startDials()
+		})
+	}
+	return true
+}
+
+func (p *Pool) connectTimeout() time.Duration {
+	if p.host.State == hoststate.Writer || p.cfg.ReaderConnectTimeout == 0 {
+		return p.cfg.ConnectTimeout
+	}
+	return p.cfg.ReaderConnectTimeout
+}
+
+func (p *Pool) dial(ctx context.Context, generation uint64, timeout time.Duration) {
+	began := time.Now()
+	c, err := p.connect(ctx, timeout)
+	now := time.Now()
+
+	p.mu.Lock()
+	p.dials.running--
+	unreachable := false
+	switch {
+	case err == nil:
+		p.dials.lastErr, p.dials.callerErr = nil, nil
+		c.toWriter = c.report.Writer && p.host.State == hoststate.Writer
+		p.conns[c] = struct{}{}
+		p.put(c, now)
+	case ctx.Err() == nil && generation == p.host.Generation:
+		unreachable = p.dialFailed(err, began, now)
+	}
+	// A server that still serves open connections is not down for failing a new
+	// one, so then the monitor may answer for it on the connection that it has.
+	fault := hoststate.ConnLost
+	if p.open() == 0 {
+		fault = hoststate.NeedsNewConn
+	}
+	p.startDials()
+	p.mu.Unlock()
+
+	if unreachable {
+		recheck := p.reportFault(fault)
+		if fault != hoststate.NeedsNewConn {
+			recheck.Round = 0 // its answer will not show that the monitor can connect
+		}
+		p.mu.Lock()
+		p.dials.recheckRound = recheck.Round
+		p.mu.Unlock()
+	}
+}
+
+// dialFailed fails the waiters whom waiting would not help, and reports whether
+// the host could not be reached. p.mu is held.
+func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
+	d, pause := &p.dials, p.cfg.ReconnectInterval
+	refusal, refused := errors.AsType[*engine.Refusal](err)
+	_, wrongServer := errors.AsType[notAdmitted](err)
+
+	if promptRetry := d.lastErr != nil && began.Sub(d.retryAt) <= pause; !promptRetry {
+		d.recheckRound = 0 // what the monitor found earlier says nothing about now
+	}
+	monitorConnects := d.recheckRound != 0 && p.host.Rechecked >= d.recheckRound
+	// If the monitor connects between two of our failures, it will start no failover.
+	onlyWeFail := monitorConnects && !wrongServer && !now.Before(d.retryAt)
+
+	d.lastErr, d.callerErr, d.retryAt = err, nil, now.Add(pause)
+	d.failed++
+	if refused || onlyWeFail {
+		d.callerErr = &ConnectError{Addr: p.cfg.Addr, Err: err}
+		nothingToWaitFor := p.open() == 0 && d.running == 0
+		loginRefused := refused && !refusal.Full
+		p.queue.AnswerAll(reply{err: d.callerErr}, func(w *waiter) bool {
+			// After a refused login, a waiter gets one pause to see an open connection released.
+			outOfTime := p.open() == 0 || now.Sub(w.Since) >= pause
+			return nothingToWaitFor || loginRefused && outOfTime
+		})
+	}
+	return !refused && !wrongServer
+}
+
+// reportFault lowers the host's score, and has the monitor probe. p.mu is not held.
+func (p *Pool) reportFault(kind hoststate.FaultKind) hoststate.Recheck {
+	p.cfg.Health.Fault()
+	return p.cfg.Monitor.Recheck(hoststate.Fault{Addr: p.cfg.Addr, Kind: kind})
+}
+
+// connect opens a connection, has the monitor admit it, and sets it up.
+func (p *Pool) connect(ctx context.Context, timeout time.Duration) (*Conn, error) {
+	start := time.Now()
+	c := &Conn{pool: p}
+	guard, forget := p.cfg.Guard(&c.idle)
+	link, report, err := engine.Dial(ctx, p.cfg.Driver, p.cfg.Addr, guard, timeout)
+	if err != nil {
+		forget()
+		return nil, err
+	}
+	left := timeout - time.Since(start)
+	c.Link, c.report, c.forget = link, report, forget
+	if c.generation, err = p.cfg.Monitor.Admit(ctx, p.cfg.Addr, report); err != nil {
+		err = notAdmitted{err}
+	} else if setUp := p.cfg.SetUp; setUp != nil {
+		err = link.Within(ctx, left, func(ctx context.Context) error { return setUp(ctx, link.Conn) })
+	}
+	if err != nil {
+		c.close()
+		return nil, err
+	}
+	p.mu.Lock()
+	lifetime := p.limits.MaxLifetime
+	p.mu.Unlock()
+	c.expires = time.Now().Add(lifetime - rand.N(lifetime/10+1))
+	return c, nil
+}
+
+// Test opens one connection beside those of the pool, and closes it.
+func (p *Pool) Test(ctx context.Context) error {
+	c, err := p.connect(ctx, p.cfg.ConnectTimeout)
+	if err != nil {
+		p.cfg.Monitor.Refresh()
+		return err
+	}
+	c.close()
+	return nil
+}

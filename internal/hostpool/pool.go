@@ -1,0 +1,199 @@
+package hostpool
+
+import (
+	"context"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/waitqueue"
+)
+
+// Pool is the connection pool of one host. It is safe for concurrent use.
+type Pool struct {
+	cfg     Config
+	wg      sync.WaitGroup // of the goroutines that dial and hang up
+	drained chan struct{}
+	inUse   atomic.Int64 // changed under mu
+	waiting atomic.Int64
+
+	// mu guards the fields below. It is never held during I/O, nor while calling
+	// the topology monitor, which calls the pool under its own lock.
+	mu         sync.Mutex
+	limits     Limits
+	host       hoststate.Host
+	stateSince time.Time
+	conns      map[*Conn]struct{} // idle, in use or closing: each takes a slot
+	idle       []*Conn            // the most recently used last
+	closing    int
+	queue      waitqueue.Queue[Borrower, reply]
+	routed     bool // calls are sent here, so MinConns applies
+	closed     bool
+	dials      dials
+}
+
+// reply ends a wait. One of its fields is set.
+type reply struct {
+	conn *Conn
+	err  error
+}
+
+type waiter = waitqueue.Waiter[Borrower, reply]
+
+// New returns an empty pool. It dials nothing until Update shows a usable host.
+func New(cfg Config, limits Limits) *Pool {
+	p := &Pool{cfg: cfg, limits: limits, drained: make(chan struct{}), conns: map[*Conn]struct{}{}}
+	p.dials.ctx, p.dials.cancel = context.WithCancel(context.Background())
+	return p
+}
+
+// Addr returns the host's address.
+func (p *Pool) Addr() dsn.Addr { return p.cfg.Addr }
+
+// Load counts the callers who hold or await a connection. It takes no lock.
+func (p *Pool) Load() int { return int(p.inUse.Load() + p.waiting.Load()) }
+
+// Acquire lends b a working connection. It waits until ctx ends or the deadline
+// passes, and not at all if the deadline is zero. now is the present time, which
+// the caller has just read.
+//
+// The error is ErrReroute, a *ConnectError or a *TimeoutError.
+func (p *Pool) Acquire(ctx context.Context, b Borrower, now, deadline time.Time) (*Conn, error) {
+	r, w := p.takeOrQueue(b, now, deadline)
+	if w != nil {
+		r = p.wait(ctx, w, deadline)
+		b.Waited(time.Since(now))
+	}
+	if r.err != nil {
+		return nil, r.err
+	}
+	if !r.conn.check(ctx, now) {
+		r.conn.Release()
+		return nil, ErrReroute
+	}
+	if p.cfg.TraceAcquire {
+		r.conn.trace()
+	}
+	return r.conn, nil
+}
+
+// takeOrQueue returns a reply at once, or else b's place in the queue.
+func (p *Pool) takeOrQueue(b Borrower, now, deadline time.Time) (reply, *waiter) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	// The owner changes its routes first, and calls Fence and Reroute after. Those
+	// take p.mu too. So a caller on an old route is either turned away here, or has
+	// its connection or its place in the queue seen by them.
+	if !b.CanUse(p) {
+		return reply{err: ErrReroute}, nil
+	}
+	for len(p.idle) > 0 {
+		c := p.idle[len(p.idle)-1]
+		p.idle = slices.Delete(p.idle, len(p.idle)-1, len(p.idle))
+		if now.Before(c.expires) {
+			c.idle.Store(false)
+			p.lend(c, b, now)
+			return reply{conn: c}, nil
+		}
+		p.discard(c)
+	}
+	if deadline.IsZero() {
+		return reply{err: ErrReroute}, nil
+	}
+	if p.open() == 0 && p.dials.refusesCallers(now) {
+		return reply{err: p.dials.callerErr}, nil
+	}
+	w := p.queue.Push(b, now)
+	p.startDials()
+	return reply{}, w
+}
+
+func (p *Pool) wait(ctx context.Context, w *waiter, deadline time.Time) reply {
+	p.waiting.Add(1)
+	defer p.waiting.Add(-1)
+	extended := false
+	return p.queue.Wait(ctx, w, deadline, &p.mu, func() time.Duration {
+		// The deadline is for a busy pool. A dial under way has its own timeout.
+		if p.dials.running > 0 && !extended && ctx.Err() == nil {
+			extended = true
+			return p.connectTimeout()
+		}
+		p.queue.Answer(w, reply{err: p.timeoutError()})
+		return 0
+	})
+}
+
+// open counts the connections that are idle or in use. p.mu is held.
+func (p *Pool) open() int { return len(p.conns) - p.closing }
+
+func (p *Pool) lend(c *Conn, b Borrower, now time.Time) {
+	c.holder, c.lentAt, c.reported = b, now, false
+	p.inUse.Add(1)
+}
+
+func (p *Pool) release(c *Conn) {
+	reusable, now := c.Reusable(), time.Now()
+	if reusable {
+		p.cfg.Health.Success()
+	}
+	p.mu.Lock()
+	if _, ours := p.conns[c]; !ours { // Abandon has given it up
+		p.mu.Unlock()
+		c.Drop(net.ErrClosed)
+		return
+	}
+	defer p.mu.Unlock()
+	c.holder = nil
+	p.inUse.Add(-1)
+	if reusable && now.Before(c.expires) {
+		p.put(c, now)
+	} else {
+		p.discard(c)
+	}
+}
+
+// put gives a working connection to the first waiter, or makes it idle. p.mu is held.
+func (p *Pool) put(c *Conn, now time.Time) {
+	outdated := c.retired.Load() || c.generation != p.host.Generation
+	if p.closed || outdated || p.open() > p.limits.MaxConns {
+		p.discard(c)
+		return
+	}
+	c.idleAt = now
+	for w := p.queue.Front(); w != nil; w = p.queue.Front() {
+		if w.Who.CanUse(p) {
+			p.lend(c, w.Who, now)
+			p.queue.Answer(w, reply{conn: c})
+			return
+		}
+		p.queue.Answer(w, reply{err: ErrReroute})
+	}
+	c.idle.Store(true)
+	p.idle = append(p.idle, c)
+}
+
+// discard closes a connection that nobody holds. It keeps its slot until it is
+// gone, so that the server never sees more than MaxConns. p.mu is held.
+func (p *Pool) discard(c *Conn) {
+	c.closing = true
+	p.closing++
+	p.wg.Go(func() {
+		c.close()
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		delete(p.conns, c)
+		p.closing--
+		p.startDials()
+	})
+}
+
+func (p *Pool) discardIdle() {
+	for _, c := range p.idle {
+		p.discard(c)
+	}
+	p.idle = nil
+}

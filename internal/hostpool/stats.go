@@ -1,0 +1,37 @@
+package hostpool
+
+import (
+	"time"
+
+	"github.com/standfast-db/standfast/internal/hoststate"
+)
+
+// Stats is the state of a pool at one moment.
+type Stats struct {
+	// Host is the last state given to Update, and StateSince when its State last changed.
+	Host       hoststate.Host
+	StateSince time.Time
+	// Holders has the borrower of each connection in use.
+	Holders       []Borrower
+	Idle, Waiting int
+	// Dials counts the connects, and DialErrors those that failed.
+	Dials, DialErrors int64
+	// ConnectErr is the error of the last connect, if that failed.
+	ConnectErr error
+}
+
+// Stats returns the present state.
+func (p *Pool) Stats() Stats {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	stats := Stats{
+		Host: p.host, StateSince: p.stateSince, Idle: len(p.idle), Waiting: p.queue.Len(),
+		Dials: p.dials.total, DialErrors: p.dials.failed, ConnectErr: p.dials.lastErr,
+	}
+	for c := range p.conns {
+		if c.holder != nil {
+			stats.Holders = append(stats.Holders, c.holder)
+		}
+	}
+	return stats
+}

@@ -1,0 +1,95 @@
+package hostpool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/hoststate"
+)
+
+var (
+	errHostChanged = errors.New("the host has changed its state")
+	errReplaced    = errors.New("it is no longer the writer")
+)
+
+// Update takes in the host's new state. Call it before any route shows that state.
+func (p *Pool) Update(host hoststate.Host) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	was := p.host
+	p.host = host
+	if host.State != was.State {
+		p.stateSince = time.Now()
+	}
+	if host.Generation == was.Generation {
+		return
+	}
+	p.discardIdle()
+	for c := range p.conns {
+		c.Retire()
+		if c.pinging.Load() { // its caller has sent nothing, and need not wait for the ping
+			c.Transport.Abort(errHostChanged)
+		}
+	}
+	p.dials.lastErr, p.dials.callerErr = nil, nil
+	if !host.State.Usable() {
+		p.dials.cancel()
+		p.dials.ctx, p.dials.cancel = context.WithCancel(context.Background())
+	}
+}
+
+// Fence aborts the connections that were opened to a writer which snapshot shows
+// to have been replaced.
+func (p *Pool) Fence(snapshot *hoststate.Snapshot) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	writer, state := snapshot.First(hoststate.Writer), p.host.State
+	if host := snapshot.Host(p.cfg.Addr); host != nil {
+		state = host.State
+	}
+	for c := range p.conns {
+		// One name may lead to the successor, so the reports are compared too.
+		hasSuccessor := writer != nil && (writer.Addr != p.cfg.Addr || writer.Report.Outdates(c.report))
+		switch {
+		case !c.toWriter:
+		case hasSuccessor:
+			c.Transport.Abort(fmt.Errorf("%w, %s is", errReplaced, writer.Addr))
+		case state == hoststate.Barred:
+			c.Transport.Abort(errReplaced)
+		}
+	}
+}
+
+// Reroute gives ErrReroute to the waiters who can no longer use the pool.
+func (p *Pool) Reroute() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.queue.AnswerAll(reply{err: ErrReroute}, func(w *waiter) bool { return !w.Who.CanUse(p) })
+}
+
+// SetRouted says whether calls are sent to the host. Only then is MinConns kept open.
+func (p *Pool) SetRouted(routed bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.routed = routed
+	p.startDials()
+}
+
+// SetLimits changes the limits. Connections above them are closed when they are
+// released, or by Maintain.
+func (p *Pool) SetLimits(limits Limits) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.limits = limits
+}
+
+// Abort ends every connection, and so every call on the host.
+func (p *Pool) Abort(reason error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for c := range p.conns {
+		c.Transport.Abort(reason)
+	}
+}

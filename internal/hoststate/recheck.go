@@ -1,0 +1,43 @@
+package hoststate
+
+import "github.com/standfast-db/standfast/internal/dsn"
+
+// Fault is trouble with a host, seen by someone other than the topology monitor.
+type Fault struct {
+	Addr dsn.Addr
+	Kind FaultKind
+	// Err is the reason for Dead.
+	Err error
+}
+
+// FaultKind says what the monitor does about a fault, besides probing every host.
+type FaultKind int
+
+// The kinds of fault.
+const (
+	// ConnLost means that a connection broke. An answer on the monitor's open
+	// connection shows that the host is well.
+	ConnLost FaultKind = iota
+	// NeedsNewConn means that only a new connection can show the host's state,
+	// as after a failed connect.
+	NeedsNewConn
+	// NameMoved means that the host's name may lead to another server by now. All
+	// connections to it are replaced, the monitor's too.
+	NameMoved
+	// Dead means that EFM has given the host up. It is down until it answers again.
+	Dead
+)
+
+// Recheck is the receipt for a reported fault. The zero Recheck is answered by
+// every snapshot.
+type Recheck struct {
+	Addr dsn.Addr
+	// Round is the round of probes that the report started.
+	Round uint64
+}
+
+// Answers reports whether the probes that the recheck started are in the snapshot.
+func (s *Snapshot) Answers(r Recheck) bool {
+	h := s.Host(r.Addr)
+	return h == nil || h.Rechecked >= r.Round
+}

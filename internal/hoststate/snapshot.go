@@ -1,0 +1,127 @@
+// Package hoststate holds what the topology monitor knows about a pool's hosts,
+// in the form in which the rest of the library reads it.
+package hoststate
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+)
+
+// State is what a host is good for.
+type State string
+
+// The states. Package pool publishes them under its own names.
+const (
+	// Unknown hosts have not answered yet, or have just claimed to be the
+	// writer and wait for the other hosts to answer.
+	Unknown State = "unknown"
+	// Down hosts cannot be reached.
+	Down State = "down"
+	// Refusing hosts are alive, but let no connection in.
+	Refusing State = "refusing"
+	// Writer is the one host that gets the writes.
+	Writer State = "writer"
+	// Reader hosts are read-only, or the spares of a multi-writer cluster.
+	Reader State = "reader"
+	// Barred hosts accept writes but must not get any.
+	Barred State = "barred"
+)
+
+// Usable reports whether some mode sends calls to a host in this state.
+func (s State) Usable() bool { return s == Writer || s == Reader }
+
+// Host is one host in a Snapshot.
+type Host struct {
+	Addr  dsn.Addr
+	State State
+	// Err is the reason for Down, Refusing and Barred. A Reader has one while
+	// max_lag keeps it out.
+	Err error
+	// Silent is true while a probe is overdue.
+	Silent bool
+	// Report is the host's last answer.
+	Report engine.Report
+	// Generation grows when the connections to the host must be replaced.
+	Generation uint64
+	// Rechecked is the round of the latest Recheck that has been answered.
+	Rechecked uint64
+	// Discovered is true for a discovered host other than the one the URL leads to.
+	Discovered bool
+	Health     *Health
+}
+
+// Snapshot is a pool's hosts at one moment. It is never modified.
+type Snapshot struct {
+	Hosts []Host
+	// SingleHost is true for one host that belongs to no discovered cluster.
+	SingleHost bool
+	// Epoch grows whenever acknowledged commits may have been lost.
+	Epoch uint64
+	// Replaced is closed when there is a newer snapshot.
+	Replaced chan struct{}
+}
+
+// Host returns the host at addr, or nil.
+func (s *Snapshot) Host(addr dsn.Addr) *Host {
+	for i := range s.Hosts {
+		if s.Hosts[i].Addr == addr {
+			return &s.Hosts[i]
+		}
+	}
+	return nil
+}
+
+// First returns the first host in a state, or nil.
+func (s *Snapshot) First(state State) *Host {
+	for i := range s.Hosts {
+		if s.Hosts[i].State == state {
+			return &s.Hosts[i]
+		}
+	}
+	return nil
+}
+
+// Problem says why the host is of no use to a caller who wanted another role.
+func (h *Host) Problem() error {
+	switch {
+	case h.Err != nil:
+		return h.Err
+	case h.State == Writer:
+		return errors.New("is the writer")
+	case h.State == Reader && h.Report.Writer:
+		return errors.New("is a spare writer")
+	case h.State == Reader:
+		return errors.New("is read-only")
+	}
+	return errors.New("has not answered yet")
+}
+
+// Problems returns an error that names each host and what is wrong there.
+func Problems(hosts []Host) error {
+	p := &problems{hosts: hosts}
+	for _, h := range hosts {
+		if h.Err != nil {
+			p.causes = append(p.causes, h.Err)
+		}
+	}
+	return p
+}
+
+// problems has its causes ready, as database/sql unwraps the error of each call.
+type problems struct {
+	hosts  []Host
+	causes []error
+}
+
+func (p *problems) Error() string {
+	parts := make([]string, len(p.hosts))
+	for i := range p.hosts {
+		parts[i] = p.hosts[i].Addr.String() + ": " + p.hosts[i].Problem().Error()
+	}
+	return strings.Join(parts, "; ")
+}
+
+func (p *problems) Unwrap() []error { return p.causes }

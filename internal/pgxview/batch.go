@@ -1,0 +1,143 @@
+package pgxview
+
+import (
+	"context"
+	"errors"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/sqltext"
+)
+
+var errRowsOpen = errors.New("standfast: the connection is busy: close the open rows or batch first")
+
+// batchResults passes the errors of a batch to the session.
+type batchResults struct {
+	pgx.BatchResults
+	session *session.Session
+	owner   Ownership
+	tx      *transaction
+	ctx     context.Context
+	call    session.Call
+	closed  bool
+	err     error
+}
+
+// SendBatch sends a batch. An Owned session ends with the results or, if the batch
+// begins a transaction, with that.
+func SendBatch(ctx context.Context, s *session.Session, batch *pgx.Batch, owner Ownership) pgx.BatchResults {
+	if s.Reading() { // pgx would say so only when the results are read
+		return pgx.FailedBatchResults(batch, errRowsOpen)
+	}
+	if err := s.CheckBegin(); err != nil {
+		if refused := pgx.FailedBatchResults(batch, err); refused.Tx() != nil {
+			return refused
+		}
+	}
+	b := &batchResults{session: s, owner: owner, ctx: ctx, call: session.Call{Kind: session.Stream}}
+	err := s.Do(ctx, &b.call, func(c engine.Conn) error {
+		b.BatchResults = Native(c).SendBatch(ctx, batch)
+		return nil
+	})
+	if err != nil {
+		if owner == Owned {
+			s.End()
+		}
+		return pgx.FailedBatchResults(batch, err)
+	}
+	for _, q := range batch.QueuedQueries {
+		if sqltext.VerbOf(dsn.Postgres, q.SQL) == sqltext.Commit {
+			b.call.SQL = q.SQL
+		}
+	}
+	if tx := b.BatchResults.Tx(); tx != nil {
+		b.tx = &transaction{Tx: tx, session: s, owner: owner}
+		s.BegunBy(ctx, &b.call)
+	}
+	s.StartReading(b)
+	return b
+}
+
+func (b *batchResults) Tx() pgx.Tx {
+	if b.tx == nil {
+		return nil
+	}
+	return b.tx
+}
+
+// check passes an ordinary error on. Any other ends the batch.
+func (b *batchResults) check(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case b.closed && b.err != nil:
+		return b.err
+	case b.closed, b.session.Ordinary(err):
+		return err
+	}
+	_ = b.BatchResults.Close() // it would repeat err
+	return b.finish(err)
+}
+
+func (b *batchResults) Close() error {
+	if b.closed {
+		return b.err
+	}
+	b.closed, b.err = true, session.ErrPanicked // unless the callbacks return
+	b.session.StopReading(b)
+	err := b.session.Protect(&b.call, func(engine.Conn) error { return b.BatchResults.Close() })
+	b.err = nil
+	return b.finish(err)
+}
+
+func (b *batchResults) finish(err error) error {
+	s := b.session
+	b.closed = true
+	s.StopReading(b)
+	if err != nil {
+		b.err = s.ReadFailed(b.ctx, &b.call, err)
+	}
+	switch {
+	case b.tx == nil && b.owner == Owned:
+		s.End()
+	case b.tx != nil && !b.tx.over() && s.EndIfOver():
+		b.tx.close()
+	}
+	return b.err
+}
+
+func (b *batchResults) Interrupt(reason error) {
+	_ = b.BatchResults.Close() // the connection is gone
+	b.closed, b.err = true, reason
+}
+
+func (b *batchResults) Exec() (pgconn.CommandTag, error) {
+	if b.err != nil {
+		return pgconn.CommandTag{}, b.err
+	}
+	tag, err := b.BatchResults.Exec()
+	return tag, b.check(err)
+}
+
+func (b *batchResults) Query() (pgx.Rows, error) {
+	r := b.nextRows()
+	return r, r.err
+}
+
+func (b *batchResults) QueryRow() pgx.Row { return (*row)(b.nextRows()) }
+
+func (b *batchResults) nextRows() *rows {
+	r := &rows{batch: b}
+	err := b.err
+	if err == nil {
+		r.Rows, err = b.BatchResults.Query()
+	}
+	if err != nil {
+		return r.fail(b.check(err))
+	}
+	return r
+}

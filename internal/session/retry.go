@@ -1,0 +1,74 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/engine"
+)
+
+const maxAttempts = 20
+
+// txOutcome is what a session knows of a transaction of RunTx. The session is
+// asked, and not the function's error, because that may be about another
+// transaction, or may no longer wrap its cause.
+type txOutcome struct {
+	lost       atomic.Bool // before its commit
+	endedEarly atomic.Bool // by a statement, so the function's writes may stand
+}
+
+// outcomeKey carries a *txOutcome to Begin, through database/sql.
+type outcomeKey struct{}
+
+// TxFuncs begin and end a transaction of type T, in one of the two views.
+type TxFuncs[T any] struct {
+	Begin            func(context.Context) (T, error)
+	Commit, Rollback func(T) error
+}
+
+// RunTx runs fn in a transaction, and runs it again after a conflict or after a
+// loss before the commit.
+func RunTx[T any](ctx context.Context, source Source, funcs TxFuncs[T], fn func(T) error) error {
+	var pauses backoff.BackOff
+	for n := 1; ; n++ {
+		again, err := runOnce(ctx, source, funcs, fn)
+		if !again {
+			return err
+		}
+		if n == maxAttempts {
+			return fmt.Errorf("standfast: the transaction failed %d times: %w", n, err)
+		}
+		if pauses == nil {
+			pauses = backoff.NewExponentialBackOff(backoff.WithInitialInterval(2*time.Millisecond),
+				backoff.WithMultiplier(2), backoff.WithMaxInterval(250*time.Millisecond), backoff.WithMaxElapsedTime(0))
+		}
+		select {
+		case <-time.After(pauses.NextBackOff()):
+		case <-ctx.Done():
+			return fmt.Errorf("%w (%w)", err, ctx.Err())
+		}
+	}
+}
+
+func runOnce[T any](ctx context.Context, source Source, funcs TxFuncs[T], fn func(T) error) (again bool, err error) {
+	var outcome txOutcome
+	tx, err := funcs.Begin(context.WithValue(ctx, outcomeKey{}, &outcome))
+	if err != nil {
+		return errors.Is(err, failover.ErrReconnected), err
+	}
+	defer func() { _ = funcs.Rollback(tx) }() // its error would hide fn's
+	if err = fn(tx); err == nil {
+		err = funcs.Commit(tx)
+	}
+	if err == nil || outcome.endedEarly.Load() {
+		return false, err
+	}
+	conflict := source.Classify(err) == engine.Conflict && !errors.Is(err, failover.ErrTxUnknown)
+	return conflict || outcome.lost.Load(), err
+}

@@ -1,0 +1,220 @@
+package session
+
+import (
+	"context"
+	"net"
+
+	"github.com/standfast-db/standfast/internal/engine"
+)
+
+// Session is one caller's hold on a connection, for one call or for many. One
+// goroutine uses it at a time.
+type Session struct {
+	source Source
+	lease  Lease        // nil before the first call and after a loss
+	link   *engine.Link // of the lease
+	// pinned is true once the caller may rely on this very connection.
+	pinned bool
+	// unreported is a loss of which the caller must hear before the session moves
+	// to another connection.
+	unreported *loss
+	// reading is the rows or the batch being read.
+	reading Results
+
+	inTx     bool // between Begin and its Commit or Rollback
+	readOnly bool
+	beginCtx context.Context
+	// txErr is the error of every call until the transaction is ended.
+	txErr error
+	// outcome, if set, tells RunTx what became of its transaction.
+	outcome *txOutcome
+}
+
+// Results are rows or a batch, which keep the connection busy while they are read.
+type Results interface {
+	// Interrupt closes them because the connection is gone.
+	Interrupt(reason error)
+}
+
+// Kind is what a call can do to the database.
+type Kind uint8
+
+// The kinds of call.
+const (
+	// Statement may have any effect.
+	Statement Kind = iota
+	// Stream is a statement that uses up its input or runs callbacks, and so
+	// cannot be started twice even if nothing was sent.
+	Stream
+	// Harmless is a ping, a prepare or a begin.
+	Harmless
+	commit
+	rollback
+)
+
+// Call is what must be known of a call, should it fail.
+type Call struct {
+	Kind Kind
+	SQL  string
+
+	sentBefore uint64 // the transport's count of bytes
+	inTx       bool
+	// serverInTx is what the server said before the call. On MySQL a statement can
+	// end a transaction that the caller still holds.
+	serverInTx bool
+	// consumed is true once a Stream may have been read.
+	consumed bool
+}
+
+// New returns a session that holds no connection yet.
+func New(source Source) Session { return Session{source: source} }
+
+// Closed returns a session whose every call fails with err.
+func Closed(err error) Session { return Session{inTx: true, txErr: err} }
+
+// Attach gives a session without a connection one that the caller has acquired.
+func (s *Session) Attach(lease Lease) { s.lease, s.link = lease, lease.Link() }
+
+// Conn returns the connection that the session holds, or nil.
+func (s *Session) Conn() engine.Conn {
+	if s.lease == nil {
+		return nil
+	}
+	return s.link.Conn
+}
+
+// Do makes a call. It makes it again, on another connection, only if no byte of
+// it was sent and nothing ties the caller to the first.
+func (s *Session) Do(ctx context.Context, c *Call, run func(engine.Conn) error) error {
+	for {
+		if err := s.prepare(ctx, c); err != nil {
+			return err
+		}
+		err := s.attempt(c, run)
+		if err == nil {
+			s.pinned = s.pinned || c.Kind != Harmless
+			return nil
+		}
+		tied := s.pinned || c.inTx || c.consumed
+		if tied || s.sent(c) || !s.lost(ctx, err) {
+			s.pinned = true
+			return s.failed(ctx, c, err)
+		}
+		s.lease.ReportBroken()
+		s.release(err)
+	}
+}
+
+// attempt makes a call on the connection that the session holds.
+func (s *Session) attempt(c *Call, run func(engine.Conn) error) error {
+	link := s.link
+	c.sentBefore, c.serverInTx = link.Transport.Sent(), link.InTx()
+	c.inTx = s.inTx || c.serverInTx
+	if s.outcome != nil && !c.serverInTx {
+		s.outcome.endedEarly.Store(true)
+	}
+	if link.Broken() {
+		err := link.Transport.Explain(net.ErrClosed)
+		link.Transport.Abort(err)
+		return err
+	}
+	c.consumed = c.Kind == Stream
+	return s.Protect(c, run)
+}
+
+// sent reports whether any byte of the call has left.
+func (s *Session) sent(c *Call) bool { return s.link.Transport.Sent() != c.sentBefore }
+
+// Protect runs the driver. If a caller's Valuer or callback panics in there, it
+// gives the connection up, as nobody else would.
+func (s *Session) Protect(c *Call, run func(engine.Conn) error) error {
+	returned := false
+	defer func() {
+		if !returned {
+			s.link.Transport.Abort(ErrPanicked)
+			s.pinned = true
+			s.giveUp(c, ErrPanicked)
+		}
+	}()
+	err := run(s.link.Conn)
+	returned = true
+	return err
+}
+
+// prepare gives the session a connection on which the call may go out.
+func (s *Session) prepare(ctx context.Context, c *Call) error {
+	if err := s.checkTx(c); err != nil {
+		return err
+	}
+	if s.lease != nil {
+		return nil
+	}
+	if err := s.acquire(ctx); err != nil || s.unreported == nil {
+		return err
+	}
+	earlier := s.unreported
+	s.unreported = nil
+	return loss{alias: earlier.alias, host: earlier.host, cause: earlier.cause, noEffect: true}.err()
+}
+
+func (s *Session) acquire(ctx context.Context) error {
+	lease, err := s.source.Acquire(ctx)
+	if err == nil {
+		s.Attach(lease)
+	}
+	return err
+}
+
+// Pin takes a connection now, and ties the caller to it.
+func (s *Session) Pin(ctx context.Context) error {
+	err := s.prepare(ctx, &Call{})
+	s.pinned = err == nil
+	return err
+}
+
+// Reconnect takes a new connection if the last one was lost and the caller has
+// been told so.
+func (s *Session) Reconnect(ctx context.Context) {
+	if s.lease == nil && s.unreported == nil && s.txErr == nil {
+		_ = s.acquire(ctx) // the next call tries again
+	}
+}
+
+// Ping checks the connection.
+func (s *Session) Ping(ctx context.Context) error {
+	return s.Do(ctx, &Call{Kind: Harmless}, func(c engine.Conn) error { return c.Ping(ctx) })
+}
+
+// Reading reports whether rows or a batch are open.
+func (s *Session) Reading() bool { return s.reading != nil }
+
+// StartReading notes the results of the call that Do has just made.
+func (s *Session) StartReading(r Results) { s.reading = r }
+
+// StopReading notes that r has been closed.
+func (s *Session) StopReading(r Results) {
+	if s.reading == r {
+		s.reading = nil
+	}
+}
+
+// release gives the connection back, and the session lives on.
+func (s *Session) release(reason error) {
+	if s.reading != nil {
+		s.reading.Interrupt(reason)
+		s.reading = nil
+	}
+	if s.lease != nil {
+		s.lease.Release()
+		s.lease, s.link = nil, nil
+	}
+}
+
+// End gives the connection back, and makes the session as new.
+func (s *Session) End() {
+	if s.reading != nil && s.lease != nil {
+		s.link.Transport.Cut(ErrReleased) // reading the rest of the rows could block
+	}
+	s.release(ErrReleased)
+	*s = Session{source: s.source}
+}

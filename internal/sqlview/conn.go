@@ -1,0 +1,195 @@
+// Package sqlview is the database/sql driver behind pool.DB.
+//
+// Its connections are virtual. One holds a physical connection only from the
+// moment database/sql takes it until it puts it back. So no caller waits where
+// the fail-fast gate cannot reach it, and both views share the same connections.
+package sqlview
+
+import (
+	"context"
+	"database/sql/driver"
+
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/session"
+)
+
+// Alias is where a Conn gets its physical connections.
+type Alias interface {
+	session.Source
+	// TryAcquire returns a connection if it can without queueing, and else nil.
+	TryAcquire(context.Context) session.Lease
+	// Tripped reports whether the alias is in fail-fast mode.
+	Tripped() bool
+}
+
+// Conn is what database/sql takes for a connection.
+type Conn struct {
+	session session.Session
+	alias   Alias
+	known   *Statements
+	// resetErr is why ResetSession got no connection. database/sql ignores that
+	// error, so the first call reports it.
+	resetErr error
+	stmts    int  // open on it
+	fresh    bool // from Connect, and not used yet
+}
+
+var _ interface {
+	driver.Conn
+	driver.ConnBeginTx
+	driver.ConnPrepareContext
+	driver.ExecerContext
+	driver.QueryerContext
+	driver.NamedValueChecker
+	driver.Pinger
+	driver.SessionResetter
+	driver.Validator
+} = (*Conn)(nil)
+
+// Connect returns a Conn that holds a physical connection. All Conns of an
+// alias share known.
+func Connect(ctx context.Context, alias Alias, known *Statements) (driver.Conn, error) {
+	lease, err := alias.Acquire(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{session: session.New(alias), alias: alias, known: known, fresh: true}
+	c.session.Attach(lease)
+	return c, nil
+}
+
+// ResetSession takes a physical connection. database/sql calls it when it takes
+// c from its pool.
+func (c *Conn) ResetSession(ctx context.Context) error {
+	if c.session.Conn() != nil {
+		return nil
+	}
+	// database/sql holds a lock here that Stmt.Close needs, so a connection with
+	// statements must not wait. After ErrBadConn it calls Connect, which may, and
+	// whose error it does report.
+	var lease session.Lease
+	if c.stmts > 0 || c.alias.Tripped() {
+		if lease = c.alias.TryAcquire(ctx); lease == nil {
+			return driver.ErrBadConn
+		}
+	} else if lease, c.resetErr = c.alias.Acquire(ctx); lease == nil {
+		return nil
+	}
+	c.session.Attach(lease)
+	return nil
+}
+
+// IsValid gives the physical connection back. database/sql calls it when it puts
+// c back into its pool.
+func (c *Conn) IsValid() bool {
+	c.session.End()
+	c.resetErr, c.fresh = nil, false
+	return true
+}
+
+// Close gives the physical connection back.
+func (c *Conn) Close() error {
+	c.session.End()
+	return nil
+}
+
+// use starts a call. It returns the error that ResetSession could not.
+func (c *Conn) use() (err error) {
+	err, c.resetErr, c.fresh = c.resetErr, nil, false
+	return err
+}
+
+func (c *Conn) do(ctx context.Context, call *session.Call, run func(engine.Conn) error) error {
+	if err := c.use(); err != nil {
+		return err
+	}
+	return c.session.Do(ctx, call, run)
+}
+
+// Pin ties the caller to one physical connection, until c is put back.
+func Pin(ctx context.Context, c *Conn) error {
+	if err := c.use(); err != nil {
+		return err
+	}
+	return c.session.Pin(ctx)
+}
+
+// Raw lends the driver's own connection under c to use, as one call.
+func Raw(ctx context.Context, c *Conn, use func(driver.Conn) error) error {
+	return c.do(ctx, &session.Call{Kind: session.Stream}, func(conn engine.Conn) error { return conn.Raw(ctx, use) })
+}
+
+// CheckNamedValue leaves the arguments to the engine.
+func (*Conn) CheckNamedValue(*driver.NamedValue) error { return nil }
+
+// Ping implements driver.Pinger.
+func (c *Conn) Ping(ctx context.Context) error {
+	if err := c.use(); err != nil {
+		return err
+	}
+	return c.session.Ping(ctx)
+}
+
+// ExecContext implements driver.ExecerContext.
+func (c *Conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	return c.exec(ctx, query, args, false)
+}
+
+// QueryContext implements driver.QueryerContext.
+func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	return c.query(ctx, query, args, false)
+}
+
+func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (result driver.Result, err error) {
+	if c.session.SkipRollback(query) {
+		return driver.RowsAffected(0), nil
+	}
+	err = c.do(ctx, &session.Call{SQL: query}, func(conn engine.Conn) (err error) {
+		result, err = conn.Exec(ctx, query, args, prepared)
+		return err
+	})
+	return result, err
+}
+
+func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Rows, error) {
+	r := &rows{session: &c.session, ctx: ctx, call: session.Call{SQL: query}}
+	err := c.do(ctx, &r.call, func(conn engine.Conn) (err error) {
+		r.rows, err = conn.Query(ctx, query, args, prepared)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	c.session.StartReading(r)
+	return r, nil
+}
+
+// Begin implements driver.Conn.
+func (c *Conn) Begin() (driver.Tx, error) {
+	return c.BeginTx(context.Background(), driver.TxOptions{})
+}
+
+// BeginTx implements driver.ConnBeginTx.
+func (c *Conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	if err := c.use(); err != nil {
+		return nil, err
+	}
+	t := &tx{session: &c.session, ctx: ctx}
+	err := c.session.Begin(ctx, opts.ReadOnly, func(conn engine.Conn) (err error) {
+		t.tx, err = conn.Begin(ctx, opts)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return t, nil
+}
+
+type tx struct {
+	session *session.Session
+	ctx     context.Context
+	tx      driver.Tx
+}
+
+func (t *tx) Commit() error   { return t.session.Commit(t.ctx, t.tx.Commit, t.tx.Rollback) }
+func (t *tx) Rollback() error { return t.session.Rollback(t.ctx, t.tx.Rollback) }

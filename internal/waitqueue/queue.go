@@ -1,0 +1,117 @@
+// Package waitqueue is the queue in which callers wait for a connection.
+package waitqueue
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// Queue is first in, first out. W identifies a caller, and R is the reply that
+// ends its wait. The owner's lock guards the queue.
+//
+// Its length is bounded by the callers themselves: it holds nothing but
+// goroutines that already exist.
+type Queue[W, R any] struct {
+	head, tail *Waiter[W, R]
+	len        int
+	free       sync.Pool // of *Waiter[W, R]
+}
+
+// Waiter is one caller's place in a queue.
+type Waiter[W, R any] struct {
+	Who   W
+	Since time.Time
+
+	reply      chan R // room for one, so that answering never blocks
+	timer      *time.Timer
+	queued     bool
+	prev, next *Waiter[W, R]
+}
+
+// Len counts the waiters.
+func (q *Queue[W, R]) Len() int { return q.len }
+
+// Front returns the waiter who came first, or nil.
+func (q *Queue[W, R]) Front() *Waiter[W, R] { return q.head }
+
+// Push adds a waiter, who must then unlock and call Wait.
+func (q *Queue[W, R]) Push(who W, now time.Time) *Waiter[W, R] {
+	w, ok := q.free.Get().(*Waiter[W, R])
+	if !ok {
+		w = &Waiter[W, R]{reply: make(chan R, 1)}
+	}
+	w.Who, w.Since, w.queued, w.prev = who, now, true, q.tail
+	if q.tail == nil {
+		q.head = w
+	} else {
+		q.tail.next = w
+	}
+	q.tail = w
+	q.len++
+	return w
+}
+
+// Answer removes w and ends its wait. The owner must not touch w afterwards.
+func (q *Queue[W, R]) Answer(w *Waiter[W, R], reply R) {
+	if w.prev == nil {
+		q.head = w.next
+	} else {
+		w.prev.next = w.next
+	}
+	if w.next == nil {
+		q.tail = w.prev
+	} else {
+		w.next.prev = w.prev
+	}
+	w.queued, w.prev, w.next = false, nil, nil
+	q.len--
+	w.reply <- reply
+}
+
+// AnswerAll gives reply to the waiters that match.
+func (q *Queue[W, R]) AnswerAll(reply R, match func(*Waiter[W, R]) bool) {
+	for w := q.head; w != nil; {
+		next := w.next
+		if match(w) {
+			q.Answer(w, reply)
+		}
+		w = next
+	}
+}
+
+// Wait returns w's reply. It is called without mu, the owner's lock. When ctx
+// ends or the deadline passes it calls expire with mu held, which either answers
+// w or returns how much longer to wait.
+func (q *Queue[W, R]) Wait(ctx context.Context, w *Waiter[W, R], deadline time.Time, mu *sync.Mutex, expire func() time.Duration) R {
+	defer q.recycle(w)
+	for left := deadline.Sub(w.Since); ; {
+		if w.timer == nil {
+			w.timer = time.NewTimer(left)
+		} else {
+			w.timer.Reset(left)
+		}
+		select {
+		case reply := <-w.reply:
+			return reply
+		case <-ctx.Done():
+		case <-w.timer.C:
+		}
+		mu.Lock()
+		if w.queued {
+			left = expire()
+		}
+		answered := !w.queued
+		mu.Unlock()
+		if answered {
+			return <-w.reply
+		}
+	}
+}
+
+func (q *Queue[W, R]) recycle(w *Waiter[W, R]) {
+	w.timer.Stop()
+	var nobody W
+	w.Who = nobody
+	q.free.Put(w)
+}

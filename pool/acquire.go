@@ -1,0 +1,164 @@
+package pool
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/callerr"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/session"
+)
+
+// Acquire is the path of every call: the gate, the route, the alias's cap and the
+// host's pool. It sends nothing of the caller's, so it may try as many connections
+// and hosts as it takes.
+func (h *handle) Acquire(ctx context.Context) (session.Lease, error) {
+	for ctx.Err() == nil {
+		b := h.binding.Load()
+		if b.err != nil {
+			return nil, b.err
+		}
+		// The route is read first: a trip that comes after the look at the gate
+		// replaces it, and so ends the wait below.
+		r := b.route()
+		if err := b.gate.Err(); err != nil {
+			h.rejected.Add(1)
+			return nil, err
+		}
+		if !r.Ready() {
+			if err := b.awaitRoute(ctx, r); err != nil {
+				return nil, callerr.NoEffect(err)
+			}
+			continue
+		}
+		now := time.Now()
+		conn, err := b.borrow(ctx, r, now, now.Add(b.cluster().sizes.Load().AcquireTimeout))
+		if err == nil {
+			return lease{conn}, nil
+		}
+		if !errors.Is(err, hostpool.ErrReroute) {
+			return nil, b.acquireError(ctx, now, err)
+		}
+	}
+	return nil, ctx.Err()
+}
+
+// TryAcquire returns a connection only if it can do so without queueing.
+func (h *handle) TryAcquire(ctx context.Context) session.Lease {
+	b := h.binding.Load()
+	if b.err != nil || b.gate.Err() != nil {
+		return nil
+	}
+	conn, err := b.borrow(ctx, b.route(), time.Now(), time.Time{})
+	if err != nil {
+		return nil // Acquire will report it
+	}
+	return lease{conn}
+}
+
+// awaitRoute waits until r is replaced.
+func (b *binding) awaitRoute(ctx context.Context, r *route) error {
+	if !b.current() {
+		return nil // the reload's wake-up may have come before r was read
+	}
+	b.handle.awaitingHost.Add(1)
+	defer b.handle.awaitingHost.Add(-1)
+	return b.group.router.Wait(ctx, r)
+}
+
+// borrow takes a place under the alias's cap, and then a connection. A zero
+// deadline keeps the caller out of the queues.
+func (b *binding) borrow(ctx context.Context, r *route, now, deadline time.Time) (*hostpool.Conn, error) {
+	if b.capped() {
+		if err := b.handle.cap.take(ctx, b, deadline); err != nil {
+			return nil, err
+		}
+		r, now = b.route(), time.Now()
+	}
+	conn, err := b.borrowOn(ctx, r, now, deadline)
+	switch {
+	case err == nil:
+		b.handle.acquired.Add(1)
+	case b.capped():
+		b.handle.cap.give()
+	}
+	return conn, err
+}
+
+// borrowOn asks the host that the strategy picks, and the route's other hosts if
+// that one cannot be connected to.
+func (b *binding) borrowOn(ctx context.Context, r *route, now, deadline time.Time) (*hostpool.Conn, error) {
+	if !r.Ready() {
+		return nil, hostpool.ErrReroute
+	}
+	picked := b.group.router.Pick(r)
+	conn, err := picked.Acquire(ctx, b, now, deadline)
+	for _, other := range r.Targets {
+		if _, connectFailed := errors.AsType[*hostpool.ConnectError](err); !connectFailed {
+			break
+		}
+		if other != picked {
+			conn, err = other.Acquire(ctx, b, time.Now(), deadline)
+		}
+	}
+	return conn, err
+}
+
+// acquireError turns an error of borrow, which began at since, into the caller's.
+func (b *binding) acquireError(ctx context.Context, since time.Time, err error) error {
+	pool := b.cluster().name
+	if connect, ok := errors.AsType[*hostpool.ConnectError](err); ok {
+		if engine.Refused(err) {
+			return callerr.NoEffect(fmt.Errorf("standfast: pool %q: %w", pool, connect))
+		}
+		return unreachable(fmt.Errorf("pool %q: %w", pool, connect))
+	}
+	if errors.Is(ctx.Err(), context.Canceled) {
+		return ctx.Err()
+	}
+	b.handle.timeouts.Add(1)
+	timeout, atHost := errors.AsType[*hostpool.TimeoutError](err)
+	if atHost {
+		err = describeTimeout(pool, timeout)
+	}
+	err = fmt.Errorf("alias %q waited %v for a connection: %w", b.name, time.Since(since).Round(time.Millisecond), err)
+	if ended := ctx.Err(); ended != nil {
+		err = fmt.Errorf("%w (%w)", err, ended)
+	}
+	if atHost && timeout.Connecting {
+		return unreachable(err)
+	}
+	return callerr.NoEffect(fmt.Errorf("standfast: %w", err))
+}
+
+// unreachable is failover.ErrFailed for a host that the monitor takes to be well,
+// but to which no connect has worked in time.
+func unreachable(err error) error {
+	return &callerr.Failover{State: callerr.StateFailed, Text: err.Error(), NoEffect: true, Causes: []error{failover.ErrFailed, err}}
+}
+
+// describeTimeout says why a host had no connection, and who holds them all.
+func describeTimeout(pool string, t *hostpool.TimeoutError) error {
+	names := slices.SortedFunc(maps.Keys(t.Holders), func(a, b string) int {
+		return cmp.Or(t.Holders[b]-t.Holders[a], strings.Compare(a, b))
+	})
+	for i, name := range names {
+		names[i] = fmt.Sprintf("%s (%d)", name, t.Holders[name])
+	}
+	err := fmt.Errorf("%w: the %d connections of pool %q to %s are held by %s", ErrBusy, t.InUse, pool, t.Addr, strings.Join(names, ", "))
+	if t.Connecting {
+		err = fmt.Errorf("still connecting to %s", t.Addr)
+	}
+	if t.ConnectErr != nil {
+		err = fmt.Errorf("%w; the last connect failed: %w", err, t.ConnectErr)
+	}
+	return err
+}

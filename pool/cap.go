@@ -1,0 +1,67 @@
+package pool
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/waitqueue"
+)
+
+// aliasCap bounds the connections that one alias holds at a time.
+type aliasCap struct {
+	mu    sync.Mutex // guards the fields below
+	taken int
+	queue waitqueue.Queue[*binding, error]
+}
+
+// take returns nil once the alias is below its cap. Like a host pool, it returns
+// hostpool.ErrReroute if the caller should choose again, or may not wait.
+func (c *aliasCap) take(ctx context.Context, b *binding, deadline time.Time) error {
+	c.mu.Lock()
+	full := c.taken >= b.cfg.MaxConns
+	switch {
+	case !b.hasHost(), full && deadline.IsZero():
+		c.mu.Unlock()
+		return hostpool.ErrReroute
+	case !full:
+		c.taken++
+		c.mu.Unlock()
+		return nil
+	}
+	since := time.Now()
+	w := c.queue.Push(b, since)
+	c.mu.Unlock()
+	err := c.queue.Wait(ctx, w, deadline, &c.mu, func() time.Duration {
+		c.queue.Answer(w, fmt.Errorf("%w: the alias itself holds the %d connections that its max_conns allows", ErrBusy, b.cfg.MaxConns))
+		return 0
+	})
+	b.Waited(time.Since(since))
+	return err
+}
+
+// give passes a place on to the first waiter, or frees it.
+func (c *aliasCap) give() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if w := c.queue.Front(); w != nil && c.taken <= w.Who.cfg.MaxConns {
+		c.queue.Answer(w, nil)
+		return
+	}
+	c.taken--
+}
+
+// reroute sends back the waiters whose alias has lost its host or been reloaded.
+func (c *aliasCap) reroute() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.queue.AnswerAll(hostpool.ErrReroute, func(w *waitqueue.Waiter[*binding, error]) bool { return !w.Who.hasHost() })
+}
+
+func (c *aliasCap) waiting() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.queue.Len()
+}

@@ -1,0 +1,84 @@
+package pool
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"log/slog"
+
+	"github.com/standfast-db/standfast/failfast"
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/callerr"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/link"
+	"github.com/standfast-db/standfast/internal/sqlview"
+)
+
+// connector is the database/sql driver of one alias. Package audit reaches the
+// alias through it too, as a link.Alias.
+type connector struct{ handle *handle }
+
+var _ link.Alias = connector{}
+
+func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
+	return sqlview.Connect(ctx, c.handle, &c.handle.statements)
+}
+
+func (c connector) Driver() driver.Driver { return c }
+
+func (connector) Open(string) (driver.Conn, error) {
+	return nil, errors.New("standfast: connections come from pool.Get")
+}
+
+// Close is called when the embedded *sql.DB is closed, which cannot be undone.
+// If a library has done that, the alias gets a new one.
+func (c connector) Close() error {
+	closed := func() bool { return errors.Is(c.handle.binding.Load().err, ErrClosed) }
+	if !closed() {
+		db := newDB(c.handle)
+		if c.handle.db.Store(db); closed() {
+			return db.DB.Close()
+		}
+	}
+	return nil
+}
+
+func (c connector) Engine() dsn.Engine { return c.handle.engine }
+
+func (c connector) Logger() *slog.Logger { return c.handle.binding.Load().cluster().options.logger }
+
+func (c connector) Transient(err error) bool {
+	if marked, ok := errors.AsType[*callerr.Marked](err); ok && marked.Transient {
+		return true
+	}
+	for _, kind := range []error{
+		failfast.ErrTripped, failover.ErrFailed, failover.ErrReconnected, failover.ErrTxUnknown, ErrBusy, context.DeadlineExceeded,
+	} {
+		if errors.Is(err, kind) {
+			return true
+		}
+	}
+	switch c.handle.Classify(err) {
+	case engine.Lost, engine.ReadOnly, engine.Full, engine.Conflict:
+		return true
+	}
+	return false
+}
+
+func (c connector) State() link.State {
+	for {
+		b := c.handle.binding.Load()
+		r := b.route()
+		state := link.State{
+			FailFast:  b.cfg.FailFast,
+			Tripped:   b.gate.Err() != nil,
+			Available: r.Ready() && b.err == nil,
+			Epoch:     b.cluster().id<<40 + r.Snapshot.Epoch,
+			Changed:   r.Replaced,
+		}
+		if b.current() {
+			return state
+		}
+	}
+}

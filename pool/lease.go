@@ -1,0 +1,110 @@
+package pool
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/standfast-db/standfast/failfast"
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hoststate"
+)
+
+// lease implements session.Lease: it carries a session's reports to the topology
+// monitor. It is one pointer, so handing it out allocates nothing.
+type lease struct{ conn *hostpool.Conn }
+
+// binding is the one under which the connection was acquired.
+func (l lease) binding() *binding { return l.conn.Holder().(*binding) }
+
+func (l lease) Link() *engine.Link { return &l.conn.Link }
+
+func (l lease) Origin() (alias string, host dsn.Addr) { return l.binding().name, l.conn.Pool().Addr() }
+
+func (l lease) Release() {
+	b := l.binding()
+	l.conn.Release()
+	if b.capped() {
+		b.handle.cap.give()
+	}
+}
+
+// ReportTimeout has the hosts probed, because callers with short deadlines never
+// wait long enough for EFM to notice a stall.
+func (l lease) ReportTimeout() { l.binding().cluster().monitor.Refresh() }
+
+func (l lease) ReportBroken() { l.conn.ReportLoss() }
+
+func (l lease) ReportLoss() (awaitHost func(context.Context) error) {
+	b := l.binding()
+	b.handle.lost.Add(1)
+	recheck := l.conn.ReportLoss()
+	if !*b.cluster().cfg.Failover.Enabled {
+		return nil
+	}
+	return func(ctx context.Context) error { return b.handle.awaitRecovery(ctx, b.cluster(), recheck) }
+}
+
+// awaitRecovery waits until the alias has a suitable host, other than one that
+// the monitor of c is still rechecking. It returns why there is none.
+func (h *handle) awaitRecovery(ctx context.Context, c *cluster, recheck hoststate.Recheck) error {
+	for {
+		b := h.binding.Load()
+		if b.err != nil {
+			return errors.Unwrap(b.err) // without the mark that the call had no effect
+		}
+		if b.cluster() != c {
+			recheck = hoststate.Recheck{} // a new monitor has probed every host afresh
+		}
+		r := b.route()
+		if trip, tripped := errors.AsType[*failfast.TrippedError](b.gate.Err()); tripped {
+			// Not ErrTripped, which promises that nothing was sent. The gate trips just
+			// before the route gets its error.
+			return cmp.Or(r.Err, trip.Cause)
+		}
+		if r.Recovered(recheck) {
+			return nil
+		}
+		if err := b.awaitRoute(ctx, r); err != nil {
+			return err
+		}
+	}
+}
+
+// Demoted takes a read-only error only as a hint, as a session can make itself read-only.
+func (l lease) Demoted(ctx context.Context) bool {
+	b := l.binding()
+	monitor := b.cluster().monitor
+	snapshot := monitor.Snapshot()
+	switch mode := b.group.mode; {
+	case mode == failover.StrictWriter, mode == "" && !snapshot.SingleHost:
+		return l.confirmDemotion(ctx)
+	case mode == "": // no role is enforced, but the name may have moved to a new writer
+		if !l.outdated(snapshot) {
+			monitor.Recheck(hoststate.Fault{Addr: l.conn.Pool().Addr(), Kind: hoststate.NameMoved})
+		}
+	case l.conn.ToWriter():
+		monitor.Refresh()
+	}
+	return false
+}
+
+// confirmDemotion has the hosts probed, and reports whether this one has changed.
+func (l lease) confirmDemotion(ctx context.Context) bool {
+	c := l.binding().cluster()
+	l.conn.Retire()
+	// PostgreSQL tells its sessions of a reload one by one, so the monitor's may
+	// not have heard yet. A new one has.
+	recheck := c.monitor.Recheck(hoststate.Fault{Addr: l.conn.Pool().Addr(), Kind: hoststate.NeedsNewConn})
+	snapshot := c.await(ctx, func(s *hoststate.Snapshot) bool { return l.outdated(s) || s.Answers(recheck) })
+	return snapshot != nil && l.outdated(snapshot)
+}
+
+// outdated reports whether the host has changed since the connection was opened.
+func (l lease) outdated(snapshot *hoststate.Snapshot) bool {
+	host := snapshot.Host(l.conn.Pool().Addr())
+	return host == nil || host.Generation != l.conn.Generation()
+}

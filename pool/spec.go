@@ -1,0 +1,82 @@
+package pool
+
+import (
+	"fmt"
+	"reflect"
+	"slices"
+
+	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/internal/drivers"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/rds"
+)
+
+// poolSpec is a pool alias that has been checked, but not started. It is never
+// modified.
+type poolSpec struct {
+	name          string
+	cfg           *alias.Pool
+	options       *options
+	source        *dsn.Source
+	driver        engine.Driver
+	monitorDriver engine.Driver
+	extras        []engine.ExtraQuery // what the topology monitor's probes also ask
+}
+
+func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
+	o := r.options
+	warn := func(text string) { r.events.publish(name, event.Event{Kind: event.Warning, Message: text}) }
+	source, err := dsn.Parse(cfg.URL)
+	if err != nil {
+		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
+	}
+	s := &poolSpec{name: name, cfg: &cfg, options: o, source: &source}
+	if cfg.PasswordFile != "" {
+		if _, err := readPassword(cfg.PasswordFile); err != nil {
+			return nil, fmt.Errorf("pools.%s.password_file: %w", name, err)
+		}
+	}
+	settings := engine.Settings{Source: &source, Dial: o.dial, Credentials: s.login, StatementCache: *cfg.StatementCache}
+	hooks := drivers.Hooks{Pgx: forPool(name, o.pgxConfig), MySQL: forPool(name, o.mysqlConfig)}
+	if s.driver, err = drivers.New(settings, hooks); err != nil {
+		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
+	}
+	if s.monitorDriver, err = drivers.New(drivers.ForMonitors(settings, cfg.Monitoring.Options), hooks); err != nil {
+		return nil, fmt.Errorf("pools.%s.monitoring: %w", name, err)
+	}
+	discovery, err := rds.NewDiscovery(source.Hosts, engine.Dialect(cfg.Topology.Dialect), cfg.Topology.HostPattern, warn)
+	if err != nil {
+		return nil, fmt.Errorf("pools.%s.topology.host_pattern: %w", name, err)
+	}
+	s.driver = discovery.Adapt(s.driver, *cfg.Topology.GreenNodeReplacement)
+	s.monitorDriver = discovery.Adapt(s.monitorDriver, *cfg.Topology.GreenNodeReplacement)
+	s.extras = []engine.ExtraQuery{discovery.Ask}
+	if cfg.Failover.MaxLag > 0 {
+		s.extras = append(s.extras, engine.AskProgress)
+	}
+	return s, nil
+}
+
+// withSizes returns s with the sizes that its pool has taken on since.
+func (s *poolSpec) withSizes(cfg *alias.Pool) *poolSpec {
+	resized := *s
+	resized.cfg = cfg
+	return &resized
+}
+
+// canResizeTo reports whether other differs at most in what a running pool can take on.
+func (s *poolSpec) canResizeTo(other *poolSpec) bool {
+	fixed := func(p alias.Pool) alias.Pool {
+		p.MinConns, p.MaxConns, p.AcquireTimeout, p.IdleTimeout, p.MaxLifetime = 0, 0, 0, 0, 0
+		p.Failover.Mode = "" // each alias has its own copy
+		return p
+	}
+	return s.name == other.name && reflect.DeepEqual(fixed(*s.cfg), fixed(*other.cfg))
+}
+
+// sharesHost reports whether the two URLs have a host in common.
+func (s *poolSpec) sharesHost(other *poolSpec) bool {
+	return slices.ContainsFunc(s.source.Hosts, func(addr dsn.Addr) bool { return slices.Contains(other.source.Hosts, addr) })
+}

@@ -1,0 +1,295 @@
+package topology
+
+import (
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wiring"
+)
+
+// maxBoots bounds the servers remembered behind one name.
+const maxBoots = 16
+
+type status int
+
+const (
+	unprobed status = iota
+	down
+	refusing
+	up
+)
+
+// cluster is the monitor's state machine. It does no I/O, and is told the time.
+//
+// Probes overlap and answers come in any order, so freshness is counted in
+// rounds: whoever needs news starts a round, and an answer counts for the round
+// in which its probe began.
+type cluster struct {
+	cfg    Config
+	pool   wiring.Topology
+	demand wiring.Demand
+
+	members []*member
+	seeds   []*member // the hosts in the URL, once the members have been discovered
+	round   uint64
+	epoch   uint64
+
+	writer    *member
+	last      *member           // the writer, or the last one
+	vacated   uint64            // the round in which it lost its place
+	vacantAt  time.Time         // and when
+	split     bool              // several hosts claim the place, and none is better
+	timelines map[string]uint32 // the highest seen, by lineage
+
+	discovered bool
+	urlTarget  dsn.Addr // the member that the URL leads to
+	positions  positionLog
+
+	searchingAt time.Time // zero while every demand is met
+	highUntil   time.Time
+	// graceUntil is how long hosts that were never heard are waited for, after
+	// the first answer of one that accepts writes. Where every connect is slow,
+	// they are all silent by then.
+	graceUntil time.Time
+}
+
+type member struct {
+	addr   dsn.Addr
+	status status
+	err    error
+	report engine.Report
+	boots  []string // the server runs seen under this name: several behind a balancer
+	silent bool     // the probe in flight is overdue
+	hungUp bool     // the monitor itself closed the connection before this probe
+	redial bool     // the next probe needs a new connection
+
+	// Rounds: of the latest probe, of the latest finished one, in which a dead
+	// host was wanted back, of its claim to be the writer, of the latest doubt,
+	// and of the latest doubt looked into.
+	probeRound, answerRound, retryRound, claimRound, recheckRound, rechecked uint64
+
+	promoted    bool    // it went from read-only to writable without a restart
+	overdue     bool    // a comeback may have been allowed without its pending answer
+	contested   bool    // the writer was seen alive and writable beside it
+	interrupted bool    // it died or restarted as the writer
+	successor   *member // set while it is refused as a replaced writer
+	announced   bool    // as a second writer
+
+	seed       bool
+	unlistedAt time.Time // since when the writer has not listed it
+	lagErr     error     // why it may not serve as a reader
+	currentAt  time.Time // up to when it is known to have every commit
+	warned     bool      // that its lag cannot be read
+	health     *hoststate.Health
+
+	failures              int
+	jitter                float64
+	began, ended, dialled time.Time
+
+	generation  uint64
+	published   hoststate.Host
+	publishedAt time.Time
+}
+
+func newCluster(cfg Config, pool wiring.Topology, now time.Time) *cluster {
+	c := &cluster{cfg: cfg, pool: pool, round: 1, vacantAt: now, timelines: map[string]uint32{}}
+	for _, addr := range pool.Hosts {
+		c.add(addr)
+	}
+	return c
+}
+
+func (c *cluster) add(addr dsn.Addr) *member {
+	m := &member{addr: addr, recheckRound: c.round, rechecked: c.round, health: hoststate.NewHealth(c.pool.ClearAfter)}
+	m.published = hoststate.Host{Addr: addr, State: hoststate.Unknown, Health: m.health}
+	c.members = append(c.members, m)
+	return m
+}
+
+func (c *cluster) find(addr dsn.Addr) *member {
+	if i := slices.IndexFunc(c.members, func(m *member) bool { return m.addr == addr }); i >= 0 {
+		return c.members[i]
+	}
+	return nil
+}
+
+func (c *cluster) singleHost() bool { return len(c.members) == 1 && !c.discovered }
+
+// rolesMatter reports whether roles matter. One plain host serves in any role.
+func (c *cluster) rolesMatter() bool { return !c.singleHost() || c.demand.Writer }
+
+// refusesMonitor reports whether the host refuses the monitor but keeps its role, as it
+// may well be serving the pool's open connections.
+func (m *member) refusesMonitor() bool { return m.status == up && m.err != nil }
+
+// reportStale reports whether the host's last report may be out of date.
+func (m *member) reportStale() bool { return m.silent || m.refusesMonitor() }
+
+// startRound starts a round.
+func (c *cluster) startRound() uint64 {
+	c.round++
+	return c.round
+}
+
+// recheck starts a round that new connections to m must wait for.
+func (c *cluster) recheck(m *member) { m.recheckRound = c.startRound() }
+
+// retryDownHosts has the dead hosts tried again in this round. When one host comes
+// back, as after a network cut, a better one may be back as well.
+func (c *cluster) retryDownHosts() {
+	for _, m := range c.members {
+		if m.status == down {
+			m.retryRound = c.round
+		}
+	}
+}
+
+// beginProbe notes the start of a probe, and says whether it needs a new connection.
+func (c *cluster) beginProbe(m *member, now time.Time) (redial bool) {
+	redial = m.redial || c.shouldResolveAgain(m, now)
+	m.probeRound, m.began, m.silent, m.redial, m.overdue = c.round, now, false, false, false
+	m.hungUp = redial
+	return redial
+}
+
+// finishProbe notes the result of a probe.
+func (c *cluster) finishProbe(m *member, answer engine.Answer, err error, now time.Time) {
+	watched := m.err == nil && (m.hungUp || now.Sub(m.ended) < grace)
+	m.answerRound, m.ended, m.silent = m.probeRound, now, false
+	m.jitter = 0.5 + rand.Float64()/2
+	if err == nil && answer.Discovered {
+		c.discover(m, answer, now)
+	}
+	switch {
+	case !slices.Contains(c.members, m):
+	case err == nil:
+		if answer.Reconnected {
+			m.dialled = now
+		}
+		// A new connection hints at a restart only if the old one broke, and not just
+		// now: a host that hangs up after each answer would be doubted without end.
+		answer.Reconnected = answer.Reconnected && !watched
+		if m.status == unprobed && answer.Writer && c.graceUntil.IsZero() {
+			c.graceUntil = now.Add(grace)
+		}
+		m.err, m.failures = nil, 0
+		c.recordAnswer(m, answer)
+		c.noteProgress(m, answer.Progress, now)
+		if m.health.Success(); answer.Took > 0 {
+			m.health.NoteResponse(answer.Took)
+		}
+	case engine.Refused(err):
+		m.err = err
+		m.failures++
+		if !m.published.State.Usable() {
+			m.status = refusing
+		}
+	default:
+		c.markDown(m, err)
+	}
+}
+
+func (c *cluster) markDown(m *member, err error) {
+	m.status, m.err = down, err
+	m.failures++
+	m.health.Fault()
+	m.interrupted = m == c.last
+}
+
+// recordAnswer takes in what a host says about itself.
+func (c *cluster) recordAnswer(m *member, answer engine.Answer) {
+	was, now := m.report, answer.Report
+	known := len(m.boots) > 0
+	restarted := m.remember(now.BootID) && known
+	returned := m.status != up || restarted
+	moved := was.Writer && now.Writer && was.Timeline != now.Timeline
+	if restarted || moved {
+		m.generation++
+	}
+	m.status, m.report = up, now
+
+	if !now.Writer {
+		m.successor, m.promoted, m.contested, m.announced = nil, false, false, false
+		return
+	}
+	if restarted || !was.Writer {
+		m.promoted = known && !restarted
+	}
+	if c.noteTimeline(now) {
+		m.successor = nil
+	}
+	switch {
+	case m == c.writer && (returned || moved || answer.Reconnected):
+		// It may have been replaced while nobody was watching.
+		m.interrupted = m.interrupted || restarted
+		c.epoch++
+		c.recheck(m)
+		c.retryDownHosts()
+	case m != c.writer && (returned || !was.Writer):
+		m.claimRound = c.startRound()
+		if returned {
+			c.retryDownHosts()
+		}
+	}
+}
+
+// remember reports whether boot is new under this name.
+func (m *member) remember(boot string) bool {
+	if slices.Contains(m.boots, boot) {
+		return false
+	}
+	m.boots = append(m.boots[max(0, len(m.boots)-maxBoots+1):], boot)
+	return true
+}
+
+// noteTimeline reports whether r shows a promotion later than all seen before.
+func (c *cluster) noteTimeline(r engine.Report) bool {
+	best := c.timelines[r.ClusterID]
+	if !r.Writer || r.Timeline <= best {
+		return false
+	}
+	c.timelines[r.ClusterID] = r.Timeline
+	return best != 0
+}
+
+// canSkip reports whether a round need not wait for m.
+func (c *cluster) canSkip(m *member) bool {
+	switch {
+	case m.silent:
+		return m.probeRound >= m.retryRound || m.status == down && m.answerRound >= m.retryRound
+	case m.status == down:
+		return m.answerRound >= m.retryRound
+	}
+	return m.status == refusing || m.refusesMonitor() || m.status == up && c.whyReplaced(m) != nil
+}
+
+// completeRound returns the latest round in which every host was heard or excused.
+func (c *cluster) completeRound() uint64 {
+	round, comeback := c.round, c.comeback()
+	for _, m := range c.members {
+		// A reader that is slow to answer may be busy with its promotion. The wait
+		// ends with its probe's timeout.
+		mayBePromoted := comeback && m.status == up && !m.refusesMonitor() && !m.report.Writer
+		if mayBePromoted || !c.canSkip(m) {
+			round = min(round, m.answerRound)
+		}
+	}
+	return round
+}
+
+// finishRechecks ends a doubt about a host once it has been heard, and for the
+// writer, once the others have had their say too.
+func (c *cluster) finishRechecks() {
+	for _, m := range c.members {
+		round := min(m.answerRound, m.recheckRound)
+		if m == c.writer {
+			round = min(round, c.completeRound())
+			m.interrupted = m.interrupted && round < m.recheckRound
+		}
+		m.rechecked = max(m.rechecked, round)
+	}
+}

@@ -1,0 +1,129 @@
+package topology
+
+import (
+	"math"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wiring"
+)
+
+const (
+	// grace is how long a host may take to answer before it counts as silent.
+	grace = 250 * time.Millisecond
+	// slowDownAfter is how often the search interval doubles in a long outage.
+	slowDownAfter = 30 * time.Second
+	// firstRedial is the pause after a host's first failure. It doubles from there.
+	firstRedial = 25 * time.Millisecond
+	// readerRedial bounds the pause for a dead host that could serve as a reader.
+	readerRedial = time.Second
+	// recoveryInterval is the pace of probes that earn a reader its score back.
+	recoveryInterval = 500 * time.Millisecond
+	// trackInterval is the slowest pace at which lag or response time is measured.
+	trackInterval = time.Second
+	// resolveInterval is how often a search resolves the names of several hosts afresh.
+	resolveInterval = 5 * time.Second
+)
+
+// demandUnmet reports whether an alias has no host that suits it and answers.
+func (c *cluster) demandUnmet() bool {
+	var writer, reader, pending bool
+	for _, m := range c.members {
+		writer = writer || m.published.State == hoststate.Writer && !m.silent
+		reader = reader || m.published.State == hoststate.Reader && !m.silent
+		pending = pending || m.published.State == hoststate.Unknown
+	}
+	if pending && c.last == nil && c.searchingAt.IsZero() {
+		return false // a start is not an outage
+	}
+	d := c.demand
+	switch {
+	case !writer && !reader:
+		return d != wiring.Demand{}
+	case !writer:
+		return d.Writer || d.Unset && !c.singleHost()
+	}
+	return d.Reader && !reader && len(c.members) > 1
+}
+
+// updateSearch notes the start or end of a search, and reports whether it did.
+func (c *cluster) updateSearch(now time.Time) bool {
+	if c.demandUnmet() != c.searchingAt.IsZero() {
+		return false
+	}
+	if c.searchingAt.IsZero() {
+		c.searchingAt = now
+	} else {
+		c.searchingAt = time.Time{}
+	}
+	return true
+}
+
+// interval is the time between the probes of a host that answers.
+func (c *cluster) interval(now time.Time) time.Duration {
+	switch {
+	case !c.searchingAt.IsZero():
+		doublings := min(now.Sub(c.searchingAt)/slowDownAfter, 10)
+		return min(c.cfg.SearchInterval<<doublings, max(c.cfg.SearchInterval, c.pool.ReconnectInterval))
+	case now.Before(c.highUntil):
+		return min(c.cfg.HighRefresh, c.cfg.Refresh)
+	}
+	return c.cfg.Refresh
+}
+
+// readerInterval is the time between probes that the choice of readers needs.
+func (c *cluster) readerInterval(m *member) time.Duration {
+	interval := time.Duration(math.MaxInt64)
+	if d := c.demand; !d.Reader && !d.ReaderOrWriter {
+		return interval
+	}
+	if c.pool.MaxLag > 0 {
+		interval = min(max(c.pool.MaxLag/4, 50*time.Millisecond), trackInterval)
+	}
+	// After the loss of the writer, any reader may be promoted.
+	if c.pool.TrackResponse && m != c.writer || c.writer == nil && c.last != nil {
+		interval = min(interval, trackInterval)
+	}
+	if m != c.writer && m.health.Score() < 1 {
+		interval = min(interval, recoveryInterval)
+	}
+	return interval
+}
+
+// due returns when m is to be probed next.
+func (c *cluster) due(m *member, now time.Time) time.Time {
+	wanted := m.answerRound < c.round
+	switch {
+	case m.seed:
+		return c.seedDue(m)
+	case m.status == unprobed, m.answerRound < m.retryRound, wanted && m.err == nil:
+		return now
+	case m.err == nil:
+		return m.began.Add(min(c.interval(now), c.readerInterval(m)))
+	}
+	longest := c.interval(now)
+	if d := c.demand; d.Reader || d.ReaderOrWriter {
+		longest = min(longest, readerRedial)
+	}
+	if wanted || !c.searchingAt.IsZero() || longest < c.pool.ReconnectInterval {
+		longest = c.pool.ReconnectInterval
+	}
+	if m.status != down {
+		return m.ended.Add(longest)
+	}
+	// Counting from the start keeps a dial pending on a host that is silent.
+	pause := min(firstRedial<<min(m.failures-1, 20), longest)
+	return m.began.Add(time.Duration(float64(pause) * m.jitter))
+}
+
+// shouldResolveAgain reports whether a search should give up its connection to m, because
+// the name may point at a better server by now.
+func (c *cluster) shouldResolveAgain(m *member, now time.Time) bool {
+	if c.searchingAt.IsZero() || m == c.writer || m.status != up {
+		return false
+	}
+	if c.singleHost() {
+		return now.Sub(m.dialled) >= c.pool.ReconnectInterval
+	}
+	return now.Sub(m.dialled) >= resolveInterval && now.Sub(c.searchingAt) >= resolveInterval
+}

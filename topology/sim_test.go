@@ -1,0 +1,296 @@
+package topology_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wiring"
+	"github.com/standfast-db/standfast/topology"
+)
+
+const (
+	ms           = time.Millisecond
+	grace        = 250 * ms
+	reconnect    = 250 * ms
+	probeTimeout = 3 * time.Second
+	reviveAfter  = 5 * time.Minute
+)
+
+var (
+	errDead  = errors.New("connection refused")
+	errLogin = &engine.Refusal{Err: errors.New("wrong password")}
+)
+
+// sim is a cluster of imitation servers under a real monitor.
+type sim struct {
+	*topology.Monitor
+	cfg     topology.Config
+	pool    wiring.Topology
+	demand  wiring.Demand
+	servers []*server
+	onView  func(*hoststate.Snapshot)
+	onEvent func(event.Event)
+
+	mu       sync.Mutex // guards the fields below, and the servers
+	changed  chan struct{}
+	timeline uint32 // the highest given out; zero for an engine without any
+	events   []event.Event
+}
+
+type server struct {
+	sim     *sim
+	addr    dsn.Addr
+	latency time.Duration
+	hangsUp bool // after each answer
+
+	dead, frozen, cut, refusing, writer bool
+	boot                                int
+	timeline                            uint32
+
+	probes  []time.Time
+	probers int // made and not yet dismissed
+	links   int // open monitor connections
+}
+
+// newSim makes a server for each letter: w accepts writes, r is read-only.
+func newSim(roles string, timelines bool) *sim {
+	s := &sim{changed: make(chan struct{}), demand: wiring.Demand{Writer: true}}
+	if timelines {
+		s.timeline = 1
+	}
+	s.pool = wiring.Topology{
+		ReconnectInterval: reconnect, FailoverTimeout: reviveAfter, ClearAfter: time.Minute,
+		Prober: func(addr dsn.Addr) engine.Prober {
+			v := s.servers[slices.Index(s.pool.Hosts, addr)]
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			v.probers++
+			return &prober{server: v}
+		},
+		Observe: func(v *hoststate.Snapshot) {
+			if s.onView != nil {
+				s.onView(v)
+			}
+		},
+		Emit: func(e event.Event) {
+			if s.onEvent != nil {
+				s.onEvent(e)
+			}
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.events = append(s.events, e)
+		},
+	}
+	for i, role := range roles {
+		addr := dsn.Addr{Host: fmt.Sprintf("db%d", i), Port: 5432}
+		s.servers = append(s.servers, &server{sim: s, addr: addr, writer: role == 'w', boot: 1, timeline: s.timeline})
+		s.pool.Hosts = append(s.pool.Hosts, addr)
+	}
+	return s
+}
+
+// start starts the monitor, or replaces it as a reload does.
+func (s *sim) start() {
+	previous := s.Monitor
+	s.Monitor = topology.NewMonitor(s.cfg, s.pool, previous)
+	s.Watch(s.demand)
+	if previous != nil {
+		previous.Close()
+	}
+	synctest.Wait()
+}
+
+// simulate runs test in a bubble. The test starts the monitor.
+func simulate(t *testing.T, roles string, timelines bool, test func(t *testing.T, s *sim, db []*server)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) {
+		s := newSim(roles, timelines)
+		defer func() { s.Close() }()
+		test(t, s, s.servers)
+	})
+}
+
+// pass lets virtual time go by, and all that is due at its end happen.
+func pass(d time.Duration) {
+	time.Sleep(d)
+	synctest.Wait()
+}
+
+func (s *sim) states() string {
+	var states []string
+	for _, h := range s.Snapshot().Hosts {
+		states = append(states, string(h.State))
+	}
+	return strings.Join(states, " ")
+}
+
+func (s *sim) emitted(kind event.Kind) (hosts []string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, e := range s.events {
+		if e.Kind == kind {
+			hosts = append(hosts, e.Host)
+		}
+	}
+	return hosts
+}
+
+func (v *server) set(change func()) {
+	v.sim.mu.Lock()
+	defer v.sim.mu.Unlock()
+	change()
+	close(v.sim.changed)
+	v.sim.changed = make(chan struct{})
+}
+
+func (v *server) kill()          { v.set(func() { v.dead, v.frozen = true, false }) }
+func (v *server) restart()       { v.set(func() { v.dead, v.frozen, v.boot = false, false, v.boot+1 }) }
+func (v *server) freeze(on bool) { v.set(func() { v.frozen = on && !v.dead }) }
+func (v *server) sever(on bool)  { v.set(func() { v.cut = on }) }
+func (v *server) refuse(on bool) { v.set(func() { v.refusing = on }) }
+func (v *server) demote()        { v.set(func() { v.writer = false }) }
+
+func (v *server) promote() {
+	v.set(func() {
+		if !v.writer && v.sim.timeline != 0 {
+			v.sim.timeline++
+			v.timeline = v.sim.timeline
+		}
+		v.writer = true
+	})
+}
+
+func (v *server) answers() bool { return !v.dead && !v.frozen && !v.cut && !v.refusing }
+
+func (v *server) report() engine.Report {
+	r := engine.Report{Writer: v.writer, BootID: fmt.Sprintf("%s/%d", v.addr.Host, v.boot)}
+	if v.writer && v.timeline != 0 {
+		r.Timeline, r.ClusterID = v.timeline, "shop"
+	}
+	return r
+}
+
+func (v *server) shown() *hoststate.Host { return v.sim.Snapshot().Host(v.addr) }
+
+// recheck reports a failed call, and lets the monitor do what takes no time.
+func (v *server) recheck() hoststate.Recheck {
+	d := v.sim.Recheck(hoststate.Fault{Addr: v.addr})
+	synctest.Wait()
+	return d
+}
+
+// admit offers the monitor a new connection to the server.
+func (v *server) admit(ctx context.Context) error {
+	_, err := v.sim.Admit(ctx, v.addr, v.report())
+	return err
+}
+
+// probed returns the starts of the probes since the last call, counted from since.
+func (v *server) probed(since time.Time) (at []time.Duration) {
+	v.sim.mu.Lock()
+	defer v.sim.mu.Unlock()
+	for _, p := range v.probes {
+		at = append(at, p.Sub(since))
+	}
+	v.probes = nil
+	return at
+}
+
+// probesIn returns the starts of the probes in the next d.
+func (v *server) probesIn(d time.Duration) []time.Duration {
+	now := time.Now()
+	v.probed(now)
+	pass(d)
+	return v.probed(now)
+}
+
+func gaps(at []time.Duration) (between []time.Duration) {
+	for i := 1; i < len(at); i++ {
+		between = append(between, at[i]-at[i-1])
+	}
+	return between
+}
+
+// prober spends its time as engine's does: two thirds on an open connection,
+// and the rest on a new one.
+type prober struct {
+	*server
+	link int // the boot that it is connected to, or zero
+}
+
+func (p *prober) Probe(ctx context.Context) (engine.Answer, error) {
+	p.sim.mu.Lock()
+	p.probes = append(p.probes, time.Now())
+	p.sim.mu.Unlock()
+	deadline := time.Now().Add(probeTimeout)
+	if p.hangsUp {
+		p.Close()
+	}
+	if p.link != 0 {
+		if answer, err := p.ask(ctx, probeTimeout*2/3); err == nil {
+			return answer, nil
+		}
+		p.Close()
+	}
+	return p.ask(ctx, time.Until(deadline))
+}
+
+// ask gets its answer when a frozen server thaws, but never once a cut has
+// swallowed the question. The answer is as old as the server's latency.
+func (p *prober) ask(ctx context.Context, timeout time.Duration) (answer engine.Answer, err error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	p.sim.mu.Lock()
+	for lost := p.cut; lost || p.frozen; lost = lost || p.cut {
+		changed := p.sim.changed
+		p.sim.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return answer, engine.ErrSilent
+		}
+		p.sim.mu.Lock()
+	}
+	switch {
+	case p.dead, p.link != 0 && p.link != p.boot:
+		err = errDead
+	case p.refusing:
+		err = errLogin
+	default:
+		answer = engine.Answer{Report: p.report(), Reconnected: p.link == 0}
+		if p.link == 0 {
+			p.link = p.boot
+			p.links++
+		}
+	}
+	latency := p.latency
+	p.sim.mu.Unlock()
+	if latency > 0 {
+		select {
+		case <-time.After(latency):
+		case <-ctx.Done():
+			return engine.Answer{}, engine.ErrSilent
+		}
+	}
+	return answer, err
+}
+
+func (p *prober) Close() {
+	p.sim.mu.Lock()
+	defer p.sim.mu.Unlock()
+	if p.link != 0 {
+		p.link = 0
+		p.links--
+	}
+}
