@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/plural"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -64,37 +65,30 @@ func judge(r report) verdict {
 		if !a.Tripped {
 			f.Text = "has no suitable host"
 			if a.Waiting > 0 {
-				f.Text += ", with " + count(int64(a.Waiting), "caller", "callers") + " waiting"
+				f.Text += ", with " + plural.Count(a.Waiting, "caller", "callers") + " waiting"
 			}
 		}
 		found = append(found, f)
 	}
 	if a := r.Audit; a != nil && a.Failed > 0 {
-		found = append(found, finding{Subject: "The audit trail", Text: "could not store " + count(a.Failed, "entry", "entries")})
+		found = append(found, finding{Subject: "The audit trail", Text: "could not store " + plural.Count(a.Failed, "entry", "entries")})
 	}
 	if a := r.Audit; a != nil && a.SetAside > 0 {
-		found = append(found, finding{Subject: "The audit trail", Text: "has set aside " + count(a.SetAside, "entry", "entries") + " for a person to look at"})
+		found = append(found, finding{Subject: "The audit trail", Text: "has set aside " + plural.Count(a.SetAside, "entry", "entries") + " for a person to look at"})
 	}
 	if a := r.Audit; a != nil && a.Backlog > 0 {
-		found = append(found, finding{Subject: "The audit trail", Text: "has " + count(a.Backlog, "entry", "entries") + " on disk, waiting for replay"})
+		found = append(found, finding{Subject: "The audit trail", Text: "has " + plural.Count(a.Backlog, "entry", "entries") + " on disk, waiting for replay"})
 	}
 
 	v := verdict{Tone: good, Headline: "Every alias is ready", Findings: found[:min(len(found), maxFindings)]}
 	v.More = len(found) - len(v.Findings)
 	switch {
 	case out > 0:
-		v.Tone, v.Headline = bad, fmt.Sprintf("%d of %s not ready", out, count(int64(len(r.Aliases)), "alias", "aliases"))
+		v.Tone, v.Headline = bad, fmt.Sprintf("%d of %s not ready", out, plural.Count(len(r.Aliases), "alias", "aliases"))
 	case len(found) > 0:
-		v.Tone, v.Headline = warn, "Every alias is ready, but "+count(int64(len(found)), "thing needs", "things need")+" a look"
+		v.Tone, v.Headline = warn, "Every alias is ready, but "+plural.Count(len(found), "thing needs", "things need")+" a look"
 	}
 	return v
-}
-
-func count(n int64, one, many string) string {
-	if n == 1 {
-		return "1 " + one
-	}
-	return fmt.Sprintf("%d %s", n, many)
 }
 
 func hostTone(h pool.HostStats) tone {

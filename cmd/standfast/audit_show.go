@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/plural"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
@@ -121,11 +122,11 @@ func show(out *output, paths []string) (exitCode, error) {
 		l.errs = append(l.errs, l.path(path))
 	}
 	err := errors.Join(l.errs...)
-	if summary := count(l.entries, "entry", "entries"); !out.json && out.err == nil && (err == nil || l.files > 0) {
+	if summary := plural.Count(l.entries, "entry", "entries"); !out.json && out.err == nil && (err == nil || l.files > 0) {
 		if l.bad > 0 {
-			summary += " and " + count(l.bad, "unreadable line", "unreadable lines")
+			summary += " and " + plural.Count(l.bad, "unreadable line", "unreadable lines")
 		}
-		out.note("%s in %s.", summary, count(l.files, "file", "files"))
+		out.note("%s in %s.", summary, plural.Count(l.files, "file", "files"))
 	}
 	switch {
 	case err != nil:

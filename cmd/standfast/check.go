@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/plural"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -192,16 +193,16 @@ func (c checker) print(out *output, path string, report checkReport) {
 		out.line("Warning: %s", warning)
 	}
 	failed, unsound := c.faults(report.state)
-	aliases := count(len(report.Aliases), "alias", "aliases")
+	aliases := plural.Count(len(report.Aliases), "alias", "aliases")
 	findings := []string{fmt.Sprintf("%d of %s working", len(report.Aliases)-failed, aliases)}
 	if *c.offline {
-		findings[0] = fmt.Sprintf("%s is valid, with %s on %s", path, aliases, count(len(report.Pools), "pool", "pools"))
+		findings[0] = fmt.Sprintf("%s is valid, with %s on %s", path, aliases, plural.Count(len(report.Pools), "pool", "pools"))
 	}
 	if unsound > 0 {
-		findings = append(findings, count(unsound, "host has", "hosts have")+" a problem")
+		findings = append(findings, plural.Count(unsound, "host has", "hosts have")+" a problem")
 	}
 	if n := len(report.Warnings); n > 0 {
-		findings = append(findings, count(n, "warning", "warnings"))
+		findings = append(findings, plural.Count(n, "warning", "warnings"))
 	}
 	verdict := "OK"
 	if failed > 0 {

@@ -14,7 +14,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"os/signal"
 	"runtime/debug"
@@ -155,12 +154,4 @@ func messages(err error) []string {
 // unsigned takes the library's name out of an error's text.
 func unsigned(text string) string {
 	return strings.ReplaceAll(strings.TrimPrefix(text, "standfast: "), ": standfast: ", ": ")
-}
-
-// count writes a number with its noun.
-func count[N int | int64](n N, one, many string) string {
-	if n == 1 {
-		return "1 " + one
-	}
-	return fmt.Sprintf("%d %s", n, many)
 }
