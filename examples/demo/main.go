@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/sleep"
 	"github.com/standfast-db/standfast/internal/testdb"
 )
 
@@ -116,7 +117,7 @@ func (p *play) perform(ctx context.Context) error {
 
 func (p *play) calm(ctx context.Context) error {
 	p.timeline.announce("All is well.")
-	return linger(ctx, 1500*time.Millisecond)
+	return sleep.For(ctx, 1500*time.Millisecond)
 }
 
 func (p *play) failover(ctx context.Context) error {
@@ -124,7 +125,7 @@ func (p *play) failover(ctx context.Context) error {
 	if err := p.db1.Freeze(); err != nil {
 		return err
 	}
-	if err := linger(ctx, 2*time.Second); err != nil {
+	if err := sleep.For(ctx, 2*time.Second); err != nil {
 		return err
 	}
 	p.timeline.announce("PROMOTE db2, as a cluster manager would. Nobody tells the service.")
@@ -134,7 +135,7 @@ func (p *play) failover(ctx context.Context) error {
 	if err := await(ctx, "db2 to become the writer", func() bool { return p.svc.writer() == p.db2.Addr.String() }); err != nil {
 		return err
 	}
-	return linger(ctx, 2*time.Second)
+	return sleep.For(ctx, 2*time.Second)
 }
 
 func (p *play) outage(ctx context.Context) (err error) {
@@ -144,7 +145,7 @@ func (p *play) outage(ctx context.Context) (err error) {
 	if err := await(ctx, "entries in the FailedAudit file", func() bool { return p.svc.trail.Stats().Spooled > 0 }); err != nil {
 		return err
 	}
-	if err := linger(ctx, 3*time.Second); err != nil {
+	if err := sleep.For(ctx, 3*time.Second); err != nil {
 		return err
 	}
 	p.filed, err = readFiles(p.folder)
@@ -160,22 +161,12 @@ func (p *play) recovery(ctx context.Context) error {
 	if err := await(ctx, "the replay", replayed); err != nil {
 		return err
 	}
-	return linger(ctx, 1500*time.Millisecond)
-}
-
-// linger lets the viewer see a state.
-func linger(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return sleep.For(ctx, 1500*time.Millisecond)
 }
 
 func await(ctx context.Context, what string, happened func() bool) error {
 	for !happened() {
-		if err := linger(ctx, 20*time.Millisecond); err != nil {
+		if err := sleep.For(ctx, 20*time.Millisecond); err != nil {
 			return fmt.Errorf("waiting for %s: %w", what, err)
 		}
 	}

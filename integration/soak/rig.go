@@ -14,6 +14,7 @@ import (
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/integration/workload"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/sleep"
 	"github.com/standfast-db/standfast/internal/testdb"
 	"github.com/standfast-db/standfast/pool"
 	"github.com/standfast-db/standfast/topology"
@@ -98,7 +99,7 @@ func (r *rig) rush(ctx context.Context) error {
 	lead := time.Duration(30+r.rand.IntN(40)) * time.Millisecond
 	r.load.Hurry(true)
 	time.AfterFunc(lead+40*time.Millisecond, func() { r.load.Hurry(false) })
-	return sleep(ctx, lead)
+	return sleep.For(ctx, lead)
 }
 
 // maybe takes a step half of the time.
@@ -111,12 +112,12 @@ func (r *rig) maybe(s step) step {
 
 // linger lets a state last a short while.
 func (r *rig) linger(ctx context.Context) error {
-	return sleep(ctx, time.Duration(100+r.rand.IntN(400))*time.Millisecond)
+	return sleep.For(ctx, time.Duration(100+r.rand.IntN(400))*time.Millisecond)
 }
 
 // outlast lets a state last so long that a call which ignores its deadline is late.
 func (r *rig) outlast(ctx context.Context) error {
-	return sleep(ctx, workload.Slack+time.Duration(300+r.rand.IntN(500))*time.Millisecond)
+	return sleep.For(ctx, workload.Slack+time.Duration(300+r.rand.IntN(500))*time.Millisecond)
 }
 
 // A step finds its node when it runs, as the primary may have changed by then.

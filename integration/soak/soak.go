@@ -14,6 +14,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/standfast-db/standfast/integration/workload"
+	"github.com/standfast-db/standfast/internal/sleep"
 )
 
 // patience bounds each fault with its repair. Only a hang should reach it.
@@ -138,18 +139,9 @@ func steps(ctx context.Context, all ...step) error {
 	return nil
 }
 
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
 func await(ctx context.Context, what string, holds func() bool) error {
 	for !holds() {
-		if err := sleep(ctx, 20*time.Millisecond); err != nil {
+		if err := sleep.For(ctx, 20*time.Millisecond); err != nil {
 			return fmt.Errorf("waited in vain for %s: %w", what, err)
 		}
 	}

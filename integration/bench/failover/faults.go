@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/sleep"
 	"github.com/standfast-db/standfast/internal/testdb"
 )
 
@@ -63,25 +64,25 @@ func (f fault) play(ctx context.Context, e engine, c *testdb.Cluster) (m moments
 		return m, err
 	}
 	if f.shape == alone {
-		if err := sleep(ctx, frozenFor); err != nil {
+		if err := sleep.For(ctx, frozenFor); err != nil {
 			return m, err
 		}
 		m.writable = time.Now()
 		return m, primary.Thaw()
 	}
-	if err := sleep(ctx, time.Until(m.fault.Add(promoteAfter))); err != nil {
+	if err := sleep.For(ctx, time.Until(m.fault.Add(promoteAfter))); err != nil {
 		return m, err
 	}
 	if m.writable, err = promote(ctx, e, c.Nodes[1]); err != nil || f.shape != unfenced {
 		return m, err
 	}
-	if err := sleep(ctx, time.Until(m.writable.Add(returnAfter))); err != nil {
+	if err := sleep.For(ctx, time.Until(m.writable.Add(returnAfter))); err != nil {
 		return m, err
 	}
 	if err := primary.Thaw(); err != nil {
 		return m, err
 	}
-	return m, sleep(ctx, watchFor)
+	return m, sleep.For(ctx, watchFor)
 }
 
 // promote returns the last moment at which the standby is known to have been
@@ -116,13 +117,4 @@ func promote(ctx context.Context, e engine, standby *testdb.Node) (last time.Tim
 		}
 	}
 	return last, <-done
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }
