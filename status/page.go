@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -44,7 +45,7 @@ type page struct {
 	report
 	Verdict verdict
 	Groups  []group
-	Latest  []event // the newest first
+	Latest  []eventjson.Event // the newest first
 }
 
 // group is a pool with the aliases that lead to it.

@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/standfast-db/standfast/internal/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -69,7 +70,7 @@ func TestALargeOutageFitsTheSummary(t *testing.T) {
 func TestTheWorstPoolAndTheNewestEventComeFirst(t *testing.T) {
 	r := healthy()
 	r.Aliases[1].Ready = false
-	r.Events = []event{{Message: "the older"}, {Message: "the newer"}}
+	r.Events = []eventjson.Event{{Message: "the older"}, {Message: "the newer"}}
 	body, err := render(r)
 	require.NoError(t, err)
 	assert.Regexp(t, `(?s)Pool second.*Pool first.*the newer.*the older`, string(body))
@@ -83,7 +84,7 @@ func TestTextStaysText(t *testing.T) {
 			Aliases: []pool.AliasStats{{Name: s, Description: s, Pool: s, Problem: s}},
 			Pools:   []pool.PoolStats{{Name: s, URL: s, Hosts: []pool.HostStats{{Addr: s, Problem: s}}}},
 		},
-		Events: []event{{Kind: s, Pool: s, Alias: s, Message: s, Error: s}},
+		Events: []eventjson.Event{{Kind: s, Pool: s, Alias: s, Message: s, Error: s}},
 	})
 	require.NoError(t, err)
 	assert.NotContains(t, string(body), "<i>")

@@ -3,6 +3,7 @@ package status
 import (
 	"time"
 
+	"github.com/standfast-db/standfast/internal/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -10,8 +11,8 @@ import (
 type report struct {
 	Time time.Time `json:"time"`
 	pool.Stats
-	Audit  *auditStats `json:"audit,omitempty"`
-	Events []event     `json:"events"`
+	Audit  *auditStats       `json:"audit,omitempty"`
+	Events []eventjson.Event `json:"events"`
 }
 
 type auditStats struct {
@@ -24,27 +25,13 @@ type auditStats struct {
 	Backlog  int64 `json:"backlog"`
 }
 
-type event struct {
-	Time    time.Time      `json:"time"`
-	Kind    pool.EventKind `json:"kind"`
-	Pool    string         `json:"pool,omitempty"`
-	Alias   string         `json:"alias,omitempty"`
-	Host    string         `json:"host,omitempty"`
-	Message string         `json:"message"`
-	Error   string         `json:"error,omitempty"`
-}
-
 func (h *handler) report() report {
-	r := report{Stats: h.reg.Stats(), Events: []event{}}
+	r := report{Stats: h.reg.Stats(), Events: []eventjson.Event{}}
 	// An empty list is [], never null.
 	r.Aliases = append([]pool.AliasStats{}, r.Aliases...)
 	r.Pools = append([]pool.PoolStats{}, r.Pools...)
 	for _, e := range h.reg.RecentEvents() {
-		shown := event{Time: e.Time, Kind: e.Kind, Pool: e.Pool, Alias: e.Alias, Host: e.Host, Message: e.Message}
-		if e.Err != nil {
-			shown.Error = e.Err.Error()
-		}
-		r.Events = append(r.Events, shown)
+		r.Events = append(r.Events, eventjson.From(e))
 	}
 	if h.trail != nil {
 		r.Audit = new(auditStats(h.trail.Stats()))

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -54,16 +55,6 @@ type stateLine struct {
 	Kind     string    `json:"kind"`
 	Warnings []string  `json:"warnings"`
 	state
-}
-
-type eventLine struct {
-	Time    time.Time      `json:"time"`
-	Kind    pool.EventKind `json:"kind"`
-	Pool    string         `json:"pool,omitempty"`
-	Alias   string         `json:"alias,omitempty"`
-	Host    string         `json:"host,omitempty"`
-	Message string         `json:"message"`
-	Error   string         `json:"error,omitempty"`
 }
 
 func watch(out *output, args []string, interval time.Duration) (exitCode, error) {
@@ -127,10 +118,8 @@ func printEvent(out *output, e pool.Event) {
 		out.line("%s  %-14s  %s", e.Time.UTC().Format(eventTime), e.Kind, describe(e))
 		return
 	}
-	line := eventLine{Time: e.Time.UTC(), Kind: e.Kind, Pool: e.Pool, Alias: e.Alias, Host: e.Host, Message: e.Message}
-	if e.Err != nil {
-		line.Error = e.Err.Error()
-	}
+	line := eventjson.From(e)
+	line.Time = line.Time.UTC()
 	out.object(line)
 }
 
