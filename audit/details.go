@@ -33,21 +33,21 @@ func encodeDetails(details map[string]any) ([]byte, error) {
 		return nil, errors.New("they are nested too deeply")
 	}
 	has := func(part string) bool { return bytes.Contains(data, []byte(part)) }
-	if utf8.Valid(data) && !has(mark) && !has(`\u`) {
+	if utf8.Valid(data) && !has(escapeMark) && !has(`\u`) {
 		return data, nil
 	}
 	// encoding/json drops invalid bytes, so they pass through it in disguise.
-	d := disguise(rand.Text())
+	d := placeholder(rand.Text())
 	if data, err = marshal(d.copy(reflect.ValueOf(details), 0, false).Interface()); err != nil {
 		return nil, err
 	}
-	data = jsonString.ReplaceAllFunc([]byte(d.hide(string(data))), func(literal []byte) []byte {
+	data = jsonString.ReplaceAllFunc([]byte(d.encode(string(data))), func(literal []byte) []byte {
 		var text string
 		if err == nil {
 			err = json.Unmarshal(literal, &text)
 		}
 		if err == nil {
-			literal, err = marshal(escape(d.reveal(text)))
+			literal, err = marshal(escape(d.decode(text)))
 		}
 		return literal
 	})
@@ -88,10 +88,10 @@ func encodesItself(t reflect.Type) bool {
 	return t.Implements(reflect.TypeFor[json.Marshaler]()) || t.Implements(reflect.TypeFor[encoding.TextMarshaler]())
 }
 
-// disguise is a random word. With two hexadecimal digits it stands for a byte.
-type disguise string
+// placeholder is a random word. With two hexadecimal digits it stands for a byte.
+type placeholder string
 
-func (d disguise) hide(text string) string {
+func (d placeholder) encode(text string) string {
 	if utf8.ValidString(text) {
 		return text
 	}
@@ -108,11 +108,11 @@ func (d disguise) hide(text string) string {
 	return string(out)
 }
 
-func (d disguise) reveal(text string) string {
+func (d placeholder) decode(text string) string {
 	parts := strings.Split(text, string(d))
 	out := []byte(parts[0])
 	for _, part := range parts[1:] {
-		out, _ = hex.AppendDecode(out, []byte(part[:2])) // hide wrote the digits
+		out, _ = hex.AppendDecode(out, []byte(part[:2])) // encode wrote the digits
 		out = append(out, part[2:]...)
 	}
 	return string(out)
@@ -120,7 +120,7 @@ func (d disguise) reveal(text string) string {
 
 // copy returns a deep copy of v with the invalid bytes of its strings hidden.
 // Where the original is addressable, encoding/json uses its pointer's methods too.
-func (d disguise) copy(v reflect.Value, depth int, addressable bool) reflect.Value {
+func (d placeholder) copy(v reflect.Value, depth int, addressable bool) reflect.Value {
 	out := reflect.New(v.Type()).Elem()
 	out.Set(v)
 	d.rewrite(out, depth, addressable)
@@ -128,7 +128,7 @@ func (d disguise) copy(v reflect.Value, depth int, addressable bool) reflect.Val
 }
 
 // rewrite turns a shallow copy into what copy returns.
-func (d disguise) rewrite(v reflect.Value, depth int, addressable bool) {
+func (d placeholder) rewrite(v reflect.Value, depth int, addressable bool) {
 	kind := v.Kind()
 	opaque := encodesItself(v.Type()) || addressable && encodesItself(reflect.PointerTo(v.Type()))
 	if depth++; depth > 2*maxDepth || opaque || !v.CanSet() && kind != reflect.Struct {
@@ -136,7 +136,7 @@ func (d disguise) rewrite(v reflect.Value, depth int, addressable bool) {
 	}
 	switch {
 	case kind == reflect.String:
-		v.SetString(d.hide(v.String()))
+		v.SetString(d.encode(v.String()))
 	case v.IsZero():
 	case kind == reflect.Interface:
 		v.Set(d.copy(v.Elem(), depth, false))

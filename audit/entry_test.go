@@ -16,7 +16,7 @@ import (
 )
 
 var anyText = rapid.Custom(func(t *rapid.T) string {
-	pieces := rapid.SampledFrom([]string{"\x00", "\xff", "\xef", "\xbf", "\xbd", mark, "0", "F", "f", "😀", `\`, `"`, "\n", `\u0000`, "\x01"})
+	pieces := rapid.SampledFrom([]string{"\x00", "\xff", "\xef", "\xbf", "\xbd", escapeMark, "0", "F", "f", "😀", `\`, `"`, "\n", `\u0000`, "\x01"})
 	return strings.Join(rapid.SliceOf(pieces).Draw(t, "pieces"), "")
 })
 

@@ -209,8 +209,8 @@ func (r *rig) start(ctx context.Context, logger, action string) func() time.Dura
 
 func (r *rig) write(action string) time.Duration { return r.start(r.Context(), "Security", action)() }
 
-// divert sends entries straight to the file.
-func (r *rig) divert(logger string, actions ...string) {
+// spoolEntries sends entries straight to the file.
+func (r *rig) spoolEntries(logger string, actions ...string) {
 	ctx, cancel := context.WithCancel(r.Context())
 	cancel()
 	for _, action := range actions {

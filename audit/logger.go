@@ -56,16 +56,16 @@ func (l *Logger) store(ctx context.Context, e Entry) error {
 	cause := l.deliver(ctx, stored)
 	if cause == nil {
 		t.written.Add(1)
-		r.diverted.Store(false)
+		r.spooling.Store(false)
 		return nil
 	}
 	if err := t.folder.Append(spool.Record{Entry: *stored, Reason: cause.Error()}); err != nil {
 		return fmt.Errorf("audit: entry %s is not stored: FailedAudit file: %w; alias %s: %w", stored.ID, err, r.alias, cause)
 	}
 	t.spooled.Add(1)
-	r.spooled.Store(true)
-	if ctx.Err() == nil && !r.diverted.Swap(true) {
-		r.diversions.say(t.log.Warn, "audit entries are going to the FailedAudit file", "alias", r.alias, "folder", t.folder.Path(), "error", cause)
+	r.needsSeal.Store(true)
+	if ctx.Err() == nil && !r.spooling.Swap(true) {
+		r.spoolWarning.log(t.log.Warn, "audit entries are going to the FailedAudit file", "alias", r.alias, "folder", t.folder.Path(), "error", cause)
 	}
 	return nil
 }
@@ -87,7 +87,7 @@ func (l *Logger) deliver(ctx context.Context, e *spool.Entry) error {
 	for retry := 0; ; retry++ {
 		before := r.State()
 		err := d.attempt(ctx, before)
-		if err == nil || retry == l.retries || !d.transient(err) || !d.wait(ctx, before) {
+		if err == nil || retry == l.retries || !d.transient(err) || !d.waitToRetry(ctx, before) {
 			return err
 		}
 	}
@@ -97,8 +97,8 @@ func (d delivery) transient(err error) bool {
 	return errors.Is(err, failfast.ErrTripped) || errors.Is(err, errTimeout) || d.route.Transient(err)
 }
 
-// diverted reports whether fail-fast sends the entry to the file now.
-func (d delivery) diverted(state link.State) bool {
+// mustFailFast reports whether fail-fast sends the entry to the file now.
+func (d delivery) mustFailFast(state link.State) bool {
 	return state.Tripped && d.ticket != nil && !d.route.outage.keepsRetries(d.ticket)
 }
 
@@ -108,7 +108,7 @@ func (d delivery) interrupted(state link.State) error {
 	if isClosed(d.trail.aborted) {
 		return errClosing
 	}
-	if d.diverted(state) {
+	if d.mustFailFast(state) {
 		return failfast.ErrTripped
 	}
 	return nil
@@ -123,10 +123,10 @@ func (d delivery) attempt(ctx context.Context, state link.State) error {
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	if !d.route.beginSolo(&solo{d, cancel}) {
-		return d.share(ctx, state)
+	if !d.route.beginDirect(&directInsert{d, cancel}) {
+		return d.insertBatched(ctx, state)
 	}
-	defer d.route.endSolo()
+	defer d.route.endDirect()
 	if err := d.interrupted(d.route.State()); err != nil { // before serve could see this caller
 		return err
 	}
@@ -137,8 +137,8 @@ func (d delivery) attempt(ctx context.Context, state link.State) error {
 	return rejected[0]
 }
 
-// share waits for the entry's turn in a shared insert.
-func (d delivery) share(ctx context.Context, state link.State) error {
+// insertBatched waits for the entry's turn in a shared insert.
+func (d delivery) insertBatched(ctx context.Context, state link.State) error {
 	req := d.route.submit(d.entry)
 	timeout := time.NewTimer(d.route.timeout)
 	defer timeout.Stop()
@@ -162,16 +162,16 @@ func (d delivery) share(ctx context.Context, state link.State) error {
 	return err
 }
 
-// wait pauses after an attempt that began in the state before, until the pause
+// waitToRetry pauses after an attempt that began in the state before, until the pause
 // is over or the database is back. It reports whether to try again.
-func (d delivery) wait(ctx context.Context, before link.State) bool {
+func (d delivery) waitToRetry(ctx context.Context, before link.State) bool {
 	var pause <-chan time.Time
-	for wasDown := !up(before); ; {
+	for wasDown := !writable(before); ; {
 		state := d.route.State()
 		switch {
-		case d.diverted(state):
+		case d.mustFailFast(state):
 			return false
-		case !up(state):
+		case !writable(state):
 			wasDown = true
 		case wasDown || state.Epoch != before.Epoch:
 			return true

@@ -9,10 +9,10 @@ import (
 // That is the oldest under way, not the first to wake: on a silent host, all
 // the waiting entries learn of the trip at the same moment.
 type outage struct {
-	mu     sync.Mutex
-	active list.List // a ticket for each fail-fast entry under way, oldest first
-	first  *list.Element
-	spent  bool // the first entry has left, and the alias has not cleared since
+	mu          sync.Mutex
+	active      list.List // a ticket for each fail-fast entry under way, oldest first
+	retrier     *list.Element
+	retriesUsed bool // the first entry has left, and the alias has not cleared since
 }
 
 // enter returns a ticket, which must be given to leave.
@@ -26,25 +26,25 @@ func (o *outage) enter() *list.Element {
 func (o *outage) keepsRetries(ticket *list.Element) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.first == nil && !o.spent {
-		o.first = o.active.Front()
+	if o.retrier == nil && !o.retriesUsed {
+		o.retrier = o.active.Front()
 	}
-	return o.first == ticket
+	return o.retrier == ticket
 }
 
 func (o *outage) leave(ticket *list.Element, tripped bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.active.Remove(ticket)
-	if o.first == ticket {
-		o.first, o.spent = nil, true
+	if o.retrier == ticket {
+		o.retrier, o.retriesUsed = nil, true
 	}
-	o.spent = o.spent && tripped
+	o.retriesUsed = o.retriesUsed && tripped
 }
 
 // clear is called when the alias is seen not to be tripped.
 func (o *outage) clear() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.spent = false
+	o.retriesUsed = false
 }

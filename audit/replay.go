@@ -43,17 +43,17 @@ func (t *Trail) Replay(ctx context.Context, progress func(Stats)) error {
 		return err
 	}
 	defer p.unlock()
-	reviewErr := p.review()
+	keptErr := p.reviewKept()
 	t.folder.Seal()
-	run := &pass{replayer: p, blocked: map[*route]error{}}
+	run := &replayPass{replayer: p, blocked: map[*route]error{}}
 	if progress != nil {
 		run.progress = func() { progress(t.Stats()) }
 	}
-	err := run.folder(ctx)
+	err := run.replayFolder(ctx)
 	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	return errors.Join(err, reviewErr)
+	return errors.Join(err, keptErr)
 }
 
 // replayer moves entries from the folder to the table. It inserts one batch at
@@ -63,31 +63,31 @@ type replayer struct {
 	auto  bool
 	wake  chan struct{} // a database is back
 
-	rejections, damage notice
+	rejectionLog, damageLog logThrottle
 
-	turn  chan struct{} // held for a pass; guards the fields below
-	files map[string]*file
-	limit int     // entries per batch; lowered for a database that is too slow
-	kept  []*file // wholly in the table, and on disk for the resend window
+	passLock   chan struct{} // held for a pass; guards the fields below
+	files      map[string]*fileProgress
+	batchLimit int             // entries per batch; lowered for a database that is too slow
+	kept       []*fileProgress // wholly in the table, and on disk for the resend window
 }
 
 func newReplayer(t *Trail, auto bool) *replayer {
 	return &replayer{
 		trail: t, auto: auto, wake: make(chan struct{}, 1),
-		turn: make(chan struct{}, 1), files: map[string]*file{}, limit: batchEntries,
+		passLock: make(chan struct{}, 1), files: map[string]*fileProgress{}, batchLimit: batchEntries,
 	}
 }
 
 func (p *replayer) lock(ctx context.Context) error {
 	select {
-	case p.turn <- struct{}{}:
+	case p.passLock <- struct{}{}:
 		return nil
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
 }
 
-func (p *replayer) unlock() { <-p.turn }
+func (p *replayer) unlock() { <-p.passLock }
 
 // run looks at the folder at every tick, because no event tells of a process
 // that died or a privilege that was granted.
@@ -95,7 +95,7 @@ func (p *replayer) run(ctx context.Context) {
 	retry := backoff.NewExponentialBackOff(
 		backoff.WithInitialInterval(tick), backoff.WithMaxInterval(5*tick), backoff.WithMaxElapsedTime(0))
 	var reported string
-	var progress, failures notice
+	var progress, failures logThrottle
 	for p.lock(ctx) == nil {
 		before := p.trail.replayed.Load()
 		err := p.background(ctx)
@@ -106,13 +106,13 @@ func (p *replayer) run(ctx context.Context) {
 			wait = sealEvery
 		}
 		if n := p.trail.replayed.Load() - before; n > 0 {
-			progress.say(p.trail.log.Info, "audit entries were replayed", "entries", n)
+			progress.log(p.trail.log.Info, "audit entries were replayed", "entries", n)
 		}
 		if err == nil {
 			reported = ""
 			retry.Reset()
 		} else if wait = retry.NextBackOff(); ctx.Err() == nil && err.Error() != reported {
-			if failures.say(p.trail.log.Warn, "audit entries keep waiting in the FailedAudit files", "error", err) {
+			if failures.log(p.trail.log.Warn, "audit entries keep waiting in the FailedAudit files", "error", err) {
 				reported = err.Error()
 			}
 		}
@@ -126,41 +126,41 @@ func (p *replayer) run(ctx context.Context) {
 }
 
 func (p *replayer) background(ctx context.Context) error {
-	reviewErr := p.review()
-	run := &pass{replayer: p, blocked: map[*route]error{}}
+	keptErr := p.reviewKept()
+	run := &replayPass{replayer: p, blocked: map[*route]error{}}
 	for _, r := range p.trail.routes {
-		if !up(r.State()) {
+		if !writable(r.State()) {
 			run.blocked[r] = nil
 		}
 	}
 	var err error
 	if p.auto {
-		err = run.folder(ctx)
+		err = run.replayFolder(ctx)
 	}
 	// The file being written is sealed only when it has a chance, or a long
 	// outage would leave a file for every tick.
 	var seal bool
 	for _, r := range p.trail.routes {
-		if _, blocked := run.blocked[r]; !blocked && r.spooled.Swap(false) {
+		if _, blocked := run.blocked[r]; !blocked && r.needsSeal.Swap(false) {
 			seal = true
 		}
 	}
 	if seal {
 		if p.trail.folder.Seal(); p.auto {
-			err = run.folder(ctx)
+			err = run.replayFolder(ctx)
 		}
 	}
-	return errors.Join(err, reviewErr)
+	return errors.Join(err, keptErr)
 }
 
-// review removes the kept files that have outlasted the resend window, and
+// reviewKept removes the kept files that have outlasted the resend window, and
 // gives back for another replay those that a failover has put in doubt.
-func (p *replayer) review() error {
-	p.kept = slices.DeleteFunc(p.kept, func(f *file) bool {
+func (p *replayer) reviewKept() error {
+	p.kept = slices.DeleteFunc(p.kept, func(f *fileProgress) bool {
 		switch {
-		case f.doubtful():
+		case f.mayBeLost():
 			f.claim.Release()
-		case f.outlasted():
+		case f.windowOver():
 			p.removeKept(f)
 		default:
 			return false
@@ -170,7 +170,7 @@ func (p *replayer) review() error {
 	return p.trail.folder.Recover()
 }
 
-func (p *replayer) removeKept(f *file) {
+func (p *replayer) removeKept(f *fileProgress) {
 	if err := f.claim.Remove(); err != nil {
 		p.trail.log.Warn("a replayed audit file could not be removed", "error", err)
 	}
@@ -179,7 +179,7 @@ func (p *replayer) removeKept(f *file) {
 // close ends the resend window of the kept files. Those in doubt stay.
 func (p *replayer) close(allUp bool) {
 	for _, f := range p.kept {
-		if allUp && !f.doubtful() {
+		if allUp && !f.mayBeLost() {
 			p.removeKept(f)
 		} else {
 			f.claim.Release()
@@ -187,20 +187,20 @@ func (p *replayer) close(allUp bool) {
 	}
 }
 
-// pass is one run over the folder.
-type pass struct {
+// replayPass is one run over the folder.
+type replayPass struct {
 	*replayer
 	// blocked holds the routes to try no more, with the error if there was one.
 	blocked  map[*route]error
 	progress func()
 }
 
-func (p *pass) folder(ctx context.Context) error {
+func (p *replayPass) replayFolder(ctx context.Context) error {
 	names, err := spool.List(p.trail.folder.Path(), spool.Failed)
 	if err != nil {
 		return fmt.Errorf("audit: replay: %w", err)
 	}
-	maps.DeleteFunc(p.files, func(name string, _ *file) bool {
+	maps.DeleteFunc(p.files, func(name string, _ *fileProgress) bool {
 		_, found := slices.BinarySearch(names, name)
 		return !found
 	})
@@ -209,7 +209,7 @@ func (p *pass) folder(ctx context.Context) error {
 		if len(p.blocked) == len(p.trail.routes) {
 			break
 		}
-		if err := p.file(ctx, name); err != nil && len(errs) < 10 {
+		if err := p.replayFile(ctx, name); err != nil && len(errs) < 10 {
 			errs = append(errs, fmt.Errorf("audit: replay of %s: %w", name, err))
 		}
 		if ctx.Err() != nil {

@@ -13,14 +13,14 @@ import (
 // errBlocked ends the reading of a file for a route that takes nothing now.
 var errBlocked = errors.New("the route is blocked")
 
-// file is how far the replay of one FailedAudit file has come. Each route reads
+// fileProgress is how far the replay of one FailedAudit file has come. Each route reads
 // it separately, so that one dead database does not hold up another's entries.
-type file struct {
+type fileProgress struct {
 	name    string
 	claim   *spool.Claim
 	cursors map[*route]*cursor
 	checked int64 // bad lines before this offset have been dealt with
-	stuck   error // about a line that this process cannot deal with
+	lineErr error // about a line that this process cannot deal with
 }
 
 // cursor is one route's place in a file.
@@ -31,8 +31,8 @@ type cursor struct {
 	at     time.Time // of the last insert
 }
 
-// doubtful reports whether a failover may have lost replayed entries.
-func (f *file) doubtful() bool {
+// mayBeLost reports whether a failover may have lost replayed entries.
+func (f *fileProgress) mayBeLost() bool {
 	for r, c := range f.cursors {
 		if c.sent && r.State().Epoch != c.epoch {
 			return true
@@ -41,17 +41,17 @@ func (f *file) doubtful() bool {
 	return false
 }
 
-// outlasted reports whether the resend window is over for all its entries.
-func (f *file) outlasted() bool {
+// windowOver reports whether the resend window is over for all its entries.
+func (f *fileProgress) windowOver() bool {
 	for r, c := range f.cursors {
-		if c.sent && (!up(r.State()) || !r.recent.outlasted(c.epoch, c.at)) {
+		if c.sent && (!writable(r.State()) || !r.recent.isSafe(c.epoch, c.at)) {
 			return false
 		}
 	}
 	return true
 }
 
-func (p *pass) file(ctx context.Context, name string) error {
+func (p *replayPass) replayFile(ctx context.Context, name string) error {
 	claim, err := p.trail.folder.Claim(name)
 	if errors.Is(err, spool.ErrTaken) {
 		return nil
@@ -60,7 +60,7 @@ func (p *pass) file(ctx context.Context, name string) error {
 	}
 	f := p.files[name]
 	if f == nil || f.claim.Size != claim.Size {
-		f = &file{name: name, cursors: map[*route]*cursor{}}
+		f = &fileProgress{name: name, cursors: map[*route]*cursor{}}
 		p.files[name] = f
 	}
 	f.claim = claim
@@ -72,13 +72,13 @@ func (p *pass) file(ctx context.Context, name string) error {
 		if c := f.cursors[r]; c != nil && c.sent {
 			remember = false
 		}
-		if err = p.read(ctx, f, r, remember); errors.Is(err, errBlocked) {
+		if err = p.replayRoute(ctx, f, r, remember); errors.Is(err, errBlocked) {
 			complete, err = false, nil
 		} else if err != nil {
 			break
 		}
 	}
-	if err = errors.Join(err, f.stuck); err != nil || !complete {
+	if err = errors.Join(err, f.lineErr); err != nil || !complete {
 		claim.Release()
 		return err
 	}
@@ -92,7 +92,7 @@ func (p *pass) file(ctx context.Context, name string) error {
 }
 
 // fitsInMemory leaves most of each window to live entries.
-func (p *pass) fitsInMemory(size int64) bool {
+func (p *replayPass) fitsInMemory(size int64) bool {
 	for _, r := range p.trail.routes {
 		if r.recent.used()+2*size > r.recent.limit/8 {
 			return false
@@ -101,8 +101,8 @@ func (p *pass) fitsInMemory(size int64) bool {
 	return true
 }
 
-// read sends the entries of one route, from where it stopped before.
-func (p *pass) read(ctx context.Context, f *file, r *route, remember bool) error {
+// replayRoute sends the entries of one route, from where it stopped before.
+func (p *replayPass) replayRoute(ctx context.Context, f *fileProgress, r *route, remember bool) error {
 	c, epoch := f.cursors[r], r.State().Epoch
 	if c == nil || c.sent && c.epoch != epoch {
 		c = &cursor{}
@@ -130,25 +130,25 @@ func (p *pass) read(ctx context.Context, f *file, r *route, remember bool) error
 		if err != nil {
 			return err
 		}
-		if to == r && !b.add(&line.Entry, p.limit) {
+		if to == r && !b.add(&line.Entry, p.batchLimit) {
 			if err := flush(line.Start); err != nil {
 				return err
 			}
-			b.add(&line.Entry, p.limit)
+			b.add(&line.Entry, p.batchLimit)
 		}
 	}
 	return ctx.Err()
 }
 
 // routeOf returns where a line goes. It deals with a line that goes nowhere.
-func (p *pass) routeOf(f *file, line spool.Line) (*route, error) {
+func (p *replayPass) routeOf(f *fileProgress, line spool.Line) (*route, error) {
 	t := p.trail
 	if line.Fault == nil {
 		if l := t.find(line.Logger); l != nil {
 			return l.route, nil
 		}
 		if t.fallback == nil {
-			f.stuck = fmt.Errorf("no logger is named %q, and audit.alias is not set", line.Logger)
+			f.lineErr = fmt.Errorf("no logger is named %q, and audit.alias is not set", line.Logger)
 		}
 		return t.fallback, nil
 	}
@@ -156,7 +156,7 @@ func (p *pass) routeOf(f *file, line spool.Line) (*route, error) {
 	case line.Start < f.checked:
 		return nil, nil
 	case errors.Is(line.Fault, spool.ErrNewer):
-		f.stuck = line.Fault
+		f.lineErr = line.Fault
 	case errors.Is(line.Fault, spool.ErrTorn):
 		t.log.Info("an audit file ends in a line that was never finished", "file", f.name, "offset", line.Start)
 	default:
@@ -165,14 +165,14 @@ func (p *pass) routeOf(f *file, line spool.Line) (*route, error) {
 			return nil, err
 		}
 		t.setAside.Add(1)
-		p.damage.say(t.log.Error, "a damaged audit line was set aside", "file", f.name, "offset", line.Start, "kept_in", path, "error", line.Fault)
+		p.damageLog.log(t.log.Error, "a damaged audit line was set aside", "file", f.name, "offset", line.Start, "kept_in", path, "error", line.Fault)
 	}
 	f.checked = line.End
 	return nil, nil
 }
 
 // send inserts one batch, and sets aside what the database rejects.
-func (p *pass) send(ctx context.Context, f *file, r *route, entries []*spool.Entry, remember bool) error {
+func (p *replayPass) send(ctx context.Context, f *fileProgress, r *route, entries []*spool.Entry, remember bool) error {
 	if _, blocked := p.blocked[r]; blocked {
 		return errBlocked
 	}
@@ -180,12 +180,12 @@ func (p *pass) send(ctx context.Context, f *file, r *route, entries []*spool.Ent
 	rejected, err := r.send(ctx, entries)
 	if err != nil {
 		if errors.Is(err, errTimeout) {
-			p.limit = max(1, len(entries)/4)
+			p.batchLimit = max(1, len(entries)/4)
 		}
 		p.blocked[r] = err
 		return errBlocked
 	}
-	p.limit = min(p.limit+1+p.limit/8, batchEntries)
+	p.batchLimit = min(p.batchLimit+1+p.batchLimit/8, batchEntries)
 	c.sent, c.at = true, time.Now()
 	if remember {
 		r.recent.add(c.epoch, entries, rejected)
@@ -202,7 +202,7 @@ func (p *pass) send(ctx context.Context, f *file, r *route, entries []*spool.Ent
 			return err
 		}
 		t.setAside.Add(int64(len(records)))
-		p.rejections.say(t.log.Error, "the database rejected audit entries; they were set aside",
+		p.rejectionLog.log(t.log.Error, "the database rejected audit entries; they were set aside",
 			"entries", len(records), "kept_in", path, "error", records[0].Reason)
 	}
 	t.replayed.Add(int64(len(entries) - len(records)))

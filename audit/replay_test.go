@@ -47,7 +47,7 @@ func TestReplayWaitsForAPrivilege(t *testing.T) {
 
 func TestReplayByHand(t *testing.T) {
 	run(t, noReplay, func(r *rig) {
-		r.divert("Security", slices.Repeat([]string{"a"}, batchEntries+1)...)
+		r.spoolEntries("Security", slices.Repeat([]string{"a"}, batchEntries+1)...)
 		elapse(time.Hour)
 		require.Empty(r, r.db.actions())
 
@@ -73,7 +73,7 @@ func (r *rig) rewrite(edit func(lines [][]byte) [][]byte) {
 
 func TestBadLinesAndRejectedEntriesBlockNothing(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.divert("Security", "a", "damaged", "bad", "b", "torn")
+		r.spoolEntries("Security", "a", "damaged", "bad", "b", "torn")
 		var damaged []byte
 		r.rewrite(func(lines [][]byte) [][]byte {
 			damaged = bytes.Replace(lines[1], []byte("damaged"), []byte("dam\xffged"), 1)
@@ -94,7 +94,7 @@ func TestBadLinesAndRejectedEntriesBlockNothing(t *testing.T) {
 
 func TestANewerFormatIsLeftForANewerRelease(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.divert("Security", "a")
+		r.spoolEntries("Security", "a")
 		r.rewrite(func(lines [][]byte) [][]byte {
 			return append(lines, fmt.Appendf(nil, `{"v":2,"crc32":"%08x"}`+"\n", crc32.ChecksumIEEE([]byte(`{"v":2`))))
 		})
@@ -106,7 +106,7 @@ func TestANewerFormatIsLeftForANewerRelease(t *testing.T) {
 
 func TestEntriesOfARemovedLogger(t *testing.T) {
 	run(t, noReplay, func(r *rig) {
-		r.divert("Other", "a")
+		r.spoolEntries("Other", "a")
 		require.NoError(r, r.Close(r.Context()))
 		r.cfg.Alias, r.cfg.Loggers = "", map[string]alias.Logger{"Remote": {Alias: "Remote"}}
 		r.open()
@@ -122,8 +122,8 @@ func TestEntriesOfARemovedLogger(t *testing.T) {
 func TestADeadDatabaseDoesNotHoldUpAnother(t *testing.T) {
 	run(t, nil, func(r *rig) {
 		r.db.down()
-		r.divert("Security", "a")
-		r.divert("Remote", "b")
+		r.spoolEntries("Security", "a")
+		r.spoolEntries("Remote", "b")
 		elapse(time.Hour)
 		require.Equal(r, []string{"b"}, r.remote.actions())
 		require.Len(r, r.remote.attempts(), 1)
@@ -222,14 +222,14 @@ func TestAReplayJustBeforeAFailoverIsCovered(t *testing.T) {
 	for name, size := range map[string]int{"in memory": 1, "on disk": 400 << 10} {
 		t.Run(name, func(t *testing.T) {
 			run(t, func(cfg *alias.Audit) { cfg.ResendMemoryMB = 1 }, func(r *rig) {
-				r.divert("Security", slices.Repeat([]string{strings.Repeat("x", size)}, 5)...)
+				r.spoolEntries("Security", slices.Repeat([]string{strings.Repeat("x", size)}, 5)...)
 				elapse(30 * time.Second)
 				require.Equal(r, Stats{Spooled: 5, Replayed: 5}, r.Stats())
 				r.db.down()
 				elapse(time.Hour)
 				r.db.failOver()
 				require.Len(r, r.db.actions(), 5)
-				elapse(time.Minute + checkEvery + 2*tick)
+				elapse(time.Minute + pingEvery + 2*tick)
 				require.Empty(r, r.files(""))
 			})
 		})
@@ -238,8 +238,8 @@ func TestAReplayJustBeforeAFailoverIsCovered(t *testing.T) {
 
 func TestRetryingRejectedEntriesOverwritesNoFile(t *testing.T) {
 	run(t, noReplay, func(r *rig) {
-		r.divert("Security", "bad")
-		r.divert("Remote", "waiting")
+		r.spoolEntries("Security", "bad")
+		r.spoolEntries("Remote", "waiting")
 		r.remote.down()
 		require.ErrorIs(r, r.Replay(r.Context(), nil), errLost)
 		rejected := r.files(spool.Rejected)[0]
@@ -257,7 +257,7 @@ func TestAnAnswerOfTheNextWriterEndsNoWindow(t *testing.T) {
 		r.stop() // the test plays a watcher that is held up across a failover
 		elapse(time.Hour)
 		r.db.failOver()
-		require.NoError(r, route.check(r.Context()))
+		require.NoError(r, route.pingWriter(r.Context()))
 		route.recent.expire(before)
 		require.NoError(r, r.Close(r.Context()))
 		require.Equal(r, []string{"a"}, r.db.actions())

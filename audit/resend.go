@@ -13,34 +13,34 @@ import (
 // tick is how often background work looks for something to do.
 const tick = time.Second
 
-// checkEvery is how often an idle writer is pinged while commits are at risk.
-const checkEvery = 2 * time.Second
+// pingEvery is how often an idle writer is pinged while commits are at risk.
+const pingEvery = 2 * time.Second
 
 // watch follows the state of a route's alias until ctx ends.
 func (t *Trail) watch(ctx context.Context, r *route) {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	var warned bool
-	var failures notice
+	var failures logThrottle
 	for last := r.State(); ctx.Err() == nil; {
 		state := r.State()
 		if !state.Tripped {
 			r.outage.clear()
 		}
-		if up(state) {
-			if !up(last) || state.Epoch != last.Epoch {
+		if writable(state) {
+			if !writable(last) || state.Epoch != last.Epoch {
 				signal(t.replayer.wake)
 			}
-			if err := t.resend(ctx, r, r.recent.doubtful(state)); err != nil {
-				failures.say(t.log.Error, "audit entries wait in memory to be sent again", "alias", r.alias, "error", err)
+			if err := t.resend(ctx, r, r.recent.takeAtRisk(state)); err != nil {
+				failures.log(t.log.Error, "audit entries wait in memory to be sent again", "alias", r.alias, "error", err)
 			}
 		}
 		if r.recent.expire(state) > 0 && !warned {
 			warned = true
 			t.log.Warn("resend_memory holds less than resend_window at this rate of audit entries", "alias", r.alias)
 		}
-		if up(state) && r.recent.needsCheck(checkEvery) {
-			_ = r.check(ctx) // the pool looks into a failure, and the state tells the result
+		if writable(state) && r.recent.needsPing(pingEvery) {
+			_ = r.pingWriter(ctx) // the pool looks into a failure, and the state tells the result
 		}
 		last = state
 		select {
@@ -51,16 +51,16 @@ func (t *Trail) watch(ctx context.Context, r *route) {
 	}
 }
 
-// settle deals with a route's recent commits at Close. It reports whether the
+// flushWindow deals with a route's recent commits at Close. It reports whether the
 // writer is up.
-func (t *Trail) settle(ctx context.Context, r *route) (bool, error) {
+func (t *Trail) flushWindow(ctx context.Context, r *route) (bool, error) {
 	// With no time left for a check, the pool's word must do.
-	failed := ctx.Err() == nil && up(r.State()) && r.recent.needsCheck(0) && r.check(ctx) != nil
+	failed := ctx.Err() == nil && writable(r.State()) && r.recent.needsPing(0) && r.pingWriter(ctx) != nil
 	state := r.State()
-	if failed || !up(state) {
-		return false, t.spoolAgain(r, r.recent.doubtful(link.State{}), errDown)
+	if failed || !writable(state) {
+		return false, t.spoolAgain(r, r.recent.takeAtRisk(link.State{}), errDown)
 	}
-	return true, t.resend(ctx, r, r.recent.doubtful(state))
+	return true, t.resend(ctx, r, r.recent.takeAtRisk(state))
 }
 
 // resend inserts commits again. Those that the database does not take go to the file.
@@ -68,7 +68,7 @@ func (t *Trail) resend(ctx context.Context, r *route, commits []commit) error {
 	var refused []commit
 	var cause error
 	for len(commits) > 0 {
-		if !up(r.State()) {
+		if !writable(r.State()) {
 			cause = errDown
 			break
 		}
@@ -100,7 +100,7 @@ func (t *Trail) spoolAgain(r *route, commits []commit, cause error) error {
 			r.recent.restore(slices.Clone(commits))
 			return fmt.Errorf("audit: %d recent entries may be lost in a failover of alias %s: %w", len(commits), r.alias, err)
 		}
-		r.spooled.Store(true)
+		r.needsSeal.Store(true)
 		commits = commits[len(records):]
 	}
 	return nil

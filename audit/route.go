@@ -28,31 +28,31 @@ type route struct {
 	timeout time.Duration
 	recent  window
 	outage  outage
-	// spooled is set while the file being written may hold entries of this route.
-	spooled atomic.Bool
-	// diverted is set from an entry that went to the file until the next commit.
-	diverted   atomic.Bool
-	diversions notice
+	// needsSeal is set while the file being written may hold entries of this route.
+	needsSeal atomic.Bool
+	// spooling is set from an entry that went to the file until the next commit.
+	spooling     atomic.Bool
+	spoolWarning logThrottle
 
 	mu sync.Mutex
 	// queue holds a *request for each caller who still waits, which bounds it.
 	queue   list.List
-	solo    *solo
+	direct  *directInsert
 	serving bool // serve has an insert under way
 	wake    chan struct{}
 }
 
 type request struct {
-	entry *spool.Entry
-	place *list.Element
-	done  chan error
+	entry   *spool.Entry
+	element *list.Element
+	done    chan error
 }
 
 // submit queues an entry. Its caller must read done, or withdraw it.
 func (r *route) submit(e *spool.Entry) *request {
 	req := &request{entry: e, done: make(chan error, 1)}
 	r.mu.Lock()
-	req.place = r.queue.PushBack(req)
+	req.element = r.queue.PushBack(req)
 	r.mu.Unlock()
 	signal(r.wake)
 	return req
@@ -62,39 +62,39 @@ func (r *route) submit(e *spool.Entry) *request {
 func (r *route) withdraw(req *request) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.queue.Remove(req.place)
+	r.queue.Remove(req.element)
 }
 
-// solo is a caller who found the route idle, and makes its own insert. Waking
+// directInsert is a caller who found the route idle, and makes its own insert. Waking
 // serve and being woken by it would add a quarter to a commit on a fast disk.
-type solo struct {
+type directInsert struct {
 	delivery
 	cancel context.CancelCauseFunc
 }
 
-// beginSolo reports whether the route was idle. If so, endSolo must follow.
-func (r *route) beginSolo(s *solo) bool {
+// beginDirect reports whether the route was idle. If so, endDirect must follow.
+func (r *route) beginDirect(s *directInsert) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.serving || r.solo != nil || r.queue.Len() > 0 {
+	if r.serving || r.direct != nil || r.queue.Len() > 0 {
 		return false
 	}
-	r.solo = s
+	r.direct = s
 	return true
 }
 
-func (r *route) endSolo() {
+func (r *route) endDirect() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.solo = nil; r.queue.Len() > 0 {
+	if r.direct = nil; r.queue.Len() > 0 {
 		signal(r.wake)
 	}
 }
 
-// interruptSolo does for a caller in its own insert what a queued one does for itself.
-func (r *route) interruptSolo(state link.State) {
+// interruptDirect does for a caller in its own insert what a queued one does for itself.
+func (r *route) interruptDirect(state link.State) {
 	r.mu.Lock()
-	s := r.solo
+	s := r.direct
 	r.mu.Unlock()
 	if s != nil {
 		if err := s.interrupted(state); err != nil {
@@ -108,8 +108,8 @@ func (r *route) interruptSolo(state link.State) {
 func (r *route) serve(ctx context.Context, aborted <-chan struct{}) {
 	for {
 		state := r.State()
-		r.interruptSolo(state)
-		if requests, b := r.take(); len(requests) > 0 {
+		r.interruptDirect(state)
+		if requests, b := r.takeBatch(); len(requests) > 0 {
 			rejected, err := r.commit(ctx, b.entries)
 			for i, req := range requests {
 				req.done <- cmp.Or(err, rejected[i])
@@ -130,15 +130,15 @@ func (r *route) serve(ctx context.Context, aborted <-chan struct{}) {
 	}
 }
 
-func (r *route) take() (requests []*request, b batch) {
+func (r *route) takeBatch() (requests []*request, b batch) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for r.solo == nil && r.queue.Len() > 0 {
+	for r.direct == nil && r.queue.Len() > 0 {
 		req := r.queue.Front().Value.(*request)
 		if !b.add(req.entry, batchEntries) {
 			break
 		}
-		r.queue.Remove(req.place)
+		r.queue.Remove(req.element)
 		requests = append(requests, req)
 	}
 	r.serving = len(requests) > 0
@@ -161,22 +161,22 @@ func (r *route) send(ctx context.Context, entries []*spool.Entry) (rejected map[
 	began := time.Now()
 	rejected, err = r.insert(attempt, entries)
 	if err == nil {
-		r.recent.answered(began, r.State().Epoch, true)
+		r.recent.recordAnswer(began, r.State().Epoch, true)
 	} else if attempt.Err() != nil && ctx.Err() == nil {
 		err = fmt.Errorf("%w: %w", errTimeout, err)
 	}
 	return rejected, err
 }
 
-// check pings the writer. A pool without traffic can take long to see that its
+// pingWriter pings the writer. A pool without traffic can take long to see that its
 // writer is gone, and recent commits would meanwhile pass for safe.
-func (r *route) check(ctx context.Context) error {
+func (r *route) pingWriter(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
 	began := time.Now()
 	err := r.ping(ctx)
 	if err == nil {
-		r.recent.answered(began, r.State().Epoch, false)
+		r.recent.recordAnswer(began, r.State().Epoch, false)
 	}
 	return err
 }

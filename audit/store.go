@@ -65,5 +65,5 @@ func Schema(engine, table string) (string, error) {
 	return t.DDL(), nil
 }
 
-// up reports whether a write has a chance.
-func up(s link.State) bool { return s.Available && !s.Tripped }
+// writable reports whether a write has a chance.
+func writable(s link.State) bool { return s.Available && !s.Tripped }

@@ -7,12 +7,12 @@ import (
 	"unicode/utf8"
 )
 
-// mark begins an escape. A backslash would change common text, such as paths.
-const mark = "\uFFFD"
+// escapeMark begins an escape. A backslash would change common text, such as paths.
+const escapeMark = "\uFFFD"
 
 // escape makes any bytes fit for any engine. [Unescape] reverses it.
 func escape(text string) string {
-	if !strings.Contains(text, "\x00") && !strings.Contains(text, mark) && utf8.ValidString(text) {
+	if !strings.Contains(text, "\x00") && !strings.Contains(text, escapeMark) && utf8.ValidString(text) {
 		return text
 	}
 	out := make([]byte, 0, len(text)+16)
@@ -20,7 +20,7 @@ func escape(text string) string {
 		r, size := utf8.DecodeRuneInString(text)
 		if _, ambiguous := escaped(text); ambiguous || r == 0 || r == utf8.RuneError && size == 1 {
 			for i := range size {
-				out = fmt.Appendf(out, mark+"%02X", text[i])
+				out = fmt.Appendf(out, escapeMark+"%02X", text[i])
 			}
 		} else {
 			out = append(out, text[:size]...)
@@ -37,14 +37,14 @@ func escape(text string) string {
 // upper-case hexadecimal digits. A real U+FFFD that two such digits follow is
 // stored as the escapes of its three bytes. All other text is stored as it is.
 func Unescape(stored string) string {
-	if !strings.Contains(stored, mark) {
+	if !strings.Contains(stored, escapeMark) {
 		return stored
 	}
 	out := make([]byte, 0, len(stored))
 	for stored != "" {
 		b, ok := escaped(stored)
 		if ok {
-			stored = stored[len(mark)+2:]
+			stored = stored[len(escapeMark)+2:]
 		} else {
 			b, stored = stored[0], stored[1:]
 		}
@@ -55,7 +55,7 @@ func Unescape(stored string) string {
 
 // escaped returns the byte whose escape begins text.
 func escaped(text string) (byte, bool) {
-	digits, ok := strings.CutPrefix(text, mark)
+	digits, ok := strings.CutPrefix(text, escapeMark)
 	if !ok || len(digits) < 2 || strings.ContainsAny(digits[:2], "abcdef") {
 		return 0, false
 	}

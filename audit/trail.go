@@ -168,7 +168,7 @@ func (t *Trail) Close(ctx context.Context) (err error) {
 	t.workers.Wait()
 	allUp := true
 	for _, r := range t.routes {
-		isUp, settleErr := t.settle(ctx, r)
+		isUp, settleErr := t.flushWindow(ctx, r)
 		allUp, err = allUp && isUp, errors.Join(err, settleErr)
 	}
 	t.replayer.close(allUp)

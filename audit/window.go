@@ -22,9 +22,9 @@ type window struct {
 	bytes   int64
 	dropped int // forgotten early for the limit, since the last call of expire
 
-	alive    time.Time // the writer last answered a call that began then
-	writer   uint64    // the epoch, read after that answer
-	inserted time.Time // the last insert ended then
+	lastAnswer  time.Time // the writer last answered a call that began then
+	answerEpoch uint64    // the epoch, read after that answer
+	lastInsert  time.Time // the last insert ended then
 }
 
 type commit struct {
@@ -64,37 +64,37 @@ func (w *window) pop() {
 	w.commits = w.commits[1:]
 }
 
-// answered notes that a call, which began at the given time, has succeeded.
+// recordAnswer notes that a call, which began at the given time, has succeeded.
 // The epoch is read after the call, so a new writer never vouches for an old one.
-func (w *window) answered(began time.Time, epoch uint64, insert bool) {
+func (w *window) recordAnswer(began time.Time, epoch uint64, insert bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if began.After(w.alive) {
-		w.alive, w.writer = began, epoch
+	if began.After(w.lastAnswer) {
+		w.lastAnswer, w.answerEpoch = began, epoch
 	}
 	if insert {
-		w.inserted = time.Now()
+		w.lastInsert = time.Now()
 	}
 }
 
-// outlasted reports whether the writer that took a commit answered a whole span after it.
-func (w *window) outlasted(epoch uint64, at time.Time) bool {
+// isSafe reports whether the writer that took a commit answered a whole span after it.
+func (w *window) isSafe(epoch uint64, at time.Time) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.outlastedLocked(epoch, at)
+	return w.isSafeLocked(epoch, at)
 }
 
-func (w *window) outlastedLocked(epoch uint64, at time.Time) bool {
-	return w.writer == epoch && w.alive.Sub(at) >= w.span
+func (w *window) isSafeLocked(epoch uint64, at time.Time) bool {
+	return w.answerEpoch == epoch && w.lastAnswer.Sub(at) >= w.span
 }
 
-// needsCheck reports whether an insert may still be at risk, and the writer has
+// needsPing reports whether an insert may still be at risk, and the writer has
 // not answered for that long. The extra tick covers commits that were noted
 // just after their insert.
-func (w *window) needsCheck(quiet time.Duration) bool {
+func (w *window) needsPing(quiet time.Duration) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.span > 0 && !w.inserted.IsZero() && w.alive.Sub(w.inserted) < w.span+tick && time.Since(w.alive) >= quiet
+	return w.span > 0 && !w.lastInsert.IsZero() && w.lastAnswer.Sub(w.lastInsert) < w.span+tick && time.Since(w.lastAnswer) >= quiet
 }
 
 // expire forgets the commits that the present writer is known to have
@@ -102,20 +102,20 @@ func (w *window) needsCheck(quiet time.Duration) bool {
 func (w *window) expire(state link.State) (dropped int) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for up(state) && len(w.commits) > 0 && w.commits[0].epoch == state.Epoch && w.outlastedLocked(state.Epoch, w.commits[0].at) {
+	for writable(state) && len(w.commits) > 0 && w.commits[0].epoch == state.Epoch && w.isSafeLocked(state.Epoch, w.commits[0].at) {
 		w.pop()
 	}
 	dropped, w.dropped = w.dropped, 0
 	return dropped
 }
 
-// doubtful removes and returns the commits that may be lost: those of another
+// takeAtRisk removes and returns the commits that may be lost: those of another
 // epoch, or all while the database is down.
-func (w *window) doubtful(state link.State) (commits []commit) {
+func (w *window) takeAtRisk(state link.State) (commits []commit) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.commits = slices.DeleteFunc(w.commits, func(c commit) bool {
-		if up(state) && c.epoch == state.Epoch {
+		if writable(state) && c.epoch == state.Epoch {
 			return false
 		}
 		commits, w.bytes = append(commits, c), w.bytes-c.size()

@@ -44,26 +44,26 @@ func (m mysql) ddl() string {
 func (m mysql) insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) error {
 	for len(entries) > 0 {
 		err := m.exec(ctx, db, entries)
-		if !duplicate(err, entries) {
+		if !isDuplicateID(err, entries) {
 			return err
 		}
 		if len(entries) == 1 {
 			return nil
 		}
-		lacking, err := m.lacking(ctx, db, entries)
-		if number := myNumber(err); err != nil && number != 1142 && number != 1143 {
+		missing, err := m.missing(ctx, db, entries)
+		if number := mysqlNumber(err); err != nil && number != 1142 && number != 1143 {
 			return err
 		}
-		if err != nil || len(lacking) == len(entries) {
+		if err != nil || len(missing) == len(entries) {
 			// The user may not read the table, or the batch holds an ID twice.
-			return m.singly(ctx, db, entries)
+			return m.insertEach(ctx, db, entries)
 		}
-		entries = lacking
+		entries = missing
 	}
 	return nil
 }
 
-func (m mysql) singly(ctx context.Context, db *sql.DB, entries []*spool.Entry) error {
+func (m mysql) insertEach(ctx context.Context, db *sql.DB, entries []*spool.Entry) error {
 	for i := range entries {
 		if err := m.insert(ctx, db, entries[i:i+1]); err != nil {
 			return err
@@ -72,10 +72,10 @@ func (m mysql) singly(ctx context.Context, db *sql.DB, entries []*spool.Entry) e
 	return nil
 }
 
-// duplicate reports whether the error calls one of the entries' IDs a
+// isDuplicateID reports whether the error calls one of the entries' IDs a
 // duplicate. A clash on another unique key is not one.
-func duplicate(err error, entries []*spool.Entry) bool {
-	if myNumber(err) != 1062 {
+func isDuplicateID(err error, entries []*spool.Entry) bool {
+	if mysqlNumber(err) != 1062 {
 		return false
 	}
 	message := err.Error()
@@ -119,8 +119,8 @@ func appendText(query []byte, charset, text string) []byte {
 	return append(hex.AppendEncode(query, []byte(text)), '\'')
 }
 
-// lacking returns the entries whose IDs are not in the table.
-func (m mysql) lacking(ctx context.Context, db *sql.DB, entries []*spool.Entry) ([]*spool.Entry, error) {
+// missing returns the entries whose IDs are not in the table.
+func (m mysql) missing(ctx context.Context, db *sql.DB, entries []*spool.Entry) ([]*spool.Entry, error) {
 	query := []byte("SELECT id FROM " + m.table + " WHERE id IN (")
 	for _, e := range entries {
 		query = append(appendText(query, "_ascii", e.ID), ',')
@@ -142,29 +142,29 @@ func (m mysql) lacking(ctx context.Context, db *sql.DB, entries []*spool.Entry) 
 	return slices.DeleteFunc(slices.Clone(entries), func(e *spool.Entry) bool { return present[e.ID] }), rows.Err()
 }
 
-func (mysql) sort(err error) fault {
+func (mysql) classify(err error) errorClass {
 	if errors.Is(err, errPacket) || errors.Is(err, gomysql.ErrPktTooLarge) {
-		return content
+		return classBadEntry
 	}
-	switch myNumber(err) {
+	switch mysqlNumber(err) {
 	case 1146:
-		return noTable
+		return classNoTable
 	case 1062, 1369, 1452, 3819, 4025, // a unique key, foreign key or check
 		1264, 1265, 1292, 1300, 1366, 1406, 3988, // a value that its column cannot hold
 		3140, 3157, // JSON
 		1118, 1153, // too large
 		1526, // no partition
 		1644: // a trigger's SIGNAL
-		return content
+		return classBadEntry
 	}
 	// A trigger's SIGNAL may choose its own number.
 	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok && string(server.SQLState[:2]) == "45" {
-		return content
+		return classBadEntry
 	}
-	return other
+	return classOther
 }
 
-func myNumber(err error) uint16 {
+func mysqlNumber(err error) uint16 {
 	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok {
 		return server.Number
 	}

@@ -85,20 +85,20 @@ func (q inserts) run(ctx context.Context, db *sql.DB, entries []*spool.Entry) er
 	return err
 }
 
-func (*postgres) sort(err error) fault {
+func (*postgres) classify(err error) errorClass {
 	code := pgCode(err)
 	in := func(class string) bool { return strings.HasPrefix(code, class) }
 	switch {
 	case code == "42P01":
-		return noTable
+		return classNoTable
 	case code == "23502": // no NULL is ever sent, so the table has a column too many
-		return other
+		return classOther
 	case in("22"), in("23"), in("44"), in("54"), in("P0"): // data, constraint, a view's check, limit, a trigger's RAISE
-		return content
+		return classBadEntry
 	case code != "" && !strings.Contains("0123457FHPX", code[:1]): // a class of the site's own, from a trigger
-		return content
+		return classBadEntry
 	}
-	return other
+	return classOther
 }
 
 func pgCode(err error) string {

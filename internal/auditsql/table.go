@@ -19,20 +19,20 @@ import (
 
 const columns = "(id, logged_at, logger, actor, action, resource, outcome, details)"
 
-// fault is what an error says about an insert.
-type fault int
+// errorClass is what an error says about an insert.
+type errorClass int
 
 const (
-	other   fault = iota // nothing about these entries: a later try may work
-	noTable              // the table is missing
-	content              // one of the entries is refused
+	classOther    errorClass = iota // nothing about these entries: a later try may work
+	classNoTable                    // the table is missing
+	classBadEntry                   // one of the entries is refused
 )
 
 type dialect interface {
 	ddl() string
 	// insert stores those of the entries that the table lacks.
 	insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) error
-	sort(err error) fault
+	classify(err error) errorClass
 }
 
 // Table is an audit table. It is safe for concurrent use.
@@ -70,32 +70,32 @@ func (t *Table) DDL() string { return t.dialect.ddl() }
 // other: rejected holds the reason, by index. After an error, any of the
 // entries may be in the table.
 func (t *Table) Insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) (rejected map[int]error, err error) {
-	rejected, err = t.sift(ctx, db, entries, 0, nil)
-	if t.sort(err) != noTable {
+	rejected, err = t.insertBisecting(ctx, db, entries, 0, nil)
+	if t.classify(err) != classNoTable {
 		return rejected, err
 	}
 	// Another process may win the race to make it, so only the insert counts.
 	_, createErr := db.ExecContext(ctx, t.DDL())
-	rejected, err = t.sift(ctx, db, entries, 0, nil)
-	if createErr != nil && t.sort(err) == noTable {
+	rejected, err = t.insertBisecting(ctx, db, entries, 0, nil)
+	if createErr != nil && t.classify(err) == classNoTable {
 		return nil, fmt.Errorf("the table %s is missing and could not be made (audit.Schema gives its DDL): %w", t.name, createErr)
 	}
 	return rejected, err
 }
 
-// sort blames no entry for an insert that was never sent. A failed connect can
+// classify blames no entry for an insert that was never sent. A failed connect can
 // carry any of the server's codes.
-func (t *Table) sort(err error) fault {
+func (t *Table) classify(err error) errorClass {
 	if err == nil || pool.SafeToRetry(err) {
-		return other
+		return classOther
 	}
-	return t.dialect.sort(err)
+	return t.dialect.classify(err)
 }
 
-// sift halves a refused batch until the entries at fault stand alone.
-func (t *Table) sift(ctx context.Context, db *sql.DB, entries []*spool.Entry, first int, rejected map[int]error) (map[int]error, error) {
+// insertBisecting halves a refused batch until the entries at fault stand alone.
+func (t *Table) insertBisecting(ctx context.Context, db *sql.DB, entries []*spool.Entry, first int, rejected map[int]error) (map[int]error, error) {
 	err := t.dialect.insert(ctx, db, entries)
-	if t.sort(err) != content {
+	if t.classify(err) != classBadEntry {
 		return rejected, err
 	}
 	if len(entries) == 1 {
@@ -106,8 +106,8 @@ func (t *Table) sift(ctx context.Context, db *sql.DB, entries []*spool.Entry, fi
 		return rejected, nil
 	}
 	half := len(entries) / 2
-	if rejected, err = t.sift(ctx, db, entries[:half], first, rejected); err != nil {
+	if rejected, err = t.insertBisecting(ctx, db, entries[:half], first, rejected); err != nil {
 		return nil, err
 	}
-	return t.sift(ctx, db, entries[half:], first+half, rejected)
+	return t.insertBisecting(ctx, db, entries[half:], first+half, rejected)
 }

@@ -16,21 +16,21 @@ var ErrCap = errors.New("the folder has reached its cap")
 // measureEvery is how long other processes' writes may go unnoticed by the cap.
 const measureEvery = 100 * time.Millisecond
 
-// group is the callers who share one write and one fsync.
-type group struct {
+// commitGroup is the callers who share one write and one fsync.
+type commitGroup struct {
 	parts [][]byte
 	errs  []error // by part; read after done
 	done  chan struct{}
 }
 
-// growing is a locked file that is appended to.
-type growing struct {
+// appendFile is a locked file that is appended to.
+type appendFile struct {
 	file *os.File // nil between files
 	size int64    // all synced
 }
 
-// end closes the file, and removes it if it is empty.
-func (g growing) end() {
+// close closes the file, and removes it if it is empty.
+func (g appendFile) close() {
 	switch {
 	case g.file == nil:
 	case g.size == 0:
@@ -40,9 +40,9 @@ func (g growing) end() {
 	}
 }
 
-// output is the FailedAudit file that is being written.
-type output struct {
-	growing
+// activeFile is the FailedAudit file that is being written.
+type activeFile struct {
+	appendFile
 	used     int64 // by the whole folder
 	measured time.Time
 	buffer   []byte
@@ -55,36 +55,36 @@ func (f *Folder) Append(records ...Record) error {
 	if err != nil {
 		return err
 	}
-	f.queue.Lock()
+	f.queueMu.Lock()
 	if f.next == nil {
-		f.next = &group{done: make(chan struct{})}
+		f.next = &commitGroup{done: make(chan struct{})}
 	}
 	g := f.next
 	place := len(g.parts)
 	g.parts = append(g.parts, data)
-	f.queue.Unlock()
+	f.queueMu.Unlock()
 
 	if place == 0 {
-		f.lead(g)
+		f.writeGroup(g)
 	}
 	<-g.done
 	return g.errs[place]
 }
 
-// lead waits for the disk, and then writes for all who have joined g.
-func (f *Folder) lead(g *group) {
-	f.disk.Lock()
-	defer f.disk.Unlock()
+// writeGroup waits for the disk, and then writes for all who have joined g.
+func (f *Folder) writeGroup(g *commitGroup) {
+	f.diskMu.Lock()
+	defer f.diskMu.Unlock()
 	defer close(g.done)
-	f.queue.Lock()
+	f.queueMu.Lock()
 	f.next = nil
-	f.queue.Unlock()
+	f.queueMu.Unlock()
 
 	g.errs = make([]error, len(g.parts))
 	data := f.out.buffer[:0]
 	began := time.Now()
 	for i, part := range g.parts {
-		if g.errs[i] = f.fits(int64(len(data)+len(part)), began); g.errs[i] == nil {
+		if g.errs[i] = f.checkCap(int64(len(data)+len(part)), began); g.errs[i] == nil {
 			data = append(data, part...)
 		}
 	}
@@ -106,8 +106,8 @@ func (f *Folder) lead(g *group) {
 	}
 }
 
-// fits checks the cap. It refuses only on a measure taken since began.
-func (f *Folder) fits(size int64, began time.Time) error {
+// checkCap checks the cap. It refuses only on a measure taken since began.
+func (f *Folder) checkCap(size int64, began time.Time) error {
 	if f.limits.Folder == 0 {
 		return nil
 	}
@@ -150,7 +150,7 @@ func (f *Folder) write(data []byte) (err error) {
 	}
 	out.size += int64(len(data))
 	out.used += int64(len(data))
-	if !inPlace(out.file) {
+	if !stillLinked(out.file) {
 		err = fmt.Errorf("%s was moved or removed while in use", out.file.Name())
 		f.seal()
 	}
@@ -170,7 +170,7 @@ func (f *Folder) create(prefix string) (*os.File, error) {
 			return nil, err
 		}
 		locked, err := tryLock(file)
-		if err == nil && (!locked || !inPlace(file)) {
+		if err == nil && (!locked || !stillLinked(file)) {
 			file.Close() // another process took it for an empty orphan
 			continue
 		}
@@ -188,12 +188,12 @@ func (f *Folder) create(prefix string) (*os.File, error) {
 // Seal ends the file that is being written, so that it can be claimed. A later
 // Append begins another.
 func (f *Folder) Seal() {
-	f.disk.Lock()
-	defer f.disk.Unlock()
+	f.diskMu.Lock()
+	defer f.diskMu.Unlock()
 	f.seal()
 }
 
 func (f *Folder) seal() {
-	f.out.end()
-	f.out.growing = growing{}
+	f.out.close()
+	f.out.appendFile = appendFile{}
 }

@@ -22,8 +22,8 @@ type Claim struct {
 	folder *Folder
 	file   *os.File
 	prefix string // of its present name
-	rest   string
-	aside  map[string]growing // by prefix
+	suffix string
+	aside  map[string]appendFile // by prefix
 }
 
 // Claim takes the file of that name, without waiting.
@@ -36,7 +36,7 @@ func (f *Folder) Claim(name string) (*Claim, error) {
 		return nil, err
 	}
 	locked, err := tryLock(file)
-	if err == nil && (!locked || !inPlace(file)) {
+	if err == nil && (!locked || !stillLinked(file)) {
 		err = ErrTaken
 	}
 	var info fs.FileInfo
@@ -49,8 +49,8 @@ func (f *Folder) Claim(name string) (*Claim, error) {
 	}
 	_, rest, _ := strings.Cut(name, "_")
 	return &Claim{
-		Size: info.Size(), folder: f, file: file, prefix: strings.TrimSuffix(name, rest), rest: rest,
-		aside: map[string]growing{},
+		Size: info.Size(), folder: f, file: file, prefix: strings.TrimSuffix(name, rest), suffix: rest,
+		aside: map[string]appendFile{},
 	}, nil
 }
 
@@ -69,7 +69,7 @@ func (f *Folder) Recover() error {
 	return err
 }
 
-func (c *Claim) path(prefix string) string { return filepath.Join(c.folder.path, prefix+c.rest) }
+func (c *Claim) path(prefix string) string { return filepath.Join(c.folder.path, prefix+c.suffix) }
 
 // rename may fail, or be undone by a power cut: under either name, a file that
 // nobody holds is replayed.
@@ -82,7 +82,7 @@ func (c *Claim) rename(prefix string) {
 // Keep makes it a ReplayedAudit file, which is in no process's backlog, for as
 // long as the claim lasts.
 func (c *Claim) Keep() {
-	c.endAside()
+	c.closeAside()
 	c.rename(Replayed)
 }
 
@@ -122,7 +122,7 @@ func (c *Claim) setAside(prefix string, data io.Reader) (path string, err error)
 	if err != nil {
 		delete(c.aside, prefix)
 		err = errors.Join(err, out.file.Truncate(out.size))
-		out.end()
+		out.close()
 		return "", err
 	}
 	out.size += size
@@ -130,16 +130,16 @@ func (c *Claim) setAside(prefix string, data io.Reader) (path string, err error)
 	return out.file.Name(), nil
 }
 
-func (c *Claim) endAside() {
+func (c *Claim) closeAside() {
 	for _, out := range c.aside {
-		out.end()
+		out.close()
 	}
 	clear(c.aside)
 }
 
 // Release leaves the file, as a FailedAudit file, for a later claim.
 func (c *Claim) Release() {
-	c.endAside()
+	c.closeAside()
 	c.rename(Failed)
 	c.file.Close()
 }
@@ -147,6 +147,6 @@ func (c *Claim) Release() {
 // Remove deletes the file. That needs no fsync: a file that returns after a
 // power cut is only replayed again.
 func (c *Claim) Remove() error {
-	c.endAside()
+	c.closeAside()
 	return remove(c.file, c.path(c.prefix))
 }

@@ -43,14 +43,14 @@ type Folder struct {
 	limits Limits
 	sync   func(*os.File) error
 
-	queue sync.Mutex // guards next; never held during I/O
-	next  *group
+	queueMu sync.Mutex // guards next; never held during I/O
+	next    *commitGroup
 
-	disk sync.Mutex // guards out; held during I/O
-	out  output
+	diskMu sync.Mutex // guards out; held during I/O
+	out    activeFile
 
-	counting sync.Mutex // guards counts; held during I/O
-	counts   map[string]count
+	countsMu sync.Mutex // guards counts; held during I/O
+	counts   map[string]lineCount
 }
 
 // Open makes the folder if it is missing, and proves that it can be written.
@@ -95,17 +95,17 @@ func List(dir string, prefixes ...string) ([]string, error) {
 	return names, nil
 }
 
-// count is how many lines the first size bytes of a file hold.
-type count struct{ size, lines int64 }
+// lineCount is how many lines the first size bytes of a file hold.
+type lineCount struct{ size, lines int64 }
 
 // Backlog counts the lines in the FailedAudit files of all processes. It reads
 // only what is new since the last call. With an error, it has counted what it
 // could read.
 func (f *Folder) Backlog() (int64, error) {
-	f.counting.Lock()
-	defer f.counting.Unlock()
+	f.countsMu.Lock()
+	defer f.countsMu.Unlock()
 	names, err := List(f.path, Failed)
-	counts := make(map[string]count, len(names))
+	counts := make(map[string]lineCount, len(names))
 	var total int64
 	for _, name := range names {
 		c, countErr := f.counts[name].update(filepath.Join(f.path, name))
@@ -120,13 +120,13 @@ func (f *Folder) Backlog() (int64, error) {
 	return total, err
 }
 
-func (c count) update(path string) (count, error) {
+func (c lineCount) update(path string) (lineCount, error) {
 	info, err := os.Stat(path)
 	if err != nil || info.Size() == c.size {
 		return c, err
 	}
 	if info.Size() < c.size {
-		c = count{}
+		c = lineCount{}
 	}
 	file, err := os.Open(path)
 	if err != nil {
@@ -137,7 +137,7 @@ func (c count) update(path string) (count, error) {
 	return c, err
 }
 
-func (c *count) Write(data []byte) (int, error) {
+func (c *lineCount) Write(data []byte) (int, error) {
 	c.size += int64(len(data))
 	c.lines += int64(bytes.Count(data, []byte("\n")))
 	return len(data), nil
@@ -170,8 +170,8 @@ func makeDir(dir string) error {
 	return syncDir(parent, (*os.File).Sync)
 }
 
-// inPlace reports whether file is still found under its name.
-func inPlace(file *os.File) bool {
+// stillLinked reports whether file is still found under its name.
+func stillLinked(file *os.File) bool {
 	held, err := file.Stat()
 	if err != nil {
 		return false

@@ -79,8 +79,8 @@ func TestCallersShareAnFsync(t *testing.T) {
 		<-entered
 	}
 	assert.Eventually(t, func() bool {
-		f.queue.Lock()
-		defer f.queue.Unlock()
+		f.queueMu.Lock()
+		defer f.queueMu.Unlock()
 		return f.next != nil && len(f.next.parts) == 50
 	}, time.Minute, time.Millisecond)
 	close(release)

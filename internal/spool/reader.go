@@ -40,7 +40,7 @@ func NewReader(in io.Reader, offset int64) *Reader {
 func (r *Reader) Next() (Line, error) {
 	for {
 		start := r.offset
-		ended, err := r.fill()
+		ended, err := r.readLine()
 		if err != nil {
 			return Line{}, err
 		}
@@ -63,8 +63,8 @@ func (r *Reader) Next() (Line, error) {
 	}
 }
 
-// fill passes one line, and keeps it in r.text unless it is too long.
-func (r *Reader) fill() (ended bool, err error) {
+// readLine passes one line, and keeps it in r.text unless it is too long.
+func (r *Reader) readLine() (ended bool, err error) {
 	r.text = r.text[:0]
 	for {
 		part, err := r.in.ReadSlice('\n')

@@ -31,7 +31,7 @@ func TestAStreamOfRejectedEntriesDoesNotFloodTheLog(t *testing.T) {
 
 func TestADamagedFileDoesNotFloodTheLog(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.divert("Security", "a")
+		r.spoolEntries("Security", "a")
 		r.rewrite(func(lines [][]byte) [][]byte { return append(lines, slices.Repeat([][]byte{[]byte("junk\n")}, 10)...) })
 		require.EqualValues(r, 10, r.Stats().SetAside)
 		require.Len(r, r.said.with("damaged"), 1)
@@ -40,7 +40,7 @@ func TestADamagedFileDoesNotFloodTheLog(t *testing.T) {
 
 func TestAnErrorThatKeepsChangingDoesNotFloodTheLog(t *testing.T) {
 	run(t, nil, func(r *rig) {
-		r.divert("Security", "a")
+		r.spoolEntries("Security", "a")
 		for port := range 50 {
 			r.db.set(func() { r.db.err = fmt.Errorf("port %d: %w", port, errLost) })
 			elapse(time.Second)
