@@ -16,7 +16,7 @@ func (d *draft) readDriver(s string) error {
 	parts := driverParts.FindStringSubmatch(s)
 	login, network, address, database, query := parts[1], parts[2], parts[3], parts[4], parts[5]
 	switch {
-	case strayAt(query) && strings.Contains(s, ":"):
+	case hasStrayAt(query) && strings.Contains(s, ":"):
 		return errors.New(`an "@" among the options leaves it unclear where the password ends; write it as %40, and the host as @tcp(host)/`)
 	case login == "" && network == "" && !strings.HasPrefix(s, "@"):
 		return errors.New("the string names neither a user nor a host; write user:password@tcp(host)/database")

@@ -12,8 +12,8 @@ type Piece struct {
 	Variable bool
 }
 
-// hole stands for a variable while the shape of a string is worked out.
-const hole = "\x00"
+// placeholder stands for a variable while the shape of a string is worked out.
+const placeholder = "\x00"
 
 // Join puts a connection string together, and escapes each variable for the
 // place where it stands. A variable at the start, or among the hosts, is taken
@@ -24,14 +24,14 @@ func Join(pieces []Piece) (string, error) {
 	started := false
 	for _, piece := range pieces {
 		switch {
-		case strings.Contains(piece.Text, hole):
+		case strings.Contains(piece.Text, placeholder):
 			return "", errors.New("the connection string holds a NUL character, which no server accepts")
 		case !piece.Variable:
 			shape.WriteString(piece.Text)
 		case !started:
 			shape.WriteString(strings.TrimSpace(piece.Text))
 		default:
-			shape.WriteString(hole)
+			shape.WriteString(placeholder)
 			values = append(values, piece.Text)
 		}
 		started = started || strings.Trim(piece.Text, " \r\n\"'") != ""
@@ -58,7 +58,7 @@ func fill(s string, values []string, escaped func(offset int) bool) string {
 	var out strings.Builder
 	for i := range len(s) {
 		switch {
-		case s[i] != hole[0]:
+		case s[i] != placeholder[0]:
 			out.WriteByte(s[i])
 			continue
 		case escaped(i):
@@ -79,7 +79,7 @@ func joinURL(s string, values []string) string {
 	}
 	start += strings.LastIndexByte(s[start:end], '@') + 1
 	// A socket's path is the one host that a URL cannot hold as it is.
-	if i := strings.Count(s[:start], hole); strings.HasPrefix(s[start:], hole) && strings.HasPrefix(values[i], "/") {
+	if i := strings.Count(s[:start], placeholder); strings.HasPrefix(s[start:], placeholder) && strings.HasPrefix(values[i], "/") {
 		values[i] = escape(strings.TrimSpace(values[i]))
 	}
 	return fill(s, values, func(i int) bool { return i < start || i >= end && !wholeOption(s, i) })
@@ -97,7 +97,7 @@ func joinDriver(s string, values []string) string {
 	at := driverParts.FindStringSubmatchIndex(s)
 	login := s[:max(at[3], 0)]
 	var out strings.Builder
-	for i, text := range strings.Split(login, hole) {
+	for i, text := range strings.Split(login, placeholder) {
 		if i > 0 {
 			out.WriteString(values[0])
 			values = values[1:]
@@ -117,7 +117,7 @@ func joinKeywords(s string, values []string) string {
 	for s != "" {
 		pair := keywordPair.FindStringSubmatch(s)
 		if pair == nil {
-			before, after, found := strings.Cut(s, hole)
+			before, after, found := strings.Cut(s, placeholder)
 			out.WriteString(before)
 			if s = after; found {
 				out.WriteString(values[0])
@@ -126,8 +126,8 @@ func joinKeywords(s string, values []string) string {
 			continue
 		}
 		s = s[len(pair[0]):]
-		if !strings.Contains(pair[0], hole) || keywordEmpty.MatchString(pair[0]) {
-			count := strings.Count(pair[0], hole)
+		if !strings.Contains(pair[0], placeholder) || keywordEmpty.MatchString(pair[0]) {
+			count := strings.Count(pair[0], placeholder)
 			out.WriteString(fill(pair[0], values, func(int) bool { return true }))
 			values = values[count:]
 			continue
@@ -139,7 +139,7 @@ func joinKeywords(s string, values []string) string {
 				i++
 			}
 			part := text[i : i+1]
-			if part == hole {
+			if part == placeholder {
 				part, values = values[0], values[1:]
 			}
 			out.WriteString(keywordQuoter.Replace(part))

@@ -30,7 +30,7 @@ func (d *draft) readURL(s string) error {
 	}
 	front, query, _ := strings.Cut(rest, "?")
 	authority, database, _ := strings.Cut(front, "/")
-	if strings.Contains(database, "@") || strings.Contains(front, ":") && strayAt(query) {
+	if strings.Contains(database, "@") || strings.Contains(front, ":") && hasStrayAt(query) {
 		return errStrayAt
 	}
 	if strings.Contains(database, "#") || strings.Contains(query, "#") {
@@ -64,9 +64,9 @@ func (d *draft) readScheme(scheme string) error {
 	return errors.New("the URL's scheme is unknown; " + hint)
 }
 
-// strayAt reports whether a query has an "@" that may be the end of a password
+// hasStrayAt reports whether a query has an "@" that may be the end of a password
 // with a "?" in it. Only credentials are expected to hold one.
-func strayAt(query string) bool {
+func hasStrayAt(query string) bool {
 	for pair := range strings.SplitSeq(query, "&") {
 		key, value, _ := strings.Cut(pair, "=")
 		credential := strings.EqualFold(key, "user") || Secret(key)

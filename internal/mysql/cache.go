@@ -19,11 +19,11 @@ const (
 
 	// maxCachedText bounds the memory of a cache, here and on the server.
 	maxCachedText = 64 << 10
-	// crowdedFor is how long nothing is cached after the server's limit was hit.
-	crowdedFor = 5 * time.Minute
-	// crowdedTries bounds the prepares that follow. The server frees the statements
+	// cachePause is how long nothing is cached after the server's limit was hit.
+	cachePause = 5 * time.Minute
+	// maxPrepareRetries bounds the prepares that follow. The server frees the statements
 	// of other connections in its own time, and never says when.
-	crowdedTries = 7
+	maxPrepareRetries = 7
 )
 
 // cache keeps the prepared statements of one connection, and closes the least
@@ -69,16 +69,16 @@ func (c *cache) trim(size int) {
 	}
 }
 
-// crowd is what a driver's connections share about the server's limit on
+// stmtLimit is what a driver's connections share about the server's limit on
 // prepared statements, which counts those of all clients together.
-type crowd struct {
+type stmtLimit struct {
 	until atomic.Pointer[time.Time]
 
 	mu    sync.Mutex
 	conns map[*Conn]dsn.Addr
 }
 
-func (c *crowd) join(conn *Conn, addr dsn.Addr) {
+func (c *stmtLimit) register(conn *Conn, addr dsn.Addr) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.conns == nil {
@@ -87,28 +87,28 @@ func (c *crowd) join(conn *Conn, addr dsn.Addr) {
 	c.conns[conn] = addr
 }
 
-func (c *crowd) leave(conn *Conn) {
+func (c *stmtLimit) unregister(conn *Conn) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.conns, conn)
 }
 
-func (c *crowd) crowded() bool {
+func (c *stmtLimit) recentlyHit() bool {
 	until := c.until.Load()
 	return until != nil && time.Now().Before(*until)
 }
 
-// yield empties the caches of all connections to conn's host that are not at
+// freeStatements empties the caches of all connections to conn's host that are not at
 // work. The others do so at their next statement.
-func (c *crowd) yield(conn *Conn) {
-	c.until.Store(new(time.Now().Add(crowdedFor)))
+func (c *stmtLimit) freeStatements(conn *Conn) {
+	c.until.Store(new(time.Now().Add(cachePause)))
 	conn.cache.trim(0)
 	c.mu.Lock()
 	others := slices.DeleteFunc(slices.Collect(maps.Keys(c.conns)), func(other *Conn) bool { return c.conns[other] != c.conns[conn] })
 	c.mu.Unlock()
 	for _, other := range others {
 		if other.mu.TryLock() {
-			if !other.occupied {
+			if !other.busy {
 				other.cache.trim(0)
 			}
 			other.mu.Unlock()
@@ -116,18 +116,18 @@ func (c *crowd) yield(conn *Conn) {
 	}
 }
 
-// statement returns text prepared, and whether the cache owns it. If not, the
+// prepareCached returns text prepared, and whether the cache owns it. If not, the
 // caller closes it. The lock is held.
-func (c *Conn) statement(ctx context.Context, text string, kind kind) (stmt rawStmt, kept bool, err error) {
-	crowd := &c.driver.crowd
-	if crowd.crowded() {
+func (c *Conn) prepareCached(ctx context.Context, text string, kind stmtKind) (stmt rawStmt, inCache bool, err error) {
+	stmtLimit := &c.driver.stmtLimit
+	if stmtLimit.recentlyHit() {
 		c.cache.trim(0)
 	} else if stmt := c.cache.get(text); stmt != nil {
 		return stmt, true, nil
 	}
 	raw, err := c.raw.Prepare(text)
-	for try := 0; number(err) == errTooManyPrepared && c.cache.size > 0 && try < crowdedTries; try++ {
-		crowd.yield(c)
+	for try := 0; errorNumber(err) == errTooManyPrepared && c.cache.size > 0 && try < maxPrepareRetries; try++ {
+		stmtLimit.freeStatements(c)
 		select {
 		case <-ctx.Done():
 			return nil, false, err
@@ -139,8 +139,8 @@ func (c *Conn) statement(ctx context.Context, text string, kind kind) (stmt rawS
 		return nil, false, err
 	}
 	stmt = raw.(rawStmt)
-	if kept = kind == reusable && c.cache.size > 0 && len(text) <= maxCachedText && !crowd.crowded(); kept {
+	if inCache = kind == cacheable && c.cache.size > 0 && len(text) <= maxCachedText && !stmtLimit.recentlyHit(); inCache {
 		c.cache.put(text, stmt)
 	}
-	return stmt, kept, nil
+	return stmt, inCache, nil
 }

@@ -46,8 +46,8 @@ func withoutBadConn(err error) error {
 	return err
 }
 
-// number returns the server's error number, or zero.
-func number(err error) uint16 {
+// errorNumber returns the server's error number, or zero.
+func errorNumber(err error) uint16 {
 	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok {
 		return server.Number
 	}

@@ -21,10 +21,10 @@ const (
 
 var errBusy = errors.New("the connection is busy: close the open rows first")
 
-// plain is the context that the driver gets. Conn watches the caller's itself,
+// noCancel is the context that the driver gets. Conn watches the caller's itself,
 // because the driver ignores it in Commit, Rollback and Rows.Close, and
 // elsewhere pays two goroutine switches for it.
-var plain = context.Background()
+var noCancel = context.Background()
 
 type rawConn interface {
 	driver.Conn
@@ -51,7 +51,7 @@ type Conn struct {
 
 	cache           cache
 	multiStatements bool
-	occupied        bool // by open rows or by Raw, so that nobody else may write to it
+	busy            bool // by open rows or by Raw, so that nobody else may write to it
 }
 
 func newConn(raw rawConn, transport *wire.Transport, d *Driver) *Conn {
@@ -68,7 +68,7 @@ func (c *Conn) setUp(ctx context.Context) error {
 	if !c.status.CanUint() {
 		return &engine.Refusal{Err: errors.New("this version of go-sql-driver/mysql hides the transaction status; use v1.11 or update Standfast")}
 	}
-	galera, err := c.rows(ctx, "SHOW GLOBAL VARIABLES LIKE 'wsrep_on'")
+	galera, err := c.queryTable(ctx, "SHOW GLOBAL VARIABLES LIKE 'wsrep_on'")
 	if err != nil {
 		return err
 	}
@@ -93,14 +93,14 @@ func (c *Conn) unwatch(stop func() bool) {
 	}
 }
 
-// ready says why no call can start, or returns nil. The lock is held.
-func (c *Conn) ready(ctx context.Context) error {
+// checkReady says why no call can start, or returns nil. The lock is held.
+func (c *Conn) checkReady(ctx context.Context) error {
 	switch {
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case c.Broken():
 		return gomysql.ErrInvalidConn
-	case c.occupied, !c.raw.IsValid():
+	case c.busy, !c.raw.IsValid():
 		return errBusy
 	}
 	return nil
@@ -110,20 +110,20 @@ func (c *Conn) ready(ctx context.Context) error {
 func (c *Conn) run(ctx context.Context, call func() error) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := c.ready(ctx); err != nil {
+	if err := c.checkReady(ctx); err != nil {
 		return err
 	}
 	defer c.unwatch(c.watch(ctx))
-	return c.settle(ctx, call())
+	return c.handleError(ctx, call())
 }
 
-// settle brings the connection's state up to date after the driver's error,
+// handleError brings the connection's state up to date after the driver's error,
 // and returns the error to report. The lock is held.
-func (c *Conn) settle(ctx context.Context, err error) error {
+func (c *Conn) handleError(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
 	}
-	err = c.vetDeadlock(withoutBadConn(err))
+	err = c.checkGaleraDeadlock(withoutBadConn(err))
 	switch class := c.driver.Classify(err); {
 	case class == engine.Lost, class == engine.TooLarge, errors.Is(err, gomysql.ErrInvalidConn),
 		errors.Is(err, gomysql.ErrPktSync), errors.Is(err, gomysql.ErrMalformPkt):
@@ -131,7 +131,7 @@ func (c *Conn) settle(ctx context.Context, err error) error {
 	case class != engine.Client:
 		// An error carries no status word. A deadlock or a lock timeout can end a
 		// transaction, and a failed CALL may have left one open.
-		if c.raw.Ping(plain) != nil {
+		if c.raw.Ping(noCancel) != nil {
 			c.transport.Abort(err)
 		}
 		return err
@@ -146,7 +146,7 @@ func (c *Conn) settle(ctx context.Context, err error) error {
 func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
 	t := &tx{conn: c, ctx: ctx}
 	err := c.run(ctx, func() (err error) {
-		t.raw, err = c.raw.BeginTx(plain, opts)
+		t.raw, err = c.raw.BeginTx(noCancel, opts)
 		return err
 	})
 	if err != nil {
@@ -174,7 +174,7 @@ func (t *tx) end(call func() error) error {
 
 // Ping implements engine.Conn.
 func (c *Conn) Ping(ctx context.Context) error {
-	return c.run(ctx, func() error { return c.raw.Ping(plain) })
+	return c.run(ctx, func() error { return c.raw.Ping(noCancel) })
 }
 
 // Raw implements engine.Conn. It holds no lock, as use may block on anything.
@@ -182,13 +182,13 @@ func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
 	defer c.unwatch(c.watch(ctx))
 	c.mu.Lock()
 	c.cache.trim(0)
-	c.occupied = true
+	c.busy = true
 	c.mu.Unlock()
 	err := use(c.raw)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.occupied = false
-	return c.settle(ctx, err)
+	c.busy = false
+	return c.handleError(ctx, err)
 }
 
 // InTx implements engine.Conn.
@@ -202,10 +202,10 @@ func (c *Conn) Broken() bool { return c.transport.Err() != nil }
 func (c *Conn) Reusable() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return !c.Broken() && !c.occupied && c.status.Uint()&(statusInTx|statusAutocommit) == statusAutocommit && c.raw.IsValid()
+	return !c.Broken() && !c.busy && c.status.Uint()&(statusInTx|statusAutocommit) == statusAutocommit && c.raw.IsValid()
 }
 
-var finished = func() chan struct{} {
+var alreadyClosed = func() chan struct{} {
 	done := make(chan struct{})
 	close(done)
 	return done
@@ -215,9 +215,9 @@ var finished = func() chan struct{} {
 func (c *Conn) Close() <-chan struct{} {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.driver.crowd.leave(c)
+	c.driver.stmtLimit.unregister(c)
 	c.raw.Close()
-	return finished
+	return alreadyClosed
 }
 
 // Abandon implements engine.Conn.

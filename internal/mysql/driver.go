@@ -22,9 +22,9 @@ var errRejectReadOnly = errors.New("rejectReadOnly can run a statement twice; re
 
 // Driver implements engine.Driver.
 type Driver struct {
-	settings engine.Settings
-	hook     func(*gomysql.Config) error
-	crowd    crowd
+	settings  engine.Settings
+	hook      func(*gomysql.Config) error
+	stmtLimit stmtLimit
 }
 
 // New checks the options, and opens no connection. hook, if not nil, adjusts
@@ -62,7 +62,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	}
 	c := newConn(raw.(rawConn), transport, d)
 	c.cache.size, c.multiStatements = d.settings.StatementCache, cfg.MultiStatements
-	d.crowd.join(c, addr)
+	d.stmtLimit.register(c, addr)
 	if err := c.setUp(ctx); err != nil {
 		c.Close()
 		return nil, err

@@ -21,29 +21,29 @@ var errNotSynced = &gomysql.MySQLError{Number: 1047, SQLState: [5]byte([]byte("0
 // galeraReady fails if the node would refuse statements on tables. It answers
 // the role query even then.
 func (c *Conn) galeraReady(ctx context.Context) error {
-	ready, err := c.rows(ctx, "SHOW GLOBAL STATUS LIKE 'wsrep_ready'")
+	ready, err := c.queryTable(ctx, "SHOW GLOBAL STATUS LIKE 'wsrep_ready'")
 	if err != nil {
 		return err
 	}
 	if ready.value(0, "Value") != "ON" {
 		return errNotSynced
 	}
-	reject, err := c.rows(ctx, "SHOW GLOBAL VARIABLES LIKE 'wsrep_reject_queries'")
+	reject, err := c.queryTable(ctx, "SHOW GLOBAL VARIABLES LIKE 'wsrep_reject_queries'")
 	if value := reject.value(0, "Value"); value != "" && value != "NONE" {
 		return fmt.Errorf("%w: wsrep_reject_queries is %s", errNotSynced, value)
 	}
 	return err
 }
 
-// vetDeadlock turns a deadlock into a loss if the node has left its cluster. A
+// checkGaleraDeadlock turns a deadlock into a loss if the node has left its cluster. A
 // node that is cut off reports one for a commit that it has sent and then
 // aborted, although its peers may make that commit. The deadlock is kept only
 // as text, so that no retry loop finds it. The lock is held.
-func (c *Conn) vetDeadlock(err error) error {
-	if !c.galera || number(err) != errDeadlock {
+func (c *Conn) checkGaleraDeadlock(err error) error {
+	if !c.galera || errorNumber(err) != errDeadlock {
 		return err
 	}
-	if _, unsure := c.raw.ExecContext(plain, causalRead, nil); unsure != nil {
+	if _, readErr := c.raw.ExecContext(noCancel, causalRead, nil); readErr != nil {
 		return fmt.Errorf("%w, and cannot vouch for its answer (%s)", errNotSynced, err.Error())
 	}
 	return err

@@ -31,12 +31,12 @@ func (c *Conn) Progress(ctx context.Context, writer bool) (engine.Progress, erro
 	if writer || c.galera {
 		return engine.Progress{}, nil
 	}
-	status, err := c.rows(ctx, "SHOW REPLICA STATUS")
-	if number(err) == errSyntax {
-		status, err = c.rows(ctx, "SHOW SLAVE STATUS")
+	status, err := c.queryTable(ctx, "SHOW REPLICA STATUS")
+	if errorNumber(err) == errSyntax {
+		status, err = c.queryTable(ctx, "SHOW SLAVE STATUS")
 	}
 	switch {
-	case number(err) == errNoPrivilege:
+	case errorNumber(err) == errNoPrivilege:
 		return engine.Progress{Err: fmt.Errorf("the user lacks the privilege REPLICA MONITOR (MariaDB) or REPLICATION CLIENT (MySQL): %w", err)}, nil
 	case err != nil:
 		return engine.Progress{}, err
@@ -56,24 +56,24 @@ func (c *Conn) Progress(ctx context.Context, writer bool) (engine.Progress, erro
 
 // Detect implements engine.Inspector.
 func (c *Conn) Detect(ctx context.Context) (engine.Dialect, error) {
-	variables, err := c.rows(ctx, "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('aurora_version', 'report_host')")
-	reports := false
+	variables, err := c.queryTable(ctx, "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('aurora_version', 'report_host')")
+	hasReportHost := false
 	for i := range variables.rows {
 		if variables.value(i, "Variable_name") != "report_host" {
 			return engine.Aurora, nil
 		}
-		reports = variables.value(i, "Value") != ""
+		hasReportHost = variables.value(i, "Value") != ""
 	}
-	if !reports { // a blue/green deployment of a single instance fills the table too
+	if !hasReportHost { // a blue/green deployment of a single instance fills the table too
 		return engine.Static, err
 	}
 	// This lists only tables that the user may see, so it is no error where there is none.
-	visible, err := c.rows(ctx, "SELECT 1 FROM information_schema.tables WHERE table_schema = 'mysql' AND table_name = 'rds_topology'")
+	visible, err := c.queryTable(ctx, "SELECT 1 FROM information_schema.tables WHERE table_schema = 'mysql' AND table_name = 'rds_topology'")
 	if len(visible.rows) == 0 {
 		return engine.Static, err
 	}
-	members, err := c.rows(ctx, multiAZMembers)
-	switch number(err) {
+	members, err := c.queryTable(ctx, multiAZMembers)
+	switch errorNumber(err) {
 	case errTableDenied, errSchemaDenied, errNoTable:
 		err = nil
 	}
@@ -89,7 +89,7 @@ func (c *Conn) Membership(ctx context.Context, dialect engine.Dialect) (engine.M
 	if dialect == engine.Aurora {
 		query = auroraMembers
 	}
-	t, err := c.rows(ctx, query)
+	t, err := c.queryTable(ctx, query)
 	list := engine.Membership{Self: t.value(0, "self")}
 	for i := range t.rows {
 		// NULL and a column of the other dialect both come out as zero.

@@ -22,7 +22,7 @@ func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
 			return engine.Report{}, err
 		}
 	}
-	role, err := c.rows(ctx, roleQuery)
+	role, err := c.queryTable(ctx, roleQuery)
 	if err != nil {
 		return engine.Report{}, err
 	}
@@ -46,7 +46,7 @@ func (t table) value(row int, column string) string {
 	return t.rows[row][i]
 }
 
-func (c *Conn) rows(ctx context.Context, query string) (table, error) {
+func (c *Conn) queryTable(ctx context.Context, query string) (table, error) {
 	result, err := c.Query(ctx, query, nil, false)
 	if err != nil {
 		return table{}, err

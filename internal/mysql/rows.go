@@ -25,7 +25,7 @@ type rows struct {
 	stop func() bool
 	stmt rawStmt
 
-	occupies bool // the connection, as there is a result to read
+	holdsConn bool // the connection, as there is a result to read
 }
 
 func (r *rows) Next(dest []driver.Value) error {
@@ -43,7 +43,7 @@ func (r *rows) NextResultSet() error {
 	for len(skipped) > 0 {
 		if err := r.rawRows.Next(skipped); errors.Is(err, io.EOF) {
 			break
-		} else if number(err) != 0 || err != nil && (r.conn.Broken() || errors.Is(withoutBadConn(err), gomysql.ErrInvalidConn)) {
+		} else if errorNumber(err) != 0 || err != nil && (r.conn.Broken() || errors.Is(withoutBadConn(err), gomysql.ErrInvalidConn)) {
 			return r.check(err) // any other is about a value that nobody wants
 		}
 	}
@@ -54,7 +54,7 @@ func (r *rows) check(err error) error {
 	if err == nil || errors.Is(err, io.EOF) {
 		return err
 	}
-	return r.conn.settle(r.ctx, err)
+	return r.conn.handleError(r.ctx, err)
 }
 
 func (r *rows) Close() error {
@@ -67,9 +67,9 @@ func (r *rows) finish(err error) error {
 	if r.stmt != nil {
 		r.stmt.Close()
 	}
-	err = r.conn.settle(r.ctx, err)
+	err = r.conn.handleError(r.ctx, err)
 	r.conn.unwatch(r.stop)
-	r.conn.occupied = r.conn.occupied && !r.occupies
-	r.stmt, r.stop, r.occupies = nil, nil, false
+	r.conn.busy = r.conn.busy && !r.holdsConn
+	r.stmt, r.stop, r.holdsConn = nil, nil, false
 	return err
 }

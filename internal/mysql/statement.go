@@ -19,18 +19,18 @@ func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue,
 		return nil, err
 	}
 	err = c.run(ctx, func() error {
-		kind := c.weigh(query)
+		kind := c.invalidateCacheFor(query)
 		if !prepared {
-			if result, err = c.raw.ExecContext(plain, query, args); !errors.Is(err, driver.ErrSkip) {
+			if result, err = c.raw.ExecContext(noCancel, query, args); !errors.Is(err, driver.ErrSkip) {
 				return err
 			}
 		}
-		own, err := c.execute(ctx, query, kind, len(args), func(stmt rawStmt) (err error) {
-			result, err = stmt.ExecContext(plain, args)
+		uncached, err := c.execute(ctx, query, kind, len(args), func(stmt rawStmt) (err error) {
+			result, err = stmt.ExecContext(noCancel, args)
 			return err
 		})
-		if own != nil {
-			own.Close()
+		if uncached != nil {
+			uncached.Close()
 		}
 		return err
 	})
@@ -44,19 +44,19 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := c.ready(ctx); err != nil {
+	if err := c.checkReady(ctx); err != nil {
 		return nil, err
 	}
 	r := &rows{conn: c, ctx: ctx, stop: c.watch(ctx)}
-	kind := c.weigh(query)
+	kind := c.invalidateCacheFor(query)
 	var raw driver.Rows
 	err := driver.ErrSkip
 	if !prepared {
-		raw, err = c.raw.QueryContext(plain, query, args)
+		raw, err = c.raw.QueryContext(noCancel, query, args)
 	}
 	if errors.Is(err, driver.ErrSkip) {
 		r.stmt, err = c.execute(ctx, query, kind, len(args), func(stmt rawStmt) (err error) {
-			raw, err = stmt.QueryContext(plain, args)
+			raw, err = stmt.QueryContext(noCancel, args)
 			return err
 		})
 	}
@@ -64,16 +64,16 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 		return nil, r.finish(err)
 	}
 	r.rawRows = raw.(rawRows)
-	r.occupies = len(r.Columns()) > 0
-	c.occupied = r.occupies
+	r.holdsConn = len(r.Columns()) > 0
+	c.busy = r.holdsConn
 	return r, nil
 }
 
-// weigh returns the kind of a statement that is about to run, and empties the
+// invalidateCacheFor returns the kind of a statement that is about to run, and empties the
 // cache if it may outdate what is there.
-func (c *Conn) weigh(query string) kind {
+func (c *Conn) invalidateCacheFor(query string) stmtKind {
 	kind := kindOf(query, c.multiStatements)
-	if kind == unsettling {
+	if kind == invalidating {
 		c.cache.trim(0)
 	}
 	return kind
@@ -81,9 +81,9 @@ func (c *Conn) weigh(query string) kind {
 
 // execute runs query as a prepared statement. It returns the statement if the
 // caller must close it.
-func (c *Conn) execute(ctx context.Context, query string, kind kind, args int, run func(rawStmt) error) (own rawStmt, err error) {
+func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, args int, run func(rawStmt) error) (uncached rawStmt, err error) {
 	for retried := false; ; retried = true {
-		stmt, kept, err := c.statement(ctx, query, kind)
+		stmt, inCache, err := c.prepareCached(ctx, query, kind)
 		if err != nil {
 			return nil, err
 		}
@@ -92,12 +92,12 @@ func (c *Conn) execute(ctx context.Context, query string, kind kind, args int, r
 		} else {
 			err = fmt.Errorf("sql: expected %d arguments, got %d", stmt.NumInput(), args)
 		}
-		if !kept {
+		if !inCache {
 			return stmt, err
 		}
 		// The server raises these two before it runs anything.
-		stale := number(err) == errNeedsReprepare || number(err) == errUnknownStatement
-		if stale || err != nil && number(err) == 0 {
+		stale := errorNumber(err) == errNeedsReprepare || errorNumber(err) == errUnknownStatement
+		if stale || err != nil && errorNumber(err) == 0 {
 			c.cache.remove(query)
 		}
 		if !stale || retried {
@@ -110,11 +110,11 @@ func (c *Conn) execute(ctx context.Context, query string, kind kind, args int, r
 func (c *Conn) Prepare(ctx context.Context, query string) (params int, err error) {
 	err = c.run(ctx, func() error {
 		c.cache.remove(query) // so that the server checks it against today's schema
-		stmt, kept, err := c.statement(ctx, query, kindOf(query, c.multiStatements))
+		stmt, inCache, err := c.prepareCached(ctx, query, kindOf(query, c.multiStatements))
 		if err != nil {
 			return err
 		}
-		if params = stmt.NumInput(); kept {
+		if params = stmt.NumInput(); inCache {
 			return nil
 		}
 		return stmt.Close()

@@ -31,19 +31,19 @@ func (c *Conn) Pgx() *pgx.Conn { return c.pgx }
 
 // Exec implements engine.Conn.
 func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Result, error) {
-	result, err := c.std.ExecContext(ctx, query, c.typed(args, prepared))
-	return result, c.cause(ctx, err)
+	result, err := c.std.ExecContext(ctx, query, c.withServerTypes(args, prepared))
+	return result, c.unmaskBadConn(ctx, err)
 }
 
 // Query implements engine.Conn.
 func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Rows, error) {
-	rows, err := c.std.QueryContext(ctx, query, c.typed(args, prepared))
-	return rows, c.cause(ctx, err)
+	rows, err := c.std.QueryContext(ctx, query, c.withServerTypes(args, prepared))
+	return rows, c.unmaskBadConn(ctx, err)
 }
 
-// typed has a prepared statement's arguments encoded by the server's types in
+// withServerTypes has a prepared statement's arguments encoded by the server's types in
 // every mode, as the plain driver does. It too leaves nothing on the server.
-func (c *Conn) typed(args []driver.NamedValue, prepared bool) []driver.NamedValue {
+func (c *Conn) withServerTypes(args []driver.NamedValue, prepared bool) []driver.NamedValue {
 	if !prepared || !c.untyped || len(args) == 0 {
 		return args
 	}
@@ -63,7 +63,7 @@ func (c *Conn) Prepare(ctx context.Context, query string) (int, error) {
 // Begin implements engine.Conn.
 func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
 	tx, err := c.std.BeginTx(ctx, opts)
-	return tx, c.cause(ctx, err)
+	return tx, c.unmaskBadConn(ctx, err)
 }
 
 // Ping implements engine.Conn.
@@ -71,11 +71,11 @@ func (c *Conn) Ping(ctx context.Context) error { return c.pgx.PgConn().Ping(ctx)
 
 // Raw implements engine.Conn.
 func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
-	return c.cause(ctx, use(c.std))
+	return c.unmaskBadConn(ctx, use(c.std))
 }
 
-// cause recovers what stdlib hid behind driver.ErrBadConn.
-func (c *Conn) cause(ctx context.Context, err error) error {
+// unmaskBadConn recovers what stdlib hid behind driver.ErrBadConn.
+func (c *Conn) unmaskBadConn(ctx context.Context, err error) error {
 	switch {
 	case err == nil || !errors.Is(err, driver.ErrBadConn):
 		return err

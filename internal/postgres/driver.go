@@ -45,7 +45,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 		err = d.settings.Login(ctx, addr, &cfg.User, &cfg.Password)
 	}
 	if err == nil && d.hook != nil {
-		err = d.adjust(cfg)
+		err = d.runHook(cfg)
 	}
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
@@ -53,7 +53,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	cfg.DialFunc = transport.Dialer(cfg.DialFunc)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
-		return nil, shorten(err)
+		return nil, connectCause(err)
 	}
 	std := raw.(*stdlib.Conn)
 	mode := cfg.DefaultQueryExecMode
@@ -102,9 +102,9 @@ func (d *Driver) config(addr dsn.Addr) (*pgx.ConnConfig, error) {
 	return cfg, nil
 }
 
-// adjust runs the user's hook. A TLS config of theirs gets this host's name,
+// runHook runs the user's hook. A TLS config of theirs gets this host's name,
 // and must not be undone by a fallback to plain text.
-func (d *Driver) adjust(cfg *pgx.ConnConfig) error {
+func (d *Driver) runHook(cfg *pgx.ConnConfig) error {
 	before := cfg.TLSConfig
 	if err := d.hook(cfg); err != nil {
 		return err
@@ -124,9 +124,9 @@ func (d *Driver) adjust(cfg *pgx.ConnConfig) error {
 
 var quoter = strings.NewReplacer(`\`, `\\`, `'`, `\'`)
 
-// shorten keeps one cause of a failed connect. With sslmode=prefer pgx reports
+// connectCause keeps one cause of a failed connect. With sslmode=prefer pgx reports
 // two tries, on several lines; the server's word or else the last try decides.
-func shorten(err error) error {
+func connectCause(err error) error {
 	if server, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return server
 	}

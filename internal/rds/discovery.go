@@ -132,28 +132,28 @@ func (s *Discovery) onRDS(addr dsn.Addr) bool {
 
 // Adapt returns d with the habits of RDS taken into account.
 func (s *Discovery) Adapt(d engine.Driver, replaceGreen bool) engine.Driver {
-	return &adapted{d, s, replaceGreen}
+	return &rdsDriver{d, s, replaceGreen}
 }
 
-type adapted struct {
+type rdsDriver struct {
 	engine.Driver
 	discovery    *Discovery
 	replaceGreen bool
 }
 
-func (a *adapted) Connect(ctx context.Context, addr dsn.Addr, line *wire.Transport) (engine.Conn, error) {
-	conn, err := a.Driver.Connect(ctx, addr, line)
+func (a *rdsDriver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
+	conn, err := a.Driver.Connect(ctx, addr, transport)
 	// Only a name that is certainly gone: before the switchover, the other name
 	// belongs to the blue cluster.
 	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns.IsNotFound && a.replaceGreen && a.discovery.onRDS(addr) {
 		if addr.Host, ok = WithoutGreen(addr.Host); ok {
-			return a.Driver.Connect(ctx, addr, line)
+			return a.Driver.Connect(ctx, addr, transport)
 		}
 	}
 	return conn, err
 }
 
-func (a *adapted) Classify(err error) engine.Class {
+func (a *rdsDriver) Classify(err error) engine.Class {
 	var server interface{ SQLState() string }
 	if *a.discovery.dialect.Load() == engine.MultiAZ && errors.As(err, &server) && server.SQLState() == "28000" {
 		return engine.Lost // it says so while it reboots

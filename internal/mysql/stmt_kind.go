@@ -5,21 +5,21 @@ import (
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
-// kind is what a statement means to the cache. A prepared statement keeps the
+// stmtKind is what a statement means to the cache. A prepared statement keeps the
 // database, SQL mode and character set under which it was prepared.
-type kind int
+type stmtKind int
 
 const (
-	// unsettling statements may change those, or are not understood.
-	unsettling kind = iota
+	// invalidating statements may change those, or are not understood.
+	invalidating stmtKind = iota
 	// neutral statements change none of them, and are not worth keeping.
 	neutral
-	// reusable statements read or write rows.
-	reusable
+	// cacheable statements read or write rows.
+	cacheable
 )
 
 // kindOf goes by the first word, after any comments and parentheses.
-func kindOf(text string, multiStatements bool) kind {
+func kindOf(text string, multiStatements bool) stmtKind {
 	first, rest := sqltext.Word(dsn.MySQL, text)
 	for first == "(" {
 		first, rest = sqltext.Word(dsn.MySQL, rest)
@@ -27,9 +27,9 @@ func kindOf(text string, multiStatements bool) kind {
 	switch {
 	case multiStatements && sqltext.MayBeSeveral(text):
 	case sqltext.Among(first, "select", "insert", "update", "delete", "replace", "with"):
-		return reusable
+		return cacheable
 	case sqltext.Among(first, "start", "commit", "rollback", "savepoint", "release", "show", "do"):
 		return neutral
 	}
-	return unsettling
+	return invalidating
 }
