@@ -20,7 +20,7 @@ type decoder struct {
 
 func (d *decoder) decode(p path, n *yaml.Node, v reflect.Value) {
 	if n.Kind != yaml.MappingNode {
-		d.places[p] = placeOf(n) // a section is better known by its key
+		d.positions[p] = positionOf(n) // a section is better known by its key
 	}
 	switch n = target(n); {
 	case isNull(n):
@@ -30,7 +30,7 @@ func (d *decoder) decode(p path, n *yaml.Node, v reflect.Value) {
 		v.Set(reflect.MakeMap(v.Type()))
 		for _, e := range d.entries(p, n) {
 			item := reflect.New(v.Type().Elem()).Elem()
-			d.places[p.to(e.key)] = e.place
+			d.positions[p.to(e.key)] = e.position
 			d.decode(p.to(e.key), e.value, item)
 			v.SetMapIndex(reflect.ValueOf(e.key).Convert(v.Type().Key()), item)
 		}
@@ -58,28 +58,28 @@ func (d *decoder) section(p path, n *yaml.Node, v reflect.Value) {
 		case monitoring != nil && (!known || key == "options"):
 			d.option(p.to(e.key), e, monitoring)
 		case known:
-			d.places[p.to(key)] = e.place
+			d.positions[p.to(key)] = e.position
 			d.decode(p.to(key), e.value, v.Field(index))
 		case p == "" && strings.HasPrefix(key, "x-"):
 		case isNull(e.value) && n.Style&yaml.FlowStyle != 0:
 			// This may be the rest of a password, so it is not shown.
-			d.addAt(e.place, p, "an unknown key with no value; inside {...}, put a value with a comma in quotes, and a space after each colon")
+			d.addAt(e.position, p, "an unknown key with no value; inside {...}, put a value with a comma in quotes, and a space after each colon")
 		default:
-			d.addAt(e.place, p.to(e.key), "unknown key; %s", d.hint(key, s.keys))
+			d.addAt(e.position, p.to(e.key), "unknown key; %s", d.hint(key, s.keys))
 		}
 	}
 }
 
 // option reads a key under monitoring that is meant for the driver.
 func (d *decoder) option(p path, e entry, m *Monitoring) {
-	d.places[p] = e.place
+	d.positions[p] = e.position
 	if near, ok := suggest.Closest(e.key, []string{"connect_timeout"}); ok {
 		d.add(p, "unknown key; did you mean %q?", near)
 		return
 	}
 	n := target(e.value)
 	if isNull(n) {
-		d.addAt(e.place, p.parent(), `a driver option has no value; write "" for an empty one, and put one with punctuation in quotes`)
+		d.addAt(e.position, p.parent(), `a driver option has no value; write "" for an empty one, and put one with punctuation in quotes`)
 		return
 	}
 	text := n.Value
@@ -135,7 +135,7 @@ func (d *decoder) text(p path, n *yaml.Node, text string, join func([]dsn.Piece)
 
 // entry is a key of a YAML mapping, with its value.
 type entry struct {
-	place
+	position
 	key   string
 	value *yaml.Node
 }
@@ -151,19 +151,19 @@ func (d *decoder) entries(p path, n *yaml.Node) []entry {
 	seen := map[string]entry{}
 	for i := 0; i+1 < len(n.Content); i += 2 {
 		key := target(n.Content[i])
-		e := entry{placeOf(n.Content[i]), strings.TrimSpace(key.Value), n.Content[i+1]}
+		e := entry{positionOf(n.Content[i]), strings.TrimSpace(key.Value), n.Content[i+1]}
 		first, twice := seen[fold(e.key)]
 		switch {
 		case key.Kind != yaml.ScalarNode:
-			d.addAt(e.place, p, "a key must be plain text; put it in quotes")
+			d.addAt(e.position, p, "a key must be plain text; put it in quotes")
 		case e.key == "<<" && target(e.value).Kind == yaml.SequenceNode:
 			merged = append(merged, target(e.value).Content...)
 		case e.key == "<<":
 			merged = append(merged, e.value)
 		case twice && first.key == e.key:
-			d.addAt(e.place, p.to(e.key), "given twice, first on line %d; remove or rename one", first.line)
+			d.addAt(e.position, p.to(e.key), "given twice, first on line %d; remove or rename one", first.line)
 		case twice:
-			d.addAt(e.place, p.to(e.key), "given twice, as %s on line %d, and letter case does not count; remove or rename one", quote(first.key), first.line)
+			d.addAt(e.position, p.to(e.key), "given twice, as %s on line %d, and letter case does not count; remove or rename one", quote(first.key), first.line)
 		default:
 			list, seen[fold(e.key)] = append(list, e), e
 		}

@@ -14,9 +14,9 @@ import (
 	"golang.org/x/text/encoding/unicode"
 )
 
-// maxWeight bounds a document with its anchors written out: about one for each
+// maxExpandedSize bounds a document with its anchors written out: about one for each
 // byte of a key or value.
-const maxWeight = 4 * maxSize
+const maxExpandedSize = 4 * maxSize
 
 // document returns the top node of data, or reports why there is none.
 func (r *report) document(data []byte) *yaml.Node {
@@ -44,7 +44,7 @@ func (r *report) document(data []byte) *yaml.Node {
 		switch {
 		case len(doc.Content) == 0 || isNull(doc.Content[0]):
 		case root != nil:
-			r.addAt(placeOf(doc.Content[0]), "", `a second document starts here; remove the "---" and join the two`)
+			r.addAt(positionOf(doc.Content[0]), "", `a second document starts here; remove the "---" and join the two`)
 			return nil
 		default:
 			root = doc.Content[0]
@@ -53,7 +53,7 @@ func (r *report) document(data []byte) *yaml.Node {
 	switch {
 	case root == nil:
 		r.add("", "the configuration is empty; it needs pools and aliases")
-	case weigh(root, map[*yaml.Node]int{}) > maxWeight:
+	case expandedSize(root, map[*yaml.Node]int{}) > maxExpandedSize:
 		r.add("", "the YAML anchors contain themselves, or expand to more than 4 MiB; use fewer of them")
 	default:
 		return root
@@ -91,15 +91,15 @@ func joinSurrogates(data []byte) []byte {
 	})
 }
 
-func firstNonText(data []byte) (place, bool) {
-	at := place{1, 1}
+func firstNonText(data []byte) (position, bool) {
+	at := position{1, 1}
 	for len(data) > 0 {
 		char, size := utf8.DecodeRune(data)
 		switch {
 		case char == 0 || char == utf8.RuneError && size == 1:
 			return at, true
 		case char == '\n':
-			at = place{at.line + 1, 1}
+			at = position{at.line + 1, 1}
 		default:
 			at.column++
 		}
@@ -117,7 +117,7 @@ func (r *report) syntax(err error, data []byte) {
 		r.add("", "not valid YAML or JSON")
 		return
 	}
-	at, above, line := place{load.Mark.Line, load.Mark.Column}, "", ""
+	at, above, line := position{load.Mark.Line, load.Mark.Column}, "", ""
 	if lines := strings.Split(string(data), "\n"); at.line >= 1 && at.line <= len(lines) {
 		above, line = lines[max(at.line-2, 0)], lines[at.line-1]
 	}
@@ -141,17 +141,17 @@ func (r *report) syntax(err error, data []byte) {
 	r.addAt(at, "", "not valid YAML or JSON: %s; %s", cause, hint)
 }
 
-// weigh returns the size of n with its anchors written out, or more than
-// maxWeight. It visits each node once.
-func weigh(n *yaml.Node, known map[*yaml.Node]int) int {
+// expandedSize returns the size of n with its anchors written out, or more than
+// maxExpandedSize. It visits each node once.
+func expandedSize(n *yaml.Node, known map[*yaml.Node]int) int {
 	n = target(n)
 	if weight, ok := known[n]; ok {
 		return weight
 	}
-	known[n] = maxWeight + 1 // what a node that contains itself will find
+	known[n] = maxExpandedSize + 1 // what a node that contains itself will find
 	weight := 1 + len(n.Value)
 	for _, child := range n.Content {
-		weight = min(weight+weigh(child, known), maxWeight+1)
+		weight = min(weight+expandedSize(child, known), maxExpandedSize+1)
 	}
 	known[n] = weight
 	return weight
@@ -166,4 +166,4 @@ func target(n *yaml.Node) *yaml.Node {
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
 
-func placeOf(n *yaml.Node) place { return place{n.Line, n.Column} }
+func positionOf(n *yaml.Node) position { return position{n.Line, n.Column} }

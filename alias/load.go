@@ -30,7 +30,7 @@ func Load(path string) (Config, error) {
 func Parse(data []byte) (Config, error) { return parse("", data) }
 
 func parse(file string, data []byte) (Config, error) {
-	d := decoder{report: report{file: file, places: map[path]place{}}, zeros: map[path]bool{}}
+	d := decoder{report: report{file: file, positions: map[path]position{}}, zeros: map[path]bool{}}
 	root := d.document(data)
 	if root == nil {
 		return Config{}, d.err()

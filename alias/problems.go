@@ -48,23 +48,23 @@ func quote(text string) string {
 	return strconv.Quote(text)
 }
 
-// place is a position in a file. It is zero for a Config built in Go.
-type place struct{ line, column int }
+// position is a position in a file. It is zero for a Config built in Go.
+type position struct{ line, column int }
 
 type problem struct {
-	place
+	position
 	path path
 	text string
 }
 
 // report collects the problems of one configuration. Its zero value works.
 type report struct {
-	file     string
-	places   map[path]place
-	failed   map[path]bool
-	problems []problem
-	omitted  int
-	warnings []string
+	file      string
+	positions map[path]position
+	failed    map[path]bool
+	problems  []problem
+	omitted   int
+	warnings  []string
 }
 
 func (r *report) warn(p path, format string, args ...any) {
@@ -76,14 +76,14 @@ func (r *report) warn(p path, format string, args ...any) {
 // add reports a problem with the setting at p, unless it follows from an
 // earlier one there. A setting that is absent takes the place of its parent.
 func (r *report) add(p path, format string, args ...any) {
-	if r.broken(p) {
+	if r.hasProblem(p) {
 		return
 	}
 	known := p
-	for known != "" && r.places[known] == (place{}) {
+	for known != "" && r.positions[known] == (position{}) {
 		known = known.parent()
 	}
-	r.addAt(r.places[known], p, format, args...)
+	r.addAt(r.positions[known], p, format, args...)
 	if r.failed == nil {
 		r.failed = map[path]bool{}
 	}
@@ -91,7 +91,7 @@ func (r *report) add(p path, format string, args ...any) {
 }
 
 // addAt reports a problem that says nothing about the value at p.
-func (r *report) addAt(at place, p path, format string, args ...any) {
+func (r *report) addAt(at position, p path, format string, args ...any) {
 	if len(r.problems) == maxProblems {
 		r.omitted++
 		return
@@ -99,8 +99,8 @@ func (r *report) addAt(at place, p path, format string, args ...any) {
 	r.problems = append(r.problems, problem{at, p, fmt.Sprintf(format, args...)})
 }
 
-// broken reports whether p, or a section that holds it, has a problem.
-func (r *report) broken(p path) bool {
+// hasProblem reports whether p, or a section that holds it, has a problem.
+func (r *report) hasProblem(p path) bool {
 	for p != "" && !r.failed[p] {
 		p = p.parent()
 	}
@@ -136,7 +136,7 @@ func (r *report) err() error {
 	})
 	var errs []error
 	for _, p := range r.problems {
-		parts := []string{r.where(p.place), p.path.String(), p.text}
+		parts := []string{r.where(p.position), p.path.String(), p.text}
 		errs = append(errs, errors.New(strings.Join(slices.DeleteFunc(parts, func(s string) bool { return s == "" }), ": ")))
 	}
 	if r.omitted > 0 {
@@ -145,7 +145,7 @@ func (r *report) err() error {
 	return errors.Join(errs...)
 }
 
-func (r *report) where(at place) string {
+func (r *report) where(at position) string {
 	switch {
 	case at.line == 0:
 		return r.file

@@ -63,7 +63,7 @@ func (r *report) config(c Config) Config {
 		a.Pool = r.find(p.to("pool"), a.Pool, pools)
 		if pool, ok := c.Pools[a.Pool]; ok {
 			a.Mode = cmp.Or(a.Mode, pool.Failover.Mode)
-			if a.MaxConns > pool.MaxConns && r.sized(poolsPath.to(a.Pool)) {
+			if a.MaxConns > pool.MaxConns && r.maxConnsKnown(poolsPath.to(a.Pool)) {
 				r.add(p.to("max_conns"), "%d is above the %d of pool %s; lower it, or raise the pool's max_conns", a.MaxConns, pool.MaxConns, quote(a.Pool))
 			}
 		}
@@ -92,7 +92,7 @@ func (r *report) pool(p path, pool Pool) Pool {
 	pool.EFM = pool.EFM.WithDefaults()
 	pool.Monitoring.ConnectTimeout = cmp.Or(pool.Monitoring.ConnectTimeout, pool.ConnectTimeout)
 
-	if pool.MinConns > pool.MaxConns && r.sized(p) {
+	if pool.MinConns > pool.MaxConns && r.maxConnsKnown(p) {
 		r.add(p.to("min_conns"), "%d is above max_conns, which is %d; lower it, or raise max_conns", pool.MinConns, pool.MaxConns)
 	}
 	if ratio := *pool.Failover.MinFlawlessRatio; ratio > 1 {
@@ -115,11 +115,11 @@ func (r *report) pool(p path, pool Pool) Pool {
 	return pool
 }
 
-// sized reports whether the size of the pool at p is known, so that others can
+// maxConnsKnown reports whether the size of the pool at p is known, so that others can
 // be compared with it.
-func (r *report) sized(p path) bool {
-	_, written := r.places[p.to("max_conns")]
-	return !r.broken(p.to("max_conns")) && (written || !r.broken(p.to("url")))
+func (r *report) maxConnsKnown(p path) bool {
+	_, written := r.positions[p.to("max_conns")]
+	return !r.hasProblem(p.to("max_conns")) && (written || !r.hasProblem(p.to("url")))
 }
 
 // tableName is safe in SQL on both engines, and short enough for both.
@@ -146,7 +146,7 @@ func (r *report) audit(a Audit, writer func(path, string) string) Audit {
 		p, logger := auditPath.to("loggers", name, "alias"), a.Loggers[name]
 		if logger.Alias = strings.TrimSpace(logger.Alias); logger.Alias != "" {
 			logger.Alias = writer(p, logger.Alias)
-		} else if logger.Alias = a.Alias; a.Alias == "" && !r.broken(auditPath.to("alias")) {
+		} else if logger.Alias = a.Alias; a.Alias == "" && !r.hasProblem(auditPath.to("alias")) {
 			r.add(p, "missing; name an alias here, or in audit.alias")
 		}
 		logger.MaxRetries = cmp.Or(logger.MaxRetries, new(3))
@@ -189,7 +189,7 @@ func (r *report) find(p path, name string, set nameSet) string {
 	switch {
 	case ok:
 		return exact
-	case r.broken(set.path):
+	case r.hasProblem(set.path):
 	case fold(name) == "":
 		r.add(p, "missing; %s", r.hint("", set.sorted))
 	default:

@@ -27,17 +27,17 @@ type instruments struct {
 	waitTime, lag                                                 metric.Float64Observable
 }
 
-func newInstruments(m *maker) instruments {
+func newInstruments(m *builder) instruments {
 	return instruments{
-		connections: m.level("db.client.connection.count", "{connection}", "Open connections, by state."),
-		limit:       m.level("db.client.connection.limit", "{connection}", "The most connections allowed: max_conns."),
-		idleMin:     m.level("db.client.connection.idle.min", "{connection}", "Connections kept open to a host in use: min_conns."),
-		pending:     m.level("db.client.connection.pending_requests", "{request}", "Callers who wait for a connection, a suitable host or their alias's cap."),
+		connections: m.upDownCounter("db.client.connection.count", "{connection}", "Open connections, by state."),
+		limit:       m.upDownCounter("db.client.connection.limit", "{connection}", "The most connections allowed: max_conns."),
+		idleMin:     m.upDownCounter("db.client.connection.idle.min", "{connection}", "Connections kept open to a host in use: min_conns."),
+		pending:     m.upDownCounter("db.client.connection.pending_requests", "{request}", "Callers who wait for a connection, a suitable host or their alias's cap."),
 		timeouts:    m.counter("db.client.connection.timeouts", "{timeout}", "Waits for a connection that ran out of time."),
 
 		ready:    m.gauge("standfast.alias.ready", "", "1 while the alias has a suitable host."),
 		tripped:  m.gauge("standfast.alias.tripped", "", "1 while the alias is in fail-fast mode."),
-		held:     m.level("standfast.alias.connections", "{connection}", "Connections that the alias holds."),
+		held:     m.upDownCounter("standfast.alias.connections", "{connection}", "Connections that the alias holds."),
 		acquired: m.counter("standfast.alias.acquired", "{connection}", "Connections handed to the alias's callers."),
 		waits:    m.counter("standfast.alias.waits", "{wait}", "Waits for a connection."),
 		waitTime: m.secondsCounter("standfast.alias.wait_time", "Time spent in waits for a connection."),
@@ -64,42 +64,42 @@ func newInstruments(m *maker) instruments {
 	}
 }
 
-// maker collects the instruments that it makes, and their errors.
-type maker struct {
+// builder collects the instruments that it makes, and their errors.
+type builder struct {
 	meter metric.Meter
 	made  []metric.Observable
 	err   error
 }
 
-func (m *maker) keep(instrument metric.Observable, err error) {
+func (m *builder) keep(instrument metric.Observable, err error) {
 	m.made, m.err = append(m.made, instrument), errors.Join(m.err, err)
 }
 
-func (m *maker) counter(name, unit, help string) metric.Int64Observable {
+func (m *builder) counter(name, unit, help string) metric.Int64Observable {
 	i, err := m.meter.Int64ObservableCounter(name, metric.WithUnit(unit), metric.WithDescription(help))
 	m.keep(i, err)
 	return i
 }
 
-func (m *maker) level(name, unit, help string) metric.Int64Observable {
+func (m *builder) upDownCounter(name, unit, help string) metric.Int64Observable {
 	i, err := m.meter.Int64ObservableUpDownCounter(name, metric.WithUnit(unit), metric.WithDescription(help))
 	m.keep(i, err)
 	return i
 }
 
-func (m *maker) gauge(name, unit, help string) metric.Int64Observable {
+func (m *builder) gauge(name, unit, help string) metric.Int64Observable {
 	i, err := m.meter.Int64ObservableGauge(name, metric.WithUnit(unit), metric.WithDescription(help))
 	m.keep(i, err)
 	return i
 }
 
-func (m *maker) secondsCounter(name, help string) metric.Float64Observable {
+func (m *builder) secondsCounter(name, help string) metric.Float64Observable {
 	i, err := m.meter.Float64ObservableCounter(name, metric.WithUnit("s"), metric.WithDescription(help))
 	m.keep(i, err)
 	return i
 }
 
-func (m *maker) secondsGauge(name, help string) metric.Float64Observable {
+func (m *builder) secondsGauge(name, help string) metric.Float64Observable {
 	i, err := m.meter.Float64ObservableGauge(name, metric.WithUnit("s"), metric.WithDescription(help))
 	m.keep(i, err)
 	return i

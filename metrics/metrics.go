@@ -26,7 +26,7 @@ func Register(provider metric.MeterProvider, reg *pool.Registry, trail *audit.Tr
 	case reg == nil:
 		return nil, errors.New("metrics: the registry is nil")
 	}
-	m := &maker{meter: provider.Meter(scope)}
+	m := &builder{meter: provider.Meter(scope)}
 	c := &collector{reg: reg, trail: trail, instruments: newInstruments(m)}
 	if m.err != nil {
 		return nil, fmt.Errorf("metrics: %w", m.err)

@@ -39,10 +39,10 @@ func TestTotals(t *testing.T) {
 		{"no change", "a", 1, 8},
 		{"another pool gets only what is new", "b", 4, 3},
 	} {
-		totals.turn()
+		totals.beginCollection()
 		assert.Equal(t, step.want, totals.add(s, step.pool, step.reading), step.what)
 	}
-	totals.turn()
-	totals.turn()
-	assert.Empty(t, totals.earlier, "a source that is gone is forgotten")
+	totals.beginCollection()
+	totals.beginCollection()
+	assert.Empty(t, totals.previous, "a source that is gone is forgotten")
 }

@@ -19,7 +19,7 @@ func (c *collector) observeRegistry(o metric.Observer) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	stats := c.reg.Stats()
-	c.totals.turn()
+	c.totals.beginCollection()
 	waiting := map[string]int{}
 	for _, a := range stats.Aliases {
 		c.observeAlias(o, a)
@@ -43,8 +43,8 @@ func (c *collector) observeRegistry(o metric.Observer) {
 func (c *collector) observeAlias(o metric.Observer, a pool.AliasStats) {
 	name := keyAlias.String(a.Name)
 	at := metric.WithAttributes(name)
-	o.ObserveInt64(c.ready, flag(a.Ready && !a.Tripped), at)
-	o.ObserveInt64(c.tripped, flag(a.Tripped), at)
+	o.ObserveInt64(c.ready, boolToInt(a.Ready && !a.Tripped), at)
+	o.ObserveInt64(c.tripped, boolToInt(a.Tripped), at)
 	o.ObserveInt64(c.held, int64(a.InUse), at)
 	o.ObserveInt64(c.acquired, a.Acquired, at)
 	o.ObserveInt64(c.waits, a.Waits, at)
@@ -69,7 +69,7 @@ func (c *collector) observeHost(o metric.Observer, p pool.PoolStats, h pool.Host
 	o.ObserveInt64(c.dialErrors, c.totals.add(source{"dial errors", p.Name, h.Addr}, p.Name, h.DialErrors), at)
 	o.ObserveFloat64(c.lag, h.Lag.Seconds(), at)
 	for _, state := range hostStates {
-		o.ObserveInt64(c.hostState, flag(h.State == state), with(keyHostState.String(string(state))))
+		o.ObserveInt64(c.hostState, boolToInt(h.State == state), with(keyHostState.String(string(state))))
 	}
 }
 
@@ -96,7 +96,7 @@ func server(addr string) []attribute.KeyValue {
 	return attrs
 }
 
-func flag(on bool) int64 {
+func boolToInt(on bool) int64 {
 	if on {
 		return 1
 	}

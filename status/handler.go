@@ -87,7 +87,7 @@ func (h *handler) ready(name string) reply {
 	switch {
 	case i < 0:
 		return text(http.StatusNotFound, "unknown alias %q", name)
-	case serves(aliases[i]):
+	case isServing(aliases[i]):
 		return text(http.StatusOK, "ready")
 	case aliases[i].Problem == "":
 		return text(http.StatusServiceUnavailable, "not ready: the alias is in fail-fast mode")
@@ -95,4 +95,4 @@ func (h *handler) ready(name string) reply {
 	return text(http.StatusServiceUnavailable, "not ready: %s", aliases[i].Problem)
 }
 
-func serves(a pool.AliasStats) bool { return a.Ready && !a.Tripped }
+func isServing(a pool.AliasStats) bool { return a.Ready && !a.Tripped }

@@ -33,17 +33,17 @@ func digest(source string) string {
 }
 
 var layout = template.Must(template.New("page").Funcs(template.FuncMap{
-	"style":     func() template.CSS { return template.CSS(style) },
-	"script":    func() template.JS { return template.JS(script) },
-	"hostTone":  hostTone,
-	"eventTone": eventTone,
-	"brief":     brief,
+	"style":          func() template.CSS { return template.CSS(style) },
+	"script":         func() template.JS { return template.JS(script) },
+	"hostTone":       hostTone,
+	"eventTone":      eventTone,
+	"formatDuration": formatDuration,
 }).Parse(markup))
 
 // page is a report, arranged for reading.
 type page struct {
 	report
-	Verdict verdict
+	Summary summary
 	Groups  []group
 	Latest  []eventjson.Event // the newest first
 }
@@ -54,10 +54,10 @@ type group struct {
 	Aliases []pool.AliasStats
 }
 
-// trouble ranks a group, so that the worst are at the top of the page.
-func (g group) trouble() int {
+// severity ranks a group, so that the worst are at the top of the page.
+func (g group) severity() int {
 	switch {
-	case slices.ContainsFunc(g.Aliases, func(a pool.AliasStats) bool { return !serves(a) }):
+	case slices.ContainsFunc(g.Aliases, func(a pool.AliasStats) bool { return !isServing(a) }):
 		return 2
 	case slices.ContainsFunc(g.Hosts, func(h pool.HostStats) bool { return h.Problem != "" }):
 		return 1
@@ -66,7 +66,7 @@ func (g group) trouble() int {
 }
 
 func render(r report) ([]byte, error) {
-	p := page{report: r, Verdict: judge(r), Latest: slices.Clone(r.Events)}
+	p := page{report: r, Summary: summarize(r), Latest: slices.Clone(r.Events)}
 	slices.Reverse(p.Latest)
 	aliases := map[string][]pool.AliasStats{}
 	for _, a := range r.Aliases {
@@ -75,7 +75,7 @@ func render(r report) ([]byte, error) {
 	for _, stats := range r.Pools {
 		p.Groups = append(p.Groups, group{stats, aliases[stats.Name]})
 	}
-	slices.SortStableFunc(p.Groups, func(a, b group) int { return b.trouble() - a.trouble() })
+	slices.SortStableFunc(p.Groups, func(a, b group) int { return b.severity() - a.severity() })
 	var out bytes.Buffer
 	err := layout.Execute(&out, p)
 	return out.Bytes(), err
@@ -103,8 +103,8 @@ func (p page) Age(t time.Time) string {
 	}
 }
 
-// brief gives a measured time, of which zero means that there is none.
-func brief(d time.Duration) string {
+// formatDuration gives a measured time, of which zero means that there is none.
+func formatDuration(d time.Duration) string {
 	switch {
 	case d == 0:
 		return "–"

@@ -54,15 +54,15 @@ func TestVerdict(t *testing.T) {
 	} {
 		r := healthy()
 		c.change(&r)
-		assert.Equal(t, verdict{Tone: c.tone, Headline: c.headline, Findings: []finding{c.finding}}, judge(r))
+		assert.Equal(t, summary{Tone: c.tone, Headline: c.headline, Findings: []finding{c.finding}}, summarize(r))
 	}
-	assert.Equal(t, verdict{Tone: good, Headline: "Every alias is ready"}, judge(healthy()), "past trouble is no alarm")
+	assert.Equal(t, summary{Tone: good, Headline: "Every alias is ready"}, summarize(healthy()), "past trouble is no alarm")
 }
 
 func TestALargeOutageFitsTheSummary(t *testing.T) {
 	r := healthy()
 	r.Aliases = slices.Repeat([]pool.AliasStats{{Name: "A", Pool: "first"}}, 1000)
-	v := judge(r)
+	v := summarize(r)
 	assert.Len(t, v.Findings, 8)
 	assert.Equal(t, 992, v.More)
 }

@@ -141,18 +141,18 @@ func (f *flagSet) text(name string) *string {
 func isFlag(arg string) bool { return len(arg) > 1 && arg[0] == '-' }
 
 // parse sets the flags, and returns the other arguments.
-func (f *flagSet) parse(args []string) (plain []string, err error) {
+func (f *flagSet) parse(args []string) (positional []string, err error) {
 	for len(args) > 0 && err == nil {
 		switch {
 		case args[0] == "--":
-			return append(plain, args[1:]...), nil
+			return append(positional, args[1:]...), nil
 		case isFlag(args[0]):
 			args, err = f.take(args)
 		default:
-			plain, args = append(plain, args[0]), args[1:]
+			positional, args = append(positional, args[0]), args[1:]
 		}
 	}
-	return plain, err
+	return positional, err
 }
 
 // take sets the flag that args starts with. Its errors quote no value.

@@ -146,7 +146,7 @@ func (r replayReport) print(out *output) {
 	default:
 		out.line("FAILED: %s replayed, %d set aside, %d still waiting in %s.", plural.Count(r.Replayed, "entry", "entries"), r.SetAside, r.Waiting, r.Dir)
 		if r.SetAside > 0 {
-			out.line("To see what was set aside, and why: standfast audit show %s", word(r.Dir))
+			out.line("To see what was set aside, and why: standfast audit show %s", quoteField(r.Dir))
 		}
 	}
 }

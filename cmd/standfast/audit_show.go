@@ -73,15 +73,15 @@ func kindOf(path string) fileKind {
 	return otherKind
 }
 
-// place is where a line stands.
-type place struct {
+// position is where a line stands.
+type position struct {
 	File   string `json:"file"`
 	Kind   string `json:"kind"`
 	Offset int64  `json:"offset"`
 }
 
 type entryLine struct {
-	place
+	position
 	ID       string          `json:"id"`
 	Time     time.Time       `json:"logged_at"`
 	Logger   string          `json:"logger"`
@@ -94,7 +94,7 @@ type entryLine struct {
 }
 
 type faultLine struct {
-	place
+	position
 	Fault   string `json:"fault"`
 	Problem string `json:"problem"`
 	Text    string `json:"text,omitempty"`
@@ -168,13 +168,13 @@ func (l *lister) file(path string) error {
 	return l.lines(path, file)
 }
 
-// flushing shows what has been read before each read that may block.
-type flushing struct {
+// flushingReader shows what has been read before each read that may block.
+type flushingReader struct {
 	io.Reader
 	out *output
 }
 
-func (f flushing) Read(p []byte) (int, error) {
+func (f flushingReader) Read(p []byte) (int, error) {
 	_ = f.out.flush() // out.err keeps the error
 	return f.Reader.Read(p)
 }
@@ -184,14 +184,14 @@ func (l *lister) lines(path string, file *os.File) error {
 	if l.files++; !l.out.json && path != "-" {
 		l.out.line("# %s: %s", path, kind.title)
 	}
-	for lines := spool.NewReader(flushing{file, l.out}, 0); l.out.err == nil; {
+	for lines := spool.NewReader(flushingReader{file, l.out}, 0); l.out.err == nil; {
 		line, err := lines.Next()
 		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
 			return err
 		}
-		at := place{File: path, Kind: kind.name, Offset: line.Start}
+		at := position{File: path, Kind: kind.name, Offset: line.Start}
 		switch {
 		case line.Fault == nil:
 			l.entry(at, line.Record)
@@ -206,7 +206,7 @@ func (l *lister) lines(path string, file *os.File) error {
 	return nil
 }
 
-func (l *lister) entry(at place, r spool.Record) {
+func (l *lister) entry(at position, r spool.Record) {
 	l.entries++
 	if l.out.json {
 		l.out.object(entryLine{at, r.ID, r.Time.UTC(), r.Logger, r.Actor, r.Action, r.Resource, r.Outcome, r.Details, r.Reason})
@@ -215,20 +215,20 @@ func (l *lister) entry(at place, r spool.Record) {
 	var details bytes.Buffer
 	_ = json.Compact(&details, r.Details) // the reader has parsed it
 	l.out.line("%s %s actor=%s action=%s resource=%s outcome=%s details=%s id=%s reason=%s",
-		r.Time.UTC().Format("2006-01-02T15:04:05.000000Z"), word(r.Logger), word(r.Actor), word(r.Action),
-		word(r.Resource), word(r.Outcome), printableJSON(details.String()), r.ID, word(r.Reason))
+		r.Time.UTC().Format("2006-01-02T15:04:05.000000Z"), quoteField(r.Logger), quoteField(r.Actor), quoteField(r.Action),
+		quoteField(r.Resource), quoteField(r.Outcome), printableJSON(details.String()), r.ID, quoteField(r.Reason))
 }
 
-// word quotes text that could pass for more or less than one field.
-func word(text string) string {
+// quoteField quotes text that could pass for more or less than one field.
+func quoteField(text string) string {
 	if text == "" || strings.ContainsFunc(text, func(r rune) bool { return !strconv.IsPrint(r) || strings.ContainsRune(` "=\`, r) }) {
 		return strconv.Quote(text)
 	}
 	return text
 }
 
-func (l *lister) fault(at place, fault error, text string) {
-	line := faultLine{place: at, Fault: "damaged", Problem: fault.Error(), Text: text}
+func (l *lister) fault(at position, fault error, text string) {
+	line := faultLine{position: at, Fault: "damaged", Problem: fault.Error(), Text: text}
 	switch {
 	case errors.Is(fault, spool.ErrTorn):
 		line.Fault = "unfinished" // never acknowledged, or being written now

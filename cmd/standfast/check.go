@@ -90,8 +90,8 @@ func (c checker) run(out *output, args []string) (exitCode, error) {
 		report.state = c.test(reg)
 	}
 	report.Warnings = warnings(cfg.Warnings(), reg.RecentEvents())
-	failed, unsound := c.faults(report.state)
-	report.OK = failed == 0 && (!*c.strict || unsound+len(report.Warnings) == 0)
+	failed, unhealthy := c.countProblems(report.state)
+	report.OK = failed == 0 && (!*c.strict || unhealthy+len(report.Warnings) == 0)
 	if out.json {
 		out.object(report)
 	} else {
@@ -117,35 +117,35 @@ func untested(s state) state {
 
 // test hears all hosts first, as a late one may turn out to be a second writer.
 func (c checker) test(reg *pool.Registry) state {
-	hearing, cancel := context.WithTimeout(context.Background(), *c.timeout)
+	waitCtx, cancel := context.WithTimeout(context.Background(), *c.timeout)
 	defer cancel()
-	awaitHosts(hearing, reg)
+	awaitHosts(waitCtx, reg)
 	s := stateOf(reg.Stats())
 
 	ctx, cancel := context.WithTimeout(context.Background(), *c.timeout)
 	defer cancel()
-	silence := fmt.Sprintf("no answer within %v", *c.timeout)
+	noAnswer := fmt.Sprintf("no answer within %v", *c.timeout)
 	var tests sync.WaitGroup
 	for _, p := range s.Pools {
 		for i, h := range p.Hosts {
 			if h.State == pool.HostUnknown {
-				p.Hosts[i].Problem = silence
+				p.Hosts[i].Problem = noAnswer
 			}
 		}
-		turns := make(chan struct{}, testsAtOnce)
+		slots := make(chan struct{}, testsAtOnce)
 		for i := range s.Aliases {
 			a := &s.Aliases[i]
 			if a.Pool != p.Name {
 				continue
 			}
 			tests.Go(func() {
-				turns <- struct{}{}
-				defer func() { <-turns }()
+				slots <- struct{}{}
+				defer func() { <-slots }()
 				switch err := reg.Test(ctx, a.Name); {
 				case err == nil:
 					a.State, a.Problem = aliasOK, ""
 				case ctx.Err() != nil:
-					a.fail(silence)
+					a.fail(noAnswer)
 				default:
 					a.fail(err.Error())
 				}
@@ -168,8 +168,8 @@ func warnings(configured []string, events []pool.Event) []string {
 	return all
 }
 
-// faults counts the aliases that do not work, and the hosts with a problem.
-func (c checker) faults(s state) (aliases, hosts int) {
+// countProblems counts the aliases that do not work, and the hosts with a problem.
+func (c checker) countProblems(s state) (aliases, hosts int) {
 	for _, a := range s.Aliases {
 		if a.State == aliasFailed {
 			aliases++
@@ -177,7 +177,7 @@ func (c checker) faults(s state) (aliases, hosts int) {
 	}
 	for _, p := range s.Pools {
 		for _, h := range p.Hosts {
-			if !*c.offline && !h.sound() {
+			if !*c.offline && !h.healthy() {
 				hosts++
 			}
 		}
@@ -192,14 +192,14 @@ func (c checker) print(out *output, path string, report checkReport) {
 	for _, warning := range report.Warnings {
 		out.line("Warning: %s", warning)
 	}
-	failed, unsound := c.faults(report.state)
+	failed, unhealthy := c.countProblems(report.state)
 	aliases := plural.Count(len(report.Aliases), "alias", "aliases")
 	findings := []string{fmt.Sprintf("%d of %s working", len(report.Aliases)-failed, aliases)}
 	if *c.offline {
 		findings[0] = fmt.Sprintf("%s is valid, with %s on %s", path, aliases, plural.Count(len(report.Pools), "pool", "pools"))
 	}
-	if unsound > 0 {
-		findings = append(findings, plural.Count(unsound, "host has", "hosts have")+" a problem")
+	if unhealthy > 0 {
+		findings = append(findings, plural.Count(unhealthy, "host has", "hosts have")+" a problem")
 	}
 	if n := len(report.Warnings); n > 0 {
 		findings = append(findings, plural.Count(n, "warning", "warnings"))

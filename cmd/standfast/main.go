@@ -142,7 +142,7 @@ func messages(err error) []string {
 	}
 	joined, ok := err.(interface{ Unwrap() []error })
 	if !ok || errors.Join(joined.Unwrap()...).Error() != err.Error() { // several %w make one sentence
-		return []string{unsigned(err.Error())}
+		return []string{trimLibraryName(err.Error())}
 	}
 	var all []string
 	for _, part := range joined.Unwrap() {
@@ -151,7 +151,7 @@ func messages(err error) []string {
 	return all
 }
 
-// unsigned takes the library's name out of an error's text.
-func unsigned(text string) string {
+// trimLibraryName takes the library's name out of an error's text.
+func trimLibraryName(text string) string {
 	return strings.ReplaceAll(strings.TrimPrefix(text, "standfast: "), ": standfast: ", ": ")
 }

@@ -59,10 +59,10 @@ func stateOf(stats pool.Stats) state {
 }
 
 func (a *aliasState) fail(problem string) {
-	a.State, a.Problem = aliasFailed, unsigned(problem)
+	a.State, a.Problem = aliasFailed, trimLibraryName(problem)
 }
 
-func (h hostState) sound() bool {
+func (h hostState) healthy() bool {
 	return h.Problem == "" && (h.State == pool.HostWriter || h.State == pool.HostReader)
 }
 

@@ -45,9 +45,9 @@ Exit codes:
 }
 
 const (
-	// firstAnswers bounds the wait for the state that watch starts with.
-	firstAnswers = 10 * time.Second
-	eventTime    = "2006-01-02T15:04:05.000Z"
+	// startupWait bounds the wait for the state that watch starts with.
+	startupWait = 10 * time.Second
+	eventTime   = "2006-01-02T15:04:05.000Z"
 )
 
 type stateLine struct {
@@ -77,9 +77,9 @@ func watch(out *output, args []string, interval time.Duration) (exitCode, error)
 	defer closeRegistry(reg)
 	defer stop() // first, to release the subscriber
 
-	hearing, cancel := context.WithTimeout(ctx, firstAnswers)
+	waitCtx, cancel := context.WithTimeout(ctx, startupWait)
 	defer cancel()
-	awaitHosts(hearing, reg)
+	awaitHosts(waitCtx, reg)
 	// Subscribing before the state is read may repeat a change, but misses none.
 	events := make(chan pool.Event)
 	reg.Subscribe(func(e pool.Event) {
@@ -136,7 +136,7 @@ func describe(e pool.Event) string {
 		text = strings.Join(names, ", ") + ": " + text
 	}
 	if e.Err != nil {
-		text += " (" + unsigned(e.Err.Error()) + ")"
+		text += " (" + trimLibraryName(e.Err.Error()) + ")"
 	}
 	return text
 }

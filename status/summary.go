@@ -21,8 +21,8 @@ const (
 	bad   tone = "bad"
 )
 
-// verdict is the top of the page: what is wrong, and since when.
-type verdict struct {
+// summary is the top of the page: what is wrong, and since when.
+type summary struct {
 	Tone     tone
 	Headline string
 	Findings []finding
@@ -36,9 +36,9 @@ type finding struct {
 	Since time.Time
 }
 
-// judge is red only while callers are affected, and amber for all else that
+// summarize is red only while callers are affected, and amber for all else that
 // needs a look. Hosts come first, as they are the cause.
-func judge(r report) verdict {
+func summarize(r report) summary {
 	var found []finding
 	for _, p := range r.Pools {
 		for _, h := range p.Hosts {
@@ -57,7 +57,7 @@ func judge(r report) verdict {
 	}
 	out := 0
 	for _, a := range r.Aliases {
-		if serves(a) {
+		if isServing(a) {
 			continue
 		}
 		out++
@@ -80,7 +80,7 @@ func judge(r report) verdict {
 		found = append(found, finding{Subject: "The audit trail", Text: "has " + plural.Count(a.Backlog, "entry", "entries") + " on disk, waiting for replay"})
 	}
 
-	v := verdict{Tone: good, Headline: "Every alias is ready", Findings: found[:min(len(found), maxFindings)]}
+	v := summary{Tone: good, Headline: "Every alias is ready", Findings: found[:min(len(found), maxFindings)]}
 	v.More = len(found) - len(v.Findings)
 	switch {
 	case out > 0:
