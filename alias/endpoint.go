@@ -36,11 +36,13 @@ func (r *report) endpoints(p path, pool *Pool, hosts []dsn.Addr) {
 		t.HostPattern = cmp.Or(t.HostPattern, derived)
 	}
 	at := p.to("topology", "host_pattern")
-	if t.HostPattern == "" && (t.Dialect == topology.Aurora || t.Dialect == topology.Auto && kind == rds.Global) {
+	isAurora := t.Dialect == topology.Aurora || t.Dialect == topology.Auto && kind == rds.Global
+	if isAurora && t.HostPattern == "" {
 		r.add(at, "missing, and the host name does not tell where Aurora's instances are; "+
 			"write it like ?.abc123.eu-west-1.rds.amazonaws.com, or set topology.dialect to static")
 	}
-	if t.HostPattern == "" && t.Dialect != topology.MultiAZ && len(hosts) > 1 {
+	fixedHosts := t.HostPattern == "" && t.Dialect != topology.MultiAZ
+	if fixedHosts && len(hosts) > 1 {
 		r.weights(p.to("failover", "weights"), pool.Failover.Weights, hosts)
 	}
 }

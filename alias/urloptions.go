@@ -134,7 +134,12 @@ func findOption(engine dsn.Engine, name string) (urlOption, bool) {
 // means "none" there, and "unset" here.
 func (o urlOption) zeroIsDefault(value string) bool {
 	n, err := strconv.ParseFloat(strings.TrimSpace(value), 64)
-	return err == nil && n == 0 && o.field(&Pool{}).Kind() != reflect.Pointer && strings.Contains(o.setting, ".")
+	if err != nil || n != 0 {
+		return false
+	}
+	canHoldZero := o.field(&Pool{}).Kind() == reflect.Pointer
+	inSubsection := strings.Contains(o.setting, ".")
+	return inSubsection && !canHoldZero
 }
 
 func (o urlOption) field(pool *Pool) reflect.Value {

@@ -154,10 +154,11 @@ func renameJDBC(engine dsn.Engine, options url.Values) error {
 		}
 		value := cmp.Or(to.values[fold(options.Get(name))], options.Get(name))
 		options.Del(name)
+		olderSwitch := name == "ssl" || name == "useSSL"
 		switch {
 		case !options.Has(to.name):
 			options.Set(to.name, value)
-		case name != "ssl" && name != "useSSL" && options.Get(to.name) != value:
+		case !olderSwitch && options.Get(to.name) != value:
 			return errGivenTwice(to.name)
 		}
 	}

@@ -130,8 +130,10 @@ func (d placeholder) copy(v reflect.Value, depth int, addressable bool) reflect.
 // rewrite turns a shallow copy into what copy returns.
 func (d placeholder) rewrite(v reflect.Value, depth int, addressable bool) {
 	kind := v.Kind()
-	opaque := encodesItself(v.Type()) || addressable && encodesItself(reflect.PointerTo(v.Type()))
-	if depth++; depth > 2*maxDepth || opaque || !v.CanSet() && kind != reflect.Struct {
+	hasMarshaler := encodesItself(v.Type()) || addressable && encodesItself(reflect.PointerTo(v.Type()))
+	readOnly := !v.CanSet() && kind != reflect.Struct // an unexported embedded struct may have settable fields
+	depth++
+	if depth > 2*maxDepth || hasMarshaler || readOnly {
 		return
 	}
 	switch {

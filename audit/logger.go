@@ -87,7 +87,8 @@ func (l *Logger) deliver(ctx context.Context, e *spool.Entry) error {
 	for retry := 0; ; retry++ {
 		before := r.State()
 		err := d.attempt(ctx, before)
-		if err == nil || retry == l.retries || !d.transient(err) || !d.waitToRetry(ctx, before) {
+		retryable := err != nil && retry != l.retries && d.transient(err)
+		if !retryable || !d.waitToRetry(ctx, before) {
 			return err
 		}
 	}

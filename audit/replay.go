@@ -111,8 +111,10 @@ func (p *replayer) run(ctx context.Context) {
 		if err == nil {
 			reported = ""
 			retry.Reset()
-		} else if wait = retry.NextBackOff(); ctx.Err() == nil && err.Error() != reported {
-			if failures.log(p.trail.log.Warn, "audit entries keep waiting in the FailedAudit files", "error", err) {
+		} else {
+			wait = retry.NextBackOff()
+			isNew := ctx.Err() == nil && err.Error() != reported
+			if isNew && failures.log(p.trail.log.Warn, "audit entries keep waiting in the FailedAudit files", "error", err) {
 				reported = err.Error()
 			}
 		}
@@ -146,7 +148,8 @@ func (p *replayer) background(ctx context.Context) error {
 		}
 	}
 	if seal {
-		if p.trail.folder.Seal(); p.auto {
+		p.trail.folder.Seal()
+		if p.auto {
 			err = run.replayFolder(ctx)
 		}
 	}

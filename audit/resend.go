@@ -55,9 +55,10 @@ func (t *Trail) watch(ctx context.Context, r *route) {
 // writer is up.
 func (t *Trail) flushWindow(ctx context.Context, r *route) (bool, error) {
 	// With no time left for a check, the pool's word must do.
-	failed := ctx.Err() == nil && writable(r.State()) && r.recent.needsPing(0) && r.pingWriter(ctx) != nil
+	shouldPing := ctx.Err() == nil && writable(r.State()) && r.recent.needsPing(0)
+	pingFailed := shouldPing && r.pingWriter(ctx) != nil
 	state := r.State()
-	if failed || !writable(state) {
+	if pingFailed || !writable(state) {
 		return false, t.spoolAgain(r, r.recent.takeAtRisk(link.State{}), errDown)
 	}
 	return true, t.resend(ctx, r, r.recent.takeAtRisk(state))

@@ -86,7 +86,8 @@ func (r *route) beginDirect(s *directInsert) bool {
 func (r *route) endDirect() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.direct = nil; r.queue.Len() > 0 {
+	r.direct = nil
+	if r.queue.Len() > 0 {
 		signal(r.wake)
 	}
 }
@@ -189,7 +190,9 @@ type batch struct {
 
 // add adds e, unless the batch is full.
 func (b *batch) add(e *spool.Entry, limit int) bool {
-	if len(b.entries) >= limit || len(b.entries) > 0 && b.bytes+e.Size() > batchBytes {
+	tooMany := len(b.entries) >= limit
+	tooLarge := len(b.entries) > 0 && b.bytes+e.Size() > batchBytes
+	if tooMany || tooLarge {
 		return false
 	}
 	b.entries, b.bytes = append(b.entries, e), b.bytes+e.Size()

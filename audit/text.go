@@ -18,7 +18,9 @@ func escape(text string) string {
 	out := make([]byte, 0, len(text)+16)
 	for text != "" {
 		r, size := utf8.DecodeRuneInString(text)
-		if _, ambiguous := escaped(text); ambiguous || r == 0 || r == utf8.RuneError && size == 1 {
+		_, looksEscaped := escaped(text)
+		invalid := r == utf8.RuneError && size == 1
+		if looksEscaped || invalid || r == 0 {
 			for i := range size {
 				out = fmt.Appendf(out, escapeMark+"%02X", text[i])
 			}

@@ -94,7 +94,11 @@ func (w *window) isSafeLocked(epoch uint64, at time.Time) bool {
 func (w *window) needsPing(quiet time.Duration) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.span > 0 && !w.lastInsert.IsZero() && w.lastAnswer.Sub(w.lastInsert) < w.span+tick && time.Since(w.lastAnswer) >= quiet
+	if w.span <= 0 || w.lastInsert.IsZero() {
+		return false
+	}
+	atRisk := w.lastAnswer.Sub(w.lastInsert) < w.span+tick
+	return atRisk && time.Since(w.lastAnswer) >= quiet
 }
 
 // expire forgets the commits that the present writer is known to have
@@ -102,7 +106,11 @@ func (w *window) needsPing(quiet time.Duration) bool {
 func (w *window) expire(state link.State) (dropped int) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for writable(state) && len(w.commits) > 0 && w.commits[0].epoch == state.Epoch && w.isSafeLocked(state.Epoch, w.commits[0].at) {
+	for writable(state) && len(w.commits) > 0 {
+		oldest := w.commits[0]
+		if oldest.epoch != state.Epoch || !w.isSafeLocked(state.Epoch, oldest.at) {
+			break
+		}
 		w.pop()
 	}
 	dropped, w.dropped = w.dropped, 0

@@ -122,7 +122,9 @@ func show(out *output, paths []string) (exitCode, error) {
 		l.errs = append(l.errs, l.path(path))
 	}
 	err := errors.Join(l.errs...)
-	if summary := plural.Count(l.entries, "entry", "entries"); !out.json && out.err == nil && (err == nil || l.files > 0) {
+	nothingRead := err != nil && l.files == 0
+	if !out.json && out.err == nil && !nothingRead {
+		summary := plural.Count(l.entries, "entry", "entries")
 		if l.bad > 0 {
 			summary += " and " + plural.Count(l.bad, "unreadable line", "unreadable lines")
 		}

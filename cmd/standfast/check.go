@@ -91,7 +91,8 @@ func (c checker) run(out *output, args []string) (exitCode, error) {
 	}
 	report.Warnings = warnings(cfg.Warnings(), reg.RecentEvents())
 	failed, unhealthy := c.countProblems(report.state)
-	report.OK = failed == 0 && (!*c.strict || unhealthy+len(report.Warnings) == 0)
+	failsStrict := *c.strict && (unhealthy > 0 || len(report.Warnings) > 0)
+	report.OK = failed == 0 && !failsStrict
 	if out.json {
 		out.object(report)
 	} else {
@@ -161,7 +162,8 @@ func warnings(configured []string, events []pool.Event) []string {
 	all := append([]string{}, configured...)
 	for _, e := range events {
 		text := describe(e)
-		if e.Kind == pool.EventWarning && !slices.Contains(configured, e.Message) && !slices.Contains(all, text) {
+		listed := slices.Contains(configured, e.Message) || slices.Contains(all, text)
+		if e.Kind == pool.EventWarning && !listed {
 			all = append(all, text)
 		}
 	}

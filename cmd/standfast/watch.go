@@ -127,8 +127,10 @@ func printEvent(out *output, e pool.Event) {
 func describe(e pool.Event) string {
 	var names []string
 	for _, about := range [][2]string{{"pool", e.Pool}, {"alias", e.Alias}, {"host", e.Host}} {
-		if about[1] != "" && (about[0] == "pool" || !strings.Contains(e.Message, about[1])) {
-			names = append(names, about[0]+" "+about[1])
+		label, name := about[0], about[1]
+		inMessage := label != "pool" && strings.Contains(e.Message, name)
+		if name != "" && !inMessage {
+			names = append(names, label+" "+name)
 		}
 	}
 	text := e.Message

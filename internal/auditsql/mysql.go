@@ -51,7 +51,9 @@ func (m mysql) insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) e
 			return nil
 		}
 		missing, err := m.missing(ctx, db, entries)
-		if number := mysqlNumber(err); err != nil && number != 1142 && number != 1143 {
+		number := mysqlNumber(err)
+		selectDenied := number == 1142 || number == 1143 // on the table, or on the column
+		if err != nil && !selectDenied {
 			return err
 		}
 		if err != nil || len(missing) == len(entries) {

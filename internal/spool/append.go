@@ -113,7 +113,9 @@ func (f *Folder) checkCap(size int64, began time.Time) error {
 	}
 	out := &f.out
 	full := func() bool { return out.used+size > f.limits.Folder }
-	if began.Sub(out.measured) > measureEvery || full() && !out.measured.Equal(began) {
+	stale := began.Sub(out.measured) > measureEvery
+	justMeasured := out.measured.Equal(began)
+	if stale || full() && !justMeasured {
 		used, err := f.usage()
 		if err != nil {
 			return err
