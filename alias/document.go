@@ -14,8 +14,8 @@ import (
 	"golang.org/x/text/encoding/unicode"
 )
 
-// maxExpandedSize bounds a document with its anchors written out: about one for each
-// byte of a key or value.
+// maxExpandedSize bounds the size of a document with its YAML anchors expanded,
+// counted as about one per byte of a key or value.
 const maxExpandedSize = 4 * maxSize
 
 // document returns the top node of data, or reports why there is none.
@@ -141,8 +141,8 @@ func (r *report) syntax(err error, data []byte) {
 	r.addAt(at, "", "not valid YAML or JSON: %s; %s", cause, hint)
 }
 
-// expandedSize returns the size of n with its anchors written out, or more than
-// maxExpandedSize. It visits each node once.
+// expandedSize returns the size of n with its anchors expanded, or some number
+// above maxExpandedSize. It visits each node once.
 func expandedSize(n *yaml.Node, known map[*yaml.Node]int) int {
 	n = target(n)
 	if weight, ok := known[n]; ok {

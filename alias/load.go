@@ -38,8 +38,8 @@ func parse(file string, data []byte) (Config, error) {
 	var c Config
 	d.decode("", root, reflect.ValueOf(&c).Elem())
 	resolved := d.config(c)
-	// In a file, a zero often means "no limit" to its author. It must not turn
-	// into the default in silence.
+	// Someone who writes a zero in a file often means "no limit", so it must not
+	// silently become the default.
 	walk("", reflect.ValueOf(&resolved).Elem(), func(p path, v reflect.Value) {
 		if d.zeros[p] && !v.IsZero() {
 			d.add(p, "cannot be 0; give a positive value, or leave it out to get %v", v)

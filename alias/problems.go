@@ -48,7 +48,7 @@ func quote(text string) string {
 	return strconv.Quote(text)
 }
 
-// position is a position in a file. It is zero for a Config built in Go.
+// position is a line and column in a file. It is zero for a Config built in Go.
 type position struct{ line, column int }
 
 type problem struct {
@@ -74,7 +74,7 @@ func (r *report) warn(p path, format string, args ...any) {
 }
 
 // add reports a problem with the setting at p, unless it follows from an
-// earlier one there. A setting that is absent takes the place of its parent.
+// earlier one there. A setting that is absent is shown at its parent's position.
 func (r *report) add(p path, format string, args ...any) {
 	if r.hasProblem(p) {
 		return
@@ -90,7 +90,7 @@ func (r *report) add(p path, format string, args ...any) {
 	r.failed[p] = true
 }
 
-// addAt reports a problem that says nothing about the value at p.
+// addAt reports a problem at a position, without marking the value at p as bad.
 func (r *report) addAt(at position, p path, format string, args ...any) {
 	if len(r.problems) == maxProblems {
 		r.omitted++

@@ -115,8 +115,8 @@ func (r *report) pool(p path, pool Pool) Pool {
 	return pool
 }
 
-// maxConnsKnown reports whether the size of the pool at p is known, so that others can
-// be compared with it.
+// maxConnsKnown reports whether max_conns of the pool at p was read without a
+// problem, so that other settings can be checked against it.
 func (r *report) maxConnsKnown(p path) bool {
 	_, written := r.positions[p.to("max_conns")]
 	return !r.hasProblem(p.to("max_conns")) && (written || !r.hasProblem(p.to("url")))

@@ -130,8 +130,8 @@ func findOption(engine dsn.Engine, name string) (urlOption, bool) {
 	return urlOption{}, false
 }
 
-// zeroIsDefault reports whether value is a time or count of the wrappers that
-// means "none" there, and "unset" here.
+// zeroIsDefault reports whether value is a zero time or count that means "none"
+// in the AWS wrappers, but "use the default" here.
 func (o urlOption) zeroIsDefault(value string) bool {
 	n, err := strconv.ParseFloat(strings.TrimSpace(value), 64)
 	if err != nil || n != 0 {

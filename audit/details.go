@@ -28,7 +28,8 @@ func encodeDetails(details map[string]any) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	// In a file the details lie one level deeper, and must be readable there.
+	// A FailedAudit line nests the details one level deeper, and must still be
+	// within the decoder's depth limit.
 	if len(data) > maxDepth && !json.Valid(slices.Concat([]byte("["), data, []byte("]"))) {
 		return nil, errors.New("they are nested too deeply")
 	}
@@ -36,7 +37,8 @@ func encodeDetails(details map[string]any) ([]byte, error) {
 	if utf8.Valid(data) && !has(escapeMark) && !has(`\u`) {
 		return data, nil
 	}
-	// encoding/json drops invalid bytes, so they pass through it in disguise.
+	// encoding/json replaces invalid UTF-8 bytes, so swap them for placeholders
+	// before encoding, and for their escapes afterwards.
 	d := placeholder(rand.Text())
 	if data, err = marshal(d.copy(reflect.ValueOf(details), 0, false).Interface()); err != nil {
 		return nil, err
@@ -88,7 +90,8 @@ func encodesItself(t reflect.Type) bool {
 	return t.Implements(reflect.TypeFor[json.Marshaler]()) || t.Implements(reflect.TypeFor[encoding.TextMarshaler]())
 }
 
-// placeholder is a random word. With two hexadecimal digits it stands for a byte.
+// placeholder is a random word. Followed by two hexadecimal digits, it stands for
+// an invalid byte while a value passes through encoding/json.
 type placeholder string
 
 func (d placeholder) encode(text string) string {
@@ -118,8 +121,9 @@ func (d placeholder) decode(text string) string {
 	return string(out)
 }
 
-// copy returns a deep copy of v with the invalid bytes of its strings hidden.
-// Where the original is addressable, encoding/json uses its pointer's methods too.
+// copy returns a deep copy of v, with placeholders for the invalid bytes in its
+// strings. addressable says whether the original is, in which case encoding/json
+// also uses the methods of its pointer.
 func (d placeholder) copy(v reflect.Value, depth int, addressable bool) reflect.Value {
 	out := reflect.New(v.Type()).Elem()
 	out.Set(v)
@@ -127,7 +131,7 @@ func (d placeholder) copy(v reflect.Value, depth int, addressable bool) reflect.
 	return out
 }
 
-// rewrite turns a shallow copy into what copy returns.
+// rewrite turns the shallow copy v into a deep one with placeholders, in place.
 func (d placeholder) rewrite(v reflect.Value, depth int, addressable bool) {
 	kind := v.Kind()
 	hasMarshaler := encodesItself(v.Type()) || addressable && encodesItself(reflect.PointerTo(v.Type()))

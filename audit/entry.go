@@ -75,7 +75,8 @@ func entryID(given string) (string, error) {
 	case err != nil:
 		return "", fmt.Errorf("%w: ID %.50q is not a UUID", ErrInvalidEntry, given)
 	case id == uuid.Nil:
-		// An unset UUID: taking it would fold all such entries into one row.
+		// The zero UUID counts as unset. Otherwise all such entries would share one
+		// ID, and the table would keep only the first.
 		return entryID("")
 	}
 	return id.String(), nil

@@ -96,8 +96,8 @@ func put(details map[string]any, key string, value any) {
 	}
 }
 
-// encodable turns what JSON cannot hold into text. Nobody would see the error,
-// and the whole entry would be lost.
+// encodable turns a value that JSON cannot hold into text. Otherwise the whole
+// entry would be refused, with an error that slog discards.
 func encodable(v slog.Value) any {
 	value := v.Any()
 	if kind := v.Kind(); kind != slog.KindAny && kind != slog.KindFloat64 && kind != slog.KindTime {

@@ -9,16 +9,17 @@ import (
 // logEvery is how often one kind of line may appear in the log.
 const logEvery = time.Minute
 
-// logThrottle is a kind of log line whose cause can come with every entry or tick.
+// logThrottle limits how often one kind of log line appears. It is for trouble
+// that can recur with every entry or tick.
 type logThrottle struct {
 	mu         sync.Mutex
 	next       time.Time
 	suppressed int
 }
 
-// log passes a line to log, such as [slog.Logger.Warn], unless it did so within
-// logEvery. The next line counts those that were left out.
-func (n *logThrottle) log(log func(string, ...any), message string, args ...any) (logged bool) {
+// log calls emit, such as [slog.Logger.Warn], at most once per logEvery, and
+// reports whether it did. The next line says how many were suppressed.
+func (n *logThrottle) log(emit func(string, ...any), message string, args ...any) (logged bool) {
 	now := time.Now()
 	n.mu.Lock()
 	if now.Before(n.next) {
@@ -31,6 +32,6 @@ func (n *logThrottle) log(log func(string, ...any), message string, args ...any)
 	}
 	n.next, n.suppressed = now.Add(logEvery), 0
 	n.mu.Unlock()
-	log(message, args...)
+	emit(message, args...)
 	return true
 }

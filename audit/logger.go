@@ -70,7 +70,7 @@ func (l *Logger) store(ctx context.Context, e Entry) error {
 	return nil
 }
 
-// delivery is one entry's way to the table.
+// delivery is the state of one Log call while it tries to commit its entry.
 type delivery struct {
 	*Logger
 	entry  *spool.Entry
@@ -98,13 +98,15 @@ func (d delivery) transient(err error) bool {
 	return errors.Is(err, failfast.ErrTripped) || errors.Is(err, errTimeout) || d.route.Transient(err)
 }
 
-// mustFailFast reports whether fail-fast sends the entry to the file now.
+// mustFailFast reports whether the entry must go to the file now: the alias is
+// tripped, and this is not the one entry that keeps its retries.
 func (d delivery) mustFailFast(state link.State) bool {
 	return state.Tripped && d.ticket != nil && !d.route.outage.keepsRetries(d.ticket)
 }
 
-// interrupted says why the entry may wait for an answer no longer, or returns
-// nil. A trip alone does not release an insert that was sent to a frozen host.
+// interrupted returns the reason to stop waiting for an insert, or nil. A trip
+// does not by itself end an insert that was sent to a frozen host, so the trail
+// has to check.
 func (d delivery) interrupted(state link.State) error {
 	if isClosed(d.trail.aborted) {
 		return errClosing
@@ -128,7 +130,7 @@ func (d delivery) attempt(ctx context.Context, state link.State) error {
 		return d.insertBatched(ctx, state)
 	}
 	defer d.route.endDirect()
-	if err := d.interrupted(d.route.State()); err != nil { // before serve could see this caller
+	if err := d.interrupted(d.route.State()); err != nil { // serve may have missed a change before beginDirect
 		return err
 	}
 	rejected, err := d.route.commit(ctx, []*spool.Entry{d.entry})
@@ -138,7 +140,7 @@ func (d delivery) attempt(ctx context.Context, state link.State) error {
 	return rejected[0]
 }
 
-// insertBatched waits for the entry's turn in a shared insert.
+// insertBatched queues the entry, and waits for the batch that takes it.
 func (d delivery) insertBatched(ctx context.Context, state link.State) error {
 	req := d.route.submit(d.entry)
 	timeout := time.NewTimer(d.route.timeout)
@@ -163,8 +165,9 @@ func (d delivery) insertBatched(ctx context.Context, state link.State) error {
 	return err
 }
 
-// waitToRetry pauses after an attempt that began in the state before, until the pause
-// is over or the database is back. It reports whether to try again.
+// waitToRetry waits until the pause between retries is over or the database is
+// back, and reports whether to try again. before is the state in which the failed
+// attempt began.
 func (d delivery) waitToRetry(ctx context.Context, before link.State) bool {
 	var pause <-chan time.Time
 	for wasDown := !writable(before); ; {

@@ -5,14 +5,14 @@ import (
 	"sync"
 )
 
-// outage picks the one entry that keeps its retries while an alias is tripped.
-// That is the oldest under way, not the first to wake: on a silent host, all
-// the waiting entries learn of the trip at the same moment.
+// outage picks the one entry that keeps its retries while an alias is tripped. It
+// picks the oldest entry in progress. The first to notice the trip would be
+// arbitrary: when a host stops answering, all waiting entries notice at once.
 type outage struct {
 	mu          sync.Mutex
-	active      list.List // a ticket for each fail-fast entry under way, oldest first
-	retrier     *list.Element
-	retriesUsed bool // the first entry has left, and the alias has not cleared since
+	active      list.List     // a ticket for each fail-fast entry under way, oldest first
+	retrier     *list.Element // the ticket of the entry that keeps its retries
+	retriesUsed bool          // the retrier has finished, and the alias is still tripped
 }
 
 // enter returns a ticket, which must be given to leave.
@@ -22,7 +22,8 @@ func (o *outage) enter() *list.Element {
 	return o.active.PushBack(nil)
 }
 
-// keepsRetries is asked while the alias is tripped.
+// keepsRetries reports whether ticket belongs to the entry that may retry. Call
+// it only while the alias is tripped.
 func (o *outage) keepsRetries(ticket *list.Element) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -42,7 +43,8 @@ func (o *outage) leave(ticket *list.Element, tripped bool) {
 	o.retriesUsed = o.retriesUsed && tripped
 }
 
-// clear is called when the alias is seen not to be tripped.
+// clear lets the next outage pick a new entry. Call it when the alias is not
+// tripped.
 func (o *outage) clear() {
 	o.mu.Lock()
 	defer o.mu.Unlock()

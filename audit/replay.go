@@ -14,7 +14,8 @@ import (
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
-// sealEvery is how often a trail that does not replay offers its file to others.
+// sealEvery is how often a trail with automatic replay off seals its file, so
+// that another process can replay it.
 const sealEvery = 10 * time.Second
 
 // Replay takes the entries in the FailedAudit files to the table now, whether or
@@ -89,8 +90,8 @@ func (p *replayer) lock(ctx context.Context) error {
 
 func (p *replayer) unlock() { <-p.passLock }
 
-// run looks at the folder at every tick, because no event tells of a process
-// that died or a privilege that was granted.
+// run replays in the background until ctx ends. It polls the folder, because no
+// event reports that another process died or that a privilege was granted.
 func (p *replayer) run(ctx context.Context) {
 	retry := backoff.NewExponentialBackOff(
 		backoff.WithInitialInterval(tick), backoff.WithMaxInterval(5*tick), backoff.WithMaxElapsedTime(0))
@@ -139,8 +140,8 @@ func (p *replayer) background(ctx context.Context) error {
 	if p.auto {
 		err = run.replayFolder(ctx)
 	}
-	// The file being written is sealed only when it has a chance, or a long
-	// outage would leave a file for every tick.
+	// Seal the active file only if it has entries for a route that can take them.
+	// Otherwise a long outage would leave one file per tick.
 	var seal bool
 	for _, r := range p.trail.routes {
 		if _, blocked := run.blocked[r]; !blocked && r.needsSeal.Swap(false) {
@@ -156,8 +157,8 @@ func (p *replayer) background(ctx context.Context) error {
 	return errors.Join(err, keptErr)
 }
 
-// reviewKept removes the kept files that have outlasted the resend window, and
-// gives back for another replay those that a failover has put in doubt.
+// reviewKept removes the kept files whose resend window is over. It releases for
+// another replay those whose entries a failover may have lost.
 func (p *replayer) reviewKept() error {
 	p.kept = slices.DeleteFunc(p.kept, func(f *fileProgress) bool {
 		switch {
@@ -179,7 +180,8 @@ func (p *replayer) removeKept(f *fileProgress) {
 	}
 }
 
-// close ends the resend window of the kept files. Those in doubt stay.
+// close removes the kept files. A file stays for a later replay if a database is
+// down, or a failover may have lost its entries.
 func (p *replayer) close(allUp bool) {
 	for _, f := range p.kept {
 		if allUp && !f.mayBeLost() {

@@ -10,23 +10,25 @@ import (
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
-// errBlocked ends the reading of a file for a route that takes nothing now.
+// errBlocked stops the reading of a file for a route whose database is down, or
+// has failed in this pass.
 var errBlocked = errors.New("the route is blocked")
 
-// fileProgress is how far the replay of one FailedAudit file has come. Each route reads
-// it separately, so that one dead database does not hold up another's entries.
+// fileProgress is how far the replay of one FailedAudit file has come. Each route
+// reads the file separately, so that one dead database does not hold up another's
+// entries.
 type fileProgress struct {
 	name    string
 	claim   *spool.Claim
 	cursors map[*route]*cursor
 	checked int64 // bad lines before this offset have been dealt with
-	lineErr error // about a line that this process cannot deal with
+	lineErr error // why a line cannot be replayed by this process; the file then stays
 }
 
 // cursor is one route's place in a file.
 type cursor struct {
 	offset int64  // the route's entries before it are in the table, or set aside
-	epoch  uint64 // under which they were sent
+	epoch  uint64 // the alias's epoch when they were sent
 	sent   bool
 	at     time.Time // of the last insert
 }
@@ -64,8 +66,9 @@ func (p *replayPass) replayFile(ctx context.Context, name string) error {
 		p.files[name] = f
 	}
 	f.claim = claim
-	// A failover can take replayed entries back like any others. A small file is
-	// covered by the windows in memory, and a large one by staying on disk.
+	// A failover can lose replayed entries too. Those of a small file are
+	// remembered in the resend windows. A large file stays on disk until the window
+	// is over.
 	remember := p.fitsInMemory(claim.Size)
 	complete := true
 	for _, r := range p.trail.routes {
@@ -91,7 +94,8 @@ func (p *replayPass) replayFile(ctx context.Context, name string) error {
 	return nil
 }
 
-// fitsInMemory leaves most of each window to live entries.
+// fitsInMemory reports whether a file of this size fits in every resend window,
+// with most of the window left for live entries.
 func (p *replayPass) fitsInMemory(size int64) bool {
 	for _, r := range p.trail.routes {
 		if r.recent.used()+2*size > r.recent.limit/8 {
@@ -140,7 +144,8 @@ func (p *replayPass) replayRoute(ctx context.Context, f *fileProgress, r *route,
 	return ctx.Err()
 }
 
-// routeOf returns where a line goes. It deals with a line that goes nowhere.
+// routeOf returns the route for a line, or nil if it has none. It also handles
+// bad lines: a damaged one is set aside, and a torn one is logged.
 func (p *replayPass) routeOf(f *fileProgress, line spool.Line) (*route, error) {
 	t := p.trail
 	if line.Fault == nil {

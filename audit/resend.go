@@ -40,7 +40,7 @@ func (t *Trail) watch(ctx context.Context, r *route) {
 			t.log.Warn("resend_memory holds less than resend_window at this rate of audit entries", "alias", r.alias)
 		}
 		if writable(state) && r.recent.needsPing(pingEvery) {
-			_ = r.pingWriter(ctx) // the pool looks into a failure, and the state tells the result
+			_ = r.pingWriter(ctx) // after a failure the pool checks the host, and State shows the result
 		}
 		last = state
 		select {
@@ -51,10 +51,11 @@ func (t *Trail) watch(ctx context.Context, r *route) {
 	}
 }
 
-// flushWindow deals with a route's recent commits at Close. It reports whether the
-// writer is up.
+// flushWindow runs at Close. It resends the commits that a failover may have lost
+// or, if the writer is down, writes the whole window to the file. It reports
+// whether the writer is up.
 func (t *Trail) flushWindow(ctx context.Context, r *route) (bool, error) {
-	// With no time left for a check, the pool's word must do.
+	// If ctx has ended there is no time for a ping, so trust the pool's state.
 	shouldPing := ctx.Err() == nil && writable(r.State()) && r.recent.needsPing(0)
 	pingFailed := shouldPing && r.pingWriter(ctx) != nil
 	state := r.State()

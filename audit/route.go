@@ -20,8 +20,8 @@ const (
 	batchBytes   = 256 << 10
 )
 
-// route is the way to the table through one alias, shared by its loggers. It
-// commits the entries of concurrent callers together.
+// route is the audit table behind one alias, shared by the loggers of that alias.
+// It commits the entries of concurrent callers in one insert.
 type route struct {
 	store
 	alias   string
@@ -30,12 +30,14 @@ type route struct {
 	outage  outage
 	// needsSeal is set while the file being written may hold entries of this route.
 	needsSeal atomic.Bool
-	// spooling is set from an entry that went to the file until the next commit.
+	// spooling is set when an entry goes to the file, and cleared by the next
+	// commit. A warning is logged only when it becomes set.
 	spooling     atomic.Bool
 	spoolWarning logThrottle
 
 	mu sync.Mutex
-	// queue holds a *request for each caller who still waits, which bounds it.
+	// queue holds a *request for each waiting caller, so it needs no limit of its
+	// own.
 	queue   list.List
 	direct  *directInsert
 	serving bool // serve has an insert under way
@@ -65,8 +67,9 @@ func (r *route) withdraw(req *request) {
 	r.queue.Remove(req.element)
 }
 
-// directInsert is a caller who found the route idle, and makes its own insert. Waking
-// serve and being woken by it would add a quarter to a commit on a fast disk.
+// directInsert is a caller that found the route idle, and runs its insert on its
+// own goroutine. Handing it to serve and back would make a commit on a fast disk
+// a quarter slower.
 type directInsert struct {
 	delivery
 	cancel context.CancelCauseFunc
@@ -92,7 +95,8 @@ func (r *route) endDirect() {
 	}
 }
 
-// interruptDirect does for a caller in its own insert what a queued one does for itself.
+// interruptDirect cancels the direct insert if it must stop waiting. Its caller
+// is blocked in the driver, and cannot watch the state as a queued caller does.
 func (r *route) interruptDirect(state link.State) {
 	r.mu.Lock()
 	s := r.direct
@@ -104,8 +108,9 @@ func (r *route) interruptDirect(state link.State) {
 	}
 }
 
-// serve inserts whatever has queued up during the insert before, until ctx
-// ends. No caller's context reaches an insert that others share.
+// serve inserts the queued entries, a batch at a time, until ctx ends. A batch
+// does not run under any caller's context, so one caller cannot cancel it for the
+// others.
 func (r *route) serve(ctx context.Context, aborted <-chan struct{}) {
 	for {
 		state := r.State()
@@ -116,7 +121,7 @@ func (r *route) serve(ctx context.Context, aborted <-chan struct{}) {
 				req.done <- cmp.Or(err, rejected[i])
 			}
 			if len(requests) > 1 {
-				runtime.Gosched() // lets those with another entry join the next insert
+				runtime.Gosched() // lets the callers just woken queue their next entries for the next batch
 			}
 			continue
 		}
@@ -146,7 +151,7 @@ func (r *route) takeBatch() (requests []*request, b batch) {
 	return requests, b
 }
 
-// commit is send for entries that the resend window must remember.
+// commit calls send, and adds the committed entries to the resend window.
 func (r *route) commit(ctx context.Context, entries []*spool.Entry) (rejected map[int]error, err error) {
 	epoch := r.State().Epoch
 	if rejected, err = r.send(ctx, entries); err == nil {
@@ -155,7 +160,7 @@ func (r *route) commit(ctx context.Context, entries []*spool.Entry) (rejected ma
 	return rejected, err
 }
 
-// send makes one attempt.
+// send tries the insert once, within write_timeout.
 func (r *route) send(ctx context.Context, entries []*spool.Entry) (rejected map[int]error, err error) {
 	attempt, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
@@ -169,8 +174,8 @@ func (r *route) send(ctx context.Context, entries []*spool.Entry) (rejected map[
 	return rejected, err
 }
 
-// pingWriter pings the writer. A pool without traffic can take long to see that its
-// writer is gone, and recent commits would meanwhile pass for safe.
+// pingWriter checks that the writer still answers. An idle pool can take long to
+// notice a dead writer, and recent commits would look safe meanwhile.
 func (r *route) pingWriter(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()

@@ -65,5 +65,5 @@ func Schema(engine, table string) (string, error) {
 	return t.DDL(), nil
 }
 
-// writable reports whether a write has a chance.
+// writable reports whether the alias has a host and is not tripped.
 func writable(s link.State) bool { return s.Available && !s.Tripped }

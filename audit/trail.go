@@ -36,10 +36,10 @@ type Trail struct {
 
 	written, spooled, replayed, resent, setAside, failed atomic.Int64
 
-	mu      sync.RWMutex   // orders calls.Add before the end of closing
+	mu      sync.RWMutex   // keeps calls.Add from running once closing is closed
 	calls   sync.WaitGroup // of Log and Replay
 	closing chan struct{}  // closed when Close begins
-	aborted chan struct{}  // closed when Close waits for the database no longer
+	aborted chan struct{}  // closed when Close stops waiting for the database
 	closed  chan struct{}  // closed when Close has finished
 	stop    context.CancelFunc
 	workers sync.WaitGroup

@@ -12,7 +12,8 @@ import (
 // entryOverhead is what a remembered entry takes beyond its text.
 const entryOverhead = 256
 
-// window remembers the entries that a failover could still take back.
+// window is the resend window: the committed entries that a failover could still
+// lose. An epoch identifies a writer, and changes at a failover or restart.
 type window struct {
 	span  time.Duration // zero turns it off
 	limit int64         // bytes
@@ -20,11 +21,11 @@ type window struct {
 	mu      sync.Mutex
 	commits []commit // oldest first
 	bytes   int64
-	dropped int // forgotten early for the limit, since the last call of expire
+	dropped int // commits evicted early to stay under limit, since the last expire
 
-	lastAnswer  time.Time // the writer last answered a call that began then
+	lastAnswer  time.Time // when the last call that the writer answered began
 	answerEpoch uint64    // the epoch, read after that answer
-	lastInsert  time.Time // the last insert ended then
+	lastInsert  time.Time // when the last insert ended
 }
 
 type commit struct {
@@ -64,8 +65,9 @@ func (w *window) pop() {
 	w.commits = w.commits[1:]
 }
 
-// recordAnswer notes that a call, which began at the given time, has succeeded.
-// The epoch is read after the call, so a new writer never vouches for an old one.
+// recordAnswer records a successful call that began at the given time. Read the
+// epoch after the call, so that a new writer's answer is never credited to the
+// old one.
 func (w *window) recordAnswer(began time.Time, epoch uint64, insert bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -77,7 +79,8 @@ func (w *window) recordAnswer(began time.Time, epoch uint64, insert bool) {
 	}
 }
 
-// isSafe reports whether the writer that took a commit answered a whole span after it.
+// isSafe reports whether a commit needs no resend any more: the writer that took
+// it still answered a whole span later.
 func (w *window) isSafe(epoch uint64, at time.Time) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -89,8 +92,8 @@ func (w *window) isSafeLocked(epoch uint64, at time.Time) bool {
 }
 
 // needsPing reports whether an insert may still be at risk, and the writer has
-// not answered for that long. The extra tick covers commits that were noted
-// just after their insert.
+// not answered for the time quiet. The extra tick covers commits, whose time is
+// taken just after their insert.
 func (w *window) needsPing(quiet time.Duration) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -101,8 +104,9 @@ func (w *window) needsPing(quiet time.Duration) bool {
 	return atRisk && time.Since(w.lastAnswer) >= quiet
 }
 
-// expire forgets the commits that the present writer is known to have
-// outlasted by the span. Nothing expires in an outage, noticed or not.
+// expire forgets the commits that are safe. Nothing expires during an outage,
+// even one that the pool has not noticed, as the writer gives no answers. It
+// returns how many commits were evicted early since the last call.
 func (w *window) expire(state link.State) (dropped int) {
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -12,12 +12,14 @@ type total struct {
 	reading, sum int64
 }
 
-// beginCollection begins a collection, and forgets what the last one did not mention.
+// beginCollection starts a new round of readings. It forgets the sources that the
+// last round did not read.
 func (t *totals) beginCollection() {
 	t.previous, t.current = t.current, make(map[source]total, len(t.current))
 }
 
-// add takes a reading, and returns how much s has counted while on that pool.
+// add records a reading of s, and returns its running total. The total survives a
+// reset of the counter, and starts again when s moves to another pool.
 func (t *totals) add(s source, pool string, reading int64) int64 {
 	was := t.previous[s]
 	if reading < was.reading {

@@ -79,7 +79,8 @@ func encoded(contentType string, body []byte, err error) reply {
 	return reply{http.StatusOK, contentType, body}
 }
 
-// ready leaves the trail alone, whose counters need the disk.
+// ready answers /ready/{alias}. It does not build a full report, because the
+// audit counters read the disk.
 func (h *handler) ready(name string) reply {
 	aliases := h.reg.Stats().Aliases
 	folded := strings.ToLower(strings.TrimSpace(name)) // as Registry.Get does

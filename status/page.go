@@ -103,7 +103,8 @@ func (p page) Age(t time.Time) string {
 	}
 }
 
-// formatDuration gives a measured time, of which zero means that there is none.
+// formatDuration formats a measured time. Zero means not measured, and shows as a
+// dash.
 func formatDuration(d time.Duration) string {
 	switch {
 	case d == 0:

@@ -36,8 +36,8 @@ type finding struct {
 	Since time.Time
 }
 
-// summarize is red only while callers are affected, and amber for all else that
-// needs a look. Hosts come first, as they are the cause.
+// summarize lists what is wrong, hosts first because they are the cause. The tone
+// is bad only while an alias is not serving, and warn for any other finding.
 func summarize(r report) summary {
 	var found []finding
 	for _, p := range r.Pools {

@@ -84,7 +84,8 @@ func dispatch(out *output, args []string) (exitCode, error) {
 	return code, err
 }
 
-// child also suggests a grandchild, for "standfast replay".
+// child returns the subcommand of that name. Its error may suggest a command one
+// level down, such as "audit replay" for "replay".
 func (c *command) child(name string) (*command, error) {
 	paths := map[string]string{}
 	var names []string

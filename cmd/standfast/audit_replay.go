@@ -92,7 +92,8 @@ func replay(out *output, args []string, dir string) (exitCode, error) {
 		err = errors.New("interrupted; run it again to go on")
 	}
 
-	// Close gives back to the folder what a failover has put in doubt, so count after it.
+	// Close returns to the folder the entries that a failover may have lost, so
+	// count after it.
 	closing, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
 	err = errors.Join(err, trail.Close(closing))
@@ -114,8 +115,8 @@ func replay(out *output, args []string, dir string) (exitCode, error) {
 	return exitOK, nil
 }
 
-// existingFolder refuses what a trail would create: in the wrong working folder,
-// "nothing to replay" would be a lie.
+// existingFolder fails if dir is missing. A trail would create it, and a run in
+// the wrong working folder would then report nothing to replay.
 func existingFolder(dir string) (string, error) {
 	dir, err := filepath.Abs(dir)
 	if err != nil {

@@ -72,7 +72,8 @@ func (c checker) run(out *output, args []string) (exitCode, error) {
 	}
 	var opts []pool.Option
 	if *c.offline {
-		// Only a registry has the drivers check their options, so one is opened all the same.
+		// The drivers check their options only when a registry opens, so open one
+		// with a dialer that always fails.
 		opts = append(opts, pool.WithDialer(func(context.Context, string, string) (net.Conn, error) {
 			return nil, errors.New("offline")
 		}))
@@ -116,7 +117,8 @@ func untested(s state) state {
 	return s
 }
 
-// test hears all hosts first, as a late one may turn out to be a second writer.
+// test tests each alias. It first waits for every host to answer, because a late
+// one may turn out to be a second writer.
 func (c checker) test(reg *pool.Registry) state {
 	waitCtx, cancel := context.WithTimeout(context.Background(), *c.timeout)
 	defer cancel()
@@ -157,7 +159,8 @@ func (c checker) test(reg *pool.Registry) state {
 	return s
 }
 
-// warnings adds to the configuration's own those that only the servers reveal.
+// warnings returns the configuration's warnings, followed by those that the
+// registry raised about the servers.
 func warnings(configured []string, events []pool.Event) []string {
 	all := append([]string{}, configured...)
 	for _, e := range events {

@@ -62,7 +62,8 @@ func watch(out *output, args []string, interval time.Duration) (exitCode, error)
 	if err != nil {
 		return exitInput, err
 	}
-	// A service learns of a fault from its calls. Here there are none.
+	// A service notices faults through its own calls. watch makes none, so it
+	// probes at least once per interval.
 	for name, p := range cfg.Pools {
 		p.Topology.Refresh = min(p.Topology.Refresh, interval)
 		p.Topology.HighRefresh = min(p.Topology.HighRefresh, p.Topology.Refresh)

@@ -39,8 +39,9 @@ func (m mysql) ddl() string {
 ) ENGINE=InnoDB DEFAULT CHARSET=utf8mb4 COLLATE=utf8mb4_bin`
 }
 
-// insert uses a plain INSERT and sorts out duplicates afterwards. IGNORE would
-// hide other errors, and ON DUPLICATE KEY needs the right to change the trail.
+// insert uses a plain INSERT, and after a duplicate ID retries with the entries
+// that are missing. INSERT IGNORE would hide other errors, and ON DUPLICATE KEY
+// UPDATE needs the UPDATE privilege.
 func (m mysql) insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) error {
 	for len(entries) > 0 {
 		err := m.exec(ctx, db, entries)
@@ -74,8 +75,8 @@ func (m mysql) insertEach(ctx context.Context, db *sql.DB, entries []*spool.Entr
 	return nil
 }
 
-// isDuplicateID reports whether the error calls one of the entries' IDs a
-// duplicate. A clash on another unique key is not one.
+// isDuplicateID reports whether err is a duplicate-key error that names one of
+// the entries' IDs. A clash on another unique key does not count.
 func isDuplicateID(err error, entries []*spool.Entry) bool {
 	if mysqlNumber(err) != 1062 {
 		return false

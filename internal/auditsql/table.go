@@ -1,5 +1,5 @@
 // Package auditsql is the audit table on each engine: its DDL, an insert that
-// can be repeated safely, and the sorting of the server's errors.
+// can be repeated safely, and the classification of the server's errors.
 //
 // It keeps nothing in a session and opens no transaction, so it works behind a
 // pooler. It needs no privilege but INSERT on a table that exists.
@@ -83,8 +83,8 @@ func (t *Table) Insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) 
 	return rejected, err
 }
 
-// classify blames no entry for an insert that was never sent. A failed connect can
-// carry any of the server's codes.
+// classify returns the class of an insert's error. An insert that was never sent
+// is always classOther, because a failed connect can carry any server code.
 func (t *Table) classify(err error) errorClass {
 	if err == nil || pool.SafeToRetry(err) {
 		return classOther
@@ -92,7 +92,9 @@ func (t *Table) classify(err error) errorClass {
 	return t.dialect.classify(err)
 }
 
-// insertBisecting halves a refused batch until the entries at fault stand alone.
+// insertBisecting inserts entries. If the server refuses one, it tries each half
+// in turn until the refused entries are isolated. first is the index of
+// entries[0] in the whole batch.
 func (t *Table) insertBisecting(ctx context.Context, db *sql.DB, entries []*spool.Entry, first int, rejected map[int]error) (map[int]error, error) {
 	err := t.dialect.insert(ctx, db, entries)
 	if t.classify(err) != classBadEntry {

@@ -52,8 +52,8 @@ func Join(pieces []Piece) (string, error) {
 	return fill(s, values, func(int) bool { return false }), nil
 }
 
-// fill replaces the holes in s, escaped for a URL where escaped says so of
-// the hole's offset.
+// fill replaces the placeholders in s with values. It URL-escapes a value if
+// escaped returns true for the offset of its placeholder.
 func fill(s string, values []string, escaped func(offset int) bool) string {
 	var out strings.Builder
 	for i := range len(s) {
@@ -85,8 +85,8 @@ func joinURL(s string, values []string) string {
 	return fill(s, values, func(i int) bool { return i < start || i >= end && !wholeOption(s, i) })
 }
 
-// wholeOption reports whether the hole at i stands in a query where a name is
-// due, so that its variable holds options such as "a=1&b=2".
+// wholeOption reports whether the placeholder at i stands where an option's name
+// would. Its variable then holds whole options, such as "a=1&b=2".
 func wholeOption(s string, i int) bool {
 	query := strings.IndexByte(s, '?')
 	return query >= 0 && (i == query+1 || i > query && s[i-1] == '&')

@@ -80,7 +80,7 @@ func TestJoinByPlace(t *testing.T) {
 }
 
 // FuzzJoin checks that no template, however broken, shows a variable in an
-// error or leaves a hole unfilled.
+// error or leaves a placeholder unfilled.
 func FuzzJoin(f *testing.F) {
 	for _, template := range []string{"postgres://a:*@*/*?*", "host=* a= b=* *", "a:*@tcp(*)/*?a=*", "host='*", `a=\*`, "a*"} {
 		f.Add(template)

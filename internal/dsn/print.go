@@ -16,7 +16,7 @@ var secretName = regexp.MustCompile(`(?i)passw|passphrase|pwd|pass$|secret|token
 
 // Secret reports whether an option of this name holds a password or the like.
 func Secret(option string) bool {
-	// The driver's allowNativePasswords and its kin are switches.
+	// The driver's allowNativePasswords and similar options are booleans, not secrets.
 	return secretName.MatchString(option) && !strings.HasPrefix(option, "allow")
 }
 

@@ -21,8 +21,8 @@ const (
 	maxCachedText = 64 << 10
 	// cachePause is how long nothing is cached after the server's limit was hit.
 	cachePause = 5 * time.Minute
-	// maxPrepareRetries bounds the prepares that follow. The server frees the statements
-	// of other connections in its own time, and never says when.
+	// maxPrepareRetries bounds the retries of a prepare that hit that limit. The
+	// server does not acknowledge a closed statement, so room can appear late.
 	maxPrepareRetries = 7
 )
 
@@ -69,8 +69,9 @@ func (c *cache) trim(size int) {
 	}
 }
 
-// stmtLimit is what a driver's connections share about the server's limit on
-// prepared statements, which counts those of all clients together.
+// stmtLimit handles the server's max_prepared_stmt_count, which counts the
+// statements of all clients together. It lists a driver's connections, so that
+// one which hits the limit can empty the caches of the others.
 type stmtLimit struct {
 	until atomic.Pointer[time.Time]
 
@@ -98,8 +99,9 @@ func (c *stmtLimit) recentlyHit() bool {
 	return until != nil && time.Now().Before(*until)
 }
 
-// freeStatements empties the caches of all connections to conn's host that are not at
-// work. The others do so at their next statement.
+// freeStatements pauses caching, and empties the caches of conn and of the idle
+// connections to its host. Busy ones empty theirs at their next prepared
+// statement.
 func (c *stmtLimit) freeStatements(conn *Conn) {
 	c.until.Store(new(time.Now().Add(cachePause)))
 	conn.cache.trim(0)
@@ -116,8 +118,8 @@ func (c *stmtLimit) freeStatements(conn *Conn) {
 	}
 }
 
-// prepareCached returns text prepared, and whether the cache owns it. If not, the
-// caller closes it. The lock is held.
+// prepareCached returns the prepared statement for text, from the cache if it
+// can. If inCache is false, the caller must close it. c.mu must be held.
 func (c *Conn) prepareCached(ctx context.Context, text string, kind stmtKind) (stmt rawStmt, inCache bool, err error) {
 	stmtLimit := &c.driver.stmtLimit
 	if stmtLimit.recentlyHit() {

@@ -21,9 +21,9 @@ const (
 
 var errBusy = errors.New("the connection is busy: close the open rows first")
 
-// noCancel is the context that the driver gets. Conn watches the caller's itself,
-// because the driver ignores it in Commit, Rollback and Rows.Close, and
-// elsewhere pays two goroutine switches for it.
+// noCancel is the context passed to go-sql-driver. Conn watches the caller's
+// context itself, because the driver ignores it in Commit, Rollback and
+// Rows.Close, and elsewhere spends two goroutine switches on it.
 var noCancel = context.Background()
 
 type rawConn interface {
@@ -51,7 +51,7 @@ type Conn struct {
 
 	cache           cache
 	multiStatements bool
-	busy            bool // by open rows or by Raw, so that nobody else may write to it
+	busy            bool // open rows or Raw are using the connection, so nothing else may write to it
 }
 
 func newConn(raw rawConn, transport *wire.Transport, d *Driver) *Conn {
@@ -93,7 +93,7 @@ func (c *Conn) unwatch(stop func() bool) {
 	}
 }
 
-// checkReady says why no call can start, or returns nil. The lock is held.
+// checkReady returns the reason why no call can start, or nil. c.mu must be held.
 func (c *Conn) checkReady(ctx context.Context) error {
 	switch {
 	case ctx.Err() != nil:
@@ -117,8 +117,8 @@ func (c *Conn) run(ctx context.Context, call func() error) error {
 	return c.handleError(ctx, call())
 }
 
-// handleError brings the connection's state up to date after the driver's error,
-// and returns the error to report. The lock is held.
+// handleError updates the connection's state after a driver error, and returns
+// the error to report. c.mu must be held.
 func (c *Conn) handleError(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
@@ -129,8 +129,9 @@ func (c *Conn) handleError(ctx context.Context, err error) error {
 		errors.Is(err, gomysql.ErrPktSync), errors.Is(err, gomysql.ErrMalformPkt):
 		c.transport.Abort(err)
 	case class != engine.Client:
-		// An error carries no status word. A deadlock or a lock timeout can end a
-		// transaction, and a failed CALL may have left one open.
+		// An error packet has no status word, so ping to refresh it. A deadlock or a
+		// lock timeout can end a transaction, and a failed CALL may have left one
+		// open.
 		if c.raw.Ping(noCancel) != nil {
 			c.transport.Abort(err)
 		}

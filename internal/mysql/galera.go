@@ -35,10 +35,11 @@ func (c *Conn) galeraReady(ctx context.Context) error {
 	return err
 }
 
-// checkGaleraDeadlock turns a deadlock into a loss if the node has left its cluster. A
-// node that is cut off reports one for a commit that it has sent and then
-// aborted, although its peers may make that commit. The deadlock is kept only
-// as text, so that no retry loop finds it. The lock is held.
+// checkGaleraDeadlock reports a deadlock as a lost connection if the node has
+// left its cluster. Such a node returns a deadlock error for a commit that it
+// sent to its peers and then aborted, although they may still apply it. The
+// result quotes the deadlock but does not wrap it, so that no retry loop runs the
+// transaction again. c.mu must be held.
 func (c *Conn) checkGaleraDeadlock(err error) error {
 	if !c.galera || errorNumber(err) != errDeadlock {
 		return err

@@ -25,7 +25,7 @@ type rows struct {
 	stop func() bool
 	stmt rawStmt
 
-	holdsConn bool // the connection, as there is a result to read
+	holdsConn bool // there is a result to read, so these rows made the connection busy
 }
 
 func (r *rows) Next(dest []driver.Value) error {
@@ -44,7 +44,7 @@ func (r *rows) NextResultSet() error {
 		if err := r.rawRows.Next(skipped); errors.Is(err, io.EOF) {
 			break
 		} else if errorNumber(err) != 0 || err != nil && (r.conn.Broken() || errors.Is(withoutBadConn(err), gomysql.ErrInvalidConn)) {
-			return r.check(err) // any other is about a value that nobody wants
+			return r.check(err) // other errors only concern a skipped value
 		}
 	}
 	return r.check(r.rawRows.NextResultSet())

@@ -69,8 +69,8 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 	return r, nil
 }
 
-// invalidateCacheFor returns the kind of a statement that is about to run, and empties the
-// cache if it may outdate what is there.
+// invalidateCacheFor empties the cache if query, which is about to run, may make
+// the cached statements stale. It returns the query's kind.
 func (c *Conn) invalidateCacheFor(query string) stmtKind {
 	kind := kindOf(query, c.multiStatements)
 	if kind == invalidating {
@@ -109,7 +109,7 @@ func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, args in
 // Prepare implements engine.Conn.
 func (c *Conn) Prepare(ctx context.Context, query string) (params int, err error) {
 	err = c.run(ctx, func() error {
-		c.cache.remove(query) // so that the server checks it against today's schema
+		c.cache.remove(query) // so that the server checks it against the current schema
 		stmt, inCache, err := c.prepareCached(ctx, query, kindOf(query, c.multiStatements))
 		if err != nil {
 			return err

@@ -5,14 +5,15 @@ import (
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
-// stmtKind is what a statement means to the cache. A prepared statement keeps the
-// database, SQL mode and character set under which it was prepared.
+// stmtKind is a statement's effect on the statement cache. A prepared statement
+// keeps the database, SQL mode and character set under which it was prepared.
 type stmtKind int
 
 const (
-	// invalidating statements may change those, or are not understood.
+	// invalidating statements may change those settings, or are not recognised.
+	// They empty the cache.
 	invalidating stmtKind = iota
-	// neutral statements change none of them, and are not worth keeping.
+	// neutral statements change none of them, and are not worth caching.
 	neutral
 	// cacheable statements read or write rows.
 	cacheable

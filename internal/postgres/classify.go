@@ -33,7 +33,7 @@ func (*Driver) Classify(err error) engine.Class {
 	return engine.SQL
 }
 
-// poolerClass sorts PgBouncer's errors, which all have the code 08P01.
+// poolerClass classifies PgBouncer's errors, which all have the code 08P01.
 func poolerClass(message string) engine.Class {
 	has := func(part string) bool { return strings.Contains(message, part) }
 	switch {

@@ -14,8 +14,8 @@ import (
 
 var errBusy = errors.New("the connection is busy: close the open rows first")
 
-// Conn implements engine.Conn. Both views share its pgx connection, and so
-// its cache of prepared statements.
+// Conn implements engine.Conn. The database/sql and native pgx interfaces share
+// one pgx connection, and so one cache of prepared statements.
 type Conn struct {
 	std       *stdlib.Conn
 	pgx       *pgx.Conn
@@ -41,8 +41,9 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 	return rows, c.unmaskBadConn(ctx, err)
 }
 
-// withServerTypes has a prepared statement's arguments encoded by the server's types in
-// every mode, as the plain driver does. It too leaves nothing on the server.
+// withServerTypes makes pgx encode a prepared statement's arguments by the
+// parameter types that the server reports, in every query mode, as pgx's own
+// database/sql driver does. This leaves no statement on the server.
 func (c *Conn) withServerTypes(args []driver.NamedValue, prepared bool) []driver.NamedValue {
 	if !prepared || !c.untyped || len(args) == 0 {
 		return args

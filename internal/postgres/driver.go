@@ -92,7 +92,8 @@ func (d *Driver) config(addr dsn.Addr) (*pgx.ConnConfig, error) {
 	if d.settings.Source.Password != "" {
 		cfg.Password = d.settings.Source.Password
 	}
-	// Roles are the monitor's business, so target_session_attrs has no say.
+	// The pool's monitor decides roles, so turn off pgx's target_session_attrs
+	// check.
 	cfg.ValidateConnect = nil
 	// The dialer resolves names, as it does for MySQL.
 	cfg.LookupFunc = func(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
@@ -102,8 +103,9 @@ func (d *Driver) config(addr dsn.Addr) (*pgx.ConnConfig, error) {
 	return cfg, nil
 }
 
-// runHook runs the user's hook. A TLS config of theirs gets this host's name,
-// and must not be undone by a fallback to plain text.
+// runHook runs the user's hook. If that sets a TLS config, the config gets this
+// host's name where it has none, and pgx's fallbacks, which may be plain text,
+// are removed.
 func (d *Driver) runHook(cfg *pgx.ConnConfig) error {
 	before := cfg.TLSConfig
 	if err := d.hook(cfg); err != nil {
@@ -124,8 +126,9 @@ func (d *Driver) runHook(cfg *pgx.ConnConfig) error {
 
 var quoter = strings.NewReplacer(`\`, `\\`, `'`, `\'`)
 
-// connectCause keeps one cause of a failed connect. With sslmode=prefer pgx reports
-// two tries, on several lines; the server's word or else the last try decides.
+// connectCause reduces a connect error to one cause. With sslmode=prefer pgx
+// reports two attempts, on several lines. The server's error is preferred, and
+// then that of the last attempt.
 func connectCause(err error) error {
 	if server, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return server

@@ -21,7 +21,8 @@ const (
 	clusterID = `, (select system_identifier from pg_catalog.pg_control_system())`
 )
 
-// roleQueries ask less and less: a managed service may lack any of the functions.
+// roleQueries are tried in order. Each uses fewer functions than the one before,
+// because a managed service may lack or deny any of them.
 var roleQueries = []string{
 	isWriter + bootID + walFile + clusterID,
 	isWriter + bootID + walFile + `, null`,

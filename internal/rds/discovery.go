@@ -39,7 +39,8 @@ func NewDiscovery(hosts []dsn.Addr, dialect engine.Dialect, pattern string, warn
 	return s, nil
 }
 
-// Ask completes the answer of a probe.
+// Ask adds the cluster's members to a probe's answer. On Aurora it also adds the
+// host's lag, and checks its role against the list.
 func (s *Discovery) Ask(ctx context.Context, conn engine.Conn, answer *engine.Answer) error {
 	dialect, err := s.detect(ctx, conn)
 	if err != nil || dialect == engine.Static {
@@ -123,14 +124,17 @@ func (s *Discovery) addr(m engine.Member) (dsn.Addr, bool) {
 	return s.pattern.Addr(m.ID, port)
 }
 
-// onRDS tells a green instance from some other host called db-green-server.
+// onRDS reports whether addr is known to be on RDS, so that an unrelated host
+// named like db-green-server is not taken for a green instance.
 func (s *Discovery) onRDS(addr dsn.Addr) bool {
 	kind, _ := Recognise(addr.Host)
 	dialect := *s.dialect.Load()
 	return kind != Other || dialect == engine.Aurora || dialect == engine.MultiAZ
 }
 
-// Adapt returns d with the habits of RDS taken into account.
+// Adapt wraps d with two RDS rules. With replaceGreen, a green instance whose
+// name is gone is dialled under its name after the switchover. On Multi-AZ, the
+// login error of a rebooting host counts as a lost connection.
 func (s *Discovery) Adapt(d engine.Driver, replaceGreen bool) engine.Driver {
 	return &rdsDriver{d, s, replaceGreen}
 }
@@ -143,8 +147,8 @@ type rdsDriver struct {
 
 func (a *rdsDriver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
 	conn, err := a.Driver.Connect(ctx, addr, transport)
-	// Only a name that is certainly gone: before the switchover, the other name
-	// belongs to the blue cluster.
+	// Switch only when DNS says that the green name does not exist: before the
+	// switchover, the other name belongs to the blue cluster.
 	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns.IsNotFound && a.replaceGreen && a.discovery.onRDS(addr) {
 		if addr.Host, ok = WithoutGreen(addr.Host); ok {
 			return a.Driver.Connect(ctx, addr, transport)
@@ -156,7 +160,7 @@ func (a *rdsDriver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.
 func (a *rdsDriver) Classify(err error) engine.Class {
 	var server interface{ SQLState() string }
 	if *a.discovery.dialect.Load() == engine.MultiAZ && errors.As(err, &server) && server.SQLState() == "28000" {
-		return engine.Lost // it says so while it reboots
+		return engine.Lost // a Multi-AZ host returns this login error while it reboots
 	}
 	return a.Driver.Classify(err)
 }

@@ -27,7 +27,7 @@ const (
 )
 
 // Routes reports whether the endpoint chooses among its own members, so that
-// going round it would defeat its purpose.
+// bypassing it would defeat its purpose.
 func (k Kind) Routes() bool { return k == Custom || k == Proxy || k == Shards }
 
 var (

@@ -26,7 +26,7 @@ type commitGroup struct {
 // appendFile is a locked file that is appended to.
 type appendFile struct {
 	file *os.File // nil between files
-	size int64    // all synced
+	size int64    // bytes written and synced
 }
 
 // close closes the file, and removes it if it is empty.
@@ -71,7 +71,8 @@ func (f *Folder) Append(records ...Record) error {
 	return g.errs[place]
 }
 
-// writeGroup waits for the disk, and then writes for all who have joined g.
+// writeGroup waits for the previous write to end, and then writes and syncs the
+// records of all callers who have joined g.
 func (f *Folder) writeGroup(g *commitGroup) {
 	f.diskMu.Lock()
 	defer f.diskMu.Unlock()
@@ -106,7 +107,8 @@ func (f *Folder) writeGroup(g *commitGroup) {
 	}
 }
 
-// checkCap checks the cap. It refuses only on a measure taken since began.
+// checkCap returns ErrCap if size more bytes would pass the cap. It uses a cached
+// folder size, but measures afresh before it refuses.
 func (f *Folder) checkCap(size int64, began time.Time) error {
 	if f.limits.Folder == 0 {
 		return nil
@@ -128,8 +130,9 @@ func (f *Folder) checkCap(size int64, began time.Time) error {
 	return nil
 }
 
-// write gives up the file after any failure. Once an fsync has failed, a later
-// one can report success for pages that the kernel has dropped.
+// write appends and syncs data. After any failure it stops using the file: once
+// an fsync has failed, a later one can report success for pages that the kernel
+// has dropped.
 func (f *Folder) write(data []byte) (err error) {
 	out := &f.out
 	if out.size+int64(len(data)) > f.limits.File {
@@ -173,7 +176,7 @@ func (f *Folder) create(prefix string) (*os.File, error) {
 		}
 		locked, err := tryLock(file)
 		if err == nil && (!locked || !stillLinked(file)) {
-			file.Close() // another process took it for an empty orphan
+			file.Close() // another process claimed it first, as an abandoned empty file
 			continue
 		}
 		if err == nil {

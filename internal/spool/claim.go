@@ -54,8 +54,8 @@ func (f *Folder) Claim(name string) (*Claim, error) {
 	}, nil
 }
 
-// Recover makes FailedAudit files again of the ReplayedAudit files whose
-// process has died, as nobody saw their resend window end.
+// Recover renames the ReplayedAudit files of dead processes back to FailedAudit.
+// Their resend window may not have ended, so they are replayed again.
 func (f *Folder) Recover() error {
 	names, err := List(f.path, Replayed)
 	for _, name := range names {
@@ -71,8 +71,8 @@ func (f *Folder) Recover() error {
 
 func (c *Claim) path(prefix string) string { return filepath.Join(c.folder.path, prefix+c.suffix) }
 
-// rename may fail, or be undone by a power cut: under either name, a file that
-// nobody holds is replayed.
+// rename changes the file's prefix. A failure or a power cut does no harm: an
+// unlocked file is replayed under either name.
 func (c *Claim) rename(prefix string) {
 	if prefix != c.prefix && os.Rename(c.path(c.prefix), c.path(prefix)) == nil {
 		c.prefix = prefix
@@ -105,9 +105,10 @@ func (c *Claim) KeepDamaged(line Line) (string, error) {
 	return c.setAside(Damaged, io.NewSectionReader(c.file, line.Start, line.End-line.Start))
 }
 
-// setAside ignores the cap, which would stop the replay that makes room. Its
-// file has a name of its own, so renaming it to FailedAudit overwrites nothing,
-// and is locked, so it is not replayed and removed while it still grows.
+// setAside appends data to this claim's file with that prefix. It ignores the
+// cap, which would stop the replay that frees space. The file has a unique name,
+// so an operator who renames it to FailedAudit overwrites nothing. It is locked,
+// so it is not replayed and removed while it is still written.
 func (c *Claim) setAside(prefix string, data io.Reader) (path string, err error) {
 	out := c.aside[prefix]
 	if out.file == nil {

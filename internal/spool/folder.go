@@ -24,7 +24,7 @@ import (
 // The prefixes of the files' names. All end in ".log".
 const (
 	Failed   = "FailedAudit_"   // entries that wait
-	Replayed = "ReplayedAudit_" // entries in the table that a failover could still take back
+	Replayed = "ReplayedAudit_" // entries in the table that a failover could still lose
 	Rejected = "RejectedAudit_" // entries that the database refused, in the same format
 	Damaged  = "DamagedAudit_"  // lines that could not be read, byte for byte
 )

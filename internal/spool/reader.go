@@ -63,7 +63,8 @@ func (r *Reader) Next() (Line, error) {
 	}
 }
 
-// readLine passes one line, and keeps it in r.text unless it is too long.
+// readLine reads one line into r.text, cut short if it is too long. ended says
+// whether it had a line ending.
 func (r *Reader) readLine() (ended bool, err error) {
 	r.text = r.text[:0]
 	for {
@@ -81,8 +82,8 @@ func (r *Reader) readLine() (ended bool, err error) {
 	}
 }
 
-// unfinished tells the start of a line from a whole line with damage in it.
-// After a power cut, the part that was not written can read as zeros.
+// unfinished reports whether text is a line that was cut short, and not a whole
+// line that is damaged. After a power cut, the unwritten part can read as zeros.
 func unfinished(text []byte) bool {
 	text = bytes.TrimRight(text, "\x00")
 	err := json.NewDecoder(bytes.NewReader(text)).Decode(new(json.RawMessage))

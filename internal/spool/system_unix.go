@@ -11,7 +11,7 @@ import (
 )
 
 // tryLock locks the file itself until it is closed. A lock file beside it could
-// be cleaned away, and a file in use would then pass for an orphan.
+// be cleaned away, and a file in use would then look abandoned.
 //
 // gofrs/flock does not fit: it locks a descriptor of its own, which it does not
 // give out. Where locks are mandatory (Windows, SMB), that lock would bar this
