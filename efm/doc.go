@@ -6,7 +6,8 @@
 // [Config.Count] probes in a row go unanswered, every call on the host is
 // aborted with an error that matches [ErrHostUnhealthy].
 //
-// Applications set it up with [Config], through package alias.
+// Applications set it up with [Config], through package alias. [Monitor] is
+// the mechanism, which package pool wires in.
 package efm
 
 import "errors"

@@ -6,5 +6,6 @@
 // the water themselves, and their deadlines, a busy pool or an SQL error never
 // trip an alias.
 //
-// Applications turn it on for an alias, through package alias.
+// Applications turn it on for an alias, through package alias. [Watcher] is the
+// mechanism, which package pool wires in.
 package failfast

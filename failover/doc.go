@@ -9,4 +9,5 @@
 //   - [ErrFailed]: no suitable host was found in time.
 //
 // Applications match those errors, and set [Config] through package alias.
+// [Router] is the mechanism, which package pool wires in.
 package failover

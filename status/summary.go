@@ -2,8 +2,10 @@ package status
 
 import (
 	"fmt"
+	"log/slog"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/plural"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -105,10 +107,10 @@ func hostTone(h pool.HostStats) tone {
 
 // eventTone follows the level at which the registry logs the event.
 func eventTone(kind pool.EventKind) tone {
-	switch kind {
-	case pool.EventTripped, pool.EventTwoWriters, pool.EventWriterRevived, pool.EventEFMAbort:
+	switch event.Kind(kind).Level() {
+	case slog.LevelError:
 		return bad
-	case pool.EventCleared, pool.EventHostUp, pool.EventReloaded:
+	case slog.LevelInfo:
 		return good
 	}
 	return warn

@@ -40,7 +40,7 @@ func (m *Monitor) Admit(ctx context.Context, addr dsn.Addr, report engine.Report
 		err = errGone
 		settled := true
 		m.updateHost(addr, func(c *cluster, h *member) {
-			// The probe may have found a restart, and so raised a doubt of its own.
+			// The probe may have found a restart, and so started a recheck of its own.
 			if settled = !h.interrupted || h != c.writer; !settled {
 				recheck.Round = h.recheckRound
 				return
@@ -53,7 +53,7 @@ func (m *Monitor) Admit(ctx context.Context, addr dsn.Addr, report engine.Report
 	}
 }
 
-// noteNewConn raises a doubt if report is news to the monitor.
+// noteNewConn starts a recheck if report is news to the monitor.
 func (c *cluster) noteNewConn(m *member, report engine.Report) {
 	sameRole := report.Writer == m.report.Writer && report.Timeline == m.report.Timeline
 	if slices.Contains(m.boots, report.BootID) && (sameRole || !c.rolesMatter()) {

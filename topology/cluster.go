@@ -51,7 +51,7 @@ type cluster struct {
 
 	searchingAt time.Time // zero while every demand is met
 	highUntil   time.Time
-	// graceUntil is how long hosts that were never heard are waited for, after
+	// graceUntil is how long hosts that have never answered are waited for, after
 	// the first answer of one that accepts writes. Where every connect is slow,
 	// they are all silent by then.
 	graceUntil time.Time
@@ -68,8 +68,8 @@ type member struct {
 	redial bool     // the next probe needs a new connection
 
 	// Rounds: of the latest probe, of the latest finished one, in which a dead
-	// host was wanted back, of its claim to be the writer, of the latest doubt,
-	// and of the latest doubt looked into.
+	// host was wanted back, of its claim to be the writer, of the latest recheck,
+	// and of the latest answered recheck.
 	probeRound, answerRound, retryRound, claimRound, recheckRound, rechecked uint64
 
 	promoted    bool    // it went from read-only to writable without a restart
@@ -171,7 +171,7 @@ func (c *cluster) finishProbe(m *member, answer engine.Answer, err error, now ti
 			m.dialled = now
 		}
 		// A new connection hints at a restart only if the old one broke, and not just
-		// now: a host that hangs up after each answer would be doubted without end.
+		// now: a host that hangs up after each answer would be rechecked without end.
 		answer.Reconnected = answer.Reconnected && !watched
 		if m.status == unprobed && answer.Writer && c.graceUntil.IsZero() {
 			c.graceUntil = now.Add(grace)
@@ -267,7 +267,7 @@ func (c *cluster) canSkip(m *member) bool {
 	return m.status == refusing || m.refusesMonitor() || m.status == up && c.whyReplaced(m) != nil
 }
 
-// completeRound returns the latest round in which every host was heard or excused.
+// completeRound returns the latest round in which every host has answered or can be skipped.
 func (c *cluster) completeRound() uint64 {
 	round, comeback := c.round, c.comeback()
 	for _, m := range c.members {
@@ -281,8 +281,8 @@ func (c *cluster) completeRound() uint64 {
 	return round
 }
 
-// finishRechecks ends a doubt about a host once it has been heard, and for the
-// writer, once the others have had their say too.
+// finishRechecks ends the recheck of a host once it has answered, and for the
+// writer, once the others have answered too.
 func (c *cluster) finishRechecks() {
 	for _, m := range c.members {
 		round := min(m.answerRound, m.recheckRound)

@@ -9,5 +9,6 @@
 // returns unfenced is recognised by its lower timeline on PostgreSQL, and
 // elsewhere by the monitor's memory of who replaced whom.
 //
-// Applications set it up with [Config], through package alias.
+// Applications set it up with [Config], through package alias. [Monitor] is
+// the mechanism, which package pool wires in.
 package topology

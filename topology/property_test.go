@@ -2,7 +2,6 @@ package topology_test
 
 import (
 	"context"
-	"flag"
 	"fmt"
 	"slices"
 	"sync"
@@ -15,6 +14,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/seed"
 	"github.com/standfast-db/standfast/topology"
 )
 
@@ -218,9 +218,7 @@ func (s *storm) calm() *server {
 }
 
 func TestRandomFaults(t *testing.T) {
-	if flag.Lookup("rapid.seed").Value.String() == "0" {
-		require.NoError(t, flag.Set("rapid.seed", "1"))
-	}
+	seed.Fix(t)
 	for _, kind := range []string{"timelines", "no timelines", "multi_writer"} {
 		t.Run(kind, rapid.MakeCheck(func(t *rapid.T) {
 			rapid.SyncTest(t, func(t *rapid.T) { weather(t, kind) })

@@ -95,7 +95,7 @@ func (c *cluster) announceRival(m *member, err error) {
 	c.pool.Emit(event.Event{Kind: event.TwoWriters, Host: m.addr.String(), Message: "refusing a host that accepts writes", Err: err})
 }
 
-// snapshot returns a new view, or nil if nothing has changed since old.
+// snapshot returns a new snapshot, or nil if nothing has changed since old.
 func (c *cluster) snapshot(old *hoststate.Snapshot, now time.Time) *hoststate.Snapshot {
 	changed := old == nil || old.Epoch != c.epoch || old.SingleHost != c.singleHost() || len(old.Hosts) != len(c.members)
 	for i, m := range c.members {

@@ -1,0 +1,158 @@
+// Package enginetest is an engine with no server behind it, for unit tests in
+// virtual time. Its connections run over a real wire.Transport, so aborts and the
+// count of bytes sent work as in the product.
+package enginetest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+// ServerError is an error that a server has sent. Its value is its class.
+type ServerError engine.Class
+
+func (e ServerError) Error() string { return fmt.Sprintf("server error of class %d", int(e)) }
+
+// Driver implements engine.Driver. The zero Driver connects at once, to a writer.
+type Driver struct {
+	mu    sync.Mutex // guards the fields below
+	login time.Duration
+	err   error
+	dials []time.Time
+	conns []*Conn
+}
+
+// SetLogin makes each later connect take the given time, and then fail with err
+// if that is not nil. An error that is no ServerError is that of the network.
+func (d *Driver) SetLogin(takes time.Duration, err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.login, d.err = takes, err
+}
+
+// Dials returns when each connect began, counted from since.
+func (d *Driver) Dials(since time.Time) (at []time.Duration) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, began := range d.dials {
+		at = append(at, began.Sub(since))
+	}
+	return at
+}
+
+// Open returns the connections that have not been closed, oldest first.
+func (d *Driver) Open() []*Conn {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(d.conns), func(c *Conn) bool { return c.closed.Load() })
+}
+
+// Connect implements engine.Driver.
+func (d *Driver) Connect(ctx context.Context, _ dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
+	d.mu.Lock()
+	d.dials = append(d.dials, time.Now())
+	takes, failure := d.login, d.err
+	d.mu.Unlock()
+	if err := sleep.For(ctx, takes); err != nil {
+		return nil, err
+	}
+	if _, fromServer := errors.AsType[ServerError](failure); fromServer {
+		return nil, failure
+	}
+	socket, err := transport.Dialer(func(context.Context, string, string) (net.Conn, error) {
+		near, _ := net.Pipe()
+		return sink{near}, failure
+	})(ctx, "", "")
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{transport: transport, socket: socket}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.conns = append(d.conns, c)
+	return c, nil
+}
+
+// Classify implements engine.Driver.
+func (*Driver) Classify(err error) engine.Class {
+	class, _ := errors.AsType[ServerError](err)
+	return engine.Class(class)
+}
+
+// sink is a socket that takes every write, and never has anything to read.
+type sink struct{ net.Conn }
+
+func (sink) Write(p []byte) (int, error) { return len(p), nil }
+
+// Conn implements the part of engine.Conn that pools and sessions call themselves.
+// A test plays the rest, with Send and Break.
+type Conn struct {
+	engine.Conn
+	// Tx is what the server last said about its transaction.
+	Tx bool
+	// Silent connections answer no ping.
+	Silent bool
+	// Pings counts the pings.
+	Pings int
+	// CloseTakes is how long the goodbye takes.
+	CloseTakes time.Duration
+
+	transport *wire.Transport
+	socket    net.Conn
+	closed    atomic.Bool
+}
+
+// Send puts a byte on the wire.
+func (c *Conn) Send() { _, _ = c.socket.Write([]byte{0}) }
+
+// Break ends the connection as a dying host would, and returns the driver's error.
+func (c *Conn) Break() error {
+	c.transport.Abort(io.EOF)
+	return io.EOF
+}
+
+// Ping implements engine.Conn.
+func (c *Conn) Ping(context.Context) (err error) {
+	c.Pings++
+	c.Send()
+	if c.Silent {
+		_, err = c.socket.Read(make([]byte, 1)) // until the transport is aborted
+	}
+	return err
+}
+
+// Probe implements engine.Conn.
+func (*Conn) Probe(context.Context) (engine.Report, error) { return engine.Report{Writer: true}, nil }
+
+// InTx implements engine.Conn.
+func (c *Conn) InTx() bool { return c.Tx }
+
+// Broken implements engine.Conn.
+func (c *Conn) Broken() bool { return c.transport.Err() != nil }
+
+// Reusable implements engine.Conn.
+func (c *Conn) Reusable() bool { return !c.Broken() && !c.Tx }
+
+// Close implements engine.Conn.
+func (c *Conn) Close() <-chan struct{} {
+	time.Sleep(c.CloseTakes)
+	c.closed.Store(true)
+	done := make(chan struct{})
+	close(done)
+	return done
+}
+
+// Abandon implements engine.Conn.
+func (c *Conn) Abandon() { c.closed.Store(true) }

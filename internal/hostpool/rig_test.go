@@ -1,0 +1,191 @@
+package hostpool_test
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/enginetest"
+	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+const (
+	ms             = time.Millisecond
+	connectTimeout = 3 * time.Second
+	reconnect      = 250 * ms
+	acquireTimeout = 30 * time.Second
+)
+
+var (
+	addr       = dsn.Addr{Host: "db1", Port: 5432}
+	errNetwork = errors.New("connection refused")
+	errLogin   = enginetest.ServerError(engine.SQL)
+	errFull    = enginetest.ServerError(engine.Full)
+)
+
+// rig is a pool on fake connections. It also plays the topology monitor.
+type rig struct {
+	*hostpool.Pool
+	t      *testing.T
+	driver *enginetest.Driver
+	began  time.Time
+
+	mu        sync.Mutex // guards the fields below
+	host      hoststate.Host
+	faults    []hoststate.FaultKind
+	refreshes int
+	admitErr  error
+	setUp     func(context.Context, engine.Conn) error
+}
+
+func limits(maxConns int) hostpool.Limits {
+	return hostpool.Limits{MaxConns: maxConns, IdleTimeout: 10 * time.Minute, MaxLifetime: time.Hour}
+}
+
+// withPool runs test in virtual time on a pool whose host is the writer. Closing
+// it must leave no connection and no goroutine.
+func withPool(t *testing.T, limits hostpool.Limits, test func(*testing.T, *rig)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) {
+		r := &rig{t: t, driver: &enginetest.Driver{}, began: time.Now()}
+		r.host = hoststate.Host{Addr: addr, Health: hoststate.NewHealth(time.Hour)}
+		r.Pool = hostpool.New(hostpool.Config{
+			Addr: addr, Driver: r.driver, Monitor: r, Health: r.host.Health,
+			Guard: func(*atomic.Bool) (wire.Guard, func()) { return nil, func() {} },
+			SetUp: func(ctx context.Context, c engine.Conn) error {
+				if r.setUp == nil {
+					return nil
+				}
+				return r.setUp(ctx, c)
+			},
+			ConnectTimeout: connectTimeout, ReaderConnectTimeout: time.Second, ReconnectInterval: reconnect, TraceAcquire: true,
+		}, limits)
+		r.become(hoststate.Writer)
+		test(t, r)
+		r.Close()
+		r.Abandon(net.ErrClosed)
+		r.Wait()
+		assert.True(t, r.IsDrained())
+		assert.Empty(t, r.driver.Open())
+	})
+}
+
+func (r *rig) Admit(context.Context, dsn.Addr, engine.Report) (uint64, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.host.Generation, r.admitErr
+}
+
+func (r *rig) Recheck(fault hoststate.Fault) hoststate.Recheck {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.faults = append(r.faults, fault.Kind)
+	return hoststate.Recheck{Addr: addr, Round: uint64(len(r.faults))}
+}
+
+func (r *rig) Refresh() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.refreshes++
+}
+
+func (r *rig) change(edit func(*hoststate.Host)) {
+	r.mu.Lock()
+	edit(&r.host)
+	host := r.host
+	r.mu.Unlock()
+	r.Update(host)
+	synctest.Wait()
+}
+
+// become changes the host's state, which starts a new generation.
+func (r *rig) become(state hoststate.State) {
+	r.change(func(h *hoststate.Host) { h.State, h.Generation = state, h.Generation+1 })
+}
+
+type borrower struct {
+	name   string
+	barred atomic.Bool
+	waited time.Duration
+}
+
+func (b *borrower) Name() string               { return b.name }
+func (b *borrower) CanUse(*hostpool.Pool) bool { return !b.barred.Load() }
+func (b *borrower) Waited(d time.Duration)     { b.waited += d }
+
+// request is an Acquire in the background. Read its result once it is done.
+type request struct {
+	borrower
+	conn *hostpool.Conn
+	err  error
+	done chan struct{}
+}
+
+func (q *request) waiting() bool {
+	synctest.Wait()
+	select {
+	case <-q.done:
+		return false
+	default:
+		return true
+	}
+}
+
+// ask starts an Acquire, and lets all happen that takes no time.
+func (r *rig) ask(ctx context.Context, name string) *request {
+	q := &request{borrower: borrower{name: name}, done: make(chan struct{})}
+	go func() {
+		defer close(q.done)
+		q.conn, q.err = r.Acquire(ctx, &q.borrower, time.Now(), time.Now().Add(acquireTimeout))
+	}()
+	synctest.Wait()
+	return q
+}
+
+func (r *rig) try() (*hostpool.Conn, error) {
+	q := r.ask(r.t.Context(), "Orders")
+	<-q.done
+	return q.conn, q.err
+}
+
+func (r *rig) take() *hostpool.Conn {
+	r.t.Helper()
+	c, err := r.try()
+	require.NoError(r.t, err)
+	return c
+}
+
+// makeIdle leaves n idle connections, and returns them in the order of their release.
+func (r *rig) makeIdle(n int) (conns []*hostpool.Conn) {
+	for range n {
+		conns = append(conns, r.take())
+	}
+	for _, c := range conns {
+		c.Release()
+	}
+	return conns
+}
+
+func (r *rig) open() int {
+	synctest.Wait()
+	return len(r.driver.Open())
+}
+
+func fake(c *hostpool.Conn) *enginetest.Conn { return c.Conn.(*enginetest.Conn) }
+
+func pass(d time.Duration) {
+	time.Sleep(d)
+	synctest.Wait()
+}

@@ -1,0 +1,72 @@
+// Package layers holds the test that keeps the packages in the order that
+// docs/architecture.md draws.
+package layers
+
+import (
+	"errors"
+	"go/build"
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+const module = "github.com/standfast-db/standfast/"
+
+// layers go from the top down. A package imports only from later lines.
+var layers = []string{
+	"cmd/standfast",
+	"status metrics",
+	"audit internal/eventjson",
+	"internal/auditsql",
+	"pool",
+	"alias internal/sqlview internal/pgxview",
+	"internal/session",
+	"failfast failover",
+	"internal/hostpool",
+	"efm topology",
+	"internal/wiring internal/drivers internal/rds",
+	"internal/hoststate internal/postgres internal/mysql",
+	"internal/engine internal/link internal/sqltext",
+	"internal/dsn internal/wire internal/spool",
+	"internal/callerr internal/event internal/plural internal/sleep internal/suggest internal/waitqueue",
+}
+
+// outside are the packages that no user's program links.
+var outside = []string{"examples/", "internal/testdb", "internal/enginetest", "internal/seed", "internal/layers"}
+
+func TestNoPackageImportsOneAboveIt(t *testing.T) {
+	depth := map[string]int{}
+	for i, layer := range layers {
+		for name := range strings.FieldsSeq(layer) {
+			depth[name] = i + 1
+		}
+	}
+	listed := 0
+	require.NoError(t, filepath.WalkDir("../..", func(dir string, entry fs.DirEntry, err error) error {
+		if err != nil || !entry.IsDir() {
+			return err
+		}
+		name := strings.TrimPrefix(filepath.ToSlash(dir), "../../")
+		if name == "integration" || dir != "../.." && strings.HasPrefix(entry.Name(), ".") || entry.Name() == "testdata" {
+			return filepath.SkipDir
+		}
+		pkg, err := build.ImportDir(dir, 0)
+		if _, empty := errors.AsType[*build.NoGoError](err); empty || slices.ContainsFunc(outside, func(prefix string) bool { return strings.HasPrefix(name, prefix) }) {
+			return nil
+		}
+		listed++
+		assert.NotZero(t, depth[name], "%s has no layer", name)
+		for _, path := range pkg.Imports {
+			if imported, ours := strings.CutPrefix(path, module); ours {
+				assert.Greater(t, depth[imported], depth[name], "%s imports %s", name, imported)
+			}
+		}
+		return err
+	}))
+	assert.Len(t, depth, listed, "a layer lists a package that is gone")
+}

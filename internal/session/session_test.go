@@ -1,0 +1,152 @@
+package session_test
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/enginetest"
+	"github.com/standfast-db/standfast/internal/session"
+)
+
+const insert = "insert into items values (1)"
+
+func TestCallThatSentNothingMovesToAnotherConnection(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		assert.NoError(t, r.exec(insert, deadBefore, deadBefore, ok))
+		assert.Equal(t, 3, r.acquired)
+		assert.Equal(t, 1, r.held)
+	})
+}
+
+func TestCallThatWasSentWaitsForAHostAndIsNotRepeated(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		began := time.Now()
+		err := r.exec(insert, replyLost, ok)
+		assert.ErrorIs(t, err, failover.ErrReconnected)
+		assert.False(t, session.SafeToRetry(err))
+		assert.Equal(t, failoverTakes, time.Since(began))
+		assert.Equal(t, 1, r.calls)
+		assert.Zero(t, r.held)
+		assert.NoError(t, r.exec(insert, ok))
+	})
+}
+
+func TestStreamIsNotStartedTwice(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		err := r.Do(r.ctx, &session.Call{Kind: session.Stream}, r.driver(deadBefore, ok))
+		assert.ErrorIs(t, err, failover.ErrReconnected)
+		assert.False(t, session.SafeToRetry(err))
+		assert.Equal(t, 1, r.calls)
+	})
+}
+
+func TestLostHarmlessCallIsSafeToRetry(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		err := r.Do(r.ctx, &session.Call{Kind: session.Harmless}, r.driver(replyLost))
+		assert.ErrorIs(t, err, failover.ErrReconnected)
+		assert.True(t, session.SafeToRetry(err))
+	})
+}
+
+func TestOrdinaryErrorPassesThrough(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		assert.Equal(t, errSyntax, r.exec("selct", fails(errSyntax)))
+		assert.NoError(t, r.exec(insert, ok))
+		assert.Equal(t, 1, r.acquired)
+	})
+}
+
+func TestPinnedSessionNeverMovesWithoutSayingSo(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		require.NoError(t, r.Pin(r.ctx))
+		err := r.exec(insert, deadBefore, ok)
+		assert.ErrorIs(t, err, failover.ErrReconnected)
+		assert.True(t, session.SafeToRetry(err))
+
+		r.noHost = errors.New("all hosts are down")
+		assert.ErrorIs(t, r.exec(insert, replyLost), failover.ErrFailed)
+		calls := r.calls
+		assert.ErrorIs(t, r.exec(insert, ok), failover.ErrReconnected)
+		assert.Equal(t, calls, r.calls, "it sent nothing")
+		assert.NoError(t, r.exec(insert, ok))
+	})
+}
+
+func TestWaitForAHostEndsWithTheContext(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		ctx, cancel := context.WithTimeout(r.ctx, time.Second)
+		defer cancel()
+		began := time.Now()
+		err := r.Do(ctx, &session.Call{SQL: insert}, r.driver(replyLost))
+		assert.ErrorIs(t, err, failover.ErrFailed)
+		assert.ErrorIs(t, err, context.DeadlineExceeded)
+		assert.Equal(t, time.Second, time.Since(began))
+	})
+}
+
+func TestCallersDeadlineIsNoLoss(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		ctx, cancel := context.WithTimeout(r.ctx, time.Second)
+		defer cancel()
+		err := r.Do(ctx, &session.Call{SQL: insert}, r.driver(func(c *enginetest.Conn) error {
+			<-ctx.Done()
+			_ = replyLost(c)
+			return ctx.Err()
+		}))
+		assert.Equal(t, context.DeadlineExceeded, err)
+		assert.Zero(t, r.losses)
+		assert.Equal(t, 1, r.timeouts)
+	})
+}
+
+func TestWithoutFailoverALossIsTheDriversErrorButALostCommitIsNot(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		r.failoverOff = true
+		assert.EqualError(t, r.exec(insert, replyLost), "EOF")
+		r.End()
+		require.NoError(t, r.begin())
+		assert.ErrorIs(t, r.commit(replyLost), failover.ErrTxUnknown)
+	})
+}
+
+func TestReadOnlyErrorIsALossOnlyIfTheHostWasDemoted(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		assert.Equal(t, errReadOnly, r.exec(insert, fails(errReadOnly)))
+		r.demoted = true
+		for sql, safe := range map[string]bool{insert: true, "call transfer()": false, insert + "; " + insert: false} {
+			err := r.exec(sql, fails(errReadOnly))
+			assert.ErrorIs(t, err, failover.ErrReconnected)
+			assert.ErrorIs(t, err, errReadOnly)
+			assert.Equal(t, safe, session.SafeToRetry(err), sql)
+		}
+	})
+}
+
+func TestPanicInTheDriverFreesTheConnection(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		assert.PanicsWithValue(t, "boom", func() { _ = r.exec(insert, func(*enginetest.Conn) error { panic("boom") }) })
+		assert.Zero(t, r.held)
+		assert.True(t, r.Open()[0].Broken())
+	})
+}
+
+type results struct{ interrupted error }
+
+func (r *results) Interrupt(reason error) { r.interrupted = reason }
+
+func TestEndCutsOffUnreadResults(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		require.NoError(t, r.exec("select 1", ok))
+		rows := &results{}
+		r.StartReading(rows)
+		r.End()
+		assert.ErrorIs(t, rows.interrupted, session.ErrReleased)
+		assert.True(t, r.Open()[0].Broken())
+	})
+}
