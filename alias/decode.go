@@ -9,6 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/suggest"
+	"github.com/standfast-db/standfast/topology"
 )
 
 // decoder fills the settings structs from YAML nodes. Unlike the YAML
@@ -102,6 +103,9 @@ func (d *decoder) scalar(p path, n *yaml.Node, v reflect.Value) {
 	text, ok := d.text(p, n, strings.TrimSpace(n.Value), join)
 	if !ok {
 		return
+	}
+	if p == p.parent().to("revive_after") && fold(text) == "never" {
+		text = topology.Never.String()
 	}
 	if err := setScalar(v, text); err != nil {
 		d.add(p, "%v", err)

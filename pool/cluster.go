@@ -64,10 +64,10 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 		c.groups[mode] = newModeGroup(c, mode, previousGroups[mode])
 	}
 	c.monitor = topology.NewMonitor(c.cfg.Topology, wiring.Topology{
+		Name:              c.name,
 		Hosts:             c.source.Hosts,
 		Prober:            c.newTopologyProber,
 		ReconnectInterval: c.cfg.Failover.ReconnectInterval,
-		FailoverTimeout:   c.cfg.Failover.Timeout,
 		MaxLag:            c.cfg.Failover.MaxLag,
 		ClearAfter:        c.cfg.Failover.ClearAfter,
 		TrackResponse:     c.cfg.Failover.ReaderStrategy == failover.FastestResponse,

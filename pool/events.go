@@ -35,8 +35,8 @@ const (
 	EventHostUp   EventKind = "host-up"
 	// EventTwoWriters: Host accepts writes, and gets none.
 	EventTwoWriters = EventKind(event.TwoWriters)
-	// EventWriterRevived: a former writer is used again, as there was no other
-	// for failover.timeout.
+	// EventWriterRevived: a host that was refused is now the writer, after
+	// topology.revive_after or by [Registry.AcceptWriter].
 	EventWriterRevived = EventKind(event.WriterRevived)
 	// EventEFMAbort: the calls on a dead host were aborted.
 	EventEFMAbort = EventKind(event.EFMAbort)

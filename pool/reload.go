@@ -3,6 +3,9 @@ package pool
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
+	"strings"
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/event"
@@ -56,6 +59,30 @@ func (r *Registry) Restart(name string) error {
 	}
 	r.apply(s.cfg, specs, b.cfg.Pool)
 	r.events.publish(b.cfg.Pool, event.Event{Kind: event.Reloaded, Alias: b.name, Message: "the pool has been restarted"})
+	return nil
+}
+
+// AcceptWriter overrules the refusal of a host, and makes it the writer of a pool
+// at once. Use it when you know better than the evidence, as after a restore from
+// a backup. Writes that only another host has are then out of reach.
+//
+// host is host:port, or just the name if no other host of the pool has it. It
+// must accept writes. The pool's other hosts that do become former writers.
+func (r *Registry) AcceptWriter(pool, host string) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	s := r.state.Load()
+	if s.closed {
+		return fmt.Errorf("standfast: %w", ErrClosed)
+	}
+	names := slices.Sorted(maps.Keys(s.clusters))
+	i := slices.IndexFunc(names, func(name string) bool { return fold(name) == fold(pool) })
+	if i < 0 {
+		return fmt.Errorf("standfast: unknown pool %q; the pools are [%s]", pool, strings.Join(names, ", "))
+	}
+	if err := s.clusters[names[i]].monitor.AcceptWriter(host); err != nil {
+		return fmt.Errorf("standfast: pool %q: %w", names[i], err)
+	}
 	return nil
 }
 

@@ -87,8 +87,10 @@ const (
 	HostDown = HostState(hoststate.Down)
 	// HostRefusing is alive, but refuses to let the pool in.
 	HostRefusing = HostState(hoststate.Refusing)
-	// HostBarred accepts writes, but is a former or a second writer.
+	// HostBarred is a former or a second writer, or belongs to another cluster.
 	HostBarred = HostState(hoststate.Barred)
+	// HostDuplicate is a further address of a server that is listed already.
+	HostDuplicate = HostState(hoststate.Duplicate)
 )
 
 // HostStats is the state of one host of a pool.

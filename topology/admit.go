@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"slices"
+	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -20,35 +21,31 @@ var (
 // to changing servers, and a restarted writer may have been replaced. Where in
 // doubt it waits for the hosts to be probed. It returns the host's generation.
 func (m *Monitor) Admit(ctx context.Context, addr dsn.Addr, report engine.Report) (generation uint64, err error) {
-	recheck := hoststate.Recheck{Addr: addr}
+	var recheck uint64
 	m.updateHost(addr, func(c *cluster, h *member) {
 		c.noteNewConn(h, report)
-		recheck.Round = h.recheckRound
+		recheck = h.recheckRound
 	})
 	for {
-		snapshot := m.Snapshot()
-		if !snapshot.Answers(recheck) {
-			select {
-			case <-snapshot.Replaced:
-				continue
-			case <-ctx.Done():
-				return 0, context.Cause(ctx)
-			case <-m.ctx.Done():
-				return 0, net.ErrClosed
-			}
-		}
+		var changed <-chan struct{}
 		err = errGone
-		settled := true
 		m.updateHost(addr, func(c *cluster, h *member) {
-			// The probe may have found a restart, and so started a recheck of its own.
-			if settled = !h.interrupted || h != c.writer; !settled {
-				recheck.Round = h.recheckRound
+			// An election is under way while the state is unknown.
+			if h.rechecked < recheck || h.published.State == hoststate.Unknown {
+				changed = m.Snapshot().Replaced
 				return
 			}
 			generation, err = h.generation, c.admit(h, report)
 		})
-		if settled {
+		if changed == nil {
 			return generation, err
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return 0, context.Cause(ctx)
+		case <-m.ctx.Done():
+			return 0, net.ErrClosed
 		}
 	}
 }
@@ -59,26 +56,31 @@ func (c *cluster) noteNewConn(m *member, report engine.Report) {
 	if slices.Contains(m.boots, report.BootID) && (sameRole || !c.rolesMatter()) {
 		return
 	}
-	if m.refusesMonitor() {
+	if m.refusesMonitor() { // so this is the only news that there will be
 		c.recordAnswer(m, engine.Answer{Report: report})
 		return
 	}
-	if c.noteTimeline(report) {
-		m.successor = nil
+	if !c.cfg.MultiWriter {
+		c.history.learnTimeline(&host{addr: m.addr, report: report})
 	}
 	m.redial = m.redial || report.BootID != m.report.BootID
 	c.recheck(m)
 }
 
+// admit judges a connection whose server may be another than the one that the
+// monitor has reached under the same name.
 func (c *cluster) admit(m *member, report engine.Report) error {
 	if !m.published.State.Usable() {
 		return m.published.Problem()
 	}
-	if err := c.outdated(report); err != nil {
-		return err
-	}
 	if c.rolesMatter() && report.Writer != m.report.Writer {
 		return errOtherRole
+	}
+	s := c.situation(time.Now())
+	h := s.hosts[slices.Index(c.members, m)]
+	h.report = report
+	if err := s.objection(h); err != nil && !c.history.hasBeenStandby(h) {
+		return err
 	}
 	m.remember(report.BootID) // one more server behind a balancer
 	return nil

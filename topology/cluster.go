@@ -38,12 +38,13 @@ type cluster struct {
 	round   uint64
 	epoch   uint64
 
-	writer    *member
-	last      *member           // the writer, or the last one
-	vacated   uint64            // the round in which it lost its place
-	vacantAt  time.Time         // and when
-	split     bool              // several hosts claim the place, and none is better
-	timelines map[string]uint32 // the highest seen, by lineage
+	history  *history
+	decision decision // of the latest election
+	writer   *member
+	vacantAt time.Time // since when there has been no writer
+	// changeRound began when a host last came to accept writes, or the writer lost
+	// its place. An election counts only the answers from that round on.
+	changeRound uint64
 
 	discovered bool
 	urlTarget  dsn.Addr // the member that the URL leads to
@@ -67,17 +68,14 @@ type member struct {
 	hungUp bool     // the monitor itself closed the connection before this probe
 	redial bool     // the next probe needs a new connection
 
-	// Rounds: of the latest probe, of the latest finished one, in which a dead
-	// host was wanted back, of its claim to be the writer, of the latest recheck,
-	// and of the latest answered recheck.
-	probeRound, answerRound, retryRound, claimRound, recheckRound, rechecked uint64
+	probeRound   uint64 // in which its latest probe began
+	answerRound  uint64 // the same for its latest finished probe
+	retryRound   uint64 // from which it must be tried again, although it is down
+	recheckRound uint64 // that its latest recheck started
+	rechecked    uint64 // the same for its latest answered recheck
 
-	promoted    bool    // it went from read-only to writable without a restart
-	overdue     bool    // a comeback may have been allowed without its pending answer
-	contested   bool    // the writer was seen alive and writable beside it
-	interrupted bool    // it died or restarted as the writer
-	successor   *member // set while it is refused as a replaced writer
-	announced   bool    // as a second writer
+	barAnnounced bool
+	gapAnnounced bool
 
 	seed       bool
 	unlistedAt time.Time // since when the writer has not listed it
@@ -96,7 +94,7 @@ type member struct {
 }
 
 func newCluster(cfg Config, pool wiring.Topology, now time.Time) *cluster {
-	c := &cluster{cfg: cfg, pool: pool, round: 1, vacantAt: now, timelines: map[string]uint32{}}
+	c := &cluster{cfg: cfg, pool: pool, round: 1, vacantAt: now, history: newHistory()}
 	for _, addr := range pool.Hosts {
 		c.add(addr)
 	}
@@ -119,7 +117,7 @@ func (c *cluster) find(addr dsn.Addr) *member {
 
 func (c *cluster) singleHost() bool { return len(c.members) == 1 && !c.discovered }
 
-// rolesMatter reports whether roles matter. One plain host serves in any role.
+// rolesMatter is false for a single host with no strict-writer alias: it serves in any role.
 func (c *cluster) rolesMatter() bool { return !c.singleHost() || c.demand.Writer }
 
 // refusesMonitor reports whether the host refuses the monitor but keeps its role, as it
@@ -151,7 +149,7 @@ func (c *cluster) retryDownHosts() {
 // beginProbe notes the start of a probe, and says whether it needs a new connection.
 func (c *cluster) beginProbe(m *member, now time.Time) (redial bool) {
 	redial = m.redial || c.shouldResolveAgain(m, now)
-	m.probeRound, m.began, m.silent, m.redial, m.overdue = c.round, now, false, false, false
+	m.probeRound, m.began, m.silent, m.redial = c.round, now, false, false
 	m.hungUp = redial
 	return redial
 }
@@ -197,7 +195,6 @@ func (c *cluster) markDown(m *member, err error) {
 	m.status, m.err = down, err
 	m.failures++
 	m.health.Fault()
-	m.interrupted = m == c.last
 }
 
 // recordAnswer takes in what a host says about itself.
@@ -213,27 +210,19 @@ func (c *cluster) recordAnswer(m *member, answer engine.Answer) {
 	m.status, m.report = up, now
 
 	if !now.Writer {
-		m.successor, m.promoted, m.contested, m.announced = nil, false, false, false
 		return
 	}
-	if restarted || !was.Writer {
-		m.promoted = known && !restarted
+	if returned || !was.Writer || was.BootID != now.BootID {
+		c.changeRound = c.startRound()
 	}
-	if c.noteTimeline(now) {
-		m.successor = nil
-	}
-	switch {
-	case m == c.writer && (returned || moved || answer.Reconnected):
+	if m == c.writer && (returned || moved || answer.Reconnected) {
 		// It may have been replaced while nobody was watching.
-		m.interrupted = m.interrupted || restarted
 		c.epoch++
 		c.recheck(m)
+		returned = true
+	}
+	if returned {
 		c.retryDownHosts()
-	case m != c.writer && (returned || !was.Writer):
-		m.claimRound = c.startRound()
-		if returned {
-			c.retryDownHosts()
-		}
 	}
 }
 
@@ -246,49 +235,28 @@ func (m *member) remember(boot string) bool {
 	return true
 }
 
-// noteTimeline reports whether r shows a promotion later than all seen before.
-func (c *cluster) noteTimeline(r engine.Report) bool {
-	best := c.timelines[r.ClusterID]
-	if !r.Writer || r.Timeline <= best {
-		return false
-	}
-	c.timelines[r.ClusterID] = r.Timeline
-	return best != 0
-}
-
-// canSkip reports whether a round need not wait for m.
-func (c *cluster) canSkip(m *member) bool {
+// replyOf says whether m has answered a probe of the given round or a later one.
+func (c *cluster) replyOf(m *member, round uint64) reply {
 	switch {
-	case m.silent:
-		return m.probeRound >= m.retryRound || m.status == down && m.answerRound >= m.retryRound
-	case m.status == down:
-		return m.answerRound >= m.retryRound
+	case m.answerRound >= round, m.status == refusing, m.refusesMonitor():
+		return answered
+	case m.status == down && m.answerRound >= m.retryRound:
+		return answered // it need not fail again
+	case m.silent && m.probeRound >= m.retryRound:
+		return overdue
 	}
-	return m.status == refusing || m.refusesMonitor() || m.status == up && c.whyReplaced(m) != nil
+	return awaited
 }
 
-// completeRound returns the latest round in which every host has answered or can be skipped.
-func (c *cluster) completeRound() uint64 {
-	round, comeback := c.round, c.comeback()
-	for _, m := range c.members {
-		// A reader that is slow to answer may be busy with its promotion. The wait
-		// ends with its probe's timeout.
-		mayBePromoted := comeback && m.status == up && !m.refusesMonitor() && !m.report.Writer
-		if mayBePromoted || !c.canSkip(m) {
-			round = min(round, m.answerRound)
-		}
-	}
-	return round
-}
-
-// finishRechecks ends the recheck of a host once it has answered, and for the
-// writer, once the others have answered too.
+// finishRechecks ends the recheck of each host that has answered. The writer's
+// also needs the others' answers, as one of them may have replaced it.
 func (c *cluster) finishRechecks() {
 	for _, m := range c.members {
 		round := min(m.answerRound, m.recheckRound)
-		if m == c.writer {
-			round = min(round, c.completeRound())
-			m.interrupted = m.interrupted && round < m.recheckRound
+		for _, other := range c.members {
+			if m == c.writer && c.replyOf(other, round) == awaited {
+				round = other.answerRound
+			}
 		}
 		m.rechecked = max(m.rechecked, round)
 	}

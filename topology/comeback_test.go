@@ -11,7 +11,7 @@ import (
 )
 
 func TestRestartedWriterWaitsForAPromotedHostThatIsSlowToAnswer(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		db[1].latency = 4 * grace
 		s.start()
 		pass(5 * time.Second)
@@ -24,7 +24,7 @@ func TestRestartedWriterWaitsForAPromotedHostThatIsSlowToAnswer(t *testing.T) {
 }
 
 func TestDeadWriterComesBackBeforeAPromotedHostAnswers(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[0].kill()
 		db[0].recheck()
@@ -40,21 +40,21 @@ func TestDeadWriterComesBackBeforeAPromotedHostAnswers(t *testing.T) {
 }
 
 func TestRestartedWriterWaitsForAFrozenHostOnlyUntilItIsDown(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[1].freeze(true)
-		for _, wait := range []time.Duration{probeTimeout, 0} {
+		for range 2 { // a host that is down already is tried once more
 			began := time.Now()
 			db[0].restart()
 			require.NoError(t, db[0].admit(t.Context()))
-			assert.InDelta(t, wait, time.Since(began), float64(2*grace))
+			assert.InDelta(t, probeTimeout, time.Since(began), float64(2*grace))
 			assert.Equal(t, "writer down", s.states())
 		}
 	})
 }
 
 func TestWriterThatCameBackYieldsToAPromotedHostThatIsSlowToConnect(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		db[1].latency = 4 * grace
 		s.start()
 		pass(5 * time.Second)

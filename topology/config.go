@@ -2,6 +2,7 @@ package topology
 
 import (
 	"cmp"
+	"math"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
@@ -22,6 +23,10 @@ const (
 	// MultiAZ ("multi-az") discovers the instances of an Amazon RDS Multi-AZ cluster.
 	MultiAZ = Dialect(engine.MultiAZ)
 )
+
+// Never, as [Config.ReviveAfter], leaves a refused writer to the operator. In a
+// file it is written "never".
+const Never time.Duration = math.MaxInt64
 
 // Config holds the topology settings of one pool alias. A zero field means
 // its default.
@@ -46,6 +51,10 @@ type Config struct {
 	// MultiWriter says that several hosts accept writes by design, as in
 	// Galera. The first healthy one is used until it fails. Default: false.
 	MultiWriter bool
+	// ReviveAfter is how long there must have been no writer before the last
+	// writer's own address, or a wholly rebuilt cluster, is accepted although it
+	// lacks later writes. It may be [Never]. Default: 5m.
+	ReviveAfter time.Duration
 	// GreenNodeReplacement tries a green instance's name without its green part
 	// once it no longer exists, as after a blue/green switchover. Default: true.
 	GreenNodeReplacement *bool
@@ -58,6 +67,7 @@ func (c Config) WithDefaults() Config {
 	c.HighRefresh = cmp.Or(c.HighRefresh, 100*time.Millisecond)
 	c.SearchInterval = cmp.Or(c.SearchInterval, 25*time.Millisecond)
 	c.StallAfter = cmp.Or(c.StallAfter, time.Second)
+	c.ReviveAfter = cmp.Or(c.ReviveAfter, 5*time.Minute)
 	c.GreenNodeReplacement = cmp.Or(c.GreenNodeReplacement, new(true))
 	return c
 }

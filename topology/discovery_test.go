@@ -28,7 +28,7 @@ func newScript(pool wiring.Topology, hosts ...string) *script {
 	for _, name := range hosts {
 		pool.Hosts = append(pool.Hosts, named(name))
 	}
-	pool.FailoverTimeout, pool.ClearAfter, pool.ReconnectInterval = time.Hour, time.Hour, 250*time.Millisecond
+	pool.ClearAfter, pool.ReconnectInterval = time.Hour, 250*time.Millisecond
 	pool.Emit = func(e event.Event) { s.events = append(s.events, e) }
 	s.cluster = newCluster(Config{}.WithDefaults(), pool, s.now)
 	return s

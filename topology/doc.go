@@ -5,9 +5,10 @@
 // host's word about another. It asks rarely while all is well, at once when a
 // call fails or stalls, and every few milliseconds while there is no writer.
 //
-// A host that accepts writes is not always the writer. A former primary that
-// returns unfenced is recognised by its lower timeline on PostgreSQL, and
-// elsewhere by the monitor's memory of who replaced whom.
+// A host that accepts writes is not always the writer. The monitor decides on
+// evidence, and refuses in doubt. A former primary that returns unfenced gets no
+// write until it shows that it has been a standby again: by a higher timeline, by
+// its GTIDs, or by being seen read-only.
 //
 // Applications set it up with [Config], through package alias. [Monitor] is
 // the mechanism, which package pool wires in.

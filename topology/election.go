@@ -3,193 +3,177 @@ package topology
 import (
 	"fmt"
 	"slices"
-	"time"
+	"strings"
 
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/event"
 )
 
-// highFor is how long probes stay frequent after a failover, when a second one
-// or the return of the old primary is most likely.
-const highFor = 30 * time.Second
+// host is what the election knows of one address.
+type host struct {
+	addr   dsn.Addr
+	status status
+	report engine.Report // its latest answer
+	stale  bool          // the report may be out of date
+	reply  reply
+}
 
-// decide brings the choice of the writer up to date.
-func (c *cluster) decide(now time.Time) {
-	if c.last != nil && c.last.status == up && !c.last.report.Writer {
-		for _, m := range c.members {
-			if m.successor == c.last { // a failback
-				m.successor = nil
-			}
+// reply says whether a host has answered since the last change that bears on the election.
+type reply int
+
+const (
+	answered reply = iota // or has failed, which is an answer too
+	overdue
+	awaited
+)
+
+func (h *host) writable() bool { return h.status == up && h.report.Writer }
+
+// situation is all that the election goes by.
+type situation struct {
+	history *history
+	hosts   []*host
+	// seated is the address that gets the writes now, or zero.
+	seated                  dsn.Addr
+	multiWriter, discovered bool
+	// reviveDue is true once there has been no writer for ReviveAfter.
+	reviveDue bool
+}
+
+// decision is the result of an election.
+type decision struct {
+	// writer is nil if there is none, or none yet.
+	writer *host
+	reason string
+	// revived is the objection to the writer that time has overruled.
+	revived error
+	// barred says why a host must get no call.
+	barred map[dsn.Addr]error
+	// duplicates maps each further address of a server to the one in use.
+	duplicates map[dsn.Addr]dsn.Addr
+}
+
+// claim is how strong a host's claim to be the writer is, weakest first.
+type claim int
+
+const (
+	earlyPromotion claim = iota
+	silentWriter
+	unknownPast
+	promotion
+	lastWriter
+	promotionInOutage
+)
+
+var reasons = map[claim]string{
+	earlyPromotion: "was promoted beside the last writer, which is now gone", unknownPast: "is the only one that accepts writes",
+	promotion: "was promoted", promotionInOutage: "was promoted", lastWriter: "was the last writer", silentWriter: "was the last writer",
+}
+
+// elect decides which host is the writer. It changes nothing, and reads no clock.
+func elect(s situation) decision {
+	d := decision{barred: map[dsn.Addr]error{}, duplicates: s.duplicates()}
+	var best []*host // the hosts with the strongest claim
+	strongest := earlyPromotion
+	for _, h := range s.hosts {
+		if _, duplicate := d.duplicates[h.addr]; duplicate || h.status != up {
+			continue
+		}
+		if err := s.objection(h); err != nil {
+			d.barred[h.addr] = err
+			continue
+		}
+		// A host that has stopped answering unseats nobody.
+		if !h.writable() || h.stale && s.seated != h.addr && s.seated != (dsn.Addr{}) {
+			continue
+		}
+		if c := s.claimOf(h); c > strongest {
+			best, strongest = []*host{h}, c
+		} else if c == strongest {
+			best = append(best, h)
 		}
 	}
-	if c.writer != nil && !c.keepsPlace(c.writer) {
-		c.writer, c.vacated, c.vacantAt = nil, c.startRound(), now
-	}
-	if c.comeback() {
-		for _, m := range c.members {
-			m.overdue = m.overdue || m.silent
+
+	switch {
+	case len(best) == 0:
+		if d.writer = s.revivable(); d.writer != nil {
+			d.reason, d.revived = "is accepted for want of another", d.barred[d.writer.addr]
+			delete(d.barred, d.writer.addr)
 		}
+	case !s.keepsSeat(best[0], strongest) && s.mustWait(best[0]):
+	case len(best) > 1 && !s.multiWriter:
+		for _, h := range best {
+			d.barred[h.addr] = tie(h, best)
+		}
+	case s.keepsSeat(best[0], strongest) || !best[0].stale:
+		d.writer, d.reason = best[0], reasons[strongest]
 	}
-	if c.writer == nil {
-		c.revive(now)
-		c.elect(now)
-	}
-	c.finishRechecks()
+	return d
 }
 
-// comeback reports whether the last writer, having died or restarted, is about
-// to get its place back.
-func (c *cluster) comeback() bool {
-	return c.last != nil && c.last.interrupted && !c.cfg.MultiWriter && c.choose(c.candidates()) == c.last
-}
-
-func (m *member) claims() bool { return m.status == up && m.report.Writer }
-
-func (c *cluster) outdated(r engine.Report) error {
-	if best := c.timelines[r.ClusterID]; !c.cfg.MultiWriter && r.Writer && r.Timeline != 0 && r.Timeline < best {
-		return fmt.Errorf("accepts writes on timeline %d, but the cluster has moved on to timeline %d", r.Timeline, best)
+func (s situation) claimOf(h *host) claim {
+	isLast := h == s.history.lastWriterIn(s.hosts)
+	switch {
+	case s.multiWriter && h.addr == s.seated:
+		return lastWriter
+	case h.stale && (isLast || s.multiWriter):
+		return silentWriter
+	case s.multiWriter:
+		return unknownPast // so the first in the list wins
+	case isLast:
+		return lastWriter
 	}
-	return nil
-}
-
-// whyReplaced says why a host that accepts writes is a former writer, or is nil.
-func (c *cluster) whyReplaced(m *member) error {
-	if err := c.outdated(m.report); err != nil || m.successor == nil {
-		return err
+	switch role := s.history.roles[h.addr].role; {
+	case role == earlyWriter:
+		return earlyPromotion
+	case !s.history.sawPromotion(h):
+		return unknownPast
+	case s.history.interrupted || role == absentStandby:
+		return promotionInOutage
 	}
-	return fmt.Errorf("was replaced as the writer by %s, and has not been read-only since", m.successor.addr)
+	return promotion
 }
 
-func (c *cluster) candidates() []*member {
-	return slices.DeleteFunc(slices.Clone(c.members), func(m *member) bool {
-		return !m.claims() || c.whyReplaced(m) != nil
+// keepsSeat reports whether h has been the writer all along, and so needs no new election.
+func (s situation) keepsSeat(h *host, c claim) bool {
+	return h.addr == s.seated && (c == lastWriter || c == silentWriter) && !s.history.interrupted
+}
+
+// mustWait reports whether a host has yet to answer before winner can be taken.
+// One that is overdue is passed over, unless its answer is likely to change the result.
+func (s situation) mustWait(winner *host) bool {
+	last := s.history.lastWriterIn(s.hosts)
+	// A standby that is slow to answer may be busy with its promotion.
+	comeback := winner == last && s.history.interrupted
+	// After a start or a reload, a slow connect is no sign that the primary is gone.
+	mayBeReplica := winner.report.Source == engine.Replicating
+	unproven := winner != last && !s.history.sawPromotion(winner)
+	return len(s.hosts) > 1 && slices.ContainsFunc(s.hosts, func(h *host) bool {
+		mayBePrimary := h.status == unprobed && (mayBeReplica || h == last && unproven)
+		return h.reply == awaited || h.reply == overdue && !s.multiWriter && (comeback || mayBePrimary)
 	})
 }
 
-// keepsPlace reports whether the writer stands against its rivals. A new rival
-// unseats it if it is silent or has restarted. A rival that it has outlived
-// once must wait for it to be down.
-func (c *cluster) keepsPlace(w *member) bool {
-	if !w.claims() || c.whyReplaced(w) != nil {
-		return false
-	}
-	for _, rival := range c.candidates() {
-		switch {
-		case rival == w, rival.contested, rival.reportStale(), c.cfg.MultiWriter:
-		case w.reportStale():
-			return false
-		case (w.interrupted || rival.overdue) && rival.promoted:
-			w.interrupted = true
-			return false
-		case w.answerRound >= rival.claimRound:
-			rival.contested = true
+func tie(h *host, claimants []*host) error {
+	var others []string
+	for _, other := range claimants {
+		if other != h {
+			others = append(others, other.addr.String())
 		}
 	}
-	return true
+	return fmt.Errorf("accepts writes, and so does %s (make one read-only, or set topology.multi_writer)", strings.Join(others, " and "))
 }
 
-// revive takes former writers back when there has been no other for so long
-// that the cluster must have been rebuilt.
-func (c *cluster) revive(now time.Time) {
-	if now.Sub(c.vacantAt) < c.pool.FailoverTimeout || len(c.candidates()) > 0 {
-		return
-	}
-	former := slices.DeleteFunc(slices.Clone(c.members), func(m *member) bool { return !m.claims() || m.reportStale() })
-	for _, m := range former {
-		c.pool.Emit(event.Event{
-			Kind: event.WriterRevived, Host: m.addr.String(), Err: c.whyReplaced(m),
-			Message: fmt.Sprintf("no other writer for %v: accepting a former writer again, which may lack later writes", c.pool.FailoverTimeout),
-		})
-	}
-	for _, m := range former {
-		m.successor, m.claimRound = nil, c.startRound()
-		delete(c.timelines, m.report.ClusterID)
-	}
-	for _, m := range former {
-		c.noteTimeline(m.report)
-	}
-}
-
-// elect fills the writer's place once every host has had its say.
-func (c *cluster) elect(now time.Time) {
-	c.split = false
-	candidates := c.candidates()
-	round := c.vacated
-	for _, m := range candidates {
-		round = max(round, m.claimRound)
-	}
-	if len(candidates) == 0 || !c.singleHost() && c.completeRound() < round {
-		return
-	}
-	if now.Before(c.graceUntil) && slices.ContainsFunc(c.members, func(m *member) bool { return m.status == unprobed }) {
-		return
-	}
-	w := c.choose(candidates)
-	if c.split = w == nil; c.split || w.reportStale() {
-		return
-	}
-	if c.last != nil || !c.searchingAt.IsZero() {
-		c.highUntil = now.Add(highFor)
-	}
-	if c.last != nil {
-		c.epoch++
-	}
-	if c.last != nil && c.last != w {
-		if c.last.report.Writer && !c.cfg.MultiWriter {
-			c.last.successor = w
-		}
-		c.last.interrupted = false
-		c.pool.Emit(event.Event{
-			Kind: event.WriterChanged, Host: w.addr.String(),
-			Message: fmt.Sprintf("the writer is now %s, and was %s", w.addr, c.last.addr),
-		})
-	}
-	c.writer, c.last = w, w
-	w.promoted, w.contested, w.interrupted, w.announced = false, false, false, false
-}
-
-// choose returns the best candidate, or nil if nothing tells them apart.
-func (c *cluster) choose(candidates []*member) *member {
-	if c.cfg.MultiWriter {
-		return candidates[max(0, slices.IndexFunc(candidates, func(m *member) bool { return !m.reportStale() }))]
-	}
-	if len(candidates) > 1 {
-		candidates = slices.DeleteFunc(candidates, func(m *member) bool { return m == c.last && m.reportStale() })
-	}
-	promoted := slices.DeleteFunc(slices.Clone(candidates), func(m *member) bool { return !m.promoted || m.contested })
-	switch {
-	case len(candidates) == 1:
-		return candidates[0]
-	case slices.Contains(candidates, c.last) && (!c.last.interrupted || len(promoted) == 0):
-		return c.last
-	case len(promoted) == 1:
-		return promoted[0]
-	}
-	return nil
-}
-
-// inherit takes over what an earlier monitor of the same hosts has learnt about
-// former writers.
-func (c *cluster) inherit(old *cluster) {
-	c.epoch = old.epoch + 1
-	shared := false
-	for _, was := range old.members {
-		m := c.find(was.addr)
-		if m == nil {
-			continue
-		}
-		shared = true
-		m.boots, m.report, m.contested, m.promoted = slices.Clone(was.boots), was.report, was.contested, was.promoted
-		if was.successor != nil {
-			m.successor = c.find(was.successor.addr) // nil if the operator has taken it out
-		}
-		if was == old.last {
-			c.last, m.interrupted = m, was.interrupted
+// duplicates finds the addresses that lead to one server. The one in use is the
+// last writer's, or else the first in the list.
+func (s situation) duplicates() map[dsn.Addr]dsn.Addr {
+	duplicates := map[dsn.Addr]dsn.Addr{}
+	order := append([]*host{s.history.lastWriterIn(s.hosts)}, s.hosts...)
+	for _, h := range s.hosts {
+		i := slices.IndexFunc(order, func(other *host) bool { return other != nil && other.status == up && other.report.SameRun(h.report) })
+		if h.status == up && i >= 0 && order[i] != h {
+			duplicates[h.addr] = order[i].addr
 		}
 	}
-	if shared && (old.last == nil || c.last != nil) {
-		for lineage, timeline := range old.timelines {
-			c.timelines[lineage] = timeline
-		}
-	}
+	return duplicates
 }

@@ -15,22 +15,23 @@ import (
 	"github.com/standfast-db/standfast/internal/wiring"
 )
 
-func onBothEngines(t *testing.T, roles string, test func(*testing.T, *sim, []*server)) {
-	t.Run("timelines", func(t *testing.T) { simulate(t, roles, true, test) })
-	t.Run("no timelines", func(t *testing.T) { simulate(t, roles, false, test) })
+func onEachFlavour(t *testing.T, roles string, test func(*testing.T, *sim, []*server)) {
+	for _, kind := range []flavour{timelines, gtids, bare} {
+		t.Run(string(kind), func(t *testing.T) { simulate(t, roles, kind, test) })
+	}
 }
 
 // failOver kills old, promotes heir, and lets the monitor find out.
-func failOver(t *testing.T, old, mayBePromoted *server) {
+func failOver(t *testing.T, old, heir *server) {
 	t.Helper()
 	old.kill()
-	mayBePromoted.promote()
+	heir.promote()
 	old.recheck()
-	require.Equal(t, hoststate.Writer, mayBePromoted.shown().State)
+	require.Equal(t, hoststate.Writer, heir.shown().State)
 }
 
 func TestSilentWriterIsReplacedAfterTheGrace(t *testing.T) {
-	simulate(t, "wr", false, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", bare, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		generation := db[0].shown().Generation
 		db[0].freeze(true)
@@ -50,7 +51,7 @@ func TestSilentWriterIsReplacedAfterTheGrace(t *testing.T) {
 }
 
 func TestSwitchoverIsFollowedAtOnce(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		db[0].latency, db[1].latency = 2*ms, ms
 		s.start()
 		pass(time.Second)
@@ -65,17 +66,17 @@ func TestSwitchoverIsFollowedAtOnce(t *testing.T) {
 }
 
 func TestHigherTimelineBeatsALiveWriter(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[1].promote()
 		db[0].recheck()
 		assert.Equal(t, "barred writer", s.states())
-		assert.EqualError(t, db[0].shown().Err, "accepts writes on timeline 1, but the cluster has moved on to timeline 2")
+		assert.EqualError(t, db[0].shown().Err, `accepts writes on timeline 1, but the cluster has moved on to timeline 2; Registry.AcceptWriter("main", "db0:5432") overrules this`)
 	})
 }
 
 func TestHigherTimelineWinsWithoutHistory(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		db[1].promote()
 		db[1].latency = 100 * ms
 		s.onView = func(v *hoststate.Snapshot) { assert.NotEqual(t, hoststate.Writer, v.Hosts[0].State) }
@@ -86,18 +87,18 @@ func TestHigherTimelineWinsWithoutHistory(t *testing.T) {
 }
 
 func TestCurrentWriterIsKeptWithoutTimelines(t *testing.T) {
-	simulate(t, "wr", false, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", bare, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[1].promote()
 		pass(2 * reviveAfter)
 		assert.Equal(t, "writer barred", s.states())
-		assert.EqualError(t, db[1].shown().Err, "accepts writes, but db0:5432 is the writer")
+		assert.EqualError(t, db[1].shown().Err, `accepts writes, but db0:5432 is the writer; Registry.AcceptWriter("main", "db1:5432") overrules this`)
 		assert.Equal(t, []string{"db1:5432"}, s.emitted(event.TwoWriters))
 	})
 }
 
-func TestOutlivedRivalNeedsTheWriterDown(t *testing.T) {
-	simulate(t, "wr", false, func(t *testing.T, s *sim, db []*server) {
+func TestHostPromotedBesideTheWriterNeedsItDown(t *testing.T) {
+	simulate(t, "wr", gtids, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[1].promote()
 		db[0].recheck()
@@ -111,7 +112,7 @@ func TestOutlivedRivalNeedsTheWriterDown(t *testing.T) {
 }
 
 func TestReplacedWriterIsRefusedUntilSeenReadOnly(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		failOver(t, db[0], db[1])
 		db[0].restart()
@@ -128,13 +129,13 @@ func TestReplacedWriterIsRefusedUntilSeenReadOnly(t *testing.T) {
 	})
 }
 
-func TestFailbackWhenTheSuccessorIsReadOnly(t *testing.T) {
-	simulate(t, "wr", false, func(t *testing.T, s *sim, db []*server) {
+func TestFailbackWhenTheOnlySuccessorIsReadOnlyAndHasNothingMore(t *testing.T) {
+	simulate(t, "wr", gtids, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		failOver(t, db[0], db[1])
 		db[0].restart()
 		pass(time.Second)
-		assert.EqualError(t, db[0].shown().Err, "was replaced as the writer by db1:5432, and has not been read-only since")
+		assert.EqualError(t, db[0].shown().Err, `was replaced as the writer by db1:5432, and has not been read-only since; Registry.AcceptWriter("main", "db0:5432") overrules this`)
 		db[1].demote()
 		db[1].recheck()
 		assert.Equal(t, "writer reader", s.states())
@@ -142,7 +143,7 @@ func TestFailbackWhenTheSuccessorIsReadOnly(t *testing.T) {
 }
 
 func TestNoFailbackPastALaterWriter(t *testing.T) {
-	simulate(t, "wrr", false, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wrr", bare, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		failOver(t, db[0], db[1])
 		db[0].restart()
@@ -155,7 +156,7 @@ func TestNoFailbackPastALaterWriter(t *testing.T) {
 }
 
 func TestTwoWritersWithoutHistoryAreBothRefused(t *testing.T) {
-	simulate(t, "ww", false, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "ww", bare, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		pass(time.Second)
 		require.Equal(t, "barred barred", s.states())
@@ -169,7 +170,7 @@ func TestTwoWritersWithoutHistoryAreBothRefused(t *testing.T) {
 }
 
 func TestMultiWriterTakesTheFirstHealthyHostAndStays(t *testing.T) {
-	simulate(t, "www", false, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "www", bare, func(t *testing.T, s *sim, db []*server) {
 		s.cfg.MultiWriter = true
 		db[0].latency = 50 * ms
 		s.start()
@@ -187,7 +188,7 @@ func TestMultiWriterTakesTheFirstHealthyHostAndStays(t *testing.T) {
 }
 
 func TestMultiWriterSparesStayUsableDuringAnElection(t *testing.T) {
-	simulate(t, "www", false, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "www", bare, func(t *testing.T, s *sim, db []*server) {
 		s.cfg.MultiWriter = true
 		db[1].latency = ms
 		s.start()
@@ -201,24 +202,8 @@ func TestMultiWriterSparesStayUsableDuringAnElection(t *testing.T) {
 	})
 }
 
-func TestFormerWriterIsRevivedAfterTheFailoverTimeout(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
-		s.start()
-		failOver(t, db[0], db[1])
-		db[0].restart()
-		pass(time.Minute)
-		db[1].kill()
-		db[1].recheck()
-		pass(reviveAfter - 1)
-		assert.Equal(t, "barred down", s.states())
-		pass(reconnect)
-		assert.Equal(t, "writer down", s.states())
-		assert.Equal(t, []string{"db0:5432"}, s.emitted(event.WriterRevived))
-	})
-}
-
 func TestReloadRemembersFormerWriters(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		failOver(t, db[0], db[1])
 		db[0].restart()
@@ -230,7 +215,7 @@ func TestReloadRemembersFormerWriters(t *testing.T) {
 }
 
 func TestWriterThatRefusesOnlyTheMonitorKeepsItsRole(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		generation := db[0].shown().Generation
 		db[0].refuse(true)
@@ -245,7 +230,7 @@ func TestWriterThatRefusesOnlyTheMonitorKeepsItsRole(t *testing.T) {
 }
 
 func TestRestartedWriterLosesToAPromotedHost(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		db[1].latency = 100 * ms
 		s.start()
 		pass(time.Second)
@@ -258,7 +243,7 @@ func TestRestartedWriterLosesToAPromotedHost(t *testing.T) {
 }
 
 func TestDownWriterLosesToAPromotedHostAfterANetworkCut(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[0].sever(true)
 		db[1].sever(true)
@@ -275,7 +260,7 @@ func TestDownWriterLosesToAPromotedHostAfterANetworkCut(t *testing.T) {
 }
 
 func TestRestartedWriterKeepsItsPlaceButNotItsConnections(t *testing.T) {
-	onBothEngines(t, "wr", func(t *testing.T, s *sim, db []*server) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		before := s.Snapshot()
 		db[0].restart()
@@ -288,7 +273,7 @@ func TestRestartedWriterKeepsItsPlaceButNotItsConnections(t *testing.T) {
 }
 
 func TestAdmitCostsNothingWhenItBringsNoNews(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[0].probed(time.Now())
 		assert.NoError(t, db[0].admit(t.Context()))
@@ -298,7 +283,7 @@ func TestAdmitCostsNothingWhenItBringsNoNews(t *testing.T) {
 }
 
 func TestAdmitChecksTheRoleOfEachConnection(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		_, err := s.Admit(t.Context(), db[0].addr, db[1].report())
 		assert.EqualError(t, err, "the name led to a server in another role")
@@ -309,7 +294,7 @@ func TestAdmitChecksTheRoleOfEachConnection(t *testing.T) {
 }
 
 func TestOnePlainHostServesInAnyRole(t *testing.T) {
-	simulate(t, "w", false, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "w", bare, func(t *testing.T, s *sim, db []*server) {
 		s.demand = wiring.Demand{Unset: true}
 		s.start()
 		assert.True(t, s.Snapshot().SingleHost)
@@ -326,7 +311,7 @@ func TestOnePlainHostServesInAnyRole(t *testing.T) {
 }
 
 func TestAdmitEndsWithItsContextOrTheMonitor(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[0].restart()
 		db[0].freeze(true)
@@ -339,7 +324,7 @@ func TestAdmitEndsWithItsContextOrTheMonitor(t *testing.T) {
 }
 
 func TestHostThatEFMGaveUpIsDownUntilItAnswers(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[0].freeze(true)
 		s.Recheck(hoststate.Fault{Addr: db[0].addr, Kind: hoststate.Dead, Err: errDead})

@@ -29,8 +29,8 @@ type mark struct {
 }
 
 func (l *positionLog) note(w *member, position uint64, now time.Time, keep time.Duration) {
-	if l.of != w || l.report != w.report {
-		*l = positionLog{of: w, report: w.report}
+	if l.of != w || l.report != w.report.WithoutGTIDs() {
+		*l = positionLog{of: w, report: w.report.WithoutGTIDs()}
 	}
 	l.seenAt = now
 	n := len(l.marks)
@@ -70,7 +70,7 @@ func (c *cluster) noteProgress(m *member, p *engine.Progress, now time.Time) {
 	case p == nil || c.pool.MaxLag == 0:
 	case m.report.Writer:
 		m.health.NoteLag(0)
-		if m == c.writer || c.last == nil { // at the start, readers are judged before the election
+		if m == c.writer || c.history.writer == nil { // at the start, readers are judged before the election
 			c.positions.note(m, p.Position, now, 2*c.pool.MaxLag)
 		}
 	case p.Err != nil:

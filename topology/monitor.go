@@ -2,6 +2,7 @@ package topology
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,7 +37,15 @@ func NewMonitor(cfg Config, pool wiring.Topology, previous *Monitor) *Monitor {
 	c := newCluster(cfg.WithDefaults(), pool, time.Now())
 	if previous != nil {
 		previous.mu.Lock()
-		c.inherit(previous.cluster)
+		old := previous.cluster
+		hosts := slices.Clone(pool.Hosts)
+		if old.discovered { // they will be found again
+			for _, m := range old.members {
+				hosts = append(hosts, m.addr)
+			}
+		}
+		c.history, c.epoch = old.history.carriedTo(hosts), old.epoch+1
+		c.history.interrupted = c.history.interrupted && !cfg.MultiWriter
 		previous.mu.Unlock()
 	}
 	m := &Monitor{cluster: c, loops: map[*member]*probeLoop{}}

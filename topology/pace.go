@@ -33,7 +33,7 @@ func (c *cluster) demandUnmet() bool {
 		reader = reader || m.published.State == hoststate.Reader && !m.silent
 		pending = pending || m.published.State == hoststate.Unknown
 	}
-	if pending && c.last == nil && c.searchingAt.IsZero() {
+	if pending && c.history.writer == nil && c.searchingAt.IsZero() {
 		return false // a start is not an outage
 	}
 	d := c.demand
@@ -81,7 +81,7 @@ func (c *cluster) readerInterval(m *member) time.Duration {
 		interval = min(max(c.pool.MaxLag/4, 50*time.Millisecond), trackInterval)
 	}
 	// After the loss of the writer, any reader may be promoted.
-	if c.pool.TrackResponse && m != c.writer || c.writer == nil && c.last != nil {
+	if c.pool.TrackResponse && m != c.writer || c.writer == nil && c.history.writer != nil {
 		interval = min(interval, trackInterval)
 	}
 	if m != c.writer && m.health.Score() < 1 {

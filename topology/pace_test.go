@@ -15,7 +15,7 @@ import (
 )
 
 func TestHealthyHostsAreProbedAtRefreshOverOneConnection(t *testing.T) {
-	simulate(t, "wrr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wrr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		require.Equal(t, "writer reader reader", s.states())
 		snapshot := s.Snapshot()
@@ -30,7 +30,7 @@ func TestHealthyHostsAreProbedAtRefreshOverOneConnection(t *testing.T) {
 }
 
 func TestHostsAreAskedInParallel(t *testing.T) {
-	simulate(t, "rrw", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "rrw", timelines, func(t *testing.T, s *sim, db []*server) {
 		for _, v := range db {
 			v.latency = 40 * ms
 		}
@@ -43,7 +43,7 @@ func TestHostsAreAskedInParallel(t *testing.T) {
 }
 
 func TestSearchEasesOffAndNeverGivesUp(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[0].kill()
 		db[0].recheck()
@@ -59,7 +59,7 @@ func TestSearchEasesOffAndNeverGivesUp(t *testing.T) {
 }
 
 func TestNoSearchForWhatNobodyWants(t *testing.T) {
-	simulate(t, "rr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "rr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.demand = wiring.Demand{Reader: true}
 		s.start()
 		assert.Len(t, db[0].probesIn(time.Minute), 2)
@@ -70,7 +70,7 @@ func TestNoSearchForWhatNobodyWants(t *testing.T) {
 }
 
 func TestDeadHostIsRedialledWithJitteredBackoff(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		db[0].kill()
 		began := time.Now()
 		s.start()
@@ -91,7 +91,7 @@ func TestDeadHostIsRedialledWithJitteredBackoff(t *testing.T) {
 }
 
 func TestRefusedLoginIsRetriedNoFasterThanReconnectInterval(t *testing.T) {
-	simulate(t, "w", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "w", timelines, func(t *testing.T, s *sim, db []*server) {
 		db[0].refuse(true)
 		began := time.Now()
 		s.start()
@@ -110,7 +110,7 @@ func TestRefusedLoginIsRetriedNoFasterThanReconnectInterval(t *testing.T) {
 }
 
 func TestHighRefreshLastsThirtySecondsAfterAFailover(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[0].kill()
 		db[0].recheck()
@@ -131,7 +131,7 @@ func TestHighRefreshLastsThirtySecondsAfterAFailover(t *testing.T) {
 }
 
 func TestNoHighRefreshAfterASlowFirstElection(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		db[0].latency, db[1].latency = 80*ms, 5*ms
 		s.start()
 		pass(time.Second)
@@ -142,7 +142,7 @@ func TestNoHighRefreshAfterASlowFirstElection(t *testing.T) {
 }
 
 func TestLookProbesAtOnceHoweverManyAsk(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		began := time.Now()
 		db[1].probed(began)
@@ -158,7 +158,7 @@ func TestLookProbesAtOnceHoweverManyAsk(t *testing.T) {
 }
 
 func TestDoubtsShareProbes(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		db[0].latency, db[1].latency = 10*ms, 10*ms
 		s.start()
 		pass(time.Second)
@@ -180,7 +180,7 @@ func TestDoubtsShareProbes(t *testing.T) {
 }
 
 func TestDoubtsDoNotHastenRedials(t *testing.T) {
-	simulate(t, "w", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "w", timelines, func(t *testing.T, s *sim, db []*server) {
 		db[0].kill()
 		s.start()
 		pass(time.Second)
@@ -194,7 +194,7 @@ func TestDoubtsDoNotHastenRedials(t *testing.T) {
 }
 
 func TestSilentHostGetsOnlyAGraceAtTheStart(t *testing.T) {
-	simulate(t, "rw", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "rw", timelines, func(t *testing.T, s *sim, db []*server) {
 		db[0].freeze(true)
 		s.start()
 		pass(grace - 1)
@@ -207,7 +207,7 @@ func TestSilentHostGetsOnlyAGraceAtTheStart(t *testing.T) {
 }
 
 func TestSilentWriterIsDownAfterTheProbeTimeout(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[0].freeze(true)
 		d := db[0].recheck()
@@ -222,7 +222,7 @@ func TestSilentWriterIsDownAfterTheProbeTimeout(t *testing.T) {
 }
 
 func TestCloseEndsProbesAndConnections(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		s.start()
 		db[0].freeze(true)
 		db[0].recheck()
@@ -236,7 +236,7 @@ func TestCloseEndsProbesAndConnections(t *testing.T) {
 }
 
 func TestWriterThatHangsUpAfterEachAnswerCausesNoStormOfConnects(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		db[0].hangsUp, db[0].latency = true, ms
 		s.start()
 		pass(time.Second)
@@ -248,7 +248,7 @@ func TestWriterThatHangsUpAfterEachAnswerCausesNoStormOfConnects(t *testing.T) {
 }
 
 func TestTheGraceAtTheStartCountsFromTheFirstWritersAnswer(t *testing.T) {
-	simulate(t, "wr", true, func(t *testing.T, s *sim, db []*server) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
 		db[1].promote()
 		db[0].latency, db[1].latency = 400*ms, 600*ms
 		s.onView = func(v *hoststate.Snapshot) { assert.NotEqual(t, hoststate.Writer, v.Hosts[0].State) }

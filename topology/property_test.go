@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -11,7 +12,6 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/seed"
@@ -21,92 +21,107 @@ import (
 // settleWithin allows for a lost probe to time out, and for the one after it.
 const settleWithin = probeTimeout + time.Second
 
-// referee checks each view against the rules for two writers. It knows only
-// what the views and events have shown.
+// referee is a simple model of the evidence. It checks each snapshot against what
+// earlier snapshots have shown, and against the true state of the servers.
 type referee struct {
 	*sim
-	mu        sync.Mutex // guards the fields below
-	highest   uint32
-	last      *dsn.Addr
-	vacantAt  time.Time
-	successor map[dsn.Addr]dsn.Addr
-	fouls     []string
+	mu       sync.Mutex // guards the fields below
+	highest  uint32
+	last     *server
+	vacantAt time.Time
+	// former holds the replaced writers that have not been seen read-only since,
+	// with the timeline that they had.
+	former map[*server]uint32
+	// rivals holds the hosts that were announced as a second writer.
+	rivals map[*server]bool
+	// rebuilt and promoted hold those that truly were, since they last were the writer.
+	rebuilt, promoted map[*server]bool
+	overruled         bool // by the operator, whose choice the model does not judge
+	fouls             []string
 }
 
 func (r *referee) foul(format string, args ...any) {
 	r.fouls = append(r.fouls, time.Now().Format("04:05.000 ")+fmt.Sprintf(format, args...))
 }
 
+func (r *referee) note(set map[*server]bool, v *server) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	set[v] = true
+}
+
 func (r *referee) event(e event.Event) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if e.Kind != event.WriterRevived {
-		return
-	}
-	if r.vacantAt.IsZero() || time.Since(r.vacantAt) < r.pool.FailoverTimeout {
-		r.foul("%s was revived early", e.Host)
-	}
-	r.highest = 0
-	for addr := range r.successor {
-		if addr.String() == e.Host {
-			delete(r.successor, addr)
+	i := slices.IndexFunc(r.servers, func(v *server) bool { return v.addr.String() == e.Host })
+	switch {
+	case e.Kind == event.TwoWriters && strings.Contains(e.Err.Error(), "is the writer") && r.vacantAt.IsZero():
+		r.rivals[r.servers[i]] = true
+	case e.Kind == event.WriterRevived && !r.overruled:
+		if r.vacantAt.IsZero() || time.Since(r.vacantAt) < r.cfg.ReviveAfter {
+			r.foul("%s was revived early", e.Host)
 		}
+		if r.servers[i] != r.last {
+			r.foul("%s was revived, and is not the last writer", e.Host)
+		}
+		r.highest = 0
 	}
 }
 
 func (r *referee) snapshot(v *hoststate.Snapshot) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	writers := 0
-	for _, h := range v.Hosts {
+	var writer *server
+	for i, h := range v.Hosts {
 		if h.State == hoststate.Writer {
-			writers++
-		}
-		if h.State == hoststate.Down || h.State == hoststate.Refusing {
-			continue
-		}
-		r.highest = max(r.highest, h.Report.Timeline)
-		for former, successor := range r.successor {
-			if !h.Report.Writer && (h.Addr == former || h.Addr == successor && h.Addr == *r.last) {
-				delete(r.successor, former)
+			if writer != nil || !h.Report.Writer {
+				r.foul("%s is a second writer, or read-only", h.Addr)
 			}
+			writer = r.servers[i]
+		}
+		if h.State == hoststate.Reader {
+			delete(r.former, r.servers[i])
+			delete(r.rivals, r.servers[i])
+		}
+		if h.State == hoststate.Writer || h.State == hoststate.Unknown {
+			r.highest = max(r.highest, h.Report.Timeline)
 		}
 	}
-	if writers > 1 {
-		r.foul("%d writers", writers)
-	}
-	w := v.First(hoststate.Writer)
-	if w == nil {
-		if r.vacantAt.IsZero() {
-			r.vacantAt = time.Now()
+	switch {
+	case writer == nil && r.vacantAt.IsZero():
+		r.vacantAt = time.Now()
+	case writer != nil:
+		if !r.cfg.MultiWriter && !r.overruled {
+			r.judge(writer, v)
 		}
-		return
+		r.last, r.vacantAt = writer, time.Time{}
 	}
-	r.vacantAt = time.Time{}
-	if !w.Report.Writer {
-		r.foul("the writer %s is read-only", w.Addr)
-	}
-	if r.cfg.MultiWriter {
-		return
-	}
-	if w.Report.Timeline < r.highest {
-		r.foul("the writer %s is on timeline %d after %d", w.Addr, w.Report.Timeline, r.highest)
-	}
-	if by, replaced := r.successor[w.Addr]; replaced && w.Report.Timeline == 0 {
-		r.foul("the writer %s had been replaced by %s", w.Addr, by)
-	}
-	if r.last != nil && *r.last != w.Addr && v.Host(*r.last).Report.Writer {
-		r.successor[*r.last] = w.Addr
-	}
-	r.last = &w.Addr
 }
 
-// legitimate reports whether no rule stands against v as the only writer.
-func (r *referee) legitimate(v *server) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	_, replaced := r.successor[v.addr]
-	return r.cfg.MultiWriter || v.timeline == r.timeline && (!replaced || v.timeline != 0 && v.timeline > v.shown().Report.Timeline)
+// judge checks the writer of a snapshot.
+func (r *referee) judge(w *server, v *hoststate.Snapshot) {
+	report := v.Host(w.addr).Report
+	if report.Timeline < r.highest {
+		r.foul("the writer %s is on timeline %d after %d", w.addr, report.Timeline, r.highest)
+	}
+	if w == r.last || r.last == nil {
+		return
+	}
+	last := v.Host(r.last.addr)
+	handedOver := len(r.servers) == 2 && last.State == hoststate.Reader
+	if then, former := r.former[w]; former && report.Timeline <= then && (r.flavour != gtids || !r.rebuilt[w] && !handedOver) {
+		r.foul("the writer %s had been replaced", w.addr)
+	}
+	if r.rivals[w] && !r.promoted[w] && !handedOver {
+		r.foul("the writer %s was writable beside the last one, and never promoted", w.addr)
+	}
+	if last.Report.Writer {
+		r.former[r.last] = last.Report.Timeline
+	}
+	for _, set := range []map[*server]bool{r.rivals, r.rebuilt, r.promoted} {
+		delete(set, w)
+	}
+	delete(r.former, w)
 }
 
 func (r *referee) check(t *rapid.T) {
@@ -131,7 +146,7 @@ func (s *storm) step(ctx context.Context) {
 	v := s.servers[rapid.IntRange(0, len(s.servers)-1).Draw(s.t, "host")]
 	action := rapid.SampledFrom([]string{
 		"kill", "restart", "freeze", "thaw", "cut", "heal", "cut all", "heal all", "promote", "demote",
-		"refuse", "accept", "doubt", "doubt", "admit", "condemn", "ambush",
+		"refuse", "accept", "doubt", "doubt", "admit", "condemn", "ambush", "write", "write", "unlock", "reload",
 	}).Draw(s.t, "action")
 	s.steps++
 	switch action {
@@ -150,18 +165,31 @@ func (s *storm) step(ctx context.Context) {
 	case "refuse", "accept":
 		v.refuse(action == "refuse")
 	case "promote":
+		s.note(s.promoted, v)
 		v.promote()
+	case "unlock":
+		if s.flavour != timelines {
+			v.unlock()
+		}
 	case "demote":
-		v.demote()
+		s.note(s.rebuilt, v)
+		v.follow(s.servers[rapid.IntRange(0, len(s.servers)-1).Draw(s.t, "source")])
+	case "write":
+		if v.writer && v.answers() && v.shown().State == hoststate.Writer {
+			v.write()
+		}
+	case "reload":
+		s.rechecks = nil // they were the old monitor's
+		s.start()
 	case "doubt":
 		s.rechecks = append(s.rechecks, s.Recheck(hoststate.Fault{Addr: v.addr, Kind: rapid.SampledFrom([]hoststate.FaultKind{hoststate.ConnLost, hoststate.NeedsNewConn}).Draw(s.t, "fault")}))
 	case "condemn":
 		s.Recheck(hoststate.Fault{Addr: v.addr, Kind: hoststate.Dead, Err: errDead})
 	case "admit":
-		if step, report := s.steps, v.report(); !v.dead && !v.frozen && !v.cut {
+		if step, report, monitor := s.steps, v.report(), s.Monitor; !v.dead && !v.frozen && !v.cut {
 			s.waiting.Store(step, v.addr)
 			s.callers.Go(func() {
-				_, _ = s.Admit(ctx, v.addr, report) // either verdict may be right, but it must come
+				_, _ = monitor.Admit(ctx, v.addr, report) // either verdict may be right, but it must come
 				s.waiting.Delete(step)
 			})
 		}
@@ -175,21 +203,22 @@ func (s *storm) step(ctx context.Context) {
 
 // ambush replaces the writer by heir without a word to the monitor, and then
 // offers it a connection to the old writer, restarted and unfenced.
-func (s *storm) ambush(ctx context.Context, mayBePromoted *server) {
+func (s *storm) ambush(ctx context.Context, heir *server) {
 	i := slices.IndexFunc(s.servers, func(v *server) bool { return v.shown().State == hoststate.Writer })
 	if i < 0 || s.cfg.MultiWriter {
 		return
 	}
 	pass(settleWithin)
 	old := s.servers[i]
-	for v, state := range map[*server]hoststate.State{old: hoststate.Writer, mayBePromoted: hoststate.Reader} {
-		if !v.answers() || v.shown().State != state || v.shown().Report != v.report() || old == mayBePromoted {
+	for v, state := range map[*server]hoststate.State{old: hoststate.Writer, heir: hoststate.Reader} {
+		if !v.answers() || v.shown().State != state || v.shown().Report != v.report().WithoutGTIDs() || old == heir {
 			return
 		}
 	}
 	old.kill()
 	pass(pauses.Draw(s.t, "until the promotion"))
-	mayBePromoted.promote()
+	s.note(s.promoted, heir)
+	heir.promote()
 	pass(pauses.Draw(s.t, "until the restart"))
 	old.restart()
 	ctx, cancel := context.WithTimeout(ctx, settleWithin)
@@ -213,28 +242,32 @@ func (s *storm) calm() *server {
 	}
 	chosen.freeze(false)
 	chosen.sever(false)
+	s.note(s.promoted, chosen)
 	chosen.promote()
 	return chosen
 }
 
+const multiWriter flavour = "multi_writer"
+
 func TestRandomFaults(t *testing.T) {
 	seed.Fix(t)
-	for _, kind := range []string{"timelines", "no timelines", "multi_writer"} {
-		t.Run(kind, rapid.MakeCheck(func(t *rapid.T) {
+	for _, kind := range []flavour{timelines, gtids, bare, multiWriter} {
+		t.Run(string(kind), rapid.MakeCheck(func(t *rapid.T) {
 			rapid.SyncTest(t, func(t *rapid.T) { weather(t, kind) })
 		}))
 	}
 }
 
-func weather(t *rapid.T, kind string) {
+func weather(t *rapid.T, kind flavour) {
 	const search, refresh = 200 * ms, 30 * time.Second
 	began := time.Now()
 	s := &storm{t: t, referee: &referee{
-		sim:       newSim(rapid.SampledFrom([]string{"wr", "wrr", "rwr", "wwr"}).Draw(t, "roles"), kind == "timelines"),
-		successor: map[dsn.Addr]dsn.Addr{}, vacantAt: began,
+		sim:      newSim(rapid.SampledFrom([]string{"wr", "wrr", "rwr", "wwr"}).Draw(t, "roles"), kind),
+		vacantAt: began, former: map[*server]uint32{}, rivals: map[*server]bool{},
+		rebuilt: map[*server]bool{}, promoted: map[*server]bool{},
 	}}
-	s.cfg = topology.Config{MultiWriter: kind == "multi_writer", SearchInterval: search, HighRefresh: 2 * time.Second}
-	s.pool.FailoverTimeout, s.onView, s.onEvent = 10*time.Second, s.snapshot, s.event
+	s.cfg = topology.Config{MultiWriter: kind == multiWriter, SearchInterval: search, HighRefresh: 2 * time.Second}
+	s.cfg.ReviveAfter, s.onView, s.onEvent = 10*time.Second, s.snapshot, s.event
 	for i, v := range s.servers {
 		// No two are alike, so that the order of the answers is the same in each run.
 		v.latency = rapid.SampledFrom([]time.Duration{ms, 7 * ms, 60 * ms, 300 * ms}).Draw(t, "latency") + time.Duration(i+1)*time.Microsecond
@@ -243,7 +276,7 @@ func weather(t *rapid.T, kind string) {
 	s.start()
 	defer s.callers.Wait()
 	defer cancel()
-	defer s.Close()
+	defer func() { s.Close() }()
 	pass(pauses.Draw(t, "pause"))
 	for range rapid.IntRange(0, 25).Draw(t, "steps") {
 		s.step(ctx)
@@ -251,12 +284,23 @@ func weather(t *rapid.T, kind string) {
 
 	chosen := s.calm()
 	pass(time.Second) // for the answers that are under way
-	bound := 2 * settleWithin
-	if !s.legitimate(chosen) {
-		bound += s.pool.FailoverTimeout
-	}
 	s.rechecks = append(s.rechecks, chosen.recheck())
-	pass(bound)
+	pass(2 * settleWithin)
+	s.check(t)
+	// Whatever has been, two things end a refusal: the operator, and a plain switchover.
+	if chosen.shown().State == hoststate.Barred {
+		s.mu.Lock()
+		s.overruled = s.flavour == timelines || rapid.Bool().Draw(t, "by the operator")
+		s.mu.Unlock()
+		if s.overruled {
+			require.NoError(t, s.AcceptWriter(chosen.addr.Host))
+		} else {
+			chosen.demote()
+			pass(settleWithin)
+			chosen.promote()
+		}
+		pass(2 * settleWithin)
+	}
 	s.check(t)
 	require.Equal(t, hoststate.Writer, chosen.shown().State, "%s: %v", s.states(), chosen.shown().Err)
 	require.Nil(t, s.Snapshot().First(hoststate.Unknown))

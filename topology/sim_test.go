@@ -1,9 +1,11 @@
 package topology_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -14,6 +16,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/gtid"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring"
 	"github.com/standfast-db/standfast/topology"
@@ -32,12 +35,22 @@ var (
 	errLogin = &engine.Refusal{Err: errors.New("wrong password")}
 )
 
+// flavour is the evidence that the imitated engine can give.
+type flavour string
+
+const (
+	timelines flavour = "timelines" // as PostgreSQL
+	gtids     flavour = "gtids"     // as MariaDB
+	bare      flavour = "bare"      // as MySQL without GTIDs
+)
+
 // sim is a cluster of imitation servers under a real monitor.
 type sim struct {
 	*topology.Monitor
 	cfg     topology.Config
 	pool    wiring.Topology
 	demand  wiring.Demand
+	flavour flavour
 	servers []*server
 	onView  func(*hoststate.Snapshot)
 	onEvent func(event.Event)
@@ -57,6 +70,10 @@ type server struct {
 	dead, frozen, cut, refusing, writer bool
 	boot                                int
 	timeline                            uint32
+	cluster                             string
+	replicating                         bool
+	logged                              map[string]int // the count of transactions from each origin
+	leadsTo                             *server        // if set, the address reaches that server instead
 
 	probes  []time.Time
 	probers int // made and not yet dismissed
@@ -64,13 +81,14 @@ type server struct {
 }
 
 // newSim makes a server for each letter: w accepts writes, r is read-only.
-func newSim(roles string, timelines bool) *sim {
+func newSim(roles string, kind flavour) *sim {
 	s := &sim{changed: make(chan struct{}), demand: wiring.Demand{Writer: true}}
-	if timelines {
+	s.flavour = kind
+	if kind == timelines {
 		s.timeline = 1
 	}
 	s.pool = wiring.Topology{
-		ReconnectInterval: reconnect, FailoverTimeout: reviveAfter, ClearAfter: time.Minute,
+		ReconnectInterval: reconnect, Name: "main", ClearAfter: time.Minute,
 		Prober: func(addr dsn.Addr) engine.Prober {
 			v := s.servers[slices.Index(s.pool.Hosts, addr)]
 			s.mu.Lock()
@@ -94,7 +112,8 @@ func newSim(roles string, timelines bool) *sim {
 	}
 	for i, role := range roles {
 		addr := dsn.Addr{Host: fmt.Sprintf("db%d", i), Port: 5432}
-		s.servers = append(s.servers, &server{sim: s, addr: addr, writer: role == 'w', boot: 1, timeline: s.timeline})
+		s.servers = append(s.servers, &server{sim: s, addr: addr, writer: role == 'w', boot: 1, timeline: s.timeline,
+			cluster: "shop", replicating: role == 'r', logged: map[string]int{}})
 		s.pool.Hosts = append(s.pool.Hosts, addr)
 	}
 	return s
@@ -112,10 +131,10 @@ func (s *sim) start() {
 }
 
 // simulate runs test in a bubble. The test starts the monitor.
-func simulate(t *testing.T, roles string, timelines bool, test func(t *testing.T, s *sim, db []*server)) {
+func simulate(t *testing.T, roles string, kind flavour, test func(t *testing.T, s *sim, db []*server)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		s := newSim(roles, timelines)
+		s := newSim(roles, kind)
 		defer func() { s.Close() }()
 		test(t, s, s.servers)
 	})
@@ -159,7 +178,39 @@ func (v *server) restart()       { v.set(func() { v.dead, v.frozen, v.boot = fal
 func (v *server) freeze(on bool) { v.set(func() { v.frozen = on && !v.dead }) }
 func (v *server) sever(on bool)  { v.set(func() { v.cut = on }) }
 func (v *server) refuse(on bool) { v.set(func() { v.refusing = on }) }
-func (v *server) demote()        { v.set(func() { v.writer = false }) }
+
+// lock and unlock change read_only, and nothing else.
+func (v *server) lock()   { v.set(func() { v.writer = false }) }
+func (v *server) unlock() { v.set(func() { v.writer = true }) }
+
+func (v *server) demote() { v.set(func() { v.writer, v.replicating = false, true }) }
+
+// follow rebuilds the server as a standby of primary.
+func (v *server) follow(primary *server) {
+	v.demote()
+	v.set(func() { v.logged, v.cluster = maps.Clone(primary.logged), primary.cluster })
+}
+
+// write commits a transaction, which the live standbys apply at once.
+func (v *server) write() {
+	v.set(func() {
+		v.logged[v.addr.Host]++
+		for _, other := range v.sim.servers {
+			if other.replicating && !other.dead {
+				other.logged = maps.Clone(v.logged)
+			}
+		}
+	})
+}
+
+func (v *server) gtids() *gtid.Set {
+	var list []string
+	for origin, n := range v.logged {
+		list = append(list, fmt.Sprintf("0-%s-%d", origin, n))
+	}
+	set, _ := gtid.Parse(strings.Join(list, ","))
+	return set
+}
 
 func (v *server) promote() {
 	v.set(func() {
@@ -167,7 +218,7 @@ func (v *server) promote() {
 			v.sim.timeline++
 			v.timeline = v.sim.timeline
 		}
-		v.writer = true
+		v.writer, v.replicating = true, false
 	})
 }
 
@@ -175,8 +226,20 @@ func (v *server) answers() bool { return !v.dead && !v.frozen && !v.cut && !v.re
 
 func (v *server) report() engine.Report {
 	r := engine.Report{Writer: v.writer, BootID: fmt.Sprintf("%s/%d", v.addr.Host, v.boot)}
-	if v.writer && v.timeline != 0 {
-		r.Timeline, r.ClusterID = v.timeline, "shop"
+	switch v.sim.flavour {
+	case timelines:
+		r.ClusterID = v.cluster
+		if v.writer {
+			r.Timeline = v.timeline
+		}
+	case gtids:
+		r.Origin, r.GTIDs = v.addr.Host, v.gtids()
+		fallthrough
+	case bare:
+		r.ServerID = v.addr.Host
+	}
+	if v.writer && v.sim.flavour != bare {
+		r.Source = map[bool]engine.Source{true: engine.Replicating, false: engine.NotReplicating}[v.replicating]
 	}
 	return r
 }
@@ -268,7 +331,7 @@ func (p *prober) ask(ctx context.Context, timeout time.Duration) (answer engine.
 	case p.refusing:
 		err = errLogin
 	default:
-		answer = engine.Answer{Report: p.report(), Reconnected: p.link == 0}
+		answer = engine.Answer{Report: cmp.Or(p.leadsTo, p.server).report(), Reconnected: p.link == 0}
 		if p.link == 0 {
 			p.link = p.boot
 			p.links++

@@ -1,8 +1,9 @@
 package topology
 
 import (
+	"errors"
 	"fmt"
-	"strings"
+	"slices"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/event"
@@ -15,6 +16,10 @@ const rewordAfter = time.Second
 
 // state says what m is good for, and if for nothing, why.
 func (c *cluster) state(m *member) (hoststate.State, error) {
+	_, duplicate := c.decision.duplicates[m.addr]
+	objection := c.decision.barred[m.addr]
+	// A spare of a multi-writer cluster goes on serving reads during an election.
+	spare := c.cfg.MultiWriter && (c.writer != nil || m.published.State == hoststate.Reader && !m.refusesMonitor())
 	switch {
 	case m.status == unprobed:
 		return hoststate.Unknown, nil
@@ -24,25 +29,21 @@ func (c *cluster) state(m *member) (hoststate.State, error) {
 		return hoststate.Refusing, m.err
 	case m == c.writer:
 		return hoststate.Writer, nil
-	case !m.report.Writer, c.cfg.MultiWriter && (c.writer != nil || m.published.State == hoststate.Reader && !m.refusesMonitor()):
+	case duplicate:
+		return hoststate.Duplicate, nil
+	case objection != nil && !m.report.Writer:
+		return hoststate.Barred, objection
+	case !m.report.Writer, spare:
 		return hoststate.Reader, m.lagErr
-	case c.whyReplaced(m) != nil:
-		return hoststate.Barred, c.whyReplaced(m)
-	case c.writer != nil:
-		return hoststate.Barred, fmt.Errorf("accepts writes, but %s is the writer", c.writer.addr)
-	case c.split:
-		var others []string
-		for _, other := range c.candidates() {
-			if other != m {
-				others = append(others, other.addr.String())
-			}
-		}
-		return hoststate.Barred, fmt.Errorf("accepts writes, and so does %s (make one read-only, or set topology.multi_writer)", strings.Join(others, " and "))
+	case objection == nil && c.writer == nil:
+		return hoststate.Unknown, nil // until the election is over
+	case objection == nil:
+		objection = fmt.Errorf("accepts writes, but %s is the writer", c.writer.addr)
 	}
-	return hoststate.Unknown, nil
+	return hoststate.Barred, fmt.Errorf("%w; Registry.AcceptWriter(%q, %q) overrules this", objection, c.pool.Name, m.addr)
 }
 
-// publish brings m.shown up to date, and reports whether it has changed.
+// publish brings m.published up to date, and reports whether it has changed.
 func (c *cluster) publish(m *member, now time.Time) bool {
 	was := m.published
 	state, err := c.state(m)
@@ -53,19 +54,24 @@ func (c *cluster) publish(m *member, now time.Time) bool {
 		c.announceChange(m, was.State, state, err)
 	}
 	if state == hoststate.Barred {
-		c.announceRival(m, err)
+		c.announceBar(m, err)
+	} else if state.Usable() {
+		m.barAnnounced = false
 	}
-	reworded := (err == nil) != (was.Err == nil) || err != nil && now.Sub(m.publishedAt) >= rewordAfter && err.Error() != was.Err.Error()
-	silent, found := m.silent && m.status != down, c.discovered && m.addr != c.urlTarget
-	if state == was.State && !reworded && silent == was.Silent && m.report == was.Report && found == was.Discovered &&
-		m.generation == was.Generation && m.rechecked == was.Rechecked {
+	c.announceGap(m)
+
+	next := hoststate.Host{
+		Addr: m.addr, State: state, Silent: m.silent && m.status != down, Report: m.report.WithoutGTIDs(),
+		Generation: m.generation, Rechecked: m.rechecked, Discovered: c.discovered && m.addr != c.urlTarget, Health: m.health,
+	}
+	wasErr := was.Err
+	was.Err = nil
+	reworded := err != nil && wasErr != nil && now.Sub(m.publishedAt) >= rewordAfter && err.Error() != wasErr.Error()
+	if next == was && (err == nil) == (wasErr == nil) && !reworded {
 		return false
 	}
-	m.publishedAt = now
-	m.published = hoststate.Host{
-		Addr: m.addr, State: state, Err: err, Silent: silent,
-		Report: m.report, Generation: m.generation, Rechecked: m.rechecked, Discovered: found, Health: m.health,
-	}
+	next.Err = err
+	m.published, m.publishedAt = next, now
 	return true
 }
 
@@ -84,15 +90,33 @@ func (c *cluster) announceChange(m *member, was, state hoststate.State, err erro
 	c.pool.Emit(e)
 }
 
-// announceRival tells of a second writer once, and only on fresh answers: the
-// last word of a host that has since died is no cause for alarm.
-func (c *cluster) announceRival(m *member, err error) {
-	certain := m.contested || c.split || c.whyReplaced(m) != nil && m.answerRound >= max(c.vacated, m.claimRound)
-	if m.announced || m.reportStale() || !certain {
+// announceBar tells once that m is barred, and only on fresh answers: the last
+// word of a host that has since died is no cause for alarm.
+func (c *cluster) announceBar(m *member, err error) {
+	fresh := func(m *member) bool { return m == nil || m.answerRound >= c.changeRound && !m.reportStale() }
+	awaiting := slices.ContainsFunc(c.members, func(m *member) bool { return c.replyOf(m, c.changeRound) == awaited })
+	if m.barAnnounced || awaiting || !fresh(m) || !fresh(c.writer) {
 		return
 	}
-	m.announced = true
-	c.pool.Emit(event.Event{Kind: event.TwoWriters, Host: m.addr.String(), Message: "refusing a host that accepts writes", Err: err})
+	m.barAnnounced = true
+	e := event.Event{Kind: event.TwoWriters, Host: m.addr.String(), Message: "refusing a host that accepts writes", Err: err}
+	if !m.report.Writer {
+		e.Kind, e.Message = event.Warning, "refusing a host of another cluster"
+	}
+	c.pool.Emit(e)
+}
+
+// announceGap warns once that m's probe lacks evidence. Aurora and Multi-AZ name
+// their writer themselves, and need none.
+func (c *cluster) announceGap(m *member) {
+	gap := m.report.Gap != "" && !c.discovered
+	if gap && !m.gapAnnounced {
+		c.pool.Emit(event.Event{
+			Kind: event.Warning, Host: m.addr.String(), Err: errors.New(m.report.Gap),
+			Message: "a lesser probe is used, so a stale primary is harder to recognise",
+		})
+	}
+	m.gapAnnounced = gap
 }
 
 // snapshot returns a new snapshot, or nil if nothing has changed since old.

@@ -184,12 +184,14 @@ func TestAFormerWriter(t *testing.T) {
 		ctx, old, next := h.Context(t), r.Nodes[0], r.Nodes[1]
 		const timeout = 2 * time.Second
 		strict, v := r.serve(t, alias.Pool{Topology: refreshing})
-		lenient, lenientView := r.serve(t, alias.Pool{Topology: refreshing, Failover: failover.Config{Timeout: timeout}})
+		reviving := refreshing
+		reviving.ReviveAfter = timeout
+		impatient, impatientView := r.serve(t, alias.Pool{Topology: reviving, Failover: failover.Config{Timeout: timeout}})
 		idle, idleView := r.serve(t, alias.Pool{})
 		r.crash(t, old)
 		r.promote(t, next)
 		strict.AwaitHost(next.Addr, pool.HostWriter)
-		lenient.AwaitHost(next.Addr, pool.HostWriter)
+		impatient.AwaitHost(next.Addr, pool.HostWriter)
 		require.NoError(t, old.Start(ctx))
 
 		t.Run("gets no write from a pool that slept through the failover", func(t *testing.T) {
@@ -207,14 +209,19 @@ func TestAFormerWriter(t *testing.T) {
 			assert.Zero(t, h.Count(t, old))
 		})
 
-		t.Run("is pardoned after failover.timeout", func(t *testing.T) {
-			e := awaitEvent(t, lenient, pool.EventWriterRevived)
-			assert.Equal(t, old.Addr.String(), e.Host)
-			assert.GreaterOrEqual(t, e.Time.Sub(vacated), timeout)
-			lenient.AwaitHost(old.Addr, pool.HostWriter)
-			r.writesTo(t, lenientView.Caller, old)
+		t.Run("is not made right by waiting", func(t *testing.T) {
+			h.Eventually(t, "both timeouts have passed", func() bool { return time.Since(vacated) > timeout })
+			awaitProbes(t, impatient, 10)
+			r.refusesWrites(t, impatientView)
+			assert.Empty(t, impatient.Events(pool.EventWriterRevived))
+		})
+
+		t.Run("is accepted on the operator's word", func(t *testing.T) {
+			require.NoError(t, impatient.AcceptWriter("main", old.Addr.String()))
+			assert.Equal(t, old.Addr.String(), awaitEvent(t, impatient, pool.EventWriterRevived).Host)
+			r.writesTo(t, impatientView.Caller, old)
 			line := regexp.MustCompile("level=ERROR .*former writer")
-			h.Eventually(t, "it is logged as an error", func() bool { return line.MatchString(lenient.Log()) })
+			h.Eventually(t, "it is logged as an error", func() bool { return line.MatchString(impatient.Log()) })
 		})
 
 		t.Run("is taken back once it has been read-only, unless its timeline is lower", func(t *testing.T) {
@@ -231,7 +238,7 @@ func TestAFormerWriter(t *testing.T) {
 	})
 }
 
-func TestAFormerWriterIsTakenBackWhenItsSuccessorStepsDown(t *testing.T) {
+func TestAFormerWriterIsTakenBackWhenItsSuccessorStepsDownWithNoWriteOfItsOwn(t *testing.T) {
 	t.Parallel()
 	r := start(t, h.Suite{Engine: dsn.MySQL}, testdb.Options{Nodes: 2})
 	ctx, old, next := h.Context(t), r.Nodes[0], r.Nodes[1]

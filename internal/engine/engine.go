@@ -71,20 +71,3 @@ const (
 	// TooLarge means that the server hung up on an oversized statement.
 	TooLarge
 )
-
-// Report is what a server says about itself.
-type Report struct {
-	// Writer is true if it accepts writes.
-	Writer bool
-	// BootID differs between servers, and between runs of one server.
-	BootID string
-	// Timeline grows with each promotion within the cluster named by ClusterID.
-	// It is zero on a standby, and where the engine has none.
-	Timeline  uint32
-	ClusterID string
-}
-
-// Outdates reports whether r's server was promoted after other's.
-func (r Report) Outdates(other Report) bool {
-	return other.Timeline != 0 && r.Timeline > other.Timeline && r.ClusterID == other.ClusterID
-}

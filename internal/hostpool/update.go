@@ -50,16 +50,21 @@ func (p *Pool) Fence(snapshot *hoststate.Snapshot) {
 		state = host.State
 	}
 	for c := range p.conns {
-		// One name may lead to the successor, so the reports are compared too.
-		hasSuccessor := writer != nil && (writer.Addr != p.cfg.Addr || writer.Report.Outdates(c.report))
 		switch {
 		case !c.toWriter:
-		case hasSuccessor:
+		case writer != nil && c.replacedBy(writer):
 			c.Transport.Abort(fmt.Errorf("%w, %s is", errReplaced, writer.Addr))
 		case state == hoststate.Barred:
 			c.Transport.Abort(errReplaced)
 		}
 	}
+}
+
+// replacedBy reports whether writer is another server than the one that c was
+// opened to. One server may have two addresses, and one name may lead to both.
+func (c *Conn) replacedBy(writer *hoststate.Host) bool {
+	elsewhere := writer.Addr != c.pool.cfg.Addr && !writer.Report.SameRun(c.report)
+	return elsewhere || writer.Report.Outdates(c.report)
 }
 
 // Reroute gives ErrReroute to the waiters who can no longer use the pool.

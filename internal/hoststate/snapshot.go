@@ -26,8 +26,10 @@ const (
 	Writer State = "writer"
 	// Reader hosts are read-only, or the spares of a multi-writer cluster.
 	Reader State = "reader"
-	// Barred hosts accept writes but must not get any.
+	// Barred hosts answer, but must get no call.
 	Barred State = "barred"
+	// Duplicate hosts are a further address of a server that is listed already.
+	Duplicate State = "duplicate"
 )
 
 // Usable reports whether some mode sends calls to a host in this state.
@@ -42,7 +44,7 @@ type Host struct {
 	Err error
 	// Silent is true while a probe is overdue.
 	Silent bool
-	// Report is the host's last answer.
+	// Report is the host's last answer, without its GTIDs.
 	Report engine.Report
 	// Generation grows when the connections to the host must be replaced.
 	Generation uint64
@@ -89,6 +91,8 @@ func (h *Host) Problem() error {
 	switch {
 	case h.Err != nil:
 		return h.Err
+	case h.State == Duplicate:
+		return errors.New("is another address of a listed server")
 	case h.State == Writer:
 		return errors.New("is the writer")
 	case h.State == Reader && h.Report.Writer:

@@ -47,7 +47,7 @@ type Conn struct {
 	// status is the driver's private copy of the server's status word: the only
 	// sign of a raw BEGIN that costs no round trip.
 	status reflect.Value
-	galera bool
+	server server
 
 	cache           cache
 	multiStatements bool
@@ -64,15 +64,13 @@ func newConn(raw rawConn, transport *wire.Transport, d *Driver) *Conn {
 	}
 }
 
-func (c *Conn) setUp(ctx context.Context) error {
+func (c *Conn) setUp(ctx context.Context) (err error) {
 	if !c.status.CanUint() {
 		return &engine.Refusal{Err: errors.New("this version of go-sql-driver/mysql hides the transaction status; use v1.11 or update Standfast")}
 	}
-	galera, err := c.queryTable(ctx, "SHOW GLOBAL VARIABLES LIKE 'wsrep_on'")
-	if err != nil {
+	if c.server, err = c.readServer(ctx); err != nil {
 		return err
 	}
-	c.galera = galera.value(0, "Value") == "ON"
 	if c.status.Uint()&statusAutocommit == 0 { // the server's default may be off
 		_, err = c.Exec(ctx, "SET autocommit = 1", nil, false)
 	}

@@ -41,7 +41,7 @@ func (c *Conn) galeraReady(ctx context.Context) error {
 // result quotes the deadlock but does not wrap it, so that no retry loop runs the
 // transaction again. c.mu must be held.
 func (c *Conn) checkGaleraDeadlock(err error) error {
-	if !c.galera || errorNumber(err) != errDeadlock {
+	if !c.server.galera || errorNumber(err) != errDeadlock {
 		return err
 	}
 	if _, readErr := c.raw.ExecContext(noCancel, causalRead, nil); readErr != nil {

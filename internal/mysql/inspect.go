@@ -28,7 +28,7 @@ const (
 
 // Progress implements engine.Inspector.
 func (c *Conn) Progress(ctx context.Context, writer bool) (engine.Progress, error) {
-	if writer || c.galera {
+	if writer || c.server.galera {
 		return engine.Progress{}, nil
 	}
 	status, err := c.queryTable(ctx, "SHOW REPLICA STATUS")

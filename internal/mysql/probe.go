@@ -10,25 +10,85 @@ import (
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/gtid"
 )
 
-// The upper bits of UUID_SHORT are the server's id and the time of its start.
-const roleQuery = "SELECT @@global.read_only AS read_only, @@innodb_read_only AS innodb_read_only, UUID_SHORT() >> 24 AS boot"
+const (
+	// The upper bits of UUID_SHORT are the server's id and the time of its start.
+	// LIMIT overrides a session's sql_select_limit.
+	roleQuery = `SELECT @@global.read_only AS read_only, @@innodb_read_only AS innodb_read_only, UUID_SHORT() >> 24 AS boot,
+		@@server_id AS server_id, @@hostname AS hostname, @@port AS port%s LIMIT 1`
+	// A MariaDB replica that does not log what it applies has it only in gtid_slave_pos.
+	mariaDBColumns = `, @@server_id AS origin, @@global.gtid_binlog_state AS logged, @@global.gtid_slave_pos AS applied`
+	mySQLColumns   = `, @@server_uuid AS origin, @@global.gtid_executed AS logged`
+
+	// SHOW REPLICA STATUS would need a privilege. Only MariaDB has this counter.
+	replicatingQuery = `SHOW GLOBAL STATUS LIKE 'Slaves_running'`
+)
+
+// server is what a connection learns about its server when it opens.
+type server struct {
+	galera  bool
+	mariaDB bool
+	// gtidColumns extends roleQuery. It is empty where there are no GTIDs to compare.
+	gtidColumns string
+}
+
+// readServer asks by SHOW, for which a variable that the server lacks is no error.
+func (c *Conn) readServer(ctx context.Context) (server, error) {
+	found, err := c.queryTable(ctx, `SHOW VARIABLES WHERE Variable_name IN ('wsrep_on', 'log_bin', 'gtid_mode', 'gtid_domain_id')`)
+	variable := found.byName
+	s := server{galera: variable("wsrep_on") == "ON", mariaDB: variable("gtid_domain_id") != ""}
+	switch {
+	case s.galera: // each node may number the same transactions differently
+	case s.mariaDB && variable("log_bin") == "ON":
+		s.gtidColumns = mariaDBColumns
+	case variable("gtid_mode") == "ON":
+		s.gtidColumns = mySQLColumns
+	}
+	return s, err
+}
 
 // Probe implements engine.Conn.
 func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
-	if c.galera {
+	if c.server.galera {
 		if err := c.galeraReady(ctx); err != nil {
 			return engine.Report{}, err
 		}
 	}
-	role, err := c.queryTable(ctx, roleQuery)
+	role, err := c.queryTable(ctx, fmt.Sprintf(roleQuery, c.server.gtidColumns))
 	if err != nil {
 		return engine.Report{}, err
 	}
+	column := func(name string) string { return role.value(0, name) }
 	// read_only is a number, but an enum from MariaDB 12 on.
-	off := func(column string) bool { return role.value(0, column) == "0" || role.value(0, column) == "OFF" }
-	return engine.Report{Writer: off("read_only") && off("innodb_read_only"), BootID: role.value(0, "boot")}, nil
+	off := func(name string) bool { return column(name) == "0" || column(name) == "OFF" }
+	report := engine.Report{
+		Writer: off("read_only") && off("innodb_read_only"), Origin: column("origin"),
+		ServerID: column("server_id") + "@" + column("hostname") + ":" + column("port"),
+	}
+	report.BootID = report.ServerID + "/" + column("boot")
+	if c.server.gtidColumns != "" {
+		if report.GTIDs, err = gtid.Parse(column("logged") + "," + column("applied")); err != nil {
+			report.Gap = err.Error()
+		}
+	}
+	if report.Writer && c.server.mariaDB && c.driver.settings.Monitor {
+		report.Source, err = c.source(ctx)
+		return report, err
+	}
+	return report, nil
+}
+
+func (c *Conn) source(ctx context.Context) (engine.Source, error) {
+	status, err := c.queryTable(ctx, replicatingQuery)
+	switch status.value(0, "Value") {
+	case "":
+		return engine.SourceUnknown, err
+	case "0":
+		return engine.NotReplicating, nil
+	}
+	return engine.Replicating, nil
 }
 
 // table is the result of a probe, as text. NULL is the empty string.
@@ -44,6 +104,16 @@ func (t table) value(row int, column string) string {
 		return ""
 	}
 	return t.rows[row][i]
+}
+
+// byName returns a value from the result of SHOW VARIABLES, or the empty string.
+func (t table) byName(name string) string {
+	for i := range t.rows {
+		if strings.EqualFold(t.value(i, "Variable_name"), name) {
+			return t.value(i, "Value")
+		}
+	}
+	return ""
 }
 
 func (c *Conn) queryTable(ctx context.Context, query string) (table, error) {

@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
 
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
@@ -21,6 +22,7 @@ type Conn struct {
 	pgx       *pgx.Conn
 	transport *wire.Transport
 	driver    *Driver
+	addr      dsn.Addr
 	// untyped is true if queries do not ask the server for their parameters'
 	// types, and pgx has a cache for the answers.
 	untyped bool

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -24,8 +23,7 @@ import (
 type Driver struct {
 	settings engine.Settings
 	hook     func(*pgx.ConnConfig) error
-	// roleQuery indexes the first of roleQueries that the cluster has not refused.
-	roleQuery atomic.Int32
+	levels   probeLevels
 }
 
 // New checks the options, and opens no connection. hook, if not nil, adjusts
@@ -58,7 +56,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	std := raw.(*stdlib.Conn)
 	mode := cfg.DefaultQueryExecMode
 	untyped := (mode == pgx.QueryExecModeExec || mode == pgx.QueryExecModeSimpleProtocol) && cfg.DescriptionCacheCapacity > 0
-	return &Conn{std: std, pgx: std.Conn(), transport: transport, driver: d, untyped: untyped}, nil
+	return &Conn{std: std, pgx: std.Conn(), transport: transport, driver: d, addr: addr, untyped: untyped}, nil
 }
 
 // config is built for each connect: pgx fixes the TLS server name as it

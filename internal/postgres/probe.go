@@ -6,52 +6,106 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
 const (
-	isWriter = `select not pg_catalog.pg_is_in_recovery() and pg_catalog.current_setting('transaction_read_only') = 'off'`
-	bootID   = `, extract(epoch from pg_catalog.pg_postmaster_start_time())`
+	// A role's default isolation may be serializable, under which a standby refuses
+	// every query. Statements sent together share a transaction, which this sets up.
+	readCommitted = `set transaction isolation level read committed; `
+
+	isWriter = `not pg_catalog.pg_is_in_recovery() and pg_catalog.current_setting('transaction_read_only') = 'off'`
+	bootID   = `extract(epoch from pg_catalog.pg_postmaster_start_time())`
 	// The name of the WAL file starts with the live timeline, while
 	// pg_control_checkpoint still shows the old one after a promotion.
-	walFile   = `, case when not pg_catalog.pg_is_in_recovery() then pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()) end`
-	clusterID = `, (select system_identifier from pg_catalog.pg_control_system())`
+	walFile   = `case when not pg_catalog.pg_is_in_recovery() then pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()) end`
+	clusterID = `(select system_identifier from pg_catalog.pg_control_system())`
 )
 
-// roleQueries are tried in order. Each uses fewer functions than the one before,
-// because a managed service may lack or deny any of them.
-var roleQueries = []string{
-	isWriter + bootID + walFile + clusterID,
-	isWriter + bootID + walFile + `, null`,
-	isWriter + bootID + `, null, null`,
-	isWriter + `, null, null, null`,
+// roleQueries ask less and less: a managed service may lack any of the functions.
+var roleQueries = [][4]string{
+	{isWriter, bootID, walFile, clusterID},
+	{isWriter, bootID, walFile, "null"},
+	{isWriter, bootID, "null", clusterID},
+	{isWriter, bootID, "null", "null"},
+	{isWriter, "null", "null", "null"},
+}
+
+// probeLevel is the first of roleQueries that a server answers.
+type probeLevel struct {
+	query int
+	// gap is the server's error for the query before it.
+	gap string
+	// bootID is that of the run which gave it. After a restart all are tried again.
+	bootID string
 }
 
 // Probe implements engine.Conn.
 func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
-	for {
-		i := c.driver.roleQuery.Load()
-		row, err := c.row(ctx, roleQueries[i], 4)
-		if unsupported(err) && int(i) < len(roleQueries)-1 {
-			c.driver.roleQuery.CompareAndSwap(i, i+1)
-			continue
-		}
-		if err != nil {
-			return engine.Report{}, err
-		}
-		report := engine.Report{Writer: row[0] == "t", BootID: row[1], ClusterID: row[3]}
-		if len(row[2]) >= 8 {
-			timeline, err := strconv.ParseUint(row[2][:8], 16, 32)
-			if err != nil {
-				return engine.Report{}, fmt.Errorf("reading the timeline: %w", err)
-			}
-			report.Timeline = uint32(timeline)
-		}
-		return report, nil
+	known := c.driver.levels.get(c.addr)
+	report, level, err := c.probeFrom(ctx, known)
+	if err == nil && known.query > 0 && level.bootID != known.bootID {
+		report, level, err = c.probeFrom(ctx, probeLevel{})
 	}
+	if err == nil && level != known {
+		c.driver.levels.set(c.addr, level)
+	}
+	return report, err
+}
+
+// probeFrom tries the queries from level on, and returns the level that worked.
+func (c *Conn) probeFrom(ctx context.Context, level probeLevel) (engine.Report, probeLevel, error) {
+	ask := func() ([]string, error) {
+		return c.row(ctx, "select "+strings.Join(roleQueries[level.query][:], ", "), 4)
+	}
+	row, err := ask()
+	for unsupported(err) && level.query < len(roleQueries)-1 {
+		level.query, level.gap = level.query+1, err.Error()
+		row, err = ask()
+	}
+	if err != nil {
+		return engine.Report{}, level, err
+	}
+	level.bootID = row[1]
+	report := engine.Report{Writer: row[0] == "t", BootID: row[1], ClusterID: row[3], Gap: level.gap}
+	if report.Writer {
+		report.Source = engine.NotReplicating
+	}
+	if len(row[2]) >= 8 {
+		timeline, err := strconv.ParseUint(row[2][:8], 16, 32)
+		if err != nil {
+			return engine.Report{}, level, fmt.Errorf("reading the timeline: %w", err)
+		}
+		report.Timeline = uint32(timeline)
+	}
+	return report, level, nil
+}
+
+// probeLevels remembers the hosts that need a lesser probe, so that their logs do
+// not get an error for each new connection.
+type probeLevels struct {
+	mu     sync.Mutex
+	byHost map[dsn.Addr]probeLevel
+}
+
+func (l *probeLevels) get(addr dsn.Addr) probeLevel {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.byHost[addr]
+}
+
+func (l *probeLevels) set(addr dsn.Addr, level probeLevel) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.byHost == nil {
+		l.byHost = map[dsn.Addr]probeLevel{}
+	}
+	l.byHost[addr] = level
 }
 
 // unsupported reports whether the server lacks a function or denies it to the user.
@@ -63,7 +117,7 @@ func unsupported(err error) bool {
 // rows runs query in the simple protocol, which passes any pooler, and returns
 // its result as text. NULL is the empty string.
 func (c *Conn) rows(ctx context.Context, query string, columns int) ([][]string, error) {
-	results, err := c.pgx.PgConn().Exec(ctx, query).ReadAll()
+	results, err := c.pgx.PgConn().Exec(ctx, readCommitted+query).ReadAll()
 	if err != nil {
 		return nil, err
 	}

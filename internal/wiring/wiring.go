@@ -14,12 +14,13 @@ import (
 
 // Topology is what a topology.Monitor needs from its pool.
 type Topology struct {
+	// Name is the pool's, for errors.
+	Name  string
 	Hosts []dsn.Addr
 	// Prober is called once for each host.
 	Prober func(dsn.Addr) engine.Prober
-	// These four are the failover settings of the same names.
+	// These three are the failover settings of the same names.
 	ReconnectInterval time.Duration
-	FailoverTimeout   time.Duration
 	MaxLag            time.Duration
 	ClearAfter        time.Duration
 	// TrackResponse keeps the readers' response times fresh.

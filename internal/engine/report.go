@@ -1,0 +1,58 @@
+package engine
+
+import "github.com/standfast-db/standfast/internal/gtid"
+
+// Report is what a server says about itself. A field that the engine lacks, or
+// that the user may not read, is zero.
+type Report struct {
+	// Writer is true if it accepts writes.
+	Writer bool
+	// Source says whether a writer still replicates from another server.
+	Source Source
+
+	// ClusterID is shared by a primary and its standbys.
+	ClusterID string
+	// ServerID differs between servers, and stays the same across a restart.
+	ServerID string
+	// BootID differs between servers, and between runs of one server.
+	BootID string
+
+	// Timeline grows with each promotion within a cluster. It is zero on a standby.
+	Timeline uint32
+	// Origin marks the server's own transactions in GTIDs.
+	Origin string
+	// GTIDs are the transactions that it has.
+	GTIDs *gtid.Set
+
+	// Gap names what the probe had to do without, and why.
+	Gap string
+}
+
+// Source says whether a server replicates from another.
+type Source int
+
+// The values of Source.
+const (
+	SourceUnknown Source = iota
+	Replicating
+	NotReplicating
+)
+
+// WithoutGTIDs returns the part of r that stays the same from one write to the next.
+func (r Report) WithoutGTIDs() Report {
+	r.GTIDs = nil
+	return r
+}
+
+// SameRun reports whether both reports are known to come from one run of one server.
+func (r Report) SameRun(other Report) bool { return r.BootID != "" && r.BootID == other.BootID }
+
+// SameServer reports whether both reports are known to come from one server.
+func (r Report) SameServer(other Report) bool {
+	return r.SameRun(other) || r.ServerID != "" && r.ServerID == other.ServerID
+}
+
+// Outdates reports whether r's server was promoted after other's.
+func (r Report) Outdates(other Report) bool {
+	return other.Timeline != 0 && r.Timeline > other.Timeline && r.ClusterID == other.ClusterID
+}

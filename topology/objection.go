@@ -1,0 +1,125 @@
+package topology
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/standfast-db/standfast/internal/engine"
+)
+
+// objection returns the evidence against using h, a host that answers, or nil.
+func (s situation) objection(h *host) error {
+	if s.multiWriter {
+		return nil
+	}
+	if err := s.foreign(h); err != nil || !h.report.Writer {
+		return err
+	}
+	past := s.history
+	if best := past.timelines[past.clusterOf(h.report)]; h.report.Timeline != 0 && h.report.Timeline < best {
+		return fmt.Errorf("accepts writes on timeline %d, but the cluster has moved on to timeline %d", h.report.Timeline, best)
+	}
+	last := past.lastWriterIn(s.hosts)
+	if h == last || past.writer == nil {
+		return nil
+	}
+	if past.wasReplaced(h) {
+		return s.objectToFormerWriter(h, last)
+	}
+
+	role := past.roles[h.addr].role
+	lastGone := last == nil || last.status == down || last.status == up && (!last.report.Writer || s.objection(last) != nil)
+	switch {
+	case h.report.Outdates(past.writer.report), s.handedOver(last):
+	case role == secondWriter, role == earlyWriter && h.report.Source != engine.NotReplicating:
+		if lastGone {
+			return fmt.Errorf("accepted writes while %s was the writer, and is not known to have been promoted", past.writer.addr)
+		}
+		fallthrough
+	case !lastGone && (role == earlyWriter || h.report.Source == engine.Replicating):
+		return fmt.Errorf("accepts writes, but %s is the writer", past.writer.addr)
+	}
+	return nil
+}
+
+func (s situation) objectToFormerWriter(h, last *host) error {
+	has, needs := h.report.GTIDs, s.history.writer.report.GTIDs
+	switch {
+	case len(s.hosts) == 1 && !needs.Exceeds(has):
+		// One name may balance between several writers, so it takes proof to refuse one.
+		return nil
+	case s.handedOver(last) && has.Contains(needs) && has.Contains(last.report.GTIDs):
+		return nil // a read-only server's position is final
+	}
+	return fmt.Errorf("was replaced as the writer by %s, and has not been read-only since", s.history.writer.addr)
+}
+
+// handedOver reports whether the last writer has been made read-only, and the
+// pool has only one other host for which that can be meant.
+func (s situation) handedOver(last *host) bool {
+	return len(s.hosts) == 2 && last != nil && last.status == up && !last.stale && !last.report.Writer
+}
+
+// foreign says why h is not known to belong to the pool's cluster, or returns nil.
+// Where one name or the cluster itself says who the members are, that is believed.
+func (s situation) foreign(h *host) error {
+	if len(s.hosts) == 1 || s.discovered || h.report.ClusterID == "" {
+		return nil
+	}
+	switch ours := cmp.Or(s.history.cluster, s.guessCluster()); {
+	case ours != "" && ours != h.report.ClusterID:
+		return fmt.Errorf("belongs to another cluster: its system identifier is %s, not %s", h.report.ClusterID, ours)
+	case ours == "" && h.report.Writer:
+		return fmt.Errorf("accepts writes, but the URL also lists a host of another cluster than %s", h.report.ClusterID)
+	}
+	return nil
+}
+
+// guessCluster returns the cluster of a pool that has never had a writer, or ""
+// if the hosts leave that in doubt.
+func (s situation) guessCluster() string {
+	members, withWriter, known := map[string]int{}, map[string]bool{}, 0
+	for _, h := range s.hosts {
+		if id := h.report.ClusterID; id != "" {
+			members[id]++
+			withWriter[id] = withWriter[id] || h.report.Writer
+			known++
+		}
+	}
+	maps.DeleteFunc(withWriter, func(_ string, has bool) bool { return !has })
+	for id, n := range members {
+		if len(members) == 1 || 2*n > len(s.hosts) {
+			return id
+		}
+	}
+	for id := range withWriter {
+		if len(withWriter) == 1 && known == len(s.hosts) {
+			return id
+		}
+	}
+	return ""
+}
+
+// revivable returns the barred host that time alone makes the writer, or nil: the
+// one at the last writer's own address, or the writer of a wholly rebuilt cluster.
+func (s situation) revivable() *host {
+	last := s.history.writer
+	if !s.reviveDue || last == nil {
+		return nil
+	}
+	ofOurCluster := func(h *host) bool { return h.status == up && s.foreign(h) == nil }
+	mayHoldOurData := func(h *host) bool {
+		return h.status != up || ofOurCluster(h) && !last.report.GTIDs.Exceeds(h.report.GTIDs)
+	}
+	writable := slices.DeleteFunc(slices.Clone(s.hosts), func(h *host) bool { return !h.writable() || h.stale })
+	for _, h := range writable {
+		ownAddress := h.addr == last.addr && (ofOurCluster(h) || !slices.ContainsFunc(s.hosts, ofOurCluster))
+		rebuilt := len(writable) == 1 && !slices.ContainsFunc(s.hosts, mayHoldOurData)
+		if ownAddress || rebuilt {
+			return h
+		}
+	}
+	return nil
+}
