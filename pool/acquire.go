@@ -51,19 +51,6 @@ func (h *handle) Acquire(ctx context.Context) (session.Lease, error) {
 	return nil, ctx.Err()
 }
 
-// TryAcquire returns a connection only if it can do so without queueing.
-func (h *handle) TryAcquire(ctx context.Context) session.Lease {
-	b := h.binding.Load()
-	if b.err != nil || b.gate.Err() != nil {
-		return nil
-	}
-	conn, err := b.borrow(ctx, b.route(), time.Now(), time.Time{})
-	if err != nil {
-		return nil // Acquire will report it
-	}
-	return lease{conn}
-}
-
 // awaitRoute waits until r is replaced.
 func (b *binding) awaitRoute(ctx context.Context, r *route) error {
 	if !b.current() {
@@ -74,8 +61,7 @@ func (b *binding) awaitRoute(ctx context.Context, r *route) error {
 	return b.group.router.Wait(ctx, r)
 }
 
-// borrow takes a place under the alias's cap, and then a connection. A zero
-// deadline keeps the caller out of the queues.
+// borrow takes a place under the alias's cap, and then a connection.
 func (b *binding) borrow(ctx context.Context, r *route, now, deadline time.Time) (*hostpool.Conn, error) {
 	if b.capped() {
 		if err := b.handle.cap.take(ctx, b, deadline); err != nil {

@@ -18,15 +18,14 @@ type aliasCap struct {
 }
 
 // take returns nil once the alias is below its cap. Like a host pool, it returns
-// hostpool.ErrReroute if the caller should choose again, or may not wait.
+// hostpool.ErrReroute if the caller should choose again.
 func (c *aliasCap) take(ctx context.Context, b *binding, deadline time.Time) error {
 	c.mu.Lock()
-	full := c.taken >= b.cfg.MaxConns
 	switch {
-	case !b.hasHost(), full && deadline.IsZero():
+	case !b.hasHost():
 		c.mu.Unlock()
 		return hostpool.ErrReroute
-	case !full:
+	case c.taken < b.cfg.MaxConns:
 		c.taken++
 		c.mu.Unlock()
 		return nil

@@ -3,6 +3,8 @@ package pool
 import (
 	"context"
 	"database/sql"
+
+	"github.com/standfast-db/standfast/internal/sqlview"
 )
 
 // These go to the alias's present *sql.DB, not to the embedded one, so that a
@@ -26,7 +28,7 @@ func (db *DB) QueryRowContext(ctx context.Context, query string, args ...any) *s
 
 // PrepareContext is [sql.DB.PrepareContext]. The statement works through failovers.
 func (db *DB) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
-	return db.live().PrepareContext(ctx, query)
+	return db.live().PrepareContext(sqlview.WithCheck(ctx), query)
 }
 
 // BeginTx is [sql.DB.BeginTx]. The transaction never moves to another connection.
@@ -51,7 +53,9 @@ func (db *DB) Query(query string, args ...any) (*sql.Rows, error) {
 func (db *DB) QueryRow(query string, args ...any) *sql.Row { return db.live().QueryRow(query, args...) }
 
 // Prepare is [sql.DB.Prepare].
-func (db *DB) Prepare(query string) (*sql.Stmt, error) { return db.live().Prepare(query) }
+func (db *DB) Prepare(query string) (*sql.Stmt, error) {
+	return db.PrepareContext(context.Background(), query)
+}
 
 // Begin is [sql.DB.Begin].
 func (db *DB) Begin() (*sql.Tx, error) { return db.live().Begin() }

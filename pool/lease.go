@@ -32,6 +32,10 @@ func (l lease) Release() {
 	}
 }
 
+func (l lease) Retire() { l.conn.Retire() }
+
+func (l lease) MarkPrivate() { l.conn.MarkPrivate() }
+
 // ReportTimeout has the hosts probed, because callers with short deadlines never
 // wait long enough for EFM to notice a stall.
 func (l lease) ReportTimeout() { l.binding().cluster().monitor.Refresh() }

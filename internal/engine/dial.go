@@ -96,7 +96,7 @@ func (l Link) Within(ctx context.Context, timeout time.Duration, step func(conte
 		return reason
 	}
 	stop := context.AfterFunc(outer, func() { _ = abort() })
-	err := step(inner)
+	err := recovering(inner, step)
 	if !stop() {
 		reason := abort()
 		if Refused(err) {
@@ -120,6 +120,17 @@ func (l Link) Within(ctx context.Context, timeout time.Duration, step func(conte
 		return unready{err}
 	}
 	return &Refusal{Err: err, Full: class == Full}
+}
+
+// recovering fails a step in which one of the user's callbacks panics. The step runs
+// on a goroutine of the pool, where a panic would end the process.
+func recovering(ctx context.Context, step func(context.Context) error) (err error) {
+	defer func() {
+		if value := recover(); value != nil {
+			err = &Refusal{Err: fmt.Errorf("a callback panicked: %v", value)}
+		}
+	}()
+	return step(ctx)
 }
 
 // Classify says what kind of error the connection's driver returned.

@@ -38,6 +38,11 @@ type Conn interface {
 
 	// InTx reports whether the server last said that a transaction is open.
 	InTx() bool
+	// TxCounts asks how often the session has committed and rolled back. It returns
+	// errors.ErrUnsupported where the server does not count that.
+	TxCounts(ctx context.Context) (TxCounts, error)
+	// Busy reports whether unread results keep the driver from sending a statement.
+	Busy() bool
 	// Broken reports whether the connection is closed or its transport has failed.
 	Broken() bool
 	// Reusable reports whether another caller may have the connection.
@@ -50,6 +55,10 @@ type Conn interface {
 	// Unlike the other methods it may be called while the connection is in use.
 	Abandon()
 }
+
+// TxCounts counts the statements of a session that end a transaction, those inside
+// procedures included.
+type TxCounts struct{ Commits, Rollbacks uint64 }
 
 // Class is a kind of error.
 type Class int
@@ -70,4 +79,6 @@ const (
 	Conflict
 	// TooLarge means that the server hung up on an oversized statement.
 	TooLarge
+	// Expired means that the server hung up on a transaction that was idle or open for too long.
+	Expired
 )

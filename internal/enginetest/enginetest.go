@@ -102,6 +102,8 @@ type Conn struct {
 	engine.Conn
 	// Tx is what the server last said about its transaction.
 	Tx bool
+	// Counts is what the server has counted, or nil if it does not count.
+	Counts *engine.TxCounts
 	// Silent connections answer no ping.
 	Silent bool
 	// Pings counts the pings.
@@ -138,6 +140,18 @@ func (*Conn) Probe(context.Context) (engine.Report, error) { return engine.Repor
 
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.Tx }
+
+// TxCounts implements engine.Conn.
+func (c *Conn) TxCounts(context.Context) (engine.TxCounts, error) {
+	if c.Counts == nil || c.Broken() {
+		return engine.TxCounts{}, errors.ErrUnsupported
+	}
+	c.Send()
+	return *c.Counts, nil
+}
+
+// Busy implements engine.Conn.
+func (*Conn) Busy() bool { return false }
 
 // Broken implements engine.Conn.
 func (c *Conn) Broken() bool { return c.transport.Err() != nil }

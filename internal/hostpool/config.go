@@ -49,7 +49,7 @@ type Monitor interface {
 // Borrower is whoever asks for a connection. Its methods may be called with the
 // pool's lock held, so they must not block.
 type Borrower interface {
-	// Name stands for the borrower in errors.
+	// Name stands for the borrower in errors. Borrowers of one name share session state.
 	Name() string
 	// CanUse reports whether the borrower may have a connection of this pool. When
 	// that turns false for anyone, the owner must call [Pool.Reroute].

@@ -35,6 +35,9 @@ type Conn struct {
 	pinging    atomic.Bool // for a caller who has sent nothing yet
 	acquiredBy atomic.Pointer[[]uintptr]
 
+	// owner is empty unless the connection is private. Only its holder changes it.
+	owner string
+
 	// Guarded by pool.mu, but its holder may read them.
 	holder   Borrower
 	lentAt   time.Time
@@ -60,6 +63,12 @@ func (c *Conn) Release() { c.pool.release(c) }
 
 // Retire has the connection closed when it is released.
 func (c *Conn) Retire() { c.retired.Store(true) }
+
+// MarkPrivate says that the holder has left state in the connection's session. From
+// now on it is lent only to borrowers of the same name.
+func (c *Conn) MarkPrivate() { c.owner = c.holder.Name() }
+
+func (c *Conn) mayServe(b Borrower) bool { return c.owner == "" || c.owner == b.Name() }
 
 // ReportLoss tells the topology monitor that the connection has broken.
 func (c *Conn) ReportLoss() hoststate.Recheck { return c.pool.reportFault(hoststate.ConnLost) }

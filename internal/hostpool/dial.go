@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
@@ -49,6 +50,7 @@ func (p *Pool) startDials() {
 		p.noteDrained()
 		return
 	}
+	p.makeRoom()
 	d, needed := &p.dials, p.queue.Len()
 	if p.routed {
 		needed = max(needed, p.limits.MinConns-p.open())
@@ -61,6 +63,19 @@ func (p *Pool) startDials() {
 		d.total++
 		ctx, generation, timeout := d.ctx, p.host.Generation, p.connectTimeout()
 		p.wg.Go(func() { p.dial(ctx, generation, timeout) })
+	}
+}
+
+// makeRoom closes idle connections for the waiters who have no slot to dial in.
+// While anyone waits, the idle ones are private to someone else.
+func (p *Pool) makeRoom() {
+	free := p.limits.MaxConns - len(p.conns)
+	if refusal, refused := errors.AsType[*engine.Refusal](p.dials.lastErr); refused && refusal.Full {
+		free = 0
+	}
+	for len(p.idle) > 0 && p.queue.Len() > max(free, 0)+p.closing {
+		p.discard(p.idle[0])
+		p.idle = slices.Delete(p.idle, 0, 1)
 	}
 }
 

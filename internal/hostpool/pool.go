@@ -13,6 +13,13 @@ import (
 	"github.com/standfast-db/standfast/internal/waitqueue"
 )
 
+// A private connection goes to a waiter of its owner ahead of up to maxPassed
+// others, until one of those has waited for passOverFor.
+const (
+	maxPassed   = 64
+	passOverFor = 100 * time.Millisecond
+)
+
 // Pool is the connection pool of one host. It is safe for concurrent use.
 type Pool struct {
 	cfg     Config
@@ -58,8 +65,7 @@ func (p *Pool) Addr() dsn.Addr { return p.cfg.Addr }
 func (p *Pool) Load() int { return int(p.inUse.Load() + p.waiting.Load()) }
 
 // Acquire lends b a working connection. It waits until ctx ends or the deadline
-// passes, and not at all if the deadline is zero. now is the present time, which
-// the caller has just read.
+// passes. now is the present time, which the caller has just read.
 //
 // The error is ErrReroute, a *ConnectError or a *TimeoutError.
 func (p *Pool) Acquire(ctx context.Context, b Borrower, now, deadline time.Time) (*Conn, error) {
@@ -91,18 +97,17 @@ func (p *Pool) takeOrQueue(b Borrower, now, deadline time.Time) (reply, *waiter)
 	if !b.CanUse(p) {
 		return reply{err: ErrReroute}, nil
 	}
-	for len(p.idle) > 0 {
-		c := p.idle[len(p.idle)-1]
-		p.idle = slices.Delete(p.idle, len(p.idle)-1, len(p.idle))
+	for i, c := range slices.Backward(p.idle) {
+		if !c.mayServe(b) {
+			continue
+		}
+		p.idle = slices.Delete(p.idle, i, i+1)
 		if now.Before(c.expires) {
 			c.idle.Store(false)
 			p.lend(c, b, now)
 			return reply{conn: c}, nil
 		}
 		p.discard(c)
-	}
-	if deadline.IsZero() {
-		return reply{err: ErrReroute}, nil
 	}
 	if p.open() == 0 && p.dials.refusesCallers(now) {
 		return reply{err: p.dials.callerErr}, nil
@@ -164,16 +169,39 @@ func (p *Pool) put(c *Conn, now time.Time) {
 		return
 	}
 	c.idleAt = now
-	for w := p.queue.Front(); w != nil; w = p.queue.Front() {
-		if w.Who.CanUse(p) {
-			p.lend(c, w.Who, now)
-			p.queue.Answer(w, reply{conn: c})
-			return
-		}
-		p.queue.Answer(w, reply{err: ErrReroute})
+	if w := p.nextWaiter(c, now); w != nil {
+		p.lend(c, w.Who, now)
+		p.queue.Answer(w, reply{conn: c})
+		return
 	}
 	c.idle.Store(true)
 	p.idle = append(p.idle, c)
+	if p.queue.Len() > 0 {
+		p.startDials()
+	}
+}
+
+// nextWaiter returns the waiter who is to have c, or nil. p.mu is held.
+func (p *Pool) nextWaiter(c *Conn, now time.Time) *waiter {
+	passed := 0
+	for w := p.queue.Front(); w != nil; {
+		next := w.Next()
+		switch {
+		case !w.Who.CanUse(p):
+			p.queue.Answer(w, reply{err: ErrReroute})
+		case c.mayServe(w.Who):
+			return w
+		default:
+			// Passing a waiter over spares a reconnect, but it must get its turn.
+			passed++
+			providedFor := passed <= p.dials.running+p.closing
+			if passed > maxPassed || !providedFor && now.Sub(w.Since) >= passOverFor {
+				return nil
+			}
+		}
+		w = next
+	}
+	return nil
 }
 
 // discard closes a connection that nobody holds. It keeps its slot until it is

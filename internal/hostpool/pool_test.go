@@ -1,6 +1,7 @@
 package hostpool_test
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync/atomic"
@@ -71,11 +72,51 @@ func TestWaitEndsWithItsContextAndLeavesTheQueue(t *testing.T) {
 	})
 }
 
-func TestZeroDeadlineNeitherQueuesNorDials(t *testing.T) {
+func TestPrivateConnectionGoesOnlyToItsOwner(t *testing.T) {
+	withPool(t, limits(2), func(t *testing.T, r *rig) {
+		c := r.take()
+		c.MarkPrivate()
+		c.Release()
+		other := r.ask(t.Context(), "Reports").conn
+		assert.NotSame(t, c, other)
+		assert.Same(t, c, r.take())
+
+		c.Release()
+		third := r.ask(t.Context(), "Reports")
+		require.False(t, third.waiting(), "an idle one makes room")
+		assert.NotSame(t, c, third.conn)
+		assert.Equal(t, 2, r.open())
+	})
+}
+
+func TestOwnerOfAPrivateConnectionStarvesNobody(t *testing.T) {
 	withPool(t, limits(1), func(t *testing.T, r *rig) {
-		_, err := r.Acquire(t.Context(), &borrower{}, time.Now(), time.Time{})
-		assert.ErrorIs(t, err, hostpool.ErrReroute)
+		c := r.take()
+		c.MarkPrivate()
+		other := r.ask(t.Context(), "Reports")
+		for other.waiting() {
+			own := r.ask(t.Context(), "Orders")
+			pass(10 * ms)
+			c.Release()
+			require.True(t, own.waiting() || own.conn == c)
+		}
+		assert.NoError(t, other.err)
+		assert.Equal(t, 100*ms, other.waited)
+	})
+}
+
+func TestIdlePrivateConnectionMakesRoomOnAFullServer(t *testing.T) {
+	withPool(t, limits(5), func(t *testing.T, r *rig) {
+		c := r.take()
+		c.MarkPrivate()
+		c.Release()
+		r.driver.SetLogin(0, errFull)
+		q := r.ask(t.Context(), "Reports")
 		assert.Zero(t, r.open())
+		r.driver.SetLogin(0, nil)
+		pass(reconnect)
+		require.False(t, q.waiting())
+		assert.NoError(t, q.err)
 	})
 }
 
@@ -296,21 +337,29 @@ func TestAcquireAndReleaseAllocateNothing(t *testing.T) {
 }
 
 // Whatever happens, the server sees at most MaxConns, no connection has two
-// holders, and every caller is served once the host is well.
+// holders or reaches another owner, and every caller is served once the host is well.
 func TestRandomUse(t *testing.T) {
 	seed.Fix(t)
 	rapid.Check(t, func(rt *rapid.T) {
 		maxConns := rapid.IntRange(1, 4).Draw(rt, "max_conns")
 		steps := rapid.SliceOfN(rapid.SampledFrom([]string{
-			"ask", "ask", "ask", "release", "release", "break", "restart", "slow", "refuse", "mend", "wait",
+			"ask", "ask", "ask as B", "set", "release", "release", "break", "restart", "slow", "refuse", "mend", "wait",
 		}), 0, 40).Draw(rt, "steps")
 		withPool(t, limits(maxConns), func(t *testing.T, r *rig) {
 			var pending []*request
 			var held []*hostpool.Conn
+			owners := map[*hostpool.Conn]string{}
 			step := func(action string) {
 				switch action {
 				case "ask":
 					pending = append(pending, r.ask(t.Context(), "A"))
+				case "ask as B":
+					pending = append(pending, r.ask(t.Context(), "B"))
+				case "set":
+					if len(held) > 0 {
+						held[0].MarkPrivate()
+						owners[held[0]] = held[0].Holder().Name()
+					}
 				case "break", "release":
 					if len(held) > 0 {
 						if action == "break" {
@@ -333,6 +382,7 @@ func TestRandomUse(t *testing.T) {
 				pending = slices.DeleteFunc(pending, func(q *request) bool {
 					if !q.waiting() && q.err == nil {
 						assert.False(t, slices.Contains(held, q.conn), "lent twice: %v", steps)
+						assert.Equal(t, q.name, cmp.Or(owners[q.conn], q.name), steps)
 						held = append(held, q.conn)
 					}
 					return !q.waiting()

@@ -12,6 +12,9 @@ import (
 
 // Classify implements engine.Driver.
 func (*Driver) Classify(err error) engine.Class {
+	if _, expired := errors.AsType[*idleTimeoutError](err); expired {
+		return engine.Expired
+	}
 	server, ok := errors.AsType[*gomysql.MySQLError](err)
 	if !ok {
 		return engine.Client

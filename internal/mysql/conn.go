@@ -6,6 +6,7 @@ import (
 	"errors"
 	"reflect"
 	"sync"
+	"time"
 
 	gomysql "github.com/go-sql-driver/mysql"
 
@@ -48,6 +49,10 @@ type Conn struct {
 	// sign of a raw BEGIN that costs no round trip.
 	status reflect.Value
 	server server
+	// idleSince is when the last call in a transaction ended, and idleFor how long
+	// before the present call that was.
+	idleSince time.Time
+	idleFor   time.Duration
 
 	cache           cache
 	multiStatements bool
@@ -101,6 +106,7 @@ func (c *Conn) checkReady(ctx context.Context) error {
 	case c.busy, !c.raw.IsValid():
 		return errBusy
 	}
+	c.endIdle()
 	return nil
 }
 
@@ -112,6 +118,7 @@ func (c *Conn) run(ctx context.Context, call func() error) error {
 		return err
 	}
 	defer c.unwatch(c.watch(ctx))
+	defer c.startIdle()
 	return c.handleError(ctx, call())
 }
 
@@ -121,9 +128,9 @@ func (c *Conn) handleError(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
 	}
-	err = c.checkGaleraDeadlock(withoutBadConn(err))
+	err = c.checkIdleTimeout(c.checkGaleraDeadlock(withoutBadConn(err)))
 	switch class := c.driver.Classify(err); {
-	case class == engine.Lost, class == engine.TooLarge, errors.Is(err, gomysql.ErrInvalidConn),
+	case class == engine.Lost, class == engine.TooLarge, class == engine.Expired, errors.Is(err, gomysql.ErrInvalidConn),
 		errors.Is(err, gomysql.ErrPktSync), errors.Is(err, gomysql.ErrMalformPkt):
 		c.transport.Abort(err)
 	case class != engine.Client:
@@ -193,8 +200,15 @@ func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.status.Uint()&statusInTx != 0 }
 
+// Busy implements engine.Conn.
+func (c *Conn) Busy() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.busy
+}
+
 // Broken implements engine.Conn.
-func (c *Conn) Broken() bool { return c.transport.Err() != nil }
+func (c *Conn) Broken() bool { return c.transport.Err() != nil || c.transport.Closed() }
 
 // Reusable implements engine.Conn. With autocommit off, the next caller's
 // writes would never be committed.

@@ -1,13 +1,16 @@
 package mysql
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/gtid"
@@ -32,11 +35,14 @@ type server struct {
 	mariaDB bool
 	// gtidColumns extends roleQuery. It is empty where there are no GTIDs to compare.
 	gtidColumns string
+	// idleTxTimeout is the shortest idle time after which it may end a transaction, or zero.
+	idleTxTimeout time.Duration
 }
 
 // readServer asks by SHOW, for which a variable that the server lacks is no error.
 func (c *Conn) readServer(ctx context.Context) (server, error) {
-	found, err := c.queryTable(ctx, `SHOW VARIABLES WHERE Variable_name IN ('wsrep_on', 'log_bin', 'gtid_mode', 'gtid_domain_id')`)
+	found, err := c.queryTable(ctx, `SHOW VARIABLES WHERE Variable_name IN ('wsrep_on', 'log_bin', 'gtid_mode', 'gtid_domain_id',
+		'wait_timeout', 'idle_transaction_timeout', 'idle_write_transaction_timeout', 'idle_readonly_transaction_timeout')`)
 	variable := found.byName
 	s := server{galera: variable("wsrep_on") == "ON", mariaDB: variable("gtid_domain_id") != ""}
 	switch {
@@ -45,6 +51,12 @@ func (c *Conn) readServer(ctx context.Context) (server, error) {
 		s.gtidColumns = mariaDBColumns
 	case variable("gtid_mode") == "ON":
 		s.gtidColumns = mySQLColumns
+	}
+	for i := range found.rows {
+		seconds, _ := strconv.Atoi(found.value(i, "Value"))
+		if limit := time.Duration(seconds) * time.Second; limit > 0 && strings.HasSuffix(found.value(i, "Variable_name"), "_timeout") {
+			s.idleTxTimeout = min(limit, cmp.Or(s.idleTxTimeout, limit))
+		}
 	}
 	return s, err
 }

@@ -20,10 +20,11 @@ type rawRows interface {
 // rows keeps the query's context watched, and its statement open, until Close.
 type rows struct {
 	rawRows
-	conn *Conn
-	ctx  context.Context
-	stop func() bool
-	stmt rawStmt
+	conn   *Conn
+	ctx    context.Context
+	stop   func() bool
+	stmt   rawStmt
+	failed bool // an error has been reported
 
 	holdsConn bool // there is a result to read, so these rows made the connection busy
 }
@@ -54,13 +55,18 @@ func (r *rows) check(err error) error {
 	if err == nil || errors.Is(err, io.EOF) {
 		return err
 	}
+	r.failed = true
 	return r.conn.handleError(r.ctx, err)
 }
 
 func (r *rows) Close() error {
 	r.conn.mu.Lock()
 	defer r.conn.mu.Unlock()
-	return r.finish(r.rawRows.Close())
+	err := r.rawRows.Close()
+	if r.failed && r.conn.Broken() {
+		err = nil // it says only that the first error has closed the connection
+	}
+	return r.finish(err)
 }
 
 func (r *rows) finish(err error) error {
@@ -68,6 +74,7 @@ func (r *rows) finish(err error) error {
 		r.stmt.Close()
 	}
 	err = r.conn.handleError(r.ctx, err)
+	r.conn.startIdle()
 	r.conn.unwatch(r.stop)
 	r.conn.busy = r.conn.busy && !r.holdsConn
 	r.stmt, r.stop, r.holdsConn = nil, nil, false

@@ -42,6 +42,9 @@ func applyTLS(cfg *gomysql.Config, options url.Values) error {
 		}
 		config.Certificates = []tls.Certificate{pair}
 	}
+	if options.Get("sslrootcert") == "system" {
+		mode = "verify-full" // as in pgx: anyone can get a certificate from a public CA
+	}
 	switch mode {
 	case "disable":
 		return nil

@@ -3,14 +3,13 @@ package pgxview
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
-	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
 var errRowsOpen = errors.New("standfast: the connection is busy: close the open rows or batch first")
@@ -38,7 +37,7 @@ func SendBatch(ctx context.Context, s *session.Session, batch *pgx.Batch, owner 
 			return refused
 		}
 	}
-	b := &batchResults{session: s, owner: owner, ctx: ctx, call: session.Call{Kind: session.Stream}}
+	b := &batchResults{session: s, owner: owner, ctx: ctx, call: session.Call{Kind: session.Stream, SQL: batchText(batch)}}
 	err := s.Do(ctx, &b.call, func(c engine.Conn) error {
 		b.BatchResults = Native(c).SendBatch(ctx, batch)
 		return nil
@@ -49,17 +48,26 @@ func SendBatch(ctx context.Context, s *session.Session, batch *pgx.Batch, owner 
 		}
 		return pgx.FailedBatchResults(batch, err)
 	}
-	for _, q := range batch.QueuedQueries {
-		if sqltext.VerbOf(dsn.Postgres, q.SQL) == sqltext.Commit {
-			b.call.SQL = q.SQL
-		}
-	}
 	if tx := b.BatchResults.Tx(); tx != nil {
 		b.tx = &transaction{Tx: tx, session: s, owner: owner}
 		s.BegunBy(ctx, &b.call)
 	}
 	s.StartReading(b)
 	return b
+}
+
+// batchText joins the statements of a batch. A line break ends a comment.
+func batchText(batch *pgx.Batch) string {
+	var text strings.Builder
+	previous := ""
+	for _, q := range batch.QueuedQueries {
+		if q.SQL != previous {
+			text.WriteString(q.SQL)
+			text.WriteString("\n;")
+		}
+		previous = q.SQL
+	}
+	return text.String()
 }
 
 func (b *batchResults) Tx() pgx.Tx {

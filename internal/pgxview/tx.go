@@ -22,7 +22,7 @@ type transaction struct {
 // Begin starts a transaction. An Owned session ends with it, or now if it fails.
 func Begin(ctx context.Context, s *session.Session, opts pgx.TxOptions, owner Ownership) (pgx.Tx, error) {
 	t := &transaction{session: s, owner: owner}
-	err := s.Begin(ctx, opts.AccessMode == pgx.ReadOnly, func(c engine.Conn) (err error) {
+	err := s.Begin(ctx, session.TxOptions{ReadOnly: opts.AccessMode == pgx.ReadOnly}, func(c engine.Conn) (err error) {
 		t.Tx, err = Native(c).BeginTx(ctx, opts)
 		return err
 	})
@@ -83,7 +83,7 @@ func (t *transaction) Rollback(ctx context.Context) error {
 	defer t.close()
 	rollback := func() error { return t.Tx.Rollback(ctx) }
 	if t.parent != nil {
-		return t.session.Do(ctx, &session.Call{}, func(engine.Conn) error { return rollback() })
+		return t.session.Do(ctx, &session.Call{Kind: session.Cleanup}, func(engine.Conn) error { return rollback() })
 	}
 	return t.session.Rollback(ctx, rollback)
 }
@@ -93,6 +93,11 @@ func (t *transaction) close() {
 	if t.owner == Owned {
 		t.session.End()
 	}
+}
+
+func (t *transaction) Conn() *pgx.Conn {
+	t.live().MarkPrivate()
+	return t.Tx.Conn()
 }
 
 func (t *transaction) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {

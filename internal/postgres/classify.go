@@ -24,6 +24,13 @@ func (*Driver) Classify(err error) engine.Class {
 		return engine.Full
 	case "40001", "40P01":
 		return engine.Conflict
+	case "0A000":
+		// DDL has changed the result of a cached statement, which pgx now prepares anew.
+		if server.Routine == "RevalidateCachedQuery" {
+			return engine.Conflict
+		}
+	case "25P03", "25P04":
+		return engine.Expired
 	case "08P01":
 		return poolerClass(server.Message)
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
@@ -93,11 +94,19 @@ func (c *Conn) unmaskBadConn(ctx context.Context, err error) error {
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.pgx.PgConn().TxStatus() != 'I' }
 
+// TxCounts implements engine.Conn. No procedure can end a transaction block here.
+func (*Conn) TxCounts(context.Context) (engine.TxCounts, error) {
+	return engine.TxCounts{}, errors.ErrUnsupported
+}
+
+// Busy implements engine.Conn.
+func (c *Conn) Busy() bool { return c.pgx.PgConn().IsBusy() }
+
 // Broken implements engine.Conn.
 func (c *Conn) Broken() bool { return c.pgx.IsClosed() || c.transport.Err() != nil }
 
 // Reusable implements engine.Conn.
-func (c *Conn) Reusable() bool { return !c.Broken() && !c.InTx() && !c.pgx.PgConn().IsBusy() }
+func (c *Conn) Reusable() bool { return !c.Broken() && !c.InTx() && !c.Busy() }
 
 // Close implements engine.Conn.
 func (c *Conn) Close() <-chan struct{} {

@@ -17,7 +17,7 @@ import (
 const (
 	// A role's default isolation may be serializable, under which a standby refuses
 	// every query. Statements sent together share a transaction, which this sets up.
-	readCommitted = `set transaction isolation level read committed; `
+	fixedIsolation = `set transaction isolation level repeatable read; `
 
 	isWriter = `not pg_catalog.pg_is_in_recovery() and pg_catalog.current_setting('transaction_read_only') = 'off'`
 	bootID   = `extract(epoch from pg_catalog.pg_postmaster_start_time())`
@@ -117,7 +117,7 @@ func unsupported(err error) bool {
 // rows runs query in the simple protocol, which passes any pooler, and returns
 // its result as text. NULL is the empty string.
 func (c *Conn) rows(ctx context.Context, query string, columns int) ([][]string, error) {
-	results, err := c.pgx.PgConn().Exec(ctx, readCommitted+query).ReadAll()
+	results, err := c.pgx.PgConn().Exec(ctx, fixedIsolation+query).ReadAll()
 	if err != nil {
 		return nil, err
 	}

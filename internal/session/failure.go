@@ -28,89 +28,107 @@ func (s *Session) lost(ctx context.Context, err error) bool {
 
 // failed returns the error that the caller gets for the driver's.
 func (s *Session) failed(ctx context.Context, c *Call, err error) error {
-	sent := s.sent(c)
-	committing := sent && c.inTx && (c.Kind == commit || s.verb(c.SQL) == sqltext.Commit)
-	class := s.link.Classify(err)
-	writeRefused := class == engine.ReadOnly && !s.readOnly
+	ctx, release := s.waitContext(ctx, c)
+	defer release()
+	if ended := ctx.Err(); ended != nil && errors.Is(s.link.Transport.Err(), ended) && !errors.Is(err, ended) {
+		err = ended // the driver saw only the socket that watchTx closed
+	}
+	sent, class := s.sent(c), s.link.Classify(err)
+	if c.Kind == commit && sent && s.link.Broken() {
+		s.tx.on(commitSent)
+	}
+	writeRefused := class == engine.ReadOnly && !s.tx.opts.ReadOnly
 	switch {
 	case s.lost(ctx, err):
 		untouched := !sent && !c.consumed
-		return s.reportLoss(ctx, c, loss{cause: s.link.Transport.Explain(err), noEffect: untouched || c.Kind == Harmless, commit: committing})
+		return s.reportLoss(ctx, c, s.link.Transport.Explain(err), untouched || c.Kind == Harmless)
 	case writeRefused && s.lease.Demoted(ctx):
-		return s.reportLoss(ctx, c, loss{cause: err, noEffect: c.Kind == Harmless || c.Kind != Stream && s.indivisible(c)})
+		s.verify(ctx)
+		indivisible := c.Kind == Statement && sqltext.Indivisible(s.source.Engine(), c.SQL)
+		return s.reportLoss(ctx, c, err, indivisible || c.Kind == Harmless)
 	case s.link.Broken():
-		if errors.Is(err, context.DeadlineExceeded) {
-			s.lease.ReportTimeout()
-		}
-		l := s.giveUp(c, errInterrupted)
-		if committing {
-			l.cause, l.commit, s.unreported = err, true, nil
-			return l.err()
-		}
-	case writeRefused && ctx.Err() != nil:
-		return fmt.Errorf("%w (%w)", err, ctx.Err()) // it ended before the probes could tell
-	case s.serverEndedTx(c) && (class == engine.Conflict || s.indivisible(c)):
-		// MySQL has rolled back, and would commit each further statement by itself.
-		s.txErr = err
+		return s.interrupted(c, err)
 	}
-	if SafeToRetry(err) { // from another call, inside a callback
+
+	if sent && c.Kind != commit {
+		s.tx.last.err = err
+		if class == engine.Conflict {
+			s.verify(ctx) // RunTx must know whether it can run again
+		}
+		s.followServer(ctx)
+	}
+	if writeRefused && ctx.Err() != nil {
+		return fmt.Errorf("%w (%w)", err, ctx.Err()) // it ended before the probes could tell
+	}
+	return ownError(err)
+}
+
+// ownError keeps a call from claiming the verdict of another, made inside a callback.
+func ownError(err error) error {
+	if SafeToRetry(err) {
 		return &callerr.Marked{Err: err}
 	}
 	return err
 }
 
-func (s *Session) indivisible(c *Call) bool { return sqltext.Indivisible(s.source.Engine(), c.SQL) }
-
-// serverEndedTx reports whether c ended a transaction that the caller still holds.
-func (s *Session) serverEndedTx(c *Call) bool {
-	return s.inTx && c.Kind != commit && c.serverInTx && !s.link.InTx()
+// interrupted is failed for a connection that was closed because of the call itself,
+// as when its context ends.
+func (s *Session) interrupted(c *Call, err error) error {
+	if errors.Is(err, context.DeadlineExceeded) {
+		s.lease.ReportTimeout()
+	}
+	committing := s.sent(c) && (c.Kind == commit || c.effect.MayCommit)
+	l := s.giveUp(c, errInterrupted)
+	if !committing {
+		return ownError(err)
+	}
+	l.cause, s.unreported = err, nil
+	return l.err()
 }
 
-// giveUp gives up the session's connection. A transaction keeps its slot until
-// it is ended, because the driver's Tx still points at it.
+// giveUp gives up the session's connection, and with it any transaction. One from
+// Begin keeps its slot until it is ended, because the driver's Tx still points at it.
 func (s *Session) giveUp(c *Call, cause error) loss {
-	l := loss{cause: cause, inTx: c.inTx}
+	t := &s.tx
+	t.on(aborted)
+	l := loss{cause: cause, inTx: t.state != txNone, commit: t.state == txInDoubt}
 	l.alias, l.host = s.lease.Origin()
 	s.unreported = new(l)
 	err := l.err()
-	endsRawTx := !s.inTx && (s.verb(c.SQL) == sqltext.Commit || s.verb(c.SQL) == sqltext.Rollback)
-	if c.inTx && !endsRawTx {
-		s.txErr = err
+	switch {
+	case c.effect.Ends && !t.managed():
+		s.tx = transaction{}
+	case l.inTx:
+		t.err = err
 	}
-	if !s.inTx {
+	if !t.managed() {
 		s.release(err)
 	}
 	return l
 }
 
 // reportLoss waits for a suitable host, and then tells the caller what was lost.
-// Of l, the caller sets cause, noEffect and commit.
-func (s *Session) reportLoss(ctx context.Context, c *Call, l loss) error {
-	if errors.Is(l.cause, context.Canceled) && ctx.Err() == nil {
-		l.cause = errInterrupted
+func (s *Session) reportLoss(ctx context.Context, c *Call, cause error, noEffect bool) error {
+	if errors.Is(cause, context.Canceled) && ctx.Err() == nil {
+		cause = errInterrupted
 	}
-	s.link.Transport.Abort(l.cause)
+	s.link.Transport.Abort(cause)
+	expired := s.link.Classify(cause) == engine.Expired
 	awaitHost := s.lease.ReportLoss()
-	given := s.giveUp(c, l.cause)
-	l.alias, l.host, l.inTx = given.alias, given.host, given.inTx
-	if awaitHost == nil && !l.commit {
-		return &callerr.Marked{Err: l.cause, NoEffect: l.noEffect && !l.inTx, Transient: true}
-	}
-	if c.Kind == rollback && s.beginCtx != nil {
-		// A deferred Rollback(context.Background()) must not outlast its request.
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithCancel(ctx)
-		defer cancel()
-		defer context.AfterFunc(s.beginCtx, cancel)()
-	}
-	if awaitHost != nil {
+	l := s.giveUp(c, cause)
+	l.noEffect = noEffect
+	switch {
+	case awaitHost != nil:
 		l.noHost = awaitHost(ctx)
+	case !l.commit:
+		return &callerr.Marked{Err: cause, NoEffect: noEffect && !l.inTx, Transient: true}
 	}
 	if l.noHost == nil || l.commit {
 		s.unreported = nil
 	}
-	if l.noHost == nil && !l.commit && s.outcome != nil {
-		s.outcome.lost.Store(true)
+	// A transaction that was too slow for the server would be so again.
+	if outcome := s.tx.outcome; outcome != nil && l.noHost == nil && !expired {
+		outcome.lost.Store(true)
 	}
 	return l.err()
 }
@@ -119,8 +137,8 @@ func (s *Session) reportLoss(ctx context.Context, c *Call, l loss) error {
 // results of c were read. Another call of the session may have met the loss first.
 func (s *Session) ReadFailed(ctx context.Context, c *Call, err error) error {
 	switch {
-	case s.txErr != nil:
-		return s.txErr
+	case s.tx.state.failed():
+		return s.tx.err
 	case s.lease == nil:
 		return err
 	}

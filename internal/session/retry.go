@@ -19,8 +19,10 @@ const maxAttempts = 20
 // asked, and not the function's error, because that may be about another
 // transaction, or may no longer wrap its cause.
 type txOutcome struct {
-	lost       atomic.Bool // before its commit
-	endedEarly atomic.Bool // by a statement, so the function's writes may stand
+	nothingCommitted atomic.Bool
+	lost             atomic.Bool // and a host is available again
+	// panicked is the value of a panic that RunTx is to raise again.
+	panicked atomic.Pointer[any]
 }
 
 // outcomeKey carries a *txOutcome to Begin, through database/sql.
@@ -62,13 +64,35 @@ func runOnce[T any](ctx context.Context, source Source, funcs TxFuncs[T], fn fun
 	if err != nil {
 		return errors.Is(err, failover.ErrReconnected), err
 	}
-	defer func() { _ = funcs.Rollback(tx) }() // its error would hide fn's
-	if err = fn(tx); err == nil {
-		err = funcs.Commit(tx)
+	func() {
+		defer func() { _ = funcs.Rollback(tx) }() // its error would hide fn's
+		if err = fn(tx); err == nil {
+			err = funcs.Commit(tx)
+		}
+	}()
+	if value := outcome.panicked.Load(); value != nil {
+		panic(*value)
 	}
-	if err == nil || outcome.endedEarly.Load() {
-		return false, err
+	if err == nil {
+		return false, nil
 	}
 	conflict := source.Classify(err) == engine.Conflict && !errors.Is(err, failover.ErrTxUnknown)
+	if !outcome.nothingCommitted.Load() {
+		if conflict {
+			err = fmt.Errorf("standfast: the transaction is not run again, as a part of it may have committed: %w", err)
+		}
+		return false, err
+	}
 	return conflict || outcome.lost.Load(), err
+}
+
+// HoldPanic, when deferred in a transaction of RunTx, turns a panic into *err, and
+// leaves it to RunTx to raise once it has rolled back. Elsewhere it does nothing.
+func (s *Session) HoldPanic(err *error) {
+	if outcome := s.tx.outcome; outcome != nil {
+		if value := recover(); value != nil {
+			outcome.panicked.CompareAndSwap(nil, new(value))
+			*err = s.tx.err
+		}
+	}
 }

@@ -35,7 +35,7 @@ type source struct {
 	demoted     bool  // the answer to Demoted
 	noHost      error // how the wait after a loss ends
 
-	acquired, held, losses, timeouts int
+	acquired, held, losses, timeouts, retired, private int
 }
 
 func (s *source) Engine() dsn.Engine { return s.engine }
@@ -59,6 +59,8 @@ func (l *lease) Link() *engine.Link           { return &l.link }
 func (*lease) Origin() (string, dsn.Addr)     { return "Orders", dsn.Addr{Host: "db1", Port: 5432} }
 func (l *lease) Release()                     { l.held-- }
 func (l *lease) ReportTimeout()               { l.timeouts++ }
+func (l *lease) Retire()                      { l.retired++ }
+func (l *lease) MarkPrivate()                 { l.private++ }
 func (*lease) ReportBroken()                  {}
 func (l *lease) Demoted(context.Context) bool { return l.demoted }
 
@@ -121,7 +123,7 @@ func (r *rig) exec(sql string, replies ...reply) error {
 	return r.Do(r.ctx, &session.Call{SQL: sql}, r.driver(replies...))
 }
 
-func (r *rig) begin() error { return r.Begin(r.ctx, false, r.driver(opens(ok))) }
+func (r *rig) begin() error { return r.Begin(r.ctx, session.TxOptions{}, r.driver(opens(ok))) }
 
 // end is the driver's Commit or Rollback, which sends nothing on a broken connection.
 func (r *rig) end(how reply) func() error {
@@ -139,7 +141,9 @@ func (r *rig) rollback() error        { return r.Rollback(r.ctx, r.end(ends(ok))
 // inTx is InTx, with fn given the number of its run.
 func (r *rig) inTx(commit reply, fn func(run int) error) (runs int, err error) {
 	err = session.RunTx(r.ctx, r.source, session.TxFuncs[*rig]{
-		Begin:  func(ctx context.Context) (*rig, error) { return r, r.Begin(ctx, false, r.driver(opens(ok))) },
+		Begin: func(ctx context.Context) (*rig, error) {
+			return r, r.Begin(ctx, session.TxOptions{}, r.driver(opens(ok)))
+		},
 		Commit: func(*rig) error { return r.commit(commit) },
 		Rollback: func(*rig) error {
 			defer r.End()

@@ -5,6 +5,7 @@ import (
 	"net"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
 // Session is one caller's hold on a connection, for one call or for many. One
@@ -21,13 +22,7 @@ type Session struct {
 	// reading is the rows or the batch being read.
 	reading Results
 
-	inTx     bool // between Begin and its Commit or Rollback
-	readOnly bool
-	beginCtx context.Context
-	// txErr is the error of every call until the transaction is ended.
-	txErr error
-	// outcome, if set, tells RunTx what became of its transaction.
-	outcome *txOutcome
+	tx transaction
 }
 
 // Results are rows or a batch, which keep the connection busy while they are read.
@@ -46,10 +41,13 @@ const (
 	// Stream is a statement that uses up its input or runs callbacks, and so
 	// cannot be started twice even if nothing was sent.
 	Stream
+	// Raw is a Stream in which the caller uses the driver's connection directly.
+	Raw
 	// Harmless is a ping, a prepare or a begin.
 	Harmless
+	// Cleanup is the rollback of a transaction or to a savepoint.
+	Cleanup
 	commit
-	rollback
 )
 
 // Call is what must be known of a call, should it fail.
@@ -57,11 +55,9 @@ type Call struct {
 	Kind Kind
 	SQL  string
 
-	sentBefore uint64 // the transport's count of bytes
-	inTx       bool
-	// serverInTx is what the server said before the call. On MySQL a statement can
-	// end a transaction that the caller still holds.
-	serverInTx bool
+	sentBefore uint64         // the transport's count of bytes
+	serverInTx bool           // the server's flag before the call
+	effect     sqltext.Effect // looked up only in a transaction
 	// consumed is true once a Stream may have been read.
 	consumed bool
 }
@@ -70,7 +66,7 @@ type Call struct {
 func New(source Source) Session { return Session{source: source} }
 
 // Closed returns a session whose every call fails with err.
-func Closed(err error) Session { return Session{inTx: true, txErr: err} }
+func Closed(err error) Session { return Session{tx: transaction{state: txRolledBack, err: err}} }
 
 // Attach gives a session without a connection one that the caller has acquired.
 func (s *Session) Attach(lease Lease) { s.lease, s.link = lease, lease.Link() }
@@ -83,6 +79,14 @@ func (s *Session) Conn() engine.Conn {
 	return s.link.Conn
 }
 
+// MarkPrivate says that the caller has been given the driver's connection, and may
+// leave state in it that the session does not see.
+func (s *Session) MarkPrivate() {
+	if s.lease != nil {
+		s.lease.MarkPrivate()
+	}
+}
+
 // Do makes a call. It makes it again, on another connection, only if no byte of
 // it was sent and nothing ties the caller to the first.
 func (s *Session) Do(ctx context.Context, c *Call, run func(engine.Conn) error) error {
@@ -90,12 +94,12 @@ func (s *Session) Do(ctx context.Context, c *Call, run func(engine.Conn) error) 
 		if err := s.prepare(ctx, c); err != nil {
 			return err
 		}
-		err := s.attempt(c, run)
+		err := s.attempt(ctx, c, run)
 		if err == nil {
 			s.pinned = s.pinned || c.Kind != Harmless
 			return nil
 		}
-		tied := s.pinned || c.inTx || c.consumed
+		tied := s.pinned || s.tx.state != txNone || c.consumed
 		if tied || s.sent(c) || !s.lost(ctx, err) {
 			s.pinned = true
 			return s.failed(ctx, c, err)
@@ -106,20 +110,22 @@ func (s *Session) Do(ctx context.Context, c *Call, run func(engine.Conn) error) 
 }
 
 // attempt makes a call on the connection that the session holds.
-func (s *Session) attempt(c *Call, run func(engine.Conn) error) error {
+func (s *Session) attempt(ctx context.Context, c *Call, run func(engine.Conn) error) error {
 	link := s.link
 	c.sentBefore, c.serverInTx = link.Transport.Sent(), link.InTx()
-	c.inTx = s.inTx || c.serverInTx
-	if s.outcome != nil && !c.serverInTx {
-		s.outcome.endedEarly.Store(true)
-	}
 	if link.Broken() {
 		err := link.Transport.Explain(net.ErrClosed)
 		link.Transport.Abort(err)
 		return err
 	}
-	c.consumed = c.Kind == Stream
-	return s.Protect(c, run)
+	s.watchTx(ctx)
+	if c.Kind == Raw || sqltext.SetsSessionState(s.source.Engine(), c.SQL) {
+		s.lease.MarkPrivate()
+	}
+	c.consumed = c.Kind == Stream || c.Kind == Raw
+	err := s.Protect(c, run)
+	s.afterSend(c)
+	return err
 }
 
 // sent reports whether any byte of the call has left.
@@ -133,6 +139,7 @@ func (s *Session) Protect(c *Call, run func(engine.Conn) error) error {
 		if !returned {
 			s.link.Transport.Abort(ErrPanicked)
 			s.pinned = true
+			s.afterSend(c)
 			s.giveUp(c, ErrPanicked)
 		}
 	}()
@@ -143,7 +150,7 @@ func (s *Session) Protect(c *Call, run func(engine.Conn) error) error {
 
 // prepare gives the session a connection on which the call may go out.
 func (s *Session) prepare(ctx context.Context, c *Call) error {
-	if err := s.checkTx(c); err != nil {
+	if err := s.beforeSend(ctx, c); err != nil {
 		return err
 	}
 	if s.lease != nil {
@@ -175,7 +182,7 @@ func (s *Session) Pin(ctx context.Context) error {
 // Reconnect takes a new connection if the last one was lost and the caller has
 // been told so.
 func (s *Session) Reconnect(ctx context.Context) {
-	if s.lease == nil && s.unreported == nil && s.txErr == nil {
+	if s.lease == nil && s.unreported == nil && s.tx.state == txNone {
 		_ = s.acquire(ctx) // the next call tries again
 	}
 }
@@ -212,9 +219,18 @@ func (s *Session) release(reason error) {
 
 // End gives the connection back, and makes the session as new.
 func (s *Session) End() {
+	s.unwatchTx()
 	if s.reading != nil && s.lease != nil {
 		s.link.Transport.Cut(ErrReleased) // reading the rest of the rows could block
 	}
 	s.release(ErrReleased)
 	*s = Session{source: s.source}
+}
+
+// Discard is End for a connection that must not be used again.
+func (s *Session) Discard() {
+	if s.lease != nil {
+		s.lease.Retire()
+	}
+	s.End()
 }

@@ -150,3 +150,21 @@ func TestEndCutsOffUnreadResults(t *testing.T) {
 		assert.True(t, r.Open()[0].Broken())
 	})
 }
+
+func TestOnlyACallThatMaySetStateMakesTheConnectionPrivate(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		require.NoError(t, r.exec(insert, ok))
+		assert.Zero(t, r.private)
+		require.NoError(t, r.exec("set foreign_key_checks = 0", ok))
+		require.NoError(t, r.Do(r.ctx, &session.Call{Kind: session.Raw}, r.driver(ok)))
+		assert.Equal(t, 2, r.private)
+	})
+}
+
+func TestDiscardRetiresTheConnection(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		require.NoError(t, r.Pin(r.ctx))
+		r.Discard()
+		assert.Equal(t, []int{1, 0}, []int{r.retired, r.held})
+	})
+}

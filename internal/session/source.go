@@ -24,6 +24,10 @@ type Lease interface {
 	// Origin names the alias and the host, for errors.
 	Origin() (alias string, host dsn.Addr)
 	Release()
+	// Retire has the connection closed when it is released.
+	Retire()
+	// MarkPrivate keeps the connection from other aliases, as it holds session state.
+	MarkPrivate()
 
 	// ReportTimeout says that a call's deadline passed while it waited on the host.
 	ReportTimeout()

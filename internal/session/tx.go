@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -10,40 +11,51 @@ import (
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
+// TxOptions are what the session must know of a transaction.
+type TxOptions struct {
+	ReadOnly bool
+	// EndsWithContext says that the context of Begin bounds the whole transaction,
+	// as in database/sql. In pgx it bounds the begin alone.
+	EndsWithContext bool
+}
+
 // InTx reports whether the session is between Begin and its Commit or Rollback.
-func (s *Session) InTx() bool { return s.inTx }
+func (s *Session) InTx() bool { return s.tx.managed() }
 
 // CheckBegin refuses a transaction within a transaction, whose end would leave
 // the outer one pointing at a connection that it no longer holds.
 func (s *Session) CheckBegin() error {
-	if s.inTx && s.txErr == nil {
+	if s.tx.managed() && !s.tx.state.failed() {
 		return errNestedBegin
 	}
 	return nil
 }
 
 // Begin starts a transaction. run calls the driver.
-func (s *Session) Begin(ctx context.Context, readOnly bool, run func(engine.Conn) error) error {
+func (s *Session) Begin(ctx context.Context, opts TxOptions, run func(engine.Conn) error) error {
 	if err := s.CheckBegin(); err != nil {
 		return err
 	}
 	if err := s.Do(ctx, &Call{Kind: Harmless, SQL: "begin"}, run); err != nil {
 		return err
 	}
-	s.startTx(ctx)
-	s.readOnly = readOnly
+	s.startTx(ctx, opts)
+	s.tx.last.inTx = true
 	return nil
 }
 
-// BegunBy notes that c, a pgx batch, has begun a transaction.
+// BegunBy notes that c, a pgx batch that has been sent, begins a transaction.
 func (s *Session) BegunBy(ctx context.Context, c *Call) {
-	c.inTx = true
-	s.startTx(ctx)
+	s.startTx(ctx, TxOptions{})
+	c.effect = sqltext.EffectOf(s.source.Engine(), c.SQL)
+	s.afterSend(c)
 }
 
-func (s *Session) startTx(ctx context.Context) {
-	s.inTx, s.pinned, s.readOnly, s.beginCtx = true, true, false, ctx
-	s.outcome, _ = ctx.Value(outcomeKey{}).(*txOutcome)
+func (s *Session) startTx(ctx context.Context, opts TxOptions) {
+	outcome, _ := ctx.Value(outcomeKey{}).(*txOutcome)
+	opts.EndsWithContext = opts.EndsWithContext || outcome != nil
+	s.tx, s.pinned = transaction{ctx: ctx, opts: opts, outcome: outcome}, true
+	s.tx.on(begun)
 }
 
 // EndIfOver ends the transaction if the server has none open, and reports
@@ -60,70 +72,84 @@ func (s *Session) EndIfOver() bool {
 // Commit ends the transaction. The functions call the driver.
 func (s *Session) Commit(ctx context.Context, doCommit, doRollback func() error) error {
 	c := Call{Kind: commit}
-	if ctx.Err() != nil || s.reading != nil {
-		c.Kind = rollback // the driver will hang up, and send no commit
+	if ctx.Err() != nil || s.link.Busy() {
+		c.Kind = Cleanup // the driver will refuse to commit, and send at most a goodbye
 	}
 	err := s.Do(ctx, &c, func(engine.Conn) error { return doCommit() })
 	s.endTx(doRollback)
 	return err
 }
 
-// Rollback ends the transaction. One that is lost has been rolled back already.
+// Rollback ends the transaction. One that has failed has been rolled back already.
 func (s *Session) Rollback(ctx context.Context, doRollback func() error) (err error) {
-	switch {
-	case s.txErr != nil:
+	switch s.followServer(ctx); {
+	case s.tx.state.failed():
 	case s.link.Broken():
-		s.giveUp(&Call{inTx: true}, s.link.Transport.Explain(net.ErrClosed))
+		s.giveUp(&Call{}, s.link.Transport.Explain(net.ErrClosed))
 	default:
-		err = s.Do(ctx, &Call{Kind: rollback}, func(engine.Conn) error { return doRollback() })
+		err = s.Do(ctx, &Call{Kind: Cleanup}, func(engine.Conn) error { return doRollback() })
 	}
 	s.endTx(doRollback)
 	return err
 }
 
 func (s *Session) endTx(doRollback func() error) {
-	if s.txErr != nil {
-		_ = doRollback() // only so that the driver forgets the transaction
-		if s.link.Broken() {
-			if !errors.Is(s.txErr, failover.ErrTxUnknown) { // the caller has not heard of this loss
-				s.giveUp(&Call{}, s.link.Transport.Explain(net.ErrClosed))
-			}
-			s.release(s.txErr)
-		}
+	s.unwatchTx()
+	failure := s.tx.err
+	s.tx = transaction{}
+	if failure != nil {
+		_ = doRollback() // the driver must forget the transaction, and the server what is left of it
 	}
-	s.inTx, s.readOnly, s.beginCtx, s.txErr, s.outcome = false, false, nil, nil, nil
+	switch {
+	case !s.link.Broken():
+	case errors.Is(failure, failover.ErrTxUnknown):
+		s.release(failure)
+	case failure != nil: // the caller has not heard of this loss
+		s.giveUp(&Call{}, s.link.Transport.Explain(net.ErrClosed))
+	}
 }
 
-// checkTx refuses a call in a transaction that has failed.
-func (s *Session) checkTx(c *Call) error {
-	err := s.txErr
-	if err == nil {
-		return nil
+// watchTx makes a call under another context end with the transaction's too.
+func (s *Session) watchTx(ctx context.Context) {
+	t := &s.tx
+	if !t.opts.EndsWithContext || t.unwatch != nil || t.ctx.Done() == nil || t.ctx.Done() == ctx.Done() {
+		return
 	}
-	// A caller who began the transaction with a statement ends it with one, or
-	// begins another.
-	verb := sqltext.Other
-	if !s.inTx {
-		verb = s.verb(c.SQL)
+	transport, txCtx := s.link.Transport, t.ctx
+	t.unwatch = context.AfterFunc(txCtx, func() { transport.Cut(txCtx.Err()) })
+}
+
+func (s *Session) unwatchTx() {
+	if t := &s.tx; t.unwatch != nil && !t.unwatch() {
+		s.link.Transport.Cut(t.ctx.Err()) // now, before the connection can reach another caller
 	}
-	if verb != sqltext.Other {
-		s.txErr = nil
+	s.tx.unwatch = nil
+}
+
+// waitContext returns the context for the waits that follow a failure of c. A
+// deferred Rollback(context.Background()) must not outlast its request either.
+func (s *Session) waitContext(ctx context.Context, c *Call) (_ context.Context, release func()) {
+	t := &s.tx
+	switch bounded := t.opts.EndsWithContext || t.managed() && c.Kind == Cleanup; {
+	case !bounded, ctx.Err() != nil:
+		return ctx, func() {}
+	case t.ctx.Err() != nil:
+		return t.ctx, func() {}
 	}
-	if verb == sqltext.Other || verb == sqltext.Commit {
-		s.unreported = nil
-		return err
+	both, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(t.ctx, cancel)
+	return eitherContext{both, t.ctx}, func() { stop(); cancel() }
+}
+
+// eitherContext is cancelled when other ends, and then has other's error.
+type eitherContext struct {
+	context.Context
+	other context.Context
+}
+
+func (c eitherContext) Err() error {
+	if err := c.Context.Err(); err != nil {
+		return cmp.Or(c.other.Err(), err)
 	}
 	return nil
 }
-
-// SkipRollback reports whether query only rolls back a lost transaction that the
-// caller began with a statement. That is done already, and needs no host.
-func (s *Session) SkipRollback(query string) bool {
-	if s.txErr == nil || s.inTx || !sqltext.OnlyRollsBack(s.source.Engine(), query) {
-		return false
-	}
-	s.txErr = nil
-	return true
-}
-
-func (s *Session) verb(query string) sqltext.Verb { return sqltext.VerbOf(s.source.Engine(), query) }

@@ -4,12 +4,16 @@ import (
 	"context"
 	"errors"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/enginetest"
+	"github.com/standfast-db/standfast/internal/session"
 )
 
 func TestLostTransactionFailsUntilItIsEnded(t *testing.T) {
@@ -55,8 +59,8 @@ func TestTransactionThatTheServerRolledBackTakesNoMoreStatements(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		require.NoError(t, r.begin())
 		require.Equal(t, errDeadlock, r.exec(insert, ends(fails(errDeadlock))))
-		assert.Equal(t, errDeadlock, r.exec(insert, ok))
-		assert.Equal(t, errDeadlock, r.commit(ok))
+		assert.ErrorIs(t, r.exec(insert, ok), errDeadlock)
+		assert.ErrorIs(t, r.commit(ok), errDeadlock)
 		assert.NoError(t, r.exec(insert, ok))
 		assert.Equal(t, 1, r.acquired)
 	})
@@ -75,7 +79,7 @@ func TestRollbackDoesNotOutlastTheContextOfItsBegin(t *testing.T) {
 		ctx, cancel := context.WithTimeout(r.ctx, time.Second)
 		defer cancel()
 		began := time.Now()
-		require.NoError(t, r.Begin(ctx, false, r.driver(opens(ok))))
+		require.NoError(t, r.Begin(ctx, session.TxOptions{}, r.driver(opens(ok))))
 		assert.ErrorIs(t, r.Rollback(context.Background(), r.end(replyLost)), failover.ErrFailed)
 		assert.Equal(t, time.Second, time.Since(began))
 	})
@@ -117,5 +121,46 @@ func TestRunTxGivesUpAfterTwentyRuns(t *testing.T) {
 		runs, err := r.inTx(ends(ok), func(int) error { return r.exec(insert, ends(fails(errDeadlock))) })
 		assert.Equal(t, 20, runs)
 		assert.ErrorIs(t, err, errDeadlock)
+	})
+}
+
+func TestCallEndsWithTheContextOfItsTransaction(t *testing.T) {
+	for name, how := range map[string]reply{
+		"waiting for a host": replyLost,
+		"on a silent host":   func(c *enginetest.Conn) error { c.Silent = true; return c.Ping(context.Background()) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			withSession(t, func(t *testing.T, r *rig) {
+				ctx, cancel := context.WithTimeout(r.ctx, time.Second)
+				defer cancel()
+				began := time.Now()
+				require.NoError(t, r.Begin(ctx, session.TxOptions{EndsWithContext: true}, r.driver(opens(ok))))
+				assert.ErrorIs(t, r.exec(insert, how), context.DeadlineExceeded)
+				assert.Equal(t, time.Second, time.Since(began))
+			})
+		})
+	}
+}
+
+func TestEndedTransactionsContextLeavesTheConnectionAlone(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		ctx, cancel := context.WithCancel(context.Background())
+		require.NoError(t, r.Begin(ctx, session.TxOptions{EndsWithContext: true}, r.driver(opens(ok))))
+		require.NoError(t, r.exec(insert, ok))
+		require.NoError(t, r.commit(ends(ok)))
+		cancel()
+		synctest.Wait()
+		assert.NoError(t, r.exec(insert, ok))
+	})
+}
+
+func TestRunTxRepeatsAProcedureThatIsKnownNotToHaveCommitted(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		runs, err := r.inTx(ends(ok), func(run int) error {
+			r.Conn().(*enginetest.Conn).Counts = &engine.TxCounts{}
+			return r.exec("call p()", map[int]reply{1: ends(fails(errDeadlock)), 2: ok}[run])
+		})
+		assert.NoError(t, err)
+		assert.Equal(t, 2, runs)
 	})
 }

@@ -22,6 +22,10 @@ func VerbOf(engine dsn.Engine, query string) Verb {
 	first, rest := Word(engine, query)
 	second, rest := Word(engine, rest)
 	switch {
+	case Among(first, "xa"):
+		return xaVerb(second)
+	case Among(first, "prepare") && Among(second, "transaction") && engine == dsn.Postgres:
+		return Commit // another session may commit it
 	case Among(first, "begin") && !Among(second, "not"), // MariaDB's BEGIN NOT ATOMIC is a block of statements
 		Among(first, "start") && Among(second, "transaction"):
 		return Begin
@@ -31,6 +35,18 @@ func VerbOf(engine dsn.Engine, query string) Verb {
 		if third, _ := Word(engine, rest); !Among(second, "to") && !Among(third, "to") {
 			return Rollback
 		}
+	}
+	return Other
+}
+
+func xaVerb(word string) Verb {
+	switch {
+	case Among(word, "start", "begin"):
+		return Begin
+	case Among(word, "commit"):
+		return Commit
+	case Among(word, "rollback"):
+		return Rollback
 	}
 	return Other
 }

@@ -12,12 +12,8 @@ import (
 // Word splits off the first word or sign of query. It skips what the engine takes
 // for a comment, as tracing libraries put one in front of every statement.
 func Word(engine dsn.Engine, query string) (first, rest string) {
-	skip := skipMySQLComment
-	if engine == dsn.Postgres {
-		skip = skipPostgresComment
-	}
 	for skipped := true; skipped; {
-		query, skipped = skip(strings.TrimLeft(query, "; \t\r\n\f\v"))
+		query, skipped = skipComment(engine, strings.TrimLeft(query, "; \t\r\n\f\v"))
 	}
 	end := strings.IndexFunc(query, func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) && r != '_' })
 	if end < 0 {
@@ -30,11 +26,18 @@ func Word(engine dsn.Engine, query string) (first, rest string) {
 // Among reports whether word is one of words, in any letter case.
 func Among(word string, words ...string) bool {
 	for _, w := range words {
-		if strings.EqualFold(word, w) {
+		if len(word) == len(w) && strings.EqualFold(word, w) {
 			return true
 		}
 	}
 	return false
+}
+
+func skipComment(engine dsn.Engine, query string) (rest string, skipped bool) {
+	if engine == dsn.Postgres {
+		return skipPostgresComment(query)
+	}
+	return skipMySQLComment(query)
 }
 
 // PostgreSQL's block comments nest, and a carriage return ends a line.
@@ -65,7 +68,7 @@ func skipMySQLComment(query string) (rest string, skipped bool) {
 		return query, false
 	case strings.HasPrefix(query, "/*"):
 		_, rest, _ = strings.Cut(query[2:], "*/")
-	case strings.HasPrefix(query, "--"), strings.HasPrefix(query, "#"):
+	case strings.HasPrefix(query, "--") && (len(query) == 2 || query[2] <= ' '), strings.HasPrefix(query, "#"):
 		_, rest, _ = strings.Cut(query, "\n")
 	default:
 		return query, false

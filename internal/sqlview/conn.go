@@ -6,8 +6,10 @@
 package sqlview
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
+	"errors"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
@@ -16,8 +18,6 @@ import (
 // Alias is where a Conn gets its physical connections.
 type Alias interface {
 	session.Source
-	// TryAcquire returns a connection if it can without queueing, and else nil.
-	TryAcquire(context.Context) session.Lease
 	// Tripped reports whether the alias is in fail-fast mode.
 	Tripped() bool
 }
@@ -30,8 +30,7 @@ type Conn struct {
 	// resetErr is why ResetSession got no connection. database/sql ignores that
 	// error, so the first call reports it.
 	resetErr error
-	stmts    int  // open on it
-	fresh    bool // from Connect, and not used yet
+	stmts    int // open on it
 }
 
 var _ interface {
@@ -53,7 +52,7 @@ func Connect(ctx context.Context, alias Alias, known *Statements) (driver.Conn, 
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{session: session.New(alias), alias: alias, known: known, fresh: true}
+	c := &Conn{session: session.New(alias), alias: alias, known: known}
 	c.session.Attach(lease)
 	return c, nil
 }
@@ -64,15 +63,14 @@ func (c *Conn) ResetSession(ctx context.Context) error {
 	if c.session.Conn() != nil {
 		return nil
 	}
-	// database/sql holds a lock here that Stmt.Close needs, so a connection with
-	// statements must not wait. After ErrBadConn it calls Connect, which may, and
-	// whose error it does report.
-	var lease session.Lease
-	if c.stmts > 0 || c.alias.Tripped() {
-		if lease = c.alias.TryAcquire(ctx); lease == nil {
-			return driver.ErrBadConn
-		}
-	} else if lease, c.resetErr = c.alias.Acquire(ctx); lease == nil {
+	// database/sql ignores any error here but ErrBadConn. After that one it calls
+	// Connect, whose error it does report, and that way a trip allocates nothing.
+	if c.alias.Tripped() {
+		return driver.ErrBadConn
+	}
+	lease, err := c.alias.Acquire(ctx)
+	if err != nil {
+		c.resetErr = err
 		return nil
 	}
 	c.session.Attach(lease)
@@ -81,21 +79,26 @@ func (c *Conn) ResetSession(ctx context.Context) error {
 
 // IsValid gives the physical connection back. database/sql calls it when it puts
 // c back into its pool.
+//
+// A Conn with a statement is not kept. Stmt.Close takes the lock of each Conn that
+// it was prepared on, and database/sql holds that lock for a whole call: it would
+// wait for a stranger's call, and so for a failover.
 func (c *Conn) IsValid() bool {
 	c.session.End()
-	c.resetErr, c.fresh = nil, false
-	return true
+	c.resetErr = nil
+	return c.stmts == 0
 }
 
-// Close gives the physical connection back.
+// Close ends the physical connection, if c still holds one. database/sql then has
+// skipped IsValid, because the caller has said that the connection is bad.
 func (c *Conn) Close() error {
-	c.session.End()
+	c.session.Discard()
 	return nil
 }
 
 // use starts a call. It returns the error that ResetSession could not.
 func (c *Conn) use() (err error) {
-	err, c.resetErr, c.fresh = c.resetErr, nil, false
+	err, c.resetErr = c.resetErr, nil
 	return err
 }
 
@@ -116,7 +119,18 @@ func Pin(ctx context.Context, c *Conn) error {
 
 // Raw lends the driver's own connection under c to use, as one call.
 func Raw(ctx context.Context, c *Conn, use func(driver.Conn) error) error {
-	return c.do(ctx, &session.Call{Kind: session.Stream}, func(conn engine.Conn) error { return conn.Raw(ctx, use) })
+	var rejection error
+	err := c.do(ctx, &session.Call{Kind: session.Raw}, func(conn engine.Conn) error {
+		return conn.Raw(ctx, func(raw driver.Conn) error {
+			err := use(raw)
+			if errors.Is(err, driver.ErrBadConn) && !conn.Broken() {
+				// This is how a caller has database/sql close the connection.
+				rejection, err = err, nil
+			}
+			return err
+		})
+	})
+	return cmp.Or(err, rejection)
 }
 
 // CheckNamedValue leaves the arguments to the engine.
@@ -151,9 +165,11 @@ func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue,
 	return result, err
 }
 
-func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Rows, error) {
+func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (_ driver.Rows, err error) {
+	// If a Valuer panicked through here, database/sql would keep a lock that Rollback needs.
+	defer c.session.HoldPanic(&err)
 	r := &rows{session: &c.session, ctx: ctx, call: session.Call{SQL: query}}
-	err := c.do(ctx, &r.call, func(conn engine.Conn) (err error) {
+	err = c.do(ctx, &r.call, func(conn engine.Conn) (err error) {
 		r.rows, err = conn.Query(ctx, query, args, prepared)
 		return err
 	})
@@ -175,7 +191,7 @@ func (c *Conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, e
 		return nil, err
 	}
 	t := &tx{session: &c.session, ctx: ctx}
-	err := c.session.Begin(ctx, opts.ReadOnly, func(conn engine.Conn) (err error) {
+	err := c.session.Begin(ctx, session.TxOptions{ReadOnly: opts.ReadOnly, EndsWithContext: true}, func(conn engine.Conn) (err error) {
 		t.tx, err = conn.Begin(ctx, opts)
 		return err
 	})

@@ -12,9 +12,9 @@ import (
 
 const maxKnownStatements = 1024
 
-// Statements holds the parameter counts of statements that a server has
-// accepted. In a busy pool database/sql prepares a statement anew for nearly each
-// call, and this spares those the round trip.
+// Statements holds the parameter counts of statements that a server has accepted.
+// database/sql prepares a statement anew for each call, and this spares those the
+// round trip.
 type Statements struct {
 	mu     sync.Mutex
 	params map[string]int
@@ -36,6 +36,19 @@ func (k *Statements) put(query string, params int) {
 	k.params[query] = params
 }
 
+// forget has the server check query again, after it has failed.
+func (k *Statements) forget(query string) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	delete(k.params, query)
+}
+
+type checkKey struct{}
+
+// WithCheck returns a context under which a prepare asks the server, even for a
+// statement that it has accepted before.
+func WithCheck(ctx context.Context) context.Context { return context.WithValue(ctx, checkKey{}, true) }
+
 // Prepare implements driver.Conn.
 func (c *Conn) Prepare(query string) (driver.Stmt, error) {
 	return c.PrepareContext(context.Background(), query)
@@ -44,12 +57,13 @@ func (c *Conn) Prepare(query string) (driver.Stmt, error) {
 // PrepareContext implements driver.ConnPrepareContext.
 func (c *Conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
 	params, known := c.known.get(query)
-	if !known || !c.fresh {
+	if !known || ctx.Value(checkKey{}) != nil || c.resetErr != nil {
 		err := c.do(ctx, &session.Call{Kind: session.Harmless}, func(conn engine.Conn) (err error) {
 			params, err = conn.Prepare(ctx, query)
 			return err
 		})
 		if err != nil {
+			c.known.forget(query)
 			return nil, err
 		}
 		c.known.put(query, params)

@@ -29,6 +29,9 @@ type Waiter[W, R any] struct {
 	prev, next *Waiter[W, R]
 }
 
+// Next returns the waiter who came after w, or nil.
+func (w *Waiter[W, R]) Next() *Waiter[W, R] { return w.next }
+
 // Len counts the waiters.
 func (q *Queue[W, R]) Len() int { return q.len }
 

@@ -8,6 +8,7 @@ package wire
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"strings"
@@ -74,10 +75,21 @@ func (t *Transport) Dialer(dial DialFunc) DialFunc {
 		defer cancel()
 		defer context.AfterFunc(t.life, cancel)()
 		t.guard.Enter()
-		raw, err := dial(ctx, network, address)
+		raw, err := safely(ctx, dial, network, address)
 		t.guard.Exit()
 		return t.adopt(raw, err)
 	}
+}
+
+// safely turns a panic in the user's dialer into an error, as a driver may dial from
+// a goroutine of its own.
+func safely(ctx context.Context, dial DialFunc, network, address string) (_ net.Conn, err error) {
+	defer func() {
+		if value := recover(); value != nil {
+			err = fmt.Errorf("the dialer panicked: %v", value)
+		}
+	}()
+	return dial(ctx, network, address)
 }
 
 func (t *Transport) adopt(raw net.Conn, err error) (net.Conn, error) {
@@ -133,6 +145,12 @@ func (t *Transport) Err() error {
 		return f.err
 	}
 	return nil
+}
+
+// Closed reports whether the main socket has been closed, by the driver or by an abort.
+func (t *Transport) Closed() bool {
+	s := t.main.Load()
+	return s != nil && s.closed.Load()
 }
 
 // Explain returns the best account of a driver's error: the reason for an
@@ -201,6 +219,12 @@ func (t *Transport) Peek() Pending { return peek(t.main.Load().Conn) }
 type socket struct {
 	net.Conn
 	transport *Transport
+	closed    atomic.Bool
+}
+
+func (s *socket) Close() error {
+	s.closed.Store(true)
+	return s.Conn.Close()
 }
 
 func (s *socket) Read(p []byte) (int, error) {

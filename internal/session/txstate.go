@@ -1,0 +1,102 @@
+package session
+
+import (
+	"context"
+
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/sqltext"
+)
+
+// txState is where a session's transaction stands.
+type txState uint8
+
+const (
+	// txNone: there is no transaction.
+	txNone txState = iota
+	// txOpen: the server has it open, and none of its work is committed.
+	txOpen
+	// txUnverified: it has run statements that we could not see, as in a procedure.
+	// They may have committed or rolled back, and begun another.
+	txUnverified
+	// txSplit: a statement may have committed a part of it, as DDL does on MySQL. The
+	// caller still holds it, and may go on.
+	txSplit
+	// txRolledBack: it is over, and none of its work stands.
+	txRolledBack
+	// txInDoubt: it is over, and some or all of its work may stand.
+	txInDoubt
+)
+
+// txEvent is something that moves a transaction to another state.
+type txEvent uint8
+
+const (
+	// begun: the server has opened a transaction.
+	begun txEvent = iota
+	// opaqueSent and commitSent: bytes of such a statement have left.
+	opaqueSent
+	commitSent
+	// foundIntact: the server has counted no commit or rollback since opaqueSent.
+	foundIntact
+	// aborted: the connection is lost, or the server has ended the transaction
+	// against the caller's will.
+	aborted
+)
+
+// transitions is the state machine. An event that a state does not list leaves it
+// as it is. The caller's Commit or Rollback leads from any state to txNone.
+var transitions = map[txState]map[txEvent]txState{
+	txNone:       {begun: txOpen},
+	txOpen:       {opaqueSent: txUnverified, commitSent: txSplit, aborted: txRolledBack},
+	txUnverified: {foundIntact: txOpen, commitSent: txSplit, aborted: txInDoubt},
+	txSplit:      {aborted: txInDoubt},
+}
+
+func (s txState) after(e txEvent) txState {
+	if next, moves := transitions[s][e]; moves {
+		return next
+	}
+	return s
+}
+
+// failed reports whether the transaction is over although the caller still holds it.
+func (s txState) failed() bool { return s == txRolledBack || s == txInDoubt }
+
+// nothingCommitted reports whether running the transaction again cannot double a write.
+func (s txState) nothingCommitted() bool { return s == txOpen || s == txRolledBack }
+
+// transaction is all that a session knows of its transaction.
+type transaction struct {
+	state txState
+	// err is what every call gets once the transaction has failed.
+	err error
+	// last is the latest statement. The server's flag says whether it ended the
+	// transaction, but only once its results have been read.
+	last statement
+	// baseline is the server's count from before the first opaque statement, or nil.
+	baseline *engine.TxCounts
+
+	// The rest is set only for a transaction from Begin. One that a statement has
+	// begun has a nil ctx.
+	ctx     context.Context
+	opts    TxOptions
+	unwatch func() bool // stops the watch on ctx
+	outcome *txOutcome
+}
+
+type statement struct {
+	effect sqltext.Effect
+	inTx   bool // by the server's flag, before it was sent
+	err    error
+}
+
+// managed reports whether the transaction came from Begin, and so lasts until its
+// Commit or Rollback whatever the server does.
+func (t *transaction) managed() bool { return t.ctx != nil }
+
+func (t *transaction) on(e txEvent) {
+	t.state = t.state.after(e)
+	if t.outcome != nil {
+		t.outcome.nothingCommitted.Store(t.state.nothingCommitted())
+	}
+}
