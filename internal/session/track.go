@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
@@ -28,17 +29,15 @@ func (s *Session) beforeSend(ctx context.Context, c *Call) error {
 	if !t.state.failed() {
 		c.effect = sqltext.EffectOf(s.source.Engine(), c.SQL)
 		c.effect.Opaque = c.effect.Opaque || c.Kind == Raw
-		if c.Kind == commit || c.effect.MayCommit {
+		switch {
+		case c.effect.Opaque && s.link.InTx():
+			t.baseline, _ = s.recount(ctx)
+		case c.effect.MayCommit, c.Kind == commit:
 			s.verify(ctx) // so that no half is committed
 		}
 	}
 	if t.state.failed() {
 		return s.refuse(c)
-	}
-	if c.effect.Opaque && t.baseline == nil && s.link.InTx() {
-		if counts, err := s.link.TxCounts(ctx); err == nil {
-			t.baseline = &counts
-		}
 	}
 	return nil
 }
@@ -100,28 +99,39 @@ func (s *Session) endedWithoutError(ctx context.Context) {
 	}
 }
 
-// verify asks the server what the opaque statements since the baseline have done,
-// and reports whether they are known to have committed.
+// verify settles what the latest opaque statement has done, unless that is known,
+// and reports whether it has committed.
 func (s *Session) verify(ctx context.Context) (committed bool) {
-	t := &s.tx
-	if t.baseline == nil {
-		return false
+	if s.tx.baseline != nil {
+		_, committed = s.recount(ctx)
 	}
+	return committed
+}
+
+// recount asks the server for its counts, and acts on what has changed since the
+// baseline. If there is no answer, it returns the baseline.
+func (s *Session) recount(ctx context.Context) (_ *engine.TxCounts, committed bool) {
+	t, before := &s.tx, s.tx.baseline
 	counts, err := s.link.TxCounts(ctx)
-	if err != nil {
-		return false
+	switch {
+	case err != nil:
+		return before, false
+	case before == nil:
+		if t.state == txUnverified { // by a statement that went uncounted
+			t.on(commitSent)
+		}
+		return &counts, false
 	}
-	committed, rolledBack := counts.Commits > t.baseline.Commits, counts.Rollbacks > t.baseline.Rollbacks
-	t.baseline = nil
+	t.baseline, committed = nil, counts.Commits > before.Commits
 	if committed {
 		t.on(commitSent)
 	} else {
 		t.on(foundIntact)
 	}
-	if rolledBack {
+	if counts.Rollbacks > before.Rollbacks {
 		s.abort(cmp.Or(t.last.err, errRolledBack))
 	}
-	return committed
+	return &counts, committed
 }
 
 // abort fails the rest of a transaction that the server has ended. MySQL would

@@ -73,7 +73,8 @@ type transaction struct {
 	// last is the latest statement. The server's flag says whether it ended the
 	// transaction, but only once its results have been read.
 	last statement
-	// baseline is the server's count from before the first opaque statement, or nil.
+	// baseline is the server's count from before the latest opaque statement. It is
+	// nil once that has been verified.
 	baseline *engine.TxCounts
 
 	// The rest is set only for a transaction from Begin. One that a statement has
