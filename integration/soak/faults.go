@@ -23,16 +23,16 @@ type fault struct {
 // and one that did go down returns only after the promotion.
 var faults = []fault{
 	{"kill, restart", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.kill, r.start, r.reconnect)
+		return steps(ctx, r.kill, r.meddle, r.start, r.reconnect)
 	}},
 	{"shut down, restart", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.stop, r.start, r.reconnect)
+		return steps(ctx, r.stop, r.meddle, r.start, r.reconnect)
 	}},
 	{"freeze, thaw", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.freeze, r.maybe(r.reload), r.outlast, r.thaw)
+		return steps(ctx, r.freeze, r.meddle, r.outlast, r.thaw)
 	}},
 	{"demote, reopen", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.demote, r.linger, r.reopen)
+		return steps(ctx, r.demote, r.meddle, r.linger, r.reopen)
 	}},
 	{"kill connections", func(r *rig, ctx context.Context) error {
 		return steps(ctx, r.killConnections, r.rush, r.killConnections, r.rush, r.killConnections)
@@ -53,21 +53,27 @@ var faults = []fault{
 		return errors.Join(onEach(frozen, (*testdb.Node).Freeze), r.outlast(ctx), onEach(frozen, (*testdb.Node).Thaw))
 	}},
 	{"demote, promote", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.demote, r.maybe(r.reload), r.promote, r.load.AwaitProgress, r.rebuild)
+		return steps(ctx, r.demote, r.meddle, r.promote, r.load.AwaitProgress, r.rebuild)
 	}},
 	{"kill, reload, promote", func(r *rig, ctx context.Context) error {
 		return steps(ctx, r.kill, r.reload, r.promote, r.load.AwaitProgress, r.rebuild)
 	}},
 	{"kill, promote, old primary returns", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.kill, r.promote, r.startFormer, r.maybe(r.restartPool), r.unfence, r.load.AwaitProgress,
+		return steps(ctx, r.kill, r.promote, r.startFormer, r.meddle, r.unfence, r.load.AwaitProgress,
 			r.rush, r.killConnections, r.load.AwaitProgress, r.restartPool, r.load.AwaitProgress, r.rebuild)
 	}},
 	{"freeze, promote, old primary returns", func(r *rig, ctx context.Context) error {
-		return steps(ctx, r.freeze, r.maybe(r.restartPool), r.promote, r.load.AwaitProgress, r.thawFormer, r.unfence, r.linger, r.rebuild)
+		return steps(ctx, r.freeze, r.meddle, r.promote, r.load.AwaitProgress, r.thawFormer, r.unfence, r.linger, r.rebuild)
 	}},
 	{"kill, promote, only the old primary is up", func(r *rig, ctx context.Context) error {
 		return steps(ctx, r.kill, r.promote, r.startFormer, r.unfence, r.load.AwaitProgress,
 			r.rush, r.kill, r.linger, r.restartPool, r.linger, r.start, r.rebuild, r.reconnect)
+	}},
+	{"switch over beside a stale primary", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.leaveStale, r.rush, r.demote, r.meddle, r.linger, r.promoteThird, r.load.AwaitProgress, r.rebuild)
+	}},
+	{"fail over beside a stale primary", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.leaveStale, r.rush, r.kill, r.meddle, r.linger, r.promoteThird, r.load.AwaitProgress, r.rebuild)
 	}},
 	{"promote beside a live primary", func(r *rig, ctx context.Context) error {
 		if r.cluster.Engine == dsn.Postgres {

@@ -76,7 +76,7 @@ type rig struct {
 	rand    *rand.Rand
 
 	primary    *testdb.Node
-	former     *testdb.Node // the primary before the last promotion
+	former     *testdb.Node // the primary that promote last replaced
 	promotions int
 }
 
@@ -102,12 +102,15 @@ func (r *rig) rush(ctx context.Context) error {
 	return sleep.For(ctx, lead)
 }
 
-// maybe takes a step half of the time.
-func (r *rig) maybe(s step) step {
-	if r.rand.IntN(2) == 0 {
-		return s
+// meddle reloads, restarts the pool or does nothing, each a third of the time.
+func (r *rig) meddle(ctx context.Context) error {
+	switch r.rand.IntN(3) {
+	case 0:
+		return r.reload(ctx)
+	case 1:
+		return r.restartPool(ctx)
 	}
-	return func(context.Context) error { return nil }
+	return nil
 }
 
 // linger lets a state last a short while.
@@ -149,14 +152,19 @@ func (r *rig) reconnect(ctx context.Context) error {
 	return onEach(r.standbys(), func(n *testdb.Node) error { return n.Follow(ctx, r.primary) })
 }
 
+// cutOffStandbys leaves the primary with no synchronous standby, so commits hang.
+func (r *rig) cutOffStandbys(ctx context.Context) error {
+	return onEach(r.standbys(), func(n *testdb.Node) error { return n.PauseReplication(ctx) })
+}
+
 // promote replaces the primary, in whatever state that is, and loses no commit.
 // Once both standbys are cut off it can acknowledge no more, and all that it
 // has acknowledged is on the one that has received the most.
 func (r *rig) promote(ctx context.Context) error {
-	standbys := r.standbys()
-	if err := onEach(standbys, func(n *testdb.Node) error { return n.PauseReplication(ctx) }); err != nil {
+	if err := r.cutOffStandbys(ctx); err != nil {
 		return err
 	}
+	standbys := r.standbys()
 	first := r.rand.IntN(2) // wins a tie
 	heir, other := standbys[first], standbys[1-first]
 	ours, err1 := heir.Received(ctx)
@@ -173,6 +181,28 @@ func (r *rig) promote(ctx context.Context) error {
 	r.former, r.primary = r.primary, heir
 	r.promotions++
 	return other.Follow(ctx, heir)
+}
+
+// leaveStale fails over, and brings the former primary back unfenced.
+func (r *rig) leaveStale(ctx context.Context) error {
+	return steps(ctx, r.kill, r.promote, r.load.AwaitProgress, r.startFormer, r.unfence, r.load.AwaitProgress)
+}
+
+// promoteThird replaces the primary while the former one is still stale. The
+// third node was the only standby, so it has all that was acknowledged. It can
+// commit once the replaced primary follows it.
+func (r *rig) promoteThird(ctx context.Context) error {
+	replaced := r.primary
+	third := slices.DeleteFunc(r.standbys(), func(n *testdb.Node) bool { return n == r.former })[0]
+	if err := steps(ctx, third.PauseReplication, third.Promote); err != nil {
+		return err
+	}
+	r.primary = third
+	r.promotions++
+	if err := replaced.Follow(ctx, third); err != nil {
+		return err
+	}
+	return r.awaitReader(ctx, replaced)
 }
 
 // unfence lets the former primary commit without a standby, and proves that it
