@@ -75,6 +75,9 @@ var faults = []fault{
 	{"fail over beside a stale primary", func(r *rig, ctx context.Context) error {
 		return steps(ctx, r.leaveStale, r.rush, r.kill, r.meddle, r.linger, r.promoteThird, r.load.AwaitProgress, r.rebuild)
 	}},
+	{"lose both standbys, kill, promote", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.cutOffStandbys, r.abandonCommits, r.meddle, r.kill, r.promote, r.load.AwaitProgress, r.rebuild)
+	}},
 	{"promote beside a live primary", func(r *rig, ctx context.Context) error {
 		if r.cluster.Engine == dsn.Postgres {
 			return steps(ctx, r.promote, r.load.AwaitProgress, r.unfence, r.linger, r.rebuild)

@@ -157,6 +157,22 @@ func (r *rig) cutOffStandbys(ctx context.Context) error {
 	return onEach(r.standbys(), func(n *testdb.Node) error { return n.PauseReplication(ctx) })
 }
 
+// abandonCommits keeps ending the sessions that wait for a standby, for longer
+// than the trail resends its entries. PostgreSQL then shows their commits, which
+// no standby has. MariaDB cannot end such a session, so its commits just hang.
+func (r *rig) abandonCommits(ctx context.Context) error {
+	if r.cluster.Engine != dsn.Postgres {
+		return r.outlast(ctx)
+	}
+	const endWaiting = "select pg_terminate_backend(pid) from pg_stat_activity where wait_event = 'SyncRep'"
+	for end := time.Now().Add(2 * workload.ResendWindow); time.Now().Before(end); {
+		if err := errors.Join(execAll(ctx, r.primary, endWaiting), sleep.For(ctx, 100*time.Millisecond)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // promote replaces the primary, in whatever state that is, and loses no commit.
 // Once both standbys are cut off it can acknowledge no more, and all that it
 // has acknowledged is on the one that has received the most.

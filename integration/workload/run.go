@@ -51,6 +51,10 @@ const (
 	AuditTable  = "workload_audit"
 )
 
+// ResendWindow is the trail's resend_window. It is short, so that the trail's
+// memory is level within seconds.
+const ResendWindow = 3 * time.Second
+
 const workers = 12
 
 // Options describe a run. Engine is required, and either Pool.URL or Plain.
@@ -130,8 +134,7 @@ func (r *Run) Config() alias.Config {
 		},
 		Audit: alias.Audit{
 			Table: AuditTable, FailedDir: r.dir,
-			// Short, so that the trail's memory is level within seconds.
-			ResendWindow: new(3 * time.Second),
+			ResendWindow: new(ResendWindow),
 			Loggers: map[string]alias.Logger{
 				Fast:    {Alias: Fast, WaitBetweenRetries: retryPause},
 				Patient: {Alias: Patient, WaitBetweenRetries: retryPause},
