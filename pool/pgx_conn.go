@@ -32,7 +32,7 @@ func (c *PgxConn) Release() {
 // After Release it is nil.
 func (c *PgxConn) Conn() *pgx.Conn {
 	if conn := c.session.Conn(); conn != nil {
-		c.session.MarkPrivate()
+		c.session.Expose()
 		c.last = pgxview.Native(conn)
 	}
 	return c.last

@@ -66,8 +66,8 @@ const (
 )
 
 var reasons = map[claim]string{
-	earlyPromotion: "was promoted beside the last writer, which is now gone", unknownPast: "is the only one that accepts writes",
-	promotion: "was promoted", promotionInOutage: "was promoted", lastWriter: "was the last writer", silentWriter: "was the last writer",
+	earlyPromotion: "was promoted beside the last writer, which is now gone", unknownPast: "accepts writes",
+	promotion: "was promoted", promotionInOutage: "was promoted", lastWriter: "accepts writes", silentWriter: "accepts writes",
 }
 
 // elect decides which host is the writer. It changes nothing, and reads no clock.
@@ -123,15 +123,18 @@ func (s situation) claimOf(h *host) claim {
 	case isLast:
 		return lastWriter
 	}
-	switch role := s.history.roles[h.addr].role; {
+	past := s.history
+	switch role, promoted := past.recordOf(h).role, past.sawPromotion(h); {
 	case role == earlyWriter:
 		return earlyPromotion
-	case !s.history.sawPromotion(h):
-		return unknownPast
-	case s.history.interrupted || role == absentStandby:
+	case promoted && (past.interrupted || role == absentStandby):
 		return promotionInOutage
+	case promoted:
+		return promotion
+	case past.interrupted && past.wasStandby(h) && h.report.Source == engine.NotReplicating:
+		return lastWriter // both have restarted, and nothing tells which is meant
 	}
-	return promotion
+	return unknownPast
 }
 
 // keepsSeat reports whether h has been the writer all along, and so needs no new election.

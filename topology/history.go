@@ -9,8 +9,8 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
-// maxReplaced bounds the former writers that are remembered by their identity.
-const maxReplaced = 16
+// maxRecords is far above the size of any cluster. Beyond it the oldest record goes.
+const maxRecords = 256
 
 // history is the evidence that earlier answers have left. A reload hands it to
 // the next monitor.
@@ -19,14 +19,22 @@ type history struct {
 	timelines map[string]uint32 // the highest seen, by cluster
 	// writer is the last writer, with the latest report of the run that was elected.
 	writer *host
+	// atElection is its report from when it was elected.
+	atElection engine.Report
 	// interrupted is true if it has been down or has restarted since.
 	interrupted bool
-	roles       map[dsn.Addr]pastRole
-	// replaced holds the former writers, to know them under any address.
-	replaced []engine.Report
+	// others has one record for each other server of which something is known.
+	others []record
 }
 
-// role is what an address was last known to be, other than the writer.
+// record is the role that a server was last known to have.
+type record struct {
+	role role
+	// addr and report are those of the answer that showed the role.
+	addr   dsn.Addr
+	report engine.Report
+}
+
 type role int
 
 const (
@@ -44,28 +52,47 @@ const (
 	formerWriter
 )
 
-type pastRole struct {
-	role role
-	// report is the answer that showed the role.
-	report engine.Report
+// describes reports whether r is the record of h's server. PostgreSQL's servers have
+// no id that outlasts a restart, so there the address stands for one.
+func (r record) describes(h *host) bool {
+	return r.report.SameServer(h.report) || h.report.ServerID == "" && r.addr == h.addr
 }
 
-func newHistory() *history {
-	return &history{timelines: map[string]uint32{}, roles: map[dsn.Addr]pastRole{}}
-}
+func newHistory() *history { return &history{timelines: map[string]uint32{}} }
 
 // carriedTo returns the history for a monitor of the given hosts.
 func (p *history) carriedTo(hosts []dsn.Addr) *history {
 	next := *p
-	next.timelines, next.roles, next.replaced = maps.Clone(p.timelines), maps.Clone(p.roles), slices.Clone(p.replaced)
-	if p.writer != nil && !slices.Contains(hosts, p.writer.addr) {
-		// The operator has taken the writer out. One host that is left is their choice.
-		if len(hosts) == 1 {
-			return newHistory()
-		}
+	next.timelines, next.others = maps.Clone(p.timelines), slices.Clone(p.others)
+	ofOurCluster := func(r record) bool { return r.report.ClusterID == p.cluster && slices.Contains(hosts, r.addr) }
+	switch {
+	case p.writer == nil || slices.Contains(hosts, p.writer.addr):
+	case len(hosts) == 1: // the operator has taken the writer out, and left no choice
+		return newHistory()
+	case !slices.ContainsFunc(p.others, ofOurCluster):
 		next.cluster = ""
 	}
 	return &next
+}
+
+// recordOf returns what is known of h. A new server at a former writer's address
+// may be that one under a new name, and has its record.
+func (p *history) recordOf(h *host) (found record) {
+	for _, r := range p.others {
+		if r.describes(h) {
+			return r
+		} else if r.role == formerWriter && r.addr == h.addr {
+			found = r
+		}
+	}
+	return found
+}
+
+func (p *history) setRole(h *host, role role) {
+	p.others = slices.DeleteFunc(p.others, func(r record) bool { return r.describes(h) })
+	if role != noRole {
+		p.others = append(p.others[max(0, len(p.others)-maxRecords+1):], record{role, h.addr, h.report})
+	}
 }
 
 func (p *history) clusterOf(r engine.Report) string { return cmp.Or(r.ClusterID, p.cluster) }
@@ -90,16 +117,32 @@ func (p *history) lastWriterIn(hosts []*host) *host {
 	return cmp.Or(elsewhere, atAddress)
 }
 
-// sawPromotion reports whether h has gone from standby to writer. A restart in
-// between does not count, as it may just have lost its read_only.
-func (p *history) sawPromotion(h *host) bool {
-	was := p.roles[h.addr]
-	wasStandby := was.role == standby || was.role == absentStandby
-	return wasStandby && was.report.BootID == h.report.BootID || p.writer != nil && h.report.Outdates(p.writer.report)
+func (p *history) wasStandby(h *host) bool {
+	role := p.recordOf(h).role
+	return role == standby || role == absentStandby
 }
 
-func (p *history) wasReplaced(h *host) bool {
-	return p.roles[h.addr].role == formerWriter || slices.ContainsFunc(p.replaced, h.report.SameServer)
+// sawPromotion reports whether h has gone from standby to writer. After a restart it
+// may just have lost its read_only, so then it must have taken writes of its own.
+func (p *history) sawPromotion(h *host) bool {
+	then, now := p.recordOf(h).report, h.report
+	tookWrites := now.Source == engine.NotReplicating && now.GTIDs.Latest(now.Origin) > then.GTIDs.Latest(now.Origin)
+	return p.wasStandby(h) && (then.BootID == now.BootID || tookWrites) || p.writer != nil && now.Outdates(p.writer.report)
+}
+
+// hasBeenStandby reports whether a former writer proves that it has followed its
+// successors and been promoted again, although no probe saw it read-only.
+func (p *history) hasBeenStandby(h *host) bool {
+	was := p.recordOf(h)
+	if was.role != formerWriter {
+		return false
+	}
+	then, now := was.report, h.report
+	// To have all that the last writer was seen with is not enough, as that may be
+	// from before its first write.
+	hasReplicated := now.GTIDs.Exceeds(then.GTIDs, now.Origin, then.Origin)
+	return now.Outdates(then) && now.Timeline > p.atElection.Timeline ||
+		hasReplicated && now.GTIDs.Contains(p.writer.report.GTIDs)
 }
 
 // learn takes in the latest answers. seated is the address that gets the writes.
@@ -116,21 +159,17 @@ func (p *history) learn(hosts []*host, seated dsn.Addr) {
 	writerConfirmed := last != nil && last.addr == seated && last.writable() && last.reply == answered && !last.stale && !p.interrupted
 
 	for _, h := range hosts {
-		role := p.roles[h.addr].role
-		switch {
+		switch role := p.recordOf(h).role; {
 		case h.status != up:
 			continue
 		case !h.report.Writer, p.hasBeenStandby(h):
-			p.roles[h.addr] = pastRole{standby, h.report}
-			p.replaced = slices.DeleteFunc(p.replaced, h.report.SameServer)
-		case p.writer == nil:
-		case h == last || h.report.SameServer(p.writer.report):
-			delete(p.roles, h.addr)
+			p.setRole(h, standby)
+		case p.writer == nil, h == last, h.report.SameServer(p.writer.report):
 		case role == formerWriter, role == earlyWriter:
 		case h.report.Source == engine.Replicating && !p.sawPromotion(h), writerConfirmed && p.sawPromotion(h):
-			p.roles[h.addr] = pastRole{earlyWriter, h.report}
+			p.setRole(h, earlyWriter)
 		case writerConfirmed:
-			p.roles[h.addr] = pastRole{secondWriter, h.report}
+			p.setRole(h, secondWriter)
 		}
 		p.learnTimeline(h)
 	}
@@ -138,46 +177,32 @@ func (p *history) learn(hosts []*host, seated dsn.Addr) {
 
 func (p *history) learnTimeline(h *host) {
 	// A former writer's timeline can be the highest only if an operator has overruled it.
-	if id := p.clusterOf(h.report); h.report.Writer && !p.wasReplaced(h) {
+	if id := p.clusterOf(h.report); h.report.Writer && p.recordOf(h).role != formerWriter {
 		p.timelines[id] = max(p.timelines[id], h.report.Timeline)
 	}
-}
-
-// hasBeenStandby reports whether a former writer proves that it has followed its
-// successors and been promoted again, although no probe saw it read-only.
-func (p *history) hasBeenStandby(h *host) bool {
-	if !p.wasReplaced(h) {
-		return false
-	}
-	then, now := p.roles[h.addr].report, h.report
-	if i := slices.IndexFunc(p.replaced, now.SameServer); i >= 0 {
-		then = p.replaced[i]
-	}
-	// To have all that the last writer was seen with is not enough, as that may be
-	// from before its first write.
-	hasReplicated := now.GTIDs.Exceeds(then.GTIDs, now.Origin, then.Origin)
-	return now.Outdates(then) || hasReplicated && now.GTIDs.Contains(p.writer.report.GTIDs)
 }
 
 // elected notes that w has become the writer.
 func (p *history) elected(w *host, hosts []*host) {
 	comeback := w == p.lastWriterIn(hosts)
-	if p.writer != nil && !comeback {
-		p.markReplaced(p.writer)
+	if p.writer != nil && p.writer.report.Writer && !comeback {
+		p.setRole(p.writer, formerWriter)
 	}
-	roles := map[dsn.Addr]pastRole{}
-	for _, h := range hosts {
-		was := p.roles[h.addr]
-		if was.role == standby && comeback && p.interrupted && h.status != up {
-			was.role = absentStandby
-		} else if was.role == absentStandby && !comeback {
-			was.role = standby
+	p.setRole(w, noRole)
+	for i := range p.others {
+		r := &p.others[i]
+		answers := slices.ContainsFunc(hosts, func(h *host) bool { return h.status == up && r.describes(h) })
+		switch {
+		case r.addr == w.addr:
+			r.addr = dsn.Addr{} // it no longer speaks for that address
+		case r.role == standby && comeback && p.interrupted && !answers:
+			r.role = absentStandby
+		case r.role == absentStandby && !comeback:
+			r.role = standby
 		}
-		roles[h.addr] = was
 	}
-	delete(roles, w.addr)
-	p.roles, p.replaced = roles, slices.DeleteFunc(p.replaced, w.report.SameServer)
-	p.cluster, p.writer, p.interrupted = p.clusterOf(w.report), &host{addr: w.addr, report: w.report}, false
+	p.cluster, p.writer = p.clusterOf(w.report), &host{addr: w.addr, report: w.report}
+	p.atElection, p.interrupted = w.report, false
 }
 
 // overrule prepares the election of w against the evidence. Every other host that
@@ -185,17 +210,8 @@ func (p *history) elected(w *host, hosts []*host) {
 func (p *history) overrule(w *host, hosts []*host) {
 	for _, h := range hosts {
 		if h.report.Writer && h != w && !h.report.SameServer(w.report) {
-			p.markReplaced(h)
+			p.setRole(h, formerWriter)
 		}
 	}
 	p.timelines[p.clusterOf(w.report)] = w.report.Timeline
-}
-
-func (p *history) markReplaced(h *host) {
-	if !h.report.Writer {
-		return
-	}
-	p.roles[h.addr] = pastRole{formerWriter, h.report}
-	p.replaced = slices.DeleteFunc(p.replaced, h.report.SameServer)
-	p.replaced = append(p.replaced[max(0, len(p.replaced)-maxReplaced+1):], h.report)
 }

@@ -25,36 +25,56 @@ func (s situation) objection(h *host) error {
 	if h == last || past.writer == nil {
 		return nil
 	}
-	if past.wasReplaced(h) {
-		return s.objectToFormerWriter(h, last)
-	}
-
-	role := past.roles[h.addr].role
-	lastGone := last == nil || last.status == down || last.status == up && (!last.report.Writer || s.objection(last) != nil)
+	gone := last == nil || last.status == down || last.status == up && (!last.report.Writer || s.objection(last) != nil)
+	role, replicating := past.recordOf(h).role, h.report.Source == engine.Replicating
 	switch {
-	case h.report.Outdates(past.writer.report), s.handedOver(last):
-	case role == secondWriter, role == earlyWriter && h.report.Source != engine.NotReplicating:
-		if lastGone {
-			return fmt.Errorf("accepted writes while %s was the writer, and is not known to have been promoted", past.writer.addr)
-		}
-		fallthrough
-	case !lastGone && (role == earlyWriter || h.report.Source == engine.Replicating):
+	case role == formerWriter && !s.mayFailBack(h, last):
+		return fmt.Errorf("was replaced as the writer by %s, and has not been read-only since", past.writer.addr)
+	case role == formerWriter, h.report.Outdates(past.writer.report):
+	case !gone && (role == earlyWriter || role == secondWriter || replicating):
 		return fmt.Errorf("accepts writes, but %s is the writer", past.writer.addr)
+	case role == earlyWriter && !s.promotedAfterAll(h, last), role == secondWriter && !s.lacksNothing(h, last):
+		return fmt.Errorf("accepted writes while %s was the writer, and is not known to have succeeded it", past.writer.addr)
+	case role == noRole && s.neverFollowed(h):
+		return fmt.Errorf("accepts writes, but has none of those that %s has taken as the writer", past.writer.addr)
 	}
 	return nil
 }
 
-func (s situation) objectToFormerWriter(h, last *host) error {
-	has, needs := h.report.GTIDs, s.history.writer.report.GTIDs
-	switch {
-	case len(s.hosts) == 1 && !needs.Exceeds(has):
-		// One name may balance between several writers, so it takes proof to refuse one.
-		return nil
-	case s.handedOver(last) && has.Contains(needs) && has.Contains(last.report.GTIDs):
-		return nil // a read-only server's position is final
-	}
-	return fmt.Errorf("was replaced as the writer by %s, and has not been read-only since", s.history.writer.addr)
+// mayFailBack reports whether a former writer may return with no time as a standby.
+func (s situation) mayFailBack(h, last *host) bool {
+	// One name may balance between several writers, so it takes proof to refuse one.
+	behindOneName := len(s.hosts) == 1 && !s.history.writer.report.GTIDs.Exceeds(h.report.GTIDs)
+	return behindOneName || s.lacksNothing(h, last)
 }
+
+// lacksNothing reports whether the last writer has handed over, and h has all that it
+// has. Only a read-only server's position is final.
+func (s situation) lacksNothing(h, last *host) bool {
+	has := h.report.GTIDs
+	return s.handedOver(last) && h.report.Source != engine.Replicating && has.Contains(last.report.GTIDs) && has.Contains(s.history.writer.report.GTIDs)
+}
+
+// promotedAfterAll reports whether an earlyWriter is known to be no replica any more.
+// Where there are timelines, it would have shown a higher one.
+func (s situation) promotedAfterAll(h, last *host) bool {
+	if h.report.Source == engine.SourceUnknown {
+		return s.handedOver(last)
+	}
+	return h.report.Source == engine.NotReplicating && h.report.Timeline == 0
+}
+
+// neverFollowed reports whether a server that the pool meets for the first time lacks
+// some of the last writer's transactions, and has none from after its election. A
+// standby that merely lagged would have some.
+func (s situation) neverFollowed(h *host) bool {
+	writer, has := s.history.writer.report, h.report.GTIDs
+	return s.listed() && writer.GTIDs.Exceeds(has) && has.Latest(writer.Origin) <= s.history.atElection.GTIDs.Latest(writer.Origin)
+}
+
+// listed reports whether the hosts are a list that a person has written. Where one
+// name or the cluster itself says who the members are, that is believed.
+func (s situation) listed() bool { return len(s.hosts) > 1 && !s.discovered }
 
 // handedOver reports whether the last writer has been made read-only, and the
 // pool has only one other host for which that can be meant.
@@ -63,9 +83,8 @@ func (s situation) handedOver(last *host) bool {
 }
 
 // foreign says why h is not known to belong to the pool's cluster, or returns nil.
-// Where one name or the cluster itself says who the members are, that is believed.
 func (s situation) foreign(h *host) error {
-	if len(s.hosts) == 1 || s.discovered || h.report.ClusterID == "" {
+	if !s.listed() || h.report.ClusterID == "" {
 		return nil
 	}
 	switch ours := cmp.Or(s.history.cluster, s.guessCluster()); {

@@ -233,10 +233,10 @@ func (v *server) report() engine.Report {
 			r.Timeline = v.timeline
 		}
 	case gtids:
-		r.Origin, r.GTIDs = v.addr.Host, v.gtids()
+		r.GTIDs = v.gtids()
 		fallthrough
 	case bare:
-		r.ServerID = v.addr.Host
+		r.ServerID, r.Origin = v.addr.Host, v.addr.Host
 	}
 	if v.writer && v.sim.flavour != bare {
 		r.Source = map[bool]engine.Source{true: engine.Replicating, false: engine.NotReplicating}[v.replicating]

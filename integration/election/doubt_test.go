@@ -72,19 +72,17 @@ func TestWritableReplicaWhileTheOnlyOtherHostIsReadOnly(t *testing.T) {
 	})
 }
 
-func TestWritableReplicaThatHasStoppedReplicating(t *testing.T) {
-	on(t, mariadb, 3, func(t *testing.T, r *rig) {
-		primary, replica := r.Nodes[0], r.Nodes[1]
-		c, front := r.withWritableReplica()
-		r.admin(replica, "stop slave")
-		c.writes(primary)
-		c.awaitProbes()
-
-		primary.Kill()
-		c.AwaitHost(front.Addr, pool.HostDown)
-		_ = c.refuses()
-		r.boot(primary)
-		c.writes(primary)
+func TestStandbyThatWasPromotedWithARestart(t *testing.T) {
+	onEngines(t, 2, func(t *testing.T, r *rig) {
+		stale, next := r.Nodes[0], r.Nodes[1]
+		c := r.serve(alias.Pool{Topology: asleep})
+		r.crash(stale)
+		r.promote(next)
+		next.Kill()
+		r.boot(next)
+		r.admin(next, "insert into items values (-1)")
+		r.boot(stale)
+		c.writes(next)
 	})
 }
 

@@ -4,11 +4,7 @@ package transactions
 
 import (
 	"context"
-	"crypto/hmac"
-	"crypto/pbkdf2"
-	"crypto/sha256"
 	"database/sql"
-	"encoding/base64"
 	"flag"
 	"fmt"
 	"log"
@@ -53,24 +49,9 @@ func start(t *testing.T, s h.Suite, opts testdb.Options) *rig {
 	r.admin(t, "create table hits (id bigint)",
 		"create table counters (id int primary key, n int)", "insert into counters values (0, 0), (1, 0)")
 	if r.postgres() {
-		r.admin(t, fmt.Sprintf("alter role %s password '%s'", testdb.User, cheapVerifier(t)))
+		h.CheapenLogin(t, r.Cluster)
 	}
 	return r
-}
-
-// cheapVerifier is the usual password with one round of SCRAM. The usual 4,096
-// are so slow under the race detector that logins would take most of the run.
-func cheapVerifier(t *testing.T) string {
-	salt, text := []byte("sixteen byte key"), base64.StdEncoding.EncodeToString
-	salted, err := pbkdf2.Key(sha256.New, testdb.Password, salt, 1, sha256.Size)
-	require.NoError(t, err)
-	key := func(name string) []byte {
-		mac := hmac.New(sha256.New, salted)
-		mac.Write([]byte(name))
-		return mac.Sum(nil)
-	}
-	stored := sha256.Sum256(key("Client Key"))
-	return "SCRAM-SHA-256$1:" + text(salt) + "$" + text(stored[:]) + ":" + text(key("Server Key"))
 }
 
 // onViews runs test on a server of its own for each engine and view.

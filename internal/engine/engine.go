@@ -38,9 +38,13 @@ type Conn interface {
 
 	// InTx reports whether the server last said that a transaction is open.
 	InTx() bool
-	// TxCounts asks how often the session has committed and rolled back. It returns
-	// errors.ErrUnsupported where the server does not count that.
-	TxCounts(ctx context.Context) (TxCounts, error)
+	// TxFailed reports whether that transaction can only be rolled back.
+	TxFailed() bool
+	// MarkTx notes the open transaction, before a statement that may end it unseen.
+	// It returns errors.ErrUnsupported where CheckTx could not tell.
+	MarkTx(ctx context.Context) error
+	// CheckTx asks the server what has become of the transaction since MarkTx.
+	CheckTx(ctx context.Context) (TxChange, error)
 	// Busy reports whether unread results keep the driver from sending a statement.
 	Busy() bool
 	// Broken reports whether the connection is closed or its transport has failed.
@@ -56,9 +60,14 @@ type Conn interface {
 	Abandon()
 }
 
-// TxCounts counts the statements of a session that end a transaction, those inside
-// procedures included.
-type TxCounts struct{ Commits, Rollbacks uint64 }
+// TxChange is what statements, those inside procedures included, have done to a
+// transaction. It is zero if it is still the same one.
+type TxChange struct {
+	// Committed and RolledBack are true if a statement may have done that.
+	Committed, RolledBack bool
+	// Undone is true if it is gone, and an error has undone writes. That may have been a deadlock.
+	Undone bool
+}
 
 // Class is a kind of error.
 type Class int

@@ -102,8 +102,8 @@ type Conn struct {
 	engine.Conn
 	// Tx is what the server last said about its transaction.
 	Tx bool
-	// Counts is what the server has counted, or nil if it does not count.
-	Counts *engine.TxCounts
+	// Change is what has become of it since MarkTx.
+	Change engine.TxChange
 	// Silent connections answer no ping.
 	Silent bool
 	// Pings counts the pings.
@@ -141,13 +141,21 @@ func (*Conn) Probe(context.Context) (engine.Report, error) { return engine.Repor
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.Tx }
 
-// TxCounts implements engine.Conn.
-func (c *Conn) TxCounts(context.Context) (engine.TxCounts, error) {
-	if c.Counts == nil || c.Broken() {
-		return engine.TxCounts{}, errors.ErrUnsupported
+// TxFailed implements engine.Conn.
+func (*Conn) TxFailed() bool { return false }
+
+// MarkTx implements engine.Conn.
+func (c *Conn) MarkTx(ctx context.Context) error {
+	c.Change = engine.TxChange{}
+	return c.Ping(ctx)
+}
+
+// CheckTx implements engine.Conn.
+func (c *Conn) CheckTx(ctx context.Context) (engine.TxChange, error) {
+	if c.Broken() {
+		return engine.TxChange{}, net.ErrClosed
 	}
-	c.Send()
-	return *c.Counts, nil
+	return c.Change, c.Ping(ctx)
 }
 
 // Busy implements engine.Conn.

@@ -75,3 +75,16 @@ func (s *Set) Exceeds(other *Set, except ...string) bool {
 	}
 	return false
 }
+
+// Latest returns a number that grows with each transaction of an origin.
+func (s *Set) Latest(origin string) (sum uint64) {
+	if s == nil {
+		return 0
+	}
+	for stream, n := range s.latest {
+		if stream.origin == origin {
+			sum += n
+		}
+	}
+	return sum
+}

@@ -3,6 +3,7 @@ package hostpool
 import (
 	"context"
 	"errors"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -69,14 +70,21 @@ func (p *Pool) startDials() {
 // makeRoom closes idle connections for the waiters who have no slot to dial in.
 // While anyone waits, the idle ones are private to someone else.
 func (p *Pool) makeRoom() {
-	free := p.limits.MaxConns - len(p.conns)
-	if refusal, refused := errors.AsType[*engine.Refusal](p.dials.lastErr); refused && refusal.Full {
-		free = 0
-	}
-	for len(p.idle) > 0 && p.queue.Len() > max(free, 0)+p.closing {
+	for len(p.idle) > 0 && p.queue.Len() > p.slotsToCome() {
 		p.discard(p.idle[0])
 		p.idle = slices.Delete(p.idle, 0, 1)
 	}
+}
+
+// slotsToCome counts the waiters who would gain nothing if another connection were closed.
+func (p *Pool) slotsToCome() int {
+	switch refusal, refused := errors.AsType[*engine.Refusal](p.dials.lastErr); {
+	case refused && refusal.Full:
+		return p.closing
+	case p.dials.lastErr != nil: // its replacement could not be opened
+		return math.MaxInt
+	}
+	return max(p.limits.MaxConns-len(p.conns), 0) + p.closing
 }
 
 // mayDialNow applies the pause after a failure, and the slow start.

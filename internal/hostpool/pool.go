@@ -37,6 +37,7 @@ type Pool struct {
 	conns      map[*Conn]struct{} // idle, in use or closing: each takes a slot
 	idle       []*Conn            // the most recently used last
 	closing    int
+	hadPrivate bool // any connection has been private
 	queue      waitqueue.Queue[Borrower, reply]
 	routed     bool // calls are sent here, so MinConns applies
 	closed     bool
@@ -97,10 +98,8 @@ func (p *Pool) takeOrQueue(b Borrower, now, deadline time.Time) (reply, *waiter)
 	if !b.CanUse(p) {
 		return reply{err: ErrReroute}, nil
 	}
-	for i, c := range slices.Backward(p.idle) {
-		if !c.mayServe(b) {
-			continue
-		}
+	for i := p.bestIdle(b); i >= 0; i = p.bestIdle(b) {
+		c := p.idle[i]
 		p.idle = slices.Delete(p.idle, i, i+1)
 		if now.Before(c.expires) {
 			c.idle.Store(false)
@@ -115,6 +114,21 @@ func (p *Pool) takeOrQueue(b Borrower, now, deadline time.Time) (reply, *waiter)
 	w := p.queue.Push(b, now)
 	p.startDials()
 	return reply{}, w
+}
+
+// bestIdle returns the index of the idle connection to lend to b, or -1. That is its
+// own latest one, so that it finds the state that it has set, or else the latest shared one.
+func (p *Pool) bestIdle(b Borrower) int {
+	shared := -1
+	for i, c := range slices.Backward(p.idle) {
+		switch {
+		case c.owner == "" && !p.hadPrivate, c.owner != "" && c.mayServe(b):
+			return i
+		case c.owner == "":
+			shared = max(shared, i)
+		}
+	}
+	return shared
 }
 
 func (p *Pool) wait(ctx context.Context, w *waiter, deadline time.Time) reply {
@@ -168,7 +182,7 @@ func (p *Pool) put(c *Conn, now time.Time) {
 		p.discard(c)
 		return
 	}
-	c.idleAt = now
+	c.idleAt, p.hadPrivate = now, p.hadPrivate || c.owner != ""
 	if w := p.nextWaiter(c, now); w != nil {
 		p.lend(c, w.Who, now)
 		p.queue.Answer(w, reply{conn: c})
@@ -194,8 +208,8 @@ func (p *Pool) nextWaiter(c *Conn, now time.Time) *waiter {
 		default:
 			// Passing a waiter over spares a reconnect, but it must get its turn.
 			passed++
-			providedFor := passed <= p.dials.running+p.closing
-			if passed > maxPassed || !providedFor && now.Sub(w.Since) >= passOverFor {
+			needsSlot := passed > p.slotsToCome()
+			if needsSlot && (passed > maxPassed || now.Sub(w.Since) >= passOverFor) {
 				return nil
 			}
 		}

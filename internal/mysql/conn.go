@@ -47,8 +47,9 @@ type Conn struct {
 	raw rawConn
 	// status is the driver's private copy of the server's status word: the only
 	// sign of a raw BEGIN that costs no round trip.
-	status reflect.Value
-	server server
+	status   reflect.Value
+	server   server
+	counters txCounters // at the last MarkTx or CheckTx
 	// idleSince is when the last call in a transaction ended, and idleFor how long
 	// before the present call that was.
 	idleSince time.Time

@@ -22,8 +22,8 @@ const (
 	roleQuery = `SELECT @@global.read_only AS read_only, @@innodb_read_only AS innodb_read_only, UUID_SHORT() >> 24 AS boot,
 		@@server_id AS server_id, @@hostname AS hostname, @@port AS port%s LIMIT 1`
 	// A MariaDB replica that does not log what it applies has it only in gtid_slave_pos.
-	mariaDBColumns = `, @@server_id AS origin, @@global.gtid_binlog_state AS logged, @@global.gtid_slave_pos AS applied`
-	mySQLColumns   = `, @@server_uuid AS origin, @@global.gtid_executed AS logged`
+	mariaDBColumns = `, @@global.gtid_binlog_state AS logged, @@global.gtid_slave_pos AS applied`
+	mySQLColumns   = `, @@server_uuid AS uuid, @@global.gtid_executed AS logged`
 
 	// SHOW REPLICA STATUS would need a privilege. Only MariaDB has this counter.
 	replicatingQuery = `SHOW GLOBAL STATUS LIKE 'Slaves_running'`
@@ -76,7 +76,7 @@ func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
 	// read_only is a number, but an enum from MariaDB 12 on.
 	off := func(name string) bool { return column(name) == "0" || column(name) == "OFF" }
 	report := engine.Report{
-		Writer: off("read_only") && off("innodb_read_only"), Origin: column("origin"),
+		Writer: off("read_only") && off("innodb_read_only"), Origin: cmp.Or(column("uuid"), column("server_id")),
 		ServerID: column("server_id") + "@" + column("hostname") + ":" + column("port"),
 	}
 	report.BootID = report.ServerID + "/" + column("boot")

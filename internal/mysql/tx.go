@@ -3,75 +3,96 @@ package mysql
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
-
-	gomysql "github.com/go-sql-driver/mysql"
 
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
-// TxCounts implements engine.Conn.
-func (c *Conn) TxCounts(ctx context.Context) (counts engine.TxCounts, err error) {
-	status, err := c.queryTable(ctx, txCountsQuery)
-	if err == nil && len(status.rows) == 0 {
-		err = errors.ErrUnsupported
-	}
-	for i := range status.rows {
-		n, _ := strconv.ParseUint(status.value(i, "Value"), 10, 64)
-		switch name := status.value(i, "Variable_name"); {
-		case name == "Com_rollback":
-			counts.Rollbacks += n
-		case !strings.Contains(name, "temporary") && slices.ContainsFunc(committingCounters, func(prefix string) bool { return strings.HasPrefix(name, prefix) }):
-			counts.Commits += n
-		}
-	}
-	return counts, err
+// TxFailed implements engine.Conn. An error here ends the transaction, or only its statement.
+func (*Conn) TxFailed() bool { return false }
+
+const (
+	// countersQuery lists the statements that the session has run, by their kind.
+	countersQuery = `SHOW SESSION STATUS WHERE (Variable_name LIKE 'Com%' OR Variable_name = 'Handler_rollback') AND Value <> '0'`
+	// A savepoint lasts exactly as long as its transaction.
+	markQuery     = "SAVEPOINT standfast_mark"
+	findMarkQuery = "RELEASE SAVEPOINT standfast_mark"
+
+	errNoSavepoint = 1305
+)
+
+// txCounters are the session's counts of what bears on a transaction.
+type txCounters struct {
+	commits, rollbacks, sets uint64
+	// undone grows whenever the server undoes writes, be it of one statement or of all.
+	undone uint64
+	// sent is the transport's count just after they were read.
+	sent uint64
 }
 
-// txCountsQuery lists the statements that the session has run, by their kind.
-const txCountsQuery = `SHOW SESSION STATUS WHERE Variable_name LIKE 'Com%' AND Value <> '0'`
+// MarkTx implements engine.Conn.
+func (c *Conn) MarkTx(ctx context.Context) error {
+	if justRead := c.counters.sent == c.transport.Sent(); !justRead {
+		if err := c.readCounters(ctx); err != nil {
+			return err
+		}
+	}
+	_, err := c.Exec(ctx, markQuery, nil, false)
+	return err
+}
+
+// CheckTx implements engine.Conn.
+func (c *Conn) CheckTx(ctx context.Context) (engine.TxChange, error) {
+	before := c.counters
+	if err := c.readCounters(ctx); err != nil {
+		return engine.TxChange{}, err
+	}
+	now, gone := c.counters, !c.InTx()
+	undone := now.undone > before.undone
+	if undone && !gone { // one statement, or the transaction, and another has begun
+		_, err := c.Exec(ctx, findMarkQuery, nil, false)
+		if gone = errorNumber(err) == errNoSavepoint; err != nil && !gone {
+			c.counters = before
+			return engine.TxChange{}, err
+		}
+	}
+	return engine.TxChange{
+		Committed:  now.commits > before.commits || gone && now.sets > before.sets, // SET autocommit commits
+		RolledBack: now.rollbacks > before.rollbacks,
+		Undone:     undone && gone,
+	}, nil
+}
+
+func (c *Conn) readCounters(ctx context.Context) error {
+	status, err := c.queryTable(ctx, countersQuery)
+	if err != nil {
+		return err
+	} else if len(status.rows) == 0 {
+		return errors.ErrUnsupported
+	}
+	c.counters = txCounters{sent: c.transport.Sent()}
+	for i := range status.rows {
+		name := status.value(i, "Variable_name")
+		n, _ := strconv.ParseUint(status.value(i, "Value"), 10, 64)
+		commits := slices.ContainsFunc(committingCounters, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
+		switch {
+		case name == "Handler_rollback":
+			c.counters.undone = n
+		case name == "Com_rollback":
+			c.counters.rollbacks = n
+		case name == "Com_set_option":
+			c.counters.sets = n
+		case commits && !strings.Contains(name, "temporary"):
+			c.counters.commits += n
+		}
+	}
+	return nil
+}
 
 // committingCounters start the names of the counters whose statements commit.
 var committingCounters = []string{
 	"Com_commit", "Com_begin", "Com_xa", "Com_alter", "Com_create", "Com_drop", "Com_rename", "Com_truncate", "Com_lock", "Com_unlock",
 	"Com_grant", "Com_revoke", "Com_analyze", "Com_check", "Com_optimize", "Com_repair", "Com_flush",
-}
-
-// idleTimeoutError is a lost connection that the server's limit on idle
-// transactions explains. MariaDB hangs up without a word.
-type idleTimeoutError struct {
-	idle time.Duration
-	err  error
-}
-
-func (e *idleTimeoutError) Error() string {
-	return fmt.Sprintf("the transaction was idle for %v, which is over the server's idle_transaction_timeout or wait_timeout: %v", e.idle.Round(time.Millisecond), e.err)
-}
-
-func (e *idleTimeoutError) Unwrap() error { return e.err }
-
-// startIdle and endIdle measure the time between two calls in a transaction. c.mu must be held.
-func (c *Conn) startIdle() {
-	c.idleSince, c.idleFor = time.Time{}, 0
-	if c.InTx() {
-		c.idleSince = time.Now()
-	}
-}
-
-func (c *Conn) endIdle() {
-	if !c.idleSince.IsZero() {
-		c.idleFor = time.Since(c.idleSince)
-	}
-}
-
-func (c *Conn) checkIdleTimeout(err error) error {
-	hungUp := errors.Is(err, gomysql.ErrInvalidConn) || c.driver.Classify(err) == engine.Lost
-	if limit := c.server.idleTxTimeout; hungUp && limit > 0 && c.idleFor >= limit {
-		return &idleTimeoutError{c.idleFor, err}
-	}
-	return err
 }

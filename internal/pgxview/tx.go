@@ -6,8 +6,10 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
 // transaction is a transaction, or a savepoint in one.
@@ -22,7 +24,7 @@ type transaction struct {
 // Begin starts a transaction. An Owned session ends with it, or now if it fails.
 func Begin(ctx context.Context, s *session.Session, opts pgx.TxOptions, owner Ownership) (pgx.Tx, error) {
 	t := &transaction{session: s, owner: owner}
-	err := s.Begin(ctx, session.TxOptions{ReadOnly: opts.AccessMode == pgx.ReadOnly}, func(c engine.Conn) (err error) {
+	err := s.Begin(ctx, session.TxOptions{ReadOnly: opts.AccessMode == pgx.ReadOnly, CustomSQL: opts.BeginQuery + "\n;" + opts.CommitQuery}, func(c engine.Conn) (err error) {
 		t.Tx, err = Native(c).BeginTx(ctx, opts)
 		return err
 	})
@@ -96,7 +98,7 @@ func (t *transaction) close() {
 }
 
 func (t *transaction) Conn() *pgx.Conn {
-	t.live().MarkPrivate()
+	t.live().Expose()
 	return t.Tx.Conn()
 }
 
@@ -121,7 +123,12 @@ func (t *transaction) CopyFrom(ctx context.Context, table pgx.Identifier, column
 }
 
 func (t *transaction) Prepare(ctx context.Context, name, sql string) (description *pgconn.StatementDescription, err error) {
-	err = t.live().Do(ctx, &session.Call{Kind: session.Harmless}, func(c engine.Conn) (err error) {
+	// The statement will run under its name, so what it may commit is noted now.
+	call := session.Call{Kind: session.Harmless}
+	if !sqltext.EffectOf(dsn.Postgres, sql).RollsBack {
+		call.SQL = sql
+	}
+	err = t.live().Do(ctx, &call, func(c engine.Conn) (err error) {
 		description, err = Native(c).Prepare(ctx, name, sql)
 		return err
 	})

@@ -94,9 +94,15 @@ func (c *Conn) unmaskBadConn(ctx context.Context, err error) error {
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.pgx.PgConn().TxStatus() != 'I' }
 
-// TxCounts implements engine.Conn. No procedure can end a transaction block here.
-func (*Conn) TxCounts(context.Context) (engine.TxCounts, error) {
-	return engine.TxCounts{}, errors.ErrUnsupported
+// TxFailed implements engine.Conn.
+func (c *Conn) TxFailed() bool { return c.pgx.PgConn().TxStatus() == 'E' }
+
+// MarkTx implements engine.Conn. No procedure can end a transaction block here.
+func (*Conn) MarkTx(context.Context) error { return errors.ErrUnsupported }
+
+// CheckTx implements engine.Conn.
+func (*Conn) CheckTx(context.Context) (engine.TxChange, error) {
+	return engine.TxChange{}, errors.ErrUnsupported
 }
 
 // Busy implements engine.Conn.

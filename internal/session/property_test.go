@@ -1,7 +1,6 @@
 package session_test
 
 import (
-	"cmp"
 	"io"
 	"slices"
 	"strings"
@@ -11,7 +10,6 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/enginetest"
 	"github.com/standfast-db/standfast/internal/seed"
 )
@@ -30,14 +28,14 @@ func (m *server) write(c *enginetest.Conn, step int) {
 
 func (m *server) commit(c *enginetest.Conn) {
 	m.committed, m.pending[c], c.Tx = append(m.committed, m.pending[c]...), nil, false
-	c.Counts.Commits++
+	c.Change.Committed = true
 }
 
 func (m *server) begin(c *enginetest.Conn) { m.commit(c); c.Tx = true }
 
-func (m *server) deadlock(c *enginetest.Conn) { m.pending[c], c.Tx = nil, false }
+func (m *server) deadlock(c *enginetest.Conn) { m.pending[c], c.Tx, c.Change.Undone = nil, false, true }
 
-func (m *server) rollback(c *enginetest.Conn) { m.deadlock(c); c.Counts.Rollbacks++ }
+func (m *server) rollback(c *enginetest.Conn) { m.deadlock(c); c.Change.RolledBack = true }
 
 // script is a statement, and what the server does for it.
 type script struct {
@@ -53,6 +51,7 @@ var scripts = []script{
 	{insert + "; commit", "write commit", nil}, {insert + "; commit; begin", "write begin", nil},
 	{"call p()", "write", nil}, {"call p()", "", errDeadlock}, {"call p()", "deadlock", errDeadlock}, {"call p()", "deadlock", nil},
 	{"call p()", "rollback", errSyntax}, {"call p()", "rollback", nil}, {"call p()", "rollback begin", nil},
+	{"call p()", "deadlock begin", nil}, {"call p()", "deadlock write", nil},
 	{"call p()", "write commit", nil}, {"call p()", "begin write", nil}, {"call p()", "begin deadlock", errDeadlock},
 }
 
@@ -74,7 +73,6 @@ func (r *run) serve(s script, step int) reply {
 		} else if c.Send(); network == "request lost" {
 			return c.Break()
 		}
-		c.Counts = cmp.Or(c.Counts, &engine.TxCounts{})
 		flag := c.Tx
 		for action := range strings.FieldsSeq(s.does) {
 			map[string]func(*enginetest.Conn){
@@ -131,7 +129,6 @@ func TestRunTxNeitherHalvesNorDoublesATransaction(t *testing.T) {
 		finish := func(c *enginetest.Conn) error { return r.serve(script{does: "commit"}, 0)(c) }
 		_, err := r.inTx(finish, func(int) error {
 			require.Empty(r.t, r.committed, "it runs again although a part has committed")
-			r.Conn().(*enginetest.Conn).Counts = &engine.TxCounts{}
 			r.work(append(scripts, script{"rollback", "rollback", nil}, script{"rollback and chain", "rollback begin", nil}))
 			return nil
 		})
@@ -146,7 +143,6 @@ func TestCommitStatementNeverReportsHalfATransaction(t *testing.T) {
 	})
 	withModel(t, func(r *run) {
 		require.NoError(r.t, r.exec("begin", opens(ok)))
-		r.Conn().(*enginetest.Conn).Counts = &engine.TxCounts{}
 		r.work(inside)
 		r.check(r.exec("commit", r.serve(script{does: "commit"}, 0)))
 	})

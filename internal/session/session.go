@@ -15,7 +15,8 @@ type Session struct {
 	lease  Lease        // nil before the first call and after a loss
 	link   *engine.Link // of the lease
 	// pinned is true once the caller may rely on this very connection.
-	pinned bool
+	pinned  bool
+	exposed bool // see Expose
 	// unreported is a loss of which the caller must hear before the session moves
 	// to another connection.
 	unreported *loss
@@ -79,10 +80,11 @@ func (s *Session) Conn() engine.Conn {
 	return s.link.Conn
 }
 
-// MarkPrivate says that the caller has been given the driver's connection, and may
-// leave state in it that the session does not see.
-func (s *Session) MarkPrivate() {
+// Expose says that the caller has been given the driver's connection, and may make
+// calls on it that the session does not see.
+func (s *Session) Expose() {
 	if s.lease != nil {
+		s.exposed = true
 		s.lease.MarkPrivate()
 	}
 }
@@ -118,7 +120,6 @@ func (s *Session) attempt(ctx context.Context, c *Call, run func(engine.Conn) er
 		link.Transport.Abort(err)
 		return err
 	}
-	s.watchTx(ctx)
 	if c.Kind == Raw || sqltext.SetsSessionState(s.source.Engine(), c.SQL) {
 		s.lease.MarkPrivate()
 	}

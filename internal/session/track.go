@@ -13,6 +13,7 @@ import (
 
 var (
 	errRolledBack = errors.New("a statement has rolled it back")
+	errUnverified = errors.New("the server did not say whether a procedure has rolled it back")
 	errEndedBy    = errors.New("a statement has ended it")
 )
 
@@ -20,6 +21,7 @@ var (
 // that has failed.
 func (s *Session) beforeSend(ctx context.Context, c *Call) error {
 	if s.lease != nil {
+		s.watchTx(ctx)
 		s.followServer(ctx)
 	}
 	t := &s.tx
@@ -27,19 +29,44 @@ func (s *Session) beforeSend(ctx context.Context, c *Call) error {
 		return nil
 	}
 	if !t.state.failed() {
-		c.effect = sqltext.EffectOf(s.source.Engine(), c.SQL)
-		c.effect.Opaque = c.effect.Opaque || c.Kind == Raw
-		switch {
-		case c.effect.Opaque && s.link.InTx():
-			t.baseline, _ = s.recount(ctx)
-		case c.effect.MayCommit, c.Kind == commit:
-			s.verify(ctx) // so that no half is committed
-		}
+		c.effect = s.effectOf(c)
+		s.verifyBefore(ctx, c)
 	}
 	if t.state.failed() {
 		return s.refuse(c)
 	}
 	return nil
+}
+
+func (s *Session) effectOf(c *Call) sqltext.Effect {
+	engine := s.source.Engine()
+	effect := sqltext.EffectOf(engine, c.SQL)
+	effect.Opaque = effect.Opaque || c.Kind == Raw
+	if effect.MayCommit && s.link.TxFailed() && sqltext.VerbOf(engine, c.SQL) == sqltext.Commit {
+		effect.RollsBack = true // PostgreSQL then rolls back, and reports no error
+	}
+	return effect
+}
+
+// verifyBefore settles an earlier opaque statement before c is sent, and marks the
+// transaction if c is one too.
+func (s *Session) verifyBefore(ctx context.Context, c *Call) {
+	t := &s.tx
+	commits := c.Kind == commit || c.effect.MayCommit
+	// Our question would reset what a statement such as SHOW WARNINGS is about to read.
+	canWait := c.SQL == "" || t.marked && sqltext.ReadsDiagnostics(c.SQL)
+	if commits || c.effect.Opaque || !canWait {
+		s.verify(ctx)
+	}
+	switch usable := ctx.Err() == nil && !s.link.Broken(); {
+	case t.marked && commits && usable && !s.link.Busy():
+		s.abort(errUnverified)
+	case c.effect.Opaque && !t.marked && !t.state.failed() && s.link.InTx():
+		if t.state == txUnverified { // by a statement that could not be marked
+			t.on(commitSent)
+		}
+		t.marked = s.link.MarkTx(ctx) == nil
+	}
 }
 
 // afterSend notes what a call in a transaction may have done, if a byte of it has left.
@@ -48,7 +75,7 @@ func (s *Session) afterSend(c *Call) {
 	if t.state == txNone || !s.sent(c) {
 		return
 	}
-	t.last = statement{effect: c.effect, inTx: c.serverInTx}
+	t.last = statement{effect: c.effect, inTx: c.serverInTx, sent: s.link.Transport.Sent()}
 	if c.effect.Opaque {
 		t.on(opaqueSent)
 	}
@@ -63,29 +90,39 @@ func (s *Session) afterSend(c *Call) {
 func (s *Session) followServer(ctx context.Context) {
 	t, open := &s.tx, s.link.InTx()
 	last := t.last
+	if s.exposed && s.link.Broken() && s.link.Transport.Sent() != last.sent {
+		t.on(opaqueSent) // the caller lost it in a call on the driver's own connection
+	}
 	switch {
 	case t.state == txNone && open:
 		t.on(begun)
 		t.last.inTx = true
 	case t.state == txNone, t.state.failed():
-	case last.effect.RollsBack && t.managed() && last.err == nil:
-		s.abort(errRolledBack) // even if it has begun another
+	case last.effect.RollsBack && t.managed():
+		s.abort(cmp.Or(last.err, errRolledBack)) // even if it has begun another
 	case open || !last.inTx:
 		t.last.inTx = open
 	case last.effect.Ends && !t.managed():
 		s.tx = transaction{}
-	case last.err != nil:
+	case last.err != nil && !s.failedAfterCommit(last):
 		s.verify(ctx)
 		s.abort(last.err)
 	case ctx.Err() == nil:
-		s.endedWithoutError(ctx)
+		s.endedByStatement(ctx)
 	}
 }
 
-// endedWithoutError deals with a statement that succeeded, and left no transaction.
-func (s *Session) endedWithoutError(ctx context.Context) {
+// failedAfterCommit reports whether the error came from DDL that had committed the
+// transaction before it ran. The commit's own errors are of other classes.
+func (s *Session) failedAfterCommit(last statement) bool {
+	return last.effect.CommitsFirst && s.link.Classify(last.err) == engine.SQL
+}
+
+// endedByStatement deals with a statement that left no transaction, and no error to
+// explain that.
+func (s *Session) endedByStatement(ctx context.Context) {
 	t := &s.tx
-	verified := t.baseline != nil
+	verified := t.marked
 	committed := s.verify(ctx) || t.last.effect.MayCommit
 	switch {
 	case t.state.failed():
@@ -93,45 +130,35 @@ func (s *Session) endedWithoutError(ctx context.Context) {
 		t.last.inTx = false
 	case committed, !t.managed() && !verified:
 		s.tx = transaction{}
-	default: // a procedure has swallowed a deadlock, or the driver was called directly
+	default: // a procedure has hidden a deadlock, or the driver was called directly
 		t.on(commitSent)
 		s.abort(errEndedBy)
 	}
 }
 
-// verify settles what the latest opaque statement has done, unless that is known,
-// and reports whether it has committed.
+// verify asks the server what the latest opaque statement has done, unless that is
+// known, and reports whether it has committed.
 func (s *Session) verify(ctx context.Context) (committed bool) {
-	if s.tx.baseline != nil {
-		_, committed = s.recount(ctx)
+	t := &s.tx
+	if !t.marked {
+		return false
 	}
-	return committed
-}
-
-// recount asks the server for its counts, and acts on what has changed since the
-// baseline. If there is no answer, it returns the baseline.
-func (s *Session) recount(ctx context.Context) (_ *engine.TxCounts, committed bool) {
-	t, before := &s.tx, s.tx.baseline
-	counts, err := s.link.TxCounts(ctx)
-	switch {
-	case err != nil:
-		return before, false
-	case before == nil:
-		if t.state == txUnverified { // by a statement that went uncounted
-			t.on(commitSent)
-		}
-		return &counts, false
+	change, err := s.link.CheckTx(ctx)
+	if err != nil {
+		return false
 	}
-	t.baseline, committed = nil, counts.Commits > before.Commits
-	if committed {
+	t.marked = false
+	// A procedure that hides a deadlock goes on, and may commit what follows.
+	hidden := change.Undone && !change.RolledBack && t.last.err == nil
+	if change.Committed || hidden {
 		t.on(commitSent)
 	} else {
 		t.on(foundIntact)
 	}
-	if counts.Rollbacks > before.Rollbacks {
+	if change.RolledBack || change.Undone {
 		s.abort(cmp.Or(t.last.err, errRolledBack))
 	}
-	return &counts, committed
+	return change.Committed
 }
 
 // abort fails the rest of a transaction that the server has ended. MySQL would

@@ -14,6 +14,8 @@ import (
 // TxOptions are what the session must know of a transaction.
 type TxOptions struct {
 	ReadOnly bool
+	// CustomSQL is what the caller sends in place of BEGIN and COMMIT, if anything.
+	CustomSQL string
 	// EndsWithContext says that the context of Begin bounds the whole transaction,
 	// as in database/sql. In pgx it bounds the begin alone.
 	EndsWithContext bool
@@ -40,7 +42,10 @@ func (s *Session) Begin(ctx context.Context, opts TxOptions, run func(engine.Con
 		return err
 	}
 	s.startTx(ctx, opts)
-	s.tx.last.inTx = true
+	s.tx.last = statement{inTx: true, sent: s.link.Transport.Sent()}
+	if sqltext.SetsSessionState(s.source.Engine(), opts.CustomSQL) {
+		s.lease.MarkPrivate()
+	}
 	return nil
 }
 
@@ -76,12 +81,16 @@ func (s *Session) Commit(ctx context.Context, doCommit, doRollback func() error)
 		c.Kind = Cleanup // the driver will refuse to commit, and send at most a goodbye
 	}
 	err := s.Do(ctx, &c, func(engine.Conn) error { return doCommit() })
+	if err == nil {
+		s.tx.on(commitSent)
+	}
 	s.endTx(doRollback)
 	return err
 }
 
 // Rollback ends the transaction. One that has failed has been rolled back already.
 func (s *Session) Rollback(ctx context.Context, doRollback func() error) (err error) {
+	s.watchTx(ctx)
 	switch s.followServer(ctx); {
 	case s.tx.state.failed():
 	case s.link.Broken():

@@ -11,7 +11,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/enginetest"
 	"github.com/standfast-db/standfast/internal/session"
 )
@@ -157,7 +156,6 @@ func TestEndedTransactionsContextLeavesTheConnectionAlone(t *testing.T) {
 func TestRunTxRepeatsAProcedureThatIsKnownNotToHaveCommitted(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		runs, err := r.inTx(ends(ok), func(run int) error {
-			r.Conn().(*enginetest.Conn).Counts = &engine.TxCounts{}
 			return r.exec("call p()", map[int]reply{1: ends(fails(errDeadlock)), 2: ok}[run])
 		})
 		assert.NoError(t, err)

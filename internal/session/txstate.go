@@ -3,7 +3,6 @@ package session
 import (
 	"context"
 
-	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
@@ -36,7 +35,7 @@ const (
 	// opaqueSent and commitSent: bytes of such a statement have left.
 	opaqueSent
 	commitSent
-	// foundIntact: the server has counted no commit or rollback since opaqueSent.
+	// foundIntact: the server says that nothing has been committed since opaqueSent.
 	foundIntact
 	// aborted: the connection is lost, or the server has ended the transaction
 	// against the caller's will.
@@ -73,9 +72,8 @@ type transaction struct {
 	// last is the latest statement. The server's flag says whether it ended the
 	// transaction, but only once its results have been read.
 	last statement
-	// baseline is the server's count from before the latest opaque statement. It is
-	// nil once that has been verified.
-	baseline *engine.TxCounts
+	// marked is true from an opaque statement until the server has said what it did.
+	marked bool
 
 	// The rest is set only for a transaction from Begin. One that a statement has
 	// begun has a nil ctx.
@@ -87,7 +85,8 @@ type transaction struct {
 
 type statement struct {
 	effect sqltext.Effect
-	inTx   bool // by the server's flag, before it was sent
+	inTx   bool   // by the server's flag, before it was sent
+	sent   uint64 // the transport's count after it
 	err    error
 }
 

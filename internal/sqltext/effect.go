@@ -1,6 +1,7 @@
 package sqltext
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -10,6 +11,8 @@ import (
 type Effect struct {
 	// MayCommit is true for COMMIT, and for what commits on the side, as DDL on MySQL.
 	MayCommit bool
+	// CommitsFirst is true for a lone statement that commits before it runs.
+	CommitsFirst bool
 	// RollsBack is true for a ROLLBACK of the whole transaction.
 	RollsBack bool
 	// Opaque is true if it runs statements that the text does not show.
@@ -20,9 +23,8 @@ type Effect struct {
 
 // EffectOf returns the effect of query.
 func EffectOf(engine dsn.Engine, query string) (e Effect) {
-	// Where a string ends then depends on the session's sql_mode.
-	e.Opaque = engine == dsn.MySQL && MayBeSeveral(query) && strings.Contains(query, `\`)
-	inDefinition := false
+	e.Opaque = engine == dsn.MySQL && MayBeSeveral(query) && escapesQuote(query)
+	inDefinition, lone := false, !MayBeSeveral(query)
 	for query != "" {
 		var statement string
 		statement, query = cut(engine, query)
@@ -41,7 +43,7 @@ func EffectOf(engine dsn.Engine, query string) (e Effect) {
 		default:
 			_, wraps := wrappedStatement(first, rest)
 			commits := Among(first, mySQLCommitters...) && !wraps
-			e.MayCommit = e.MayCommit || commits
+			e.MayCommit, e.CommitsFirst = e.MayCommit || commits, lone && commits && !Among(first, "set", "xa")
 			if !commits || strings.TrimSpace(query) != "" {
 				// What follows may be the body of a procedure, and not run now.
 				e.Opaque, e.Ends = true, false
@@ -64,6 +66,8 @@ func leavesMySQLTxAlone(first, rest string) bool {
 	switch {
 	case Among(first, "create", "drop"):
 		return Among(second, "temporary")
+	case Among(first, "load"):
+		return !Among(second, "index")
 	case Among(first, "xa"):
 		return Among(second, "end", "recover")
 	case Among(first, "set"):
@@ -73,7 +77,7 @@ func leavesMySQLTxAlone(first, rest string) bool {
 		return !Among(second, "password", "default") && !containsFold(rest, "autocommit")
 	}
 	return Among(first, "", "(", "select", "insert", "update", "delete", "replace", "with", "values", "table", "savepoint", "release", "rollback",
-		"show", "explain", "describe", "do", "use", "load", "handler", "signal", "get", "prepare", "deallocate")
+		"show", "explain", "describe", "do", "use", "handler", "signal", "get", "prepare", "deallocate")
 }
 
 // wrappedStatement returns the statement inside MariaDB's SET STATEMENT … FOR.
@@ -88,6 +92,13 @@ func wrappedStatement(first, rest string) (inner string, wraps bool) {
 	return rest, word != ""
 }
 
+// escapesQuote reports whether a backslash stands before a quote. Where the string
+// ends then depends on the session's sql_mode.
+func escapesQuote(query string) bool {
+	query = strings.ReplaceAll(query, `\\`, "")
+	return strings.Contains(query, `\'`) || strings.Contains(query, `\"`)
+}
+
 // chains reports whether the rest of a COMMIT or ROLLBACK starts a new transaction.
 func chains(engine dsn.Engine, rest string) bool {
 	word, rest := Word(engine, rest)
@@ -96,6 +107,13 @@ func chains(engine dsn.Engine, rest string) bool {
 	}
 	next, _ := Word(engine, rest)
 	return Among(word, "and") && Among(next, "chain")
+}
+
+// ReadsDiagnostics reports whether query may ask MySQL about the statement before it.
+func ReadsDiagnostics(query string) bool {
+	first, _ := Word(dsn.MySQL, query)
+	return Among(first, "show", "get") || slices.ContainsFunc([]string{"row_count", "found_rows", "warning_count", "error_count"},
+		func(word string) bool { return containsFold(query, word) })
 }
 
 // containsFold is strings.Contains for a word in lower case, and a text in any.

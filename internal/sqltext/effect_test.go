@@ -26,7 +26,7 @@ func TestEffectOf(t *testing.T) {
 		"select 1; rollback":                         {rollsBack, rollsBack},
 		"rollback; begin":                            {{RollsBack: true}, {RollsBack: true, MayCommit: true}},
 		"begin":                                      {{}, commits},
-		"create table t (id int);":                   {{}, commits},
+		"create table t (id int);":                   {{}, {MayCommit: true, CommitsFirst: true}},
 		"set autocommit = 1":                         {{}, commits},
 		"set statement a = 1 for update t set b = 1": {},
 		"set statement a = 1 for call p()":           {{}, opaque},
@@ -64,7 +64,7 @@ func TestSetsSessionState(t *testing.T) {
 				"SET ROLE admin", "select 1; set search_path = a", "select pg_catalog.set_config('search_path', '', false)",
 				"select set_config('a', $1, $2)", "select set_config('a', 'b', true), SET_CONFIG('c', 'true', false)", "select set_config('a', 'b', not true)",
 				"select pg_try_advisory_lock(1)", "update pg_settings set setting = 'x'", "create temp table t (id int)",
-				"select * into temp t from u", "listen a", "call p()", "do $$ begin end $$", "declare c cursor with hold for select 1",
+				"select * into temp t from u", "listen a", "select 1 into table pg_temp.t", "explain analyze create temp table t as select 1", "call p()", "do $$ begin end $$", "declare c cursor with hold for select 1",
 			},
 			false: {
 				"", "select user_id, is_locked from t where note = 'a; set role x'", "insert into temp values (1)", "set local role admin",

@@ -27,11 +27,13 @@ func SetsSessionState(engine dsn.Engine, query string) bool {
 func statementSetsState(engine dsn.Engine, statement string) bool {
 	first, rest := Word(engine, statement)
 	switch {
-	case Among(first, "select", "insert", "update", "delete", "with", "(", "replace", "merge", "values", "table", "explain"):
+	case Among(first, "select", "insert", "update", "delete", "with", "(", "replace", "merge", "values", "table"):
 		if engine == dsn.MySQL {
 			return strings.Contains(rest, "@") && (strings.Contains(rest, ":=") || follows(engine, rest, "into", "@"))
 		}
-		return !Among(first, "insert", "update", "delete") && follows(engine, rest, "into", "temp", "temporary", "local", "pg_temp")
+		return !Among(first, "insert", "update", "delete") && follows(engine, rest, "into", "temp", "temporary", "local", "global", "table", "pg_temp")
+	case Among(first, "explain"): // with ANALYZE it runs the statement
+		return containsFold(rest, "analy")
 	case Among(first, "", "begin", "start", "commit", "end", "rollback", "abort", "savepoint", "release", "show"):
 		return Among(first, "begin") && VerbOf(engine, statement) != Begin
 	case engine == dsn.MySQL:
