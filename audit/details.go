@@ -8,7 +8,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
 	"reflect"
 	"regexp"
 	"slices"
@@ -23,8 +22,11 @@ func encodeDetails(details map[string]any) ([]byte, error) {
 	if len(details) == 0 {
 		return []byte("{}"), nil
 	}
-	details = withMessages(details)
-	data, err := marshal(details)
+	var value any = details
+	if mayHoldError(details) {
+		value = withMessages(details)
+	}
+	data, err := marshal(value)
 	if err != nil {
 		return nil, err
 	}
@@ -40,7 +42,7 @@ func encodeDetails(details map[string]any) ([]byte, error) {
 	// encoding/json replaces invalid UTF-8 bytes, so swap them for placeholders
 	// before encoding, and for their escapes afterwards.
 	d := placeholder(rand.Text())
-	if data, err = marshal(d.copy(reflect.ValueOf(details), 0, false).Interface()); err != nil {
+	if data, err = marshal(d.copy(reflect.ValueOf(value), 0, false).Interface()); err != nil {
 		return nil, err
 	}
 	data = jsonString.ReplaceAllFunc([]byte(d.encode(string(data))), func(literal []byte) []byte {
@@ -70,20 +72,6 @@ func marshal(value any) (_ []byte, err error) {
 	encoder.SetEscapeHTML(false)
 	err = encoder.Encode(value)
 	return bytes.TrimSuffix(out.Bytes(), []byte("\n")), err
-}
-
-// withMessages replaces errors by their messages, as most would encode as {}.
-func withMessages(details map[string]any) map[string]any {
-	out, cloned := details, false
-	for key, value := range details {
-		if _, ok := value.(error); ok && !encodesItself(reflect.TypeOf(value)) {
-			if !cloned {
-				out, cloned = maps.Clone(details), true
-			}
-			out[key] = fmt.Sprint(value) // safe for a nil pointer
-		}
-	}
-	return out
 }
 
 func encodesItself(t reflect.Type) bool {

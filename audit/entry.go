@@ -32,8 +32,8 @@ type Entry struct {
 	Resource string
 	// Outcome is how it ended.
 	Outcome string
-	// Details is stored as a JSON object, by the rules of encoding/json. A
-	// value of the map that is an error is stored as its message.
+	// Details is stored as a JSON object, by the rules of encoding/json. An
+	// error in it, at any depth, is stored as its message unless it encodes itself.
 	Details map[string]any
 }
 

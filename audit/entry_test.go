@@ -3,8 +3,10 @@ package audit
 import (
 	"encoding/json"
 	"errors"
+	"log/slog"
 	"math"
 	"math/big"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -67,6 +69,61 @@ func TestDetails(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, "{\"big\":1180591620717411303424,\"err\":\"no\uFFFD00\",\"max\":18446744073709551615,"+
 		"\"raw\":[\"\uFFFD00\uFFFDFF\"],\"tag\":\"<b>\"}", string(data))
+}
+
+type codeError struct{ Code int }
+
+func (e *codeError) Error() string { return "code\xff" + strconv.Itoa(e.Code) }
+
+type jsonError struct{ error }
+
+func (jsonError) MarshalJSON() ([]byte, error) { return []byte("7"), nil }
+
+func TestErrorsAreTheirMessagesAtAnyDepth(t *testing.T) {
+	type base struct {
+		Cause error `json:"cause"`
+		Name  string
+	}
+	type Extra struct{ More error }
+	type result struct {
+		base
+		*Extra
+		Name    int `json:",string"`
+		Typed   *codeError
+		Value   codeError
+		Own     sized
+		None    error
+		Omitted error   `json:",omitempty"`
+		Self    *result `json:"-"`
+		hidden  error
+	}
+	no := errors.New("no")
+	given := &result{base: base{no, "shadowed"}, Name: 1, Typed: &codeError{2}, Value: codeError{3}, Own: sized{"four"}, hidden: no}
+	given.Self = given
+	for want, value := range map[string]any{
+		`["no", null, 7]`:             []error{no, nil, jsonError{no}},
+		`[["code\uFFFDFF1"]]`:         [1][]*codeError{{{1}}},
+		`{"1": {"a": "no"}}`:          map[int]map[string]error{1: {"a": no}},
+		`"no"`:                        &no,
+		`"<nil>"`:                     (*codeError)(nil),
+		`{"a": {"b": ["no"]}}`:        slog.GroupValue(slog.Group("a", "b", []any{no})),
+		`[{"Key":"k", "Value":"no"}]`: []slog.Attr{slog.Any("k", no)},
+		`{"More": "no"}`:              struct{ *Extra }{&Extra{no}},
+		`{"e": {"More": "no"}}`: struct {
+			Extra `json:"e"`
+		}{Extra{no}},
+		`{"cause": "no", "Name": "1", "Typed": "code\uFFFDFF2", "Value": "code\uFFFDFF3", "Own": 4, "None": null}`: given,
+	} {
+		data, err := encodeDetails(map[string]any{"v": value})
+		require.NoError(t, err, want)
+		require.JSONEq(t, `{"v": `+want+`}`, string(data))
+	}
+	require.Same(t, no, given.Cause, "the caller's value was changed")
+
+	cycle := map[string]any{"err": no}
+	cycle["a"], cycle["b"] = cycle, cycle
+	_, err := encodeDetails(cycle)
+	require.ErrorContains(t, err, "cycle")
 }
 
 func TestStoredForm(t *testing.T) {

@@ -106,6 +106,7 @@ func encodable(v slog.Value) any {
 	if _, ok := value.(error); ok {
 		return fmt.Sprint(value)
 	}
+	value = withMessages(value)
 	if _, err := marshal(value); err != nil {
 		return fmt.Sprintf("!ERROR: %v", err) // printing the value could meet a cycle
 	}
