@@ -84,6 +84,10 @@ func (db *fakeDB) insert(ctx context.Context, entries []*spool.Entry) (map[int]e
 	return rejected, nil
 }
 
+func (*fakeDB) insertTx(context.Context, any, *spool.Entry, time.Duration) error {
+	return errors.ErrUnsupported
+}
+
 func (db *fakeDB) ping(context.Context) error {
 	db.mu.Lock()
 	defer db.mu.Unlock()

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/failfast"
+	"github.com/standfast-db/standfast/internal/auditsql"
 	"github.com/standfast-db/standfast/internal/link"
 	"github.com/standfast-db/standfast/internal/spool"
 )
@@ -30,6 +31,9 @@ type Logger struct {
 //
 // When ctx ends, Log stops waiting for the database and writes to the file. It
 // does so even if ctx had ended before the call, so no entry is dropped.
+//
+// The entry is committed by itself, on a connection of its own. Inside a
+// transaction, see [Logger.LogTx].
 //
 // An error wraps [ErrInvalidEntry] or [ErrClosed], or says why both the
 // database and the file failed. In that last case the entry may still reach the
@@ -95,7 +99,8 @@ func (l *Logger) deliver(ctx context.Context, e *spool.Entry) error {
 }
 
 func (d delivery) transient(err error) bool {
-	return errors.Is(err, failfast.ErrTripped) || errors.Is(err, errTimeout) || d.route.Transient(err)
+	return errors.Is(err, failfast.ErrTripped) || errors.Is(err, errTimeout) ||
+		errors.Is(err, auditsql.ErrUnconfirmed) || d.route.Transient(err)
 }
 
 // mustFailFast reports whether the entry must go to the file now: the alias is

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"time"
 
 	"github.com/standfast-db/standfast/internal/auditsql"
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -19,6 +20,9 @@ type store interface {
 	Transient(err error) bool
 	// insert has the contract of [auditsql.Table.Insert].
 	insert(ctx context.Context, entries []*spool.Entry) (rejected map[int]error, err error)
+	// insertTx has the contract of [auditsql.Table.InsertTx]. timeout bounds the
+	// making of a missing table.
+	insertTx(ctx context.Context, tx any, entry *spool.Entry, timeout time.Duration) error
 	ping(ctx context.Context) error
 }
 
@@ -27,6 +31,8 @@ type sqlStore struct {
 	reg   *pool.Registry
 	name  string
 	table *auditsql.Table
+
+	creating chan struct{} // held by the one call of create that has a connection
 }
 
 func openStore(reg *pool.Registry, name, table string) (store, error) {
@@ -34,7 +40,7 @@ func openStore(reg *pool.Registry, name, table string) (store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &sqlStore{Alias: db.Driver().(link.Alias), reg: reg, name: name}
+	s := &sqlStore{Alias: db.Driver().(link.Alias), reg: reg, name: name, creating: make(chan struct{}, 1)}
 	s.table, err = auditsql.New(s.Engine(), table)
 	return s, err
 }
@@ -45,6 +51,29 @@ func (s *sqlStore) insert(ctx context.Context, entries []*spool.Entry) (map[int]
 		return nil, err
 	}
 	return s.table.Insert(ctx, db.DB, entries)
+}
+
+func (s *sqlStore) insertTx(ctx context.Context, tx any, entry *spool.Entry, timeout time.Duration) error {
+	return s.table.InsertTx(ctx, tx, entry, func(ctx context.Context, ddl string) error {
+		ctx, cancel := context.WithTimeout(ctx, timeout)
+		defer cancel()
+		return s.create(ctx, ddl)
+	})
+}
+
+// create makes the table for a caller who holds a connection.
+func (s *sqlStore) create(ctx context.Context, ddl string) error {
+	select {
+	case s.creating <- struct{}{}:
+		defer func() { <-s.creating }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	db, err := s.reg.Get(s.name)
+	if err == nil {
+		_, err = db.ExecContext(ctx, ddl)
+	}
+	return err
 }
 
 func (s *sqlStore) ping(ctx context.Context) error {

@@ -3,6 +3,7 @@ package auditlog
 
 import (
 	"context"
+	"io"
 	"log/slog"
 	"path/filepath"
 	"slices"
@@ -33,6 +34,26 @@ type site struct {
 
 	mu    sync.Mutex
 	acked []string
+
+	said transcript // the log of its services
+}
+
+// transcript collects a log.
+type transcript struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (t *transcript) Write(line []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.Write(line)
+}
+
+func (t *transcript) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.String()
 }
 
 func config(url, dir string) alias.Config {
@@ -77,7 +98,7 @@ type service struct {
 }
 
 func (s *site) open(opts ...pool.Option) *service {
-	reg, err := pool.Open(s.cfg, append(opts, pool.WithLogger(slog.New(slog.NewTextHandler(s.Output(), nil))))...)
+	reg, err := pool.Open(s.cfg, append(opts, pool.WithLogger(slog.New(slog.NewTextHandler(io.MultiWriter(s.Output(), &s.said), nil))))...)
 	require.NoError(s, err)
 	v := &service{site: s, reg: reg}
 	v.Trail, err = audit.Open(reg, s.cfg.Audit)
@@ -155,6 +176,25 @@ func (s *site) admin(statements ...string) {
 		_, err := s.node.Admin().ExecContext(s.Context(), statement)
 		require.NoError(s, err, statement)
 	}
+}
+
+// count runs a query for one number as the administrator.
+func (s *site) count(query string) (n int) {
+	s.Helper()
+	require.NoError(s, s.node.Admin().QueryRowContext(s.Context(), query).Scan(&n), query)
+	return n
+}
+
+// grantOnly leaves the user no other privileges on the table than these.
+func (s *site) grantOnly(privileges string) {
+	user := "app"
+	if s.Engine == dsn.Postgres {
+		s.admin("REVOKE ALL ON audit_log FROM app")
+	} else {
+		require.NoError(s, s.node.Admin().QueryRowContext(s.Context(), "SELECT concat('app@', quote(host)) FROM mysql.user WHERE user = 'app'").Scan(&user))
+		s.admin("REVOKE ALL PRIVILEGES, GRANT OPTION FROM " + user)
+	}
+	s.admin("GRANT " + privileges + " ON audit_log TO " + user)
 }
 
 // createTable makes the table as an administrator would, with edits to the DDL.

@@ -2,11 +2,11 @@ package auditsql
 
 import (
 	"context"
-	"database/sql"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	gomysql "github.com/go-sql-driver/mysql"
@@ -14,16 +14,50 @@ import (
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
-// strictInsert makes the server refuse a value that it would otherwise cut or
-// change, whatever its SQL mode. MariaDB reads the first comment, MySQL 8 the second.
-const strictInsert = "/*M! SET STATEMENT sql_mode='STRICT_ALL_TABLES' FOR */ INSERT /*+ SET_VAR(sql_mode='STRICT_ALL_TABLES') */ INTO "
+// insertForm is the text that differs between the kinds of INSERT.
+type insertForm struct {
+	head string
+	// beforeID and afterID surround the ID of the first row.
+	beforeID, afterID string
+}
+
+var (
+	// strictInsert makes the server refuse a value that it would otherwise cut or
+	// change. MariaDB reads the first comment, and MySQL 8 the second. On a server
+	// that reads neither and whose own mode is not strict, the sum overflows, so
+	// that the statement fails before it stores anything.
+	strictInsert = insertForm{
+		head:     "/*M! SET STATEMENT sql_mode='STRICT_ALL_TABLES' FOR */ INSERT /*+ SET_VAR(sql_mode='STRICT_ALL_TABLES') */ INTO ",
+		beforeID: "IF(~0+(INSTR(@@sql_mode,'STRICT_')=0),", afterID: ",NULL)",
+	}
+	plainInsert    = insertForm{head: "INSERT INTO "}
+	ignoringInsert = insertForm{head: "INSERT IGNORE INTO "}
+)
+
+// isLenient reports whether strictInsert failed because the mode is not strict.
+func isLenient(err error) bool { return mysqlNumber(err) == 1690 }
 
 // safePacket is the size of statement that any server is taken to accept.
 const safePacket = 16 << 10
 
-var errPacket = errors.New("the entry does not fit in the server's max_allowed_packet")
+var (
+	errPacket        = errors.New("the entry does not fit in the server's max_allowed_packet")
+	errHiddenWarning = errors.New("the server may have cut the entry, and max_error_count hides its warnings")
+)
 
-type mysql struct{ table string }
+type mysql struct {
+	table     string
+	inCatalog string // the condition that finds the table in information_schema
+}
+
+// newMySQL takes the quoted name, and its parts, which need no escaping.
+func newMySQL(table string, parts []string) mysql {
+	schema := "DATABASE()"
+	if len(parts) == 2 {
+		schema = "'" + parts[0] + "'"
+	}
+	return mysql{table, "table_schema = " + schema + " AND table_name = '" + parts[len(parts)-1] + "'"}
+}
 
 // ddl avoids the JSON type, which limits depth and rounds large numbers.
 func (m mysql) ddl() string {
@@ -39,40 +73,14 @@ func (m mysql) ddl() string {
 ) ENGINE=InnoDB DEFAULT CHARSET=utf8mb4 COLLATE=utf8mb4_bin`
 }
 
-// insert uses a plain INSERT, and after a duplicate ID retries with the entries
-// that are missing. INSERT IGNORE would hide other errors, and ON DUPLICATE KEY
-// UPDATE needs the UPDATE privilege.
-func (m mysql) insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) error {
-	for len(entries) > 0 {
-		err := m.exec(ctx, db, entries)
-		if !isDuplicateID(err, entries) {
-			return err
-		}
-		if len(entries) == 1 {
-			return nil
-		}
-		missing, err := m.missing(ctx, db, entries)
-		number := mysqlNumber(err)
-		selectDenied := number == 1142 || number == 1143 // on the table, or on the column
-		if err != nil && !selectDenied {
-			return err
-		}
-		if err != nil || len(missing) == len(entries) {
-			// The user may not read the table, or the batch holds an ID twice.
-			return m.insertEach(ctx, db, entries)
-		}
-		entries = missing
+func (m mysql) insert(ctx context.Context, c conn, entries []*spool.Entry) (*followUp, error) {
+	err := m.exec(ctx, c, strictInsert, entries)
+	if !isDuplicateID(err, entries) && !isLenient(err) {
+		return nil, err
 	}
-	return nil
-}
-
-func (m mysql) insertEach(ctx context.Context, db *sql.DB, entries []*spool.Entry) error {
-	for i := range entries {
-		if err := m.insert(ctx, db, entries[i:i+1]); err != nil {
-			return err
-		}
-	}
-	return nil
+	return &followUp{run: func(tx conn) error {
+		return (&mysqlTx{mysql: m, tx: tx, lenient: isLenient(err)}).run(ctx, entries)
+	}}, nil
 }
 
 // isDuplicateID reports whether err is a duplicate-key error that names one of
@@ -81,21 +89,26 @@ func isDuplicateID(err error, entries []*spool.Entry) bool {
 	if mysqlNumber(err) != 1062 {
 		return false
 	}
-	message := err.Error()
-	return slices.ContainsFunc(entries, func(e *spool.Entry) bool { return strings.Contains(message, "'"+e.ID) })
+	message := err.Error() // it quotes the key's values, joined by dashes
+	return slices.ContainsFunc(entries, func(e *spool.Entry) bool {
+		return strings.Contains(message, "'"+e.ID) || strings.Contains(message, "-"+e.ID)
+	})
 }
 
 // exec writes all text as hexadecimal literals. Those mean the same in every
 // SQL mode and connection character set, and a batch of any size takes one
 // round trip and no prepared statement.
-func (m mysql) exec(ctx context.Context, db *sql.DB, entries []*spool.Entry) error {
-	size := len(strictInsert) + len(m.table) + 100
+func (m mysql) exec(ctx context.Context, c conn, form insertForm, entries []*spool.Entry) error {
+	size := len(form.head) + len(m.table) + 200
 	for _, e := range entries {
 		size += 2*e.Size() + 220
 	}
-	query := append(make([]byte, 0, size), strictInsert+m.table+" "+columns+" VALUES "...)
+	query := append(make([]byte, 0, size), form.head+m.table+" "+columns+" VALUES "...)
+	beforeID, afterID := form.beforeID, form.afterID
 	for _, e := range entries {
-		query = appendText(append(query, '('), "_ascii", e.ID)
+		query = append(append(query, '('), beforeID...)
+		query = append(appendText(query, "_ascii", e.ID), afterID...)
+		beforeID, afterID = "", ""
 		query = e.Time.UTC().AppendFormat(query, ",'2006-01-02 15:04:05.000000'")
 		for _, text := range []string{e.Logger, e.Actor, e.Action, e.Resource, e.Outcome, string(e.Details)} {
 			query = appendText(append(query, ','), "_utf8mb4", text)
@@ -105,15 +118,15 @@ func (m mysql) exec(ctx context.Context, db *sql.DB, entries []*spool.Entry) err
 	query = query[:len(query)-1]
 	if len(query) > safePacket {
 		// The server hangs up on a larger one, which would look like an outage.
-		var limit int
-		if err := db.QueryRowContext(ctx, "SELECT @@max_allowed_packet").Scan(&limit); err != nil {
+		rows, err := c.query(ctx, "SELECT @@max_allowed_packet")
+		if err != nil {
 			return err
 		}
-		if len(query)+1 >= limit {
+		if limit, err := strconv.Atoi(rows[0][0]); err == nil && len(query)+1 >= limit {
 			return fmt.Errorf("%w: it needs %d bytes of %d", errPacket, len(query)+2, limit)
 		}
 	}
-	_, err := db.ExecContext(ctx, string(query))
+	_, err := c.exec(ctx, string(query))
 	return err
 }
 
@@ -122,31 +135,8 @@ func appendText(query []byte, charset, text string) []byte {
 	return append(hex.AppendEncode(query, []byte(text)), '\'')
 }
 
-// missing returns the entries whose IDs are not in the table.
-func (m mysql) missing(ctx context.Context, db *sql.DB, entries []*spool.Entry) ([]*spool.Entry, error) {
-	query := []byte("SELECT id FROM " + m.table + " WHERE id IN (")
-	for _, e := range entries {
-		query = append(appendText(query, "_ascii", e.ID), ',')
-	}
-	query[len(query)-1] = ')'
-	rows, err := db.QueryContext(ctx, string(query))
-	if err != nil {
-		return nil, err
-	}
-	defer rows.Close()
-	present := make(map[string]bool, len(entries))
-	for rows.Next() {
-		var id string
-		if err := rows.Scan(&id); err != nil {
-			return nil, err
-		}
-		present[id] = true
-	}
-	return slices.DeleteFunc(slices.Clone(entries), func(e *spool.Entry) bool { return present[e.ID] }), rows.Err()
-}
-
 func (mysql) classify(err error) errorClass {
-	if errors.Is(err, errPacket) || errors.Is(err, gomysql.ErrPktTooLarge) {
+	if errors.Is(err, errPacket) || errors.Is(err, errHiddenWarning) || errors.Is(err, gomysql.ErrPktTooLarge) {
 		return classBadEntry
 	}
 	switch mysqlNumber(err) {

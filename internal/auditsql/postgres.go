@@ -1,24 +1,39 @@
 package auditsql
 
 import (
+	"cmp"
 	"context"
-	"database/sql"
 	"errors"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/standfast-db/standfast/internal/link"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
+// skipRule is how an insert skips the entries that the table has. Each rule asks
+// less of the table and the user than the one before.
+type skipRule int32
+
+const (
+	// onID needs a key on id alone, and the right to read id.
+	onID skipRule = iota
+	// onLookup is for a key with more columns, as a partitioned table must have. It
+	// looks the ID up, since the key would let it in again with another time.
+	onLookup
+	// onAnyKey is for a user who may not read id.
+	onAnyKey
+)
+
 type postgres struct {
-	table          string
-	byID, byAnyKey inserts
-	// insertOnly is set for a user who may not read the id column, which naming
-	// it in ON CONFLICT requires.
-	insertOnly atomic.Bool
+	table    string
+	plain    inserts
+	skipping [onAnyKey + 1]inserts
+	rule     atomic.Int32 // the skipRule that last worked
 }
 
 // inserts holds the texts for one entry and for several.
@@ -33,7 +48,21 @@ func newPostgres(table string) *postgres {
 				" $5::text[], $6::text[], $7::text[], $8::text[]::jsonb[]) " + conflict,
 		}
 	}
-	return &postgres{table: table, byID: texts("ON CONFLICT (id) DO NOTHING"), byAnyKey: texts("ON CONFLICT DO NOTHING")}
+	ifAbsent := func(id string) string {
+		return " WHERE NOT EXISTS (SELECT FROM " + table + " AS t WHERE t.id = " + id + ")"
+	}
+	p := &postgres{table: table, plain: texts("")}
+	p.skipping[onID] = texts("ON CONFLICT (id) DO NOTHING")
+	p.skipping[onAnyKey] = texts("ON CONFLICT DO NOTHING")
+	p.skipping[onLookup] = inserts{
+		one: head + " SELECT $1::uuid, $2::timestamptz, $3::text, $4::text, $5::text, $6::text, $7::text, $8::jsonb" +
+			ifAbsent("$1::uuid") + " ON CONFLICT DO NOTHING",
+		many: head + " SELECT DISTINCT ON (id) id, at, a, b, c, d, e, f FROM unnest($1::text[]::uuid[], $2::text[]::timestamptz[]," +
+			" $3::text[], $4::text[], $5::text[], $6::text[], $7::text[], $8::text[]::jsonb[])" +
+			" WITH ORDINALITY AS batch (id, at, a, b, c, d, e, f, place)" +
+			ifAbsent("batch.id") + " ORDER BY id, place ON CONFLICT DO NOTHING",
+	}
+	return p
 }
 
 func (p *postgres) ddl() string {
@@ -49,20 +78,56 @@ func (p *postgres) ddl() string {
 )`
 }
 
-func (p *postgres) insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) error {
-	if !p.insertOnly.Load() {
-		if err := p.byID.run(ctx, db, entries); pgCode(err) != "42501" {
-			return err
+func (p *postgres) insert(ctx context.Context, c conn, entries []*spool.Entry) (*followUp, error) {
+	watch := new(link.CommitWatch)
+	written, rule, err := p.insertNew(ctx, c, entries, watch)
+	if err != nil {
+		return nil, err
+	}
+	mayHideRefusal := written < int64(len(entries)) && rule != onID
+	waited := written > 0 && !watch.Cancelled()
+	if waited && !mayHideRefusal {
+		return nil, nil
+	}
+	next := new(followUp)
+	next.run = func(tx conn) error {
+		if mayHideRefusal {
+			if err := p.findRefused(ctx, tx, entries, &next.watch); err != nil {
+				return err
+			}
 		}
+		return p.awaitStandby(ctx, tx, entries[0], &next.watch)
 	}
-	err := p.byAnyKey.run(ctx, db, entries)
-	if err == nil {
-		p.insertOnly.Store(true)
-	}
-	return err
+	return next, nil
 }
 
-func (q inserts) run(ctx context.Context, db *sql.DB, entries []*spool.Entry) error {
+// insertNew inserts by the first skipRule that the server accepts.
+func (p *postgres) insertNew(ctx context.Context, c conn, entries []*spool.Entry, watch *link.CommitWatch) (written int64, rule skipRule, err error) {
+	const noSuchKey, denied = "42P10", "42501"
+	for rule = skipRule(p.rule.Load()); ; {
+		err = atomically(ctx, c, func() (err error) {
+			written, err = p.skipping[rule].run(ctx, c, entries, watch)
+			return err
+		})
+		switch code := pgCode(err); {
+		case err == nil:
+			p.rule.Store(int32(rule))
+			return written, rule, nil
+		case code == noSuchKey && rule == onID:
+			keys, err := p.keys(ctx, c)
+			if err != nil || !slices.ContainsFunc(keys, uniqueKey.stopsRepeats) {
+				return 0, rule, cmp.Or(err, errNoKey)
+			}
+			rule = onLookup
+		case code == denied && rule != onAnyKey:
+			rule = onAnyKey
+		default:
+			return 0, rule, err
+		}
+	}
+}
+
+func (q inserts) run(ctx context.Context, c conn, entries []*spool.Entry, watch *link.CommitWatch) (int64, error) {
 	const width = 8
 	n := len(entries)
 	cells := make([]string, width*n) // column by column
@@ -73,16 +138,15 @@ func (q inserts) run(ctx context.Context, db *sql.DB, entries []*spool.Entry) er
 			cells[column*n+row] = cell
 		}
 	}
-	query, args := q.many, make([]any, width)
-	for column := range args {
+	query, args := q.many, append(make([]any, 0, 1+width), watch)
+	for column := range width {
 		if n == 1 {
-			query, args[column] = q.one, cells[column]
+			query, args = q.one, append(args, cells[column])
 		} else {
-			args[column] = cells[column*n : (column+1)*n]
+			args = append(args, cells[column*n:(column+1)*n])
 		}
 	}
-	_, err := db.ExecContext(ctx, query, args...)
-	return err
+	return c.exec(ctx, query, args...)
 }
 
 func (*postgres) classify(err error) errorClass {
@@ -99,6 +163,12 @@ func (*postgres) classify(err error) errorClass {
 		return classBadEntry
 	}
 	return classOther
+}
+
+// isNoPartition reports whether the table has no partition for an entry.
+func isNoPartition(err error) bool {
+	server, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && server.Code == "23514" && server.Routine == "ExecFindPartition"
 }
 
 func pgCode(err error) string {
