@@ -64,6 +64,7 @@ func (l *Logger) store(ctx context.Context, e Entry) error {
 		return nil
 	}
 	if err := t.folder.Append(spool.Record{Entry: *stored, Reason: cause.Error()}); err != nil {
+		t.reportUnwritable(err)
 		return fmt.Errorf("audit: entry %s is not stored: FailedAudit file: %w; alias %s: %w", stored.ID, err, r.alias, cause)
 	}
 	t.spooled.Add(1)

@@ -44,7 +44,7 @@ func (t *Trail) Replay(ctx context.Context, progress func(Stats)) error {
 		return err
 	}
 	defer p.unlock()
-	keptErr := p.reviewKept()
+	keptErr := errors.Join(p.reviewKept(), t.repairFolder())
 	t.folder.Seal()
 	run := &replayPass{replayer: p, blocked: map[*route]error{}}
 	if progress != nil {

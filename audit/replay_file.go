@@ -61,7 +61,7 @@ func (p *replayPass) replayFile(ctx context.Context, name string) error {
 		return err
 	}
 	f := p.files[name]
-	if f == nil || f.claim.Size != claim.Size {
+	if f == nil || !claim.Continues(f.claim) {
 		f = &fileProgress{name: name, cursors: map[*route]*cursor{}}
 		p.files[name] = f
 	}
@@ -81,7 +81,11 @@ func (p *replayPass) replayFile(ctx context.Context, name string) error {
 			break
 		}
 	}
-	if err = errors.Join(err, f.lineErr); err != nil || !complete {
+	if err = errors.Join(err, f.lineErr, claim.Unreadable); err != nil || !complete {
+		claim.Release()
+		return err
+	}
+	if err := claim.AwaitQuiet(ctx); err != nil {
 		claim.Release()
 		return err
 	}

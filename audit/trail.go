@@ -36,6 +36,8 @@ type Trail struct {
 
 	written, spooled, replayed, resent, setAside, failed atomic.Int64
 
+	unwritableLog logThrottle
+
 	mu      sync.RWMutex   // keeps calls.Add from running once closing is closed
 	calls   sync.WaitGroup // of Log and Replay
 	closing chan struct{}  // closed when Close begins
@@ -101,6 +103,7 @@ func open(cfg alias.Audit, connect func(alias, table string) (store, error)) (*T
 		return nil, fmt.Errorf("audit: failed_dir: %w", err)
 	}
 	t.replayer = newReplayer(t, *cfg.Replay)
+	t.reportFolder()
 
 	ctx, stop := context.WithCancel(context.Background())
 	t.stop = stop
@@ -109,6 +112,7 @@ func open(cfg alias.Audit, connect func(alias, table string) (store, error)) (*T
 		t.workers.Go(func() { t.watch(ctx, r) })
 	}
 	t.workers.Go(func() { t.replayer.run(ctx) })
+	t.workers.Go(func() { t.watchFolder(ctx) })
 	return t, nil
 }
 
@@ -147,8 +151,8 @@ func (t *Trail) enter() bool {
 // a retry goes to the file at once, and one that waits for the database's answer
 // does so when ctx ends. Files that are left are replayed after the next Open.
 //
-// Close the trail before its registry. An error means that recent entries were
-// in doubt after a failover, and could not be saved. A later call waits for the
+// Close the trail before its registry. An error means that entries could not be
+// saved, after a failover or the loss of their file. A later call waits for the
 // first until its own ctx ends, and returns nil once that is done.
 func (t *Trail) Close(ctx context.Context) (err error) {
 	if !t.beginClose() {
@@ -172,7 +176,8 @@ func (t *Trail) Close(ctx context.Context) (err error) {
 		allUp, err = allUp && isUp, errors.Join(err, settleErr)
 	}
 	t.replayer.close(allUp)
-	t.folder.Seal()
+	err = errors.Join(err, t.repairFolder())
+	t.folder.Close()
 	return err
 }
 

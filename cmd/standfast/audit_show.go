@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"math"
@@ -186,12 +187,16 @@ func (l *lister) lines(path string, file *os.File) error {
 	if l.files++; !l.out.json && path != "-" {
 		l.out.line("# %s: %s", path, kind.title)
 	}
-	for lines := spool.NewReader(flushingReader{file, l.out}, 0); l.out.err == nil; {
+	var text io.Reader = file
+	if info, err := file.Stat(); err == nil && info.Mode().IsRegular() && path != "-" {
+		text = spool.Content(file, 0)
+	}
+	for lines := spool.NewReader(flushingReader{text, l.out}, 0); l.out.err == nil; {
 		line, err := lines.Next()
 		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
-			return err
+			return fmt.Errorf("%s: %w", path, err)
 		}
 		at := position{File: path, Kind: kind.name, Offset: line.Start}
 		switch {
@@ -200,9 +205,9 @@ func (l *lister) lines(path string, file *os.File) error {
 		case kind == otherKind: // it may be a configuration, with a password
 			l.fault(at, line.Fault, "")
 		default:
-			text := make([]byte, min(line.End-line.Start, excerptSize))
-			n, _ := file.ReadAt(text, line.Start) // the fault is told without it
-			l.fault(at, line.Fault, strings.TrimSpace(string(text[:n])))
+			excerpt := make([]byte, min(line.End-line.Start, excerptSize))
+			n, _ := io.ReadFull(spool.Content(file, line.Start), excerpt) // the fault is told without it
+			l.fault(at, line.Fault, strings.TrimSpace(string(excerpt[:n])))
 		}
 	}
 	return nil

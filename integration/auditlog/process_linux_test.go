@@ -80,7 +80,7 @@ func child(job, url, dir string) error {
 	case "replay":
 		err = trail.Replay(context.Background(), func(audit.Stats) { fmt.Println("batch") })
 	default:
-		err = fillDisk(job, dir, write)
+		err = fillDisk(job, dir, trail, write)
 	}
 	if err == nil {
 		_, err = io.Copy(io.Discard, os.Stdin)
@@ -89,7 +89,7 @@ func child(job, url, dir string) error {
 }
 
 // fillDisk logs until the disk is full, makes room, and logs again.
-func fillDisk(job, dir string, write func() error) error {
+func fillDisk(job, dir string, trail *audit.Trail, write func() error) error {
 	ballast := filepath.Join(dir, "ballast")
 	if err := errors.Join(os.WriteFile(ballast, make([]byte, 400<<10), 0o600), write()); err != nil {
 		return err
@@ -110,7 +110,10 @@ func fillDisk(job, dir string, write func() error) error {
 			return err
 		}
 	}
-	if err := errors.Join(os.Remove(ballast), syscall.Setrlimit(syscall.RLIMIT_FSIZE, &limit), write(), write()); err != nil {
+	if trail.Folder().Err == nil {
+		return errors.New("the full disk is not reported")
+	}
+	if err := errors.Join(os.Remove(ballast), syscall.Setrlimit(syscall.RLIMIT_FSIZE, &limit), write(), write(), trail.Folder().Err); err != nil {
 		return err
 	}
 	fmt.Println("recovered")

@@ -1,6 +1,7 @@
 package spool
 
 import (
+	"bytes"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -43,7 +44,8 @@ func (g appendFile) close() {
 // activeFile is the FailedAudit file that is being written.
 type activeFile struct {
 	appendFile
-	used     int64 // by the whole folder
+	guarded  *guardedFile // may be nil
+	used     int64        // by the whole folder
 	measured time.Time
 	buffer   []byte
 }
@@ -118,14 +120,14 @@ func (f *Folder) checkCap(size int64, began time.Time) error {
 	stale := began.Sub(out.measured) > measureEvery
 	justMeasured := out.measured.Equal(began)
 	if stale || full() && !justMeasured {
-		used, err := f.usage()
+		used, err := usage(f.path)
 		if err != nil {
 			return err
 		}
 		out.used, out.measured = used, began
 	}
 	if full() {
-		return fmt.Errorf("%w: %s holds %d of %d bytes", ErrCap, f.path, out.used, f.limits.Folder)
+		return capError(f.path, out.used, f.limits.Folder)
 	}
 	return nil
 }
@@ -142,24 +144,48 @@ func (f *Folder) write(data []byte) (err error) {
 		if out.file, err = f.create(Failed); err != nil {
 			return err
 		}
+		out.guarded = f.guard.add(out.file.Name())
 	}
 	if _, err = out.file.Write(data); err == nil {
 		err = f.sync(out.file)
 	}
+	if err == nil {
+		err = out.checkIntact(out.size + int64(len(data)))
+	}
 	if err != nil {
 		// What stays if this fails is harmless: a torn line, or entries that
 		// reach the table although their callers got an error.
-		_ = out.file.Truncate(out.size)
+		if info, err := out.file.Stat(); err == nil && info.Size() > out.size {
+			_ = out.file.Truncate(out.size)
+		}
 		f.seal()
 		return err
 	}
 	out.size += int64(len(data))
 	out.used += int64(len(data))
-	if !stillLinked(out.file) {
-		err = fmt.Errorf("%s was moved or removed while in use", out.file.Name())
-		f.seal()
+	if out.guarded != nil {
+		out.guarded.size = out.size
+		f.guard.remember(out.guarded, bytes.Clone(data))
 	}
-	return err
+	return nil
+}
+
+// checkIntact returns an error if another program has taken the file away, or has
+// left it shorter than size.
+func (a *activeFile) checkIntact(size int64) error {
+	info, err := a.file.Stat()
+	switch {
+	case err != nil:
+		return err
+	case info.Size() < size:
+		if a.guarded != nil {
+			a.guarded.cut = true
+		}
+		return fmt.Errorf("%s was truncated while in use", a.file.Name())
+	case !stillLinked(a.file):
+		return fmt.Errorf("%s was moved or removed while in use", a.file.Name())
+	}
+	return nil
 }
 
 // create returns a new, locked file whose name is on disk.
@@ -168,9 +194,8 @@ func (f *Folder) create(prefix string) (*os.File, error) {
 		return nil, err
 	}
 	for range 10 {
-		stamp := strings.Replace(time.Now().UTC().Format("20060102_150405.000000"), ".", "_", 1)
-		name := filepath.Join(f.path, prefix+stamp+"_"+rand.Text()[:8]+".log")
-		file, err := os.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+		name := filepath.Join(f.path, prefix+newSuffix())
+		file, err := os.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL|appendFlag, 0o600)
 		if err != nil {
 			return nil, err
 		}
@@ -190,6 +215,12 @@ func (f *Folder) create(prefix string) (*os.File, error) {
 	return nil, fmt.Errorf("new files in %s keep being taken away", f.path)
 }
 
+// newSuffix returns what follows the prefix in a new name.
+func newSuffix() string {
+	stamp := strings.Replace(time.Now().UTC().Format("20060102_150405.000000"), ".", "_", 1)
+	return stamp + "_" + rand.Text()[:8] + ".log"
+}
+
 // Seal ends the file that is being written, so that it can be claimed. A later
 // Append begins another.
 func (f *Folder) Seal() {
@@ -199,6 +230,9 @@ func (f *Folder) Seal() {
 }
 
 func (f *Folder) seal() {
+	if f.out.size == 0 && f.out.guarded != nil {
+		f.guard.drop(f.out.guarded)
+	}
 	f.out.close()
-	f.out.appendFile = appendFile{}
+	f.out.appendFile, f.out.guarded = appendFile{}, nil
 }

@@ -2,26 +2,35 @@ package spool
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 )
 
 // ErrTaken is returned by Claim for a file that is in use, or already gone.
 var ErrTaken = errors.New("the file is in use")
 
+// quietFor is how long a rotated file must stand still to count as complete.
+const quietFor = 2 * time.Second
+
 // Claim is the sole right to a FailedAudit file that nobody writes any more.
 // It ends with Release or Remove.
 type Claim struct {
-	// Size is the size of the file.
+	// Size is the size of the file's text.
 	Size int64
+	// Unreadable is why a compressed file has no more than Size bytes of text. Such
+	// a file must not be removed.
+	Unreadable error
 
 	folder *Folder
 	file   *os.File
-	prefix string // of its present name
+	info   fs.FileInfo // at the time of the claim
+	prefix string      // of its present name
 	suffix string
 	aside  map[string]appendFile // by prefix
 }
@@ -47,11 +56,38 @@ func (f *Folder) Claim(name string) (*Claim, error) {
 		file.Close()
 		return nil, err
 	}
-	_, rest, _ := strings.Cut(name, "_")
-	return &Claim{
-		Size: info.Size(), folder: f, file: file, prefix: strings.TrimSuffix(name, rest), suffix: rest,
+	rest := withoutPrefix(name)
+	c := &Claim{
+		Size: info.Size(), folder: f, file: file, info: info, prefix: strings.TrimSuffix(name, rest), suffix: rest,
 		aside: map[string]appendFile{},
-	}, nil
+	}
+	if packingOf(file) != nil {
+		c.Size, c.Unreadable = io.Copy(io.Discard, Content(file, 0))
+	}
+	return c, nil
+}
+
+func withoutPrefix(name string) string {
+	_, rest, _ := strings.Cut(name, "_")
+	return rest
+}
+
+// Continues reports whether c is of the same file as an earlier claim, unchanged.
+func (c *Claim) Continues(earlier *Claim) bool {
+	return os.SameFile(c.info, earlier.info) && c.Size == earlier.Size
+}
+
+// AwaitQuiet waits until a rotated file has not been written for a moment. The
+// program that makes it takes no lock, and may be in the middle of its copy.
+func (c *Claim) AwaitQuiet(ctx context.Context) error {
+	if wait := min(quietFor, quietFor-time.Since(c.info.ModTime())); IsRotated(c.suffix) && wait > 0 {
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
 }
 
 // Recover renames the ReplayedAudit files of dead processes back to FailedAudit.
@@ -74,8 +110,15 @@ func (c *Claim) path(prefix string) string { return filepath.Join(c.folder.path,
 // rename changes the file's prefix. A failure or a power cut does no harm: an
 // unlocked file is replayed under either name.
 func (c *Claim) rename(prefix string) {
-	if prefix != c.prefix && os.Rename(c.path(c.prefix), c.path(prefix)) == nil {
-		c.prefix = prefix
+	if prefix == c.prefix || !isAt(c.file, c.path(c.prefix)) {
+		return
+	}
+	suffix := c.suffix
+	if _, err := os.Lstat(c.path(prefix)); err == nil {
+		suffix = newSuffix() // rotation uses a name again
+	}
+	if os.Rename(c.path(c.prefix), filepath.Join(c.folder.path, prefix+suffix)) == nil {
+		c.prefix, c.suffix = prefix, suffix
 	}
 }
 
@@ -88,7 +131,7 @@ func (c *Claim) Keep() {
 
 // Read returns the lines from offset on.
 func (c *Claim) Read(offset int64) *Reader {
-	return NewReader(io.NewSectionReader(c.file, offset, c.Size-offset), offset)
+	return NewReader(io.LimitReader(Content(c.file, offset), c.Size-offset), offset)
 }
 
 // Reject syncs records to this claim's RejectedAudit file, and returns its path.
@@ -102,7 +145,7 @@ func (c *Claim) Reject(records ...Record) (string, error) {
 
 // KeepDamaged syncs a line to this claim's DamagedAudit file, and returns its path.
 func (c *Claim) KeepDamaged(line Line) (string, error) {
-	return c.setAside(Damaged, io.NewSectionReader(c.file, line.Start, line.End-line.Start))
+	return c.setAside(Damaged, io.LimitReader(Content(c.file, line.Start), line.End-line.Start))
 }
 
 // setAside appends data to this claim's file with that prefix. It ignores the
@@ -146,8 +189,18 @@ func (c *Claim) Release() {
 }
 
 // Remove deletes the file. That needs no fsync: a file that returns after a
-// power cut is only replayed again.
+// power cut is only replayed again. A file that another program has changed or
+// renamed since the claim is released instead.
 func (c *Claim) Remove() error {
+	info, err := c.file.Stat()
+	if err != nil || info.Size() != c.info.Size() || !isAt(c.file, c.path(c.prefix)) {
+		c.Release()
+		return err
+	}
 	c.closeAside()
+	markReplayed(c.file)
+	c.folder.diskMu.Lock()
+	c.folder.guard.replayed(info)
+	c.folder.diskMu.Unlock()
 	return remove(c.file, c.path(c.prefix))
 }

@@ -5,15 +5,16 @@
 // file is sealed, or its process dies, nobody appends to it again. Any process
 // may then Claim it, read it and remove it. The system drops the locks of a dead
 // process, so processes that share a folder need no other agreement.
+//
+// Other programs, log rotation above all, know nothing of these locks. So a file
+// is still replayed when it has been renamed or compressed, and a Folder writes
+// again what is deleted or truncated while it is open.
 package spool
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"math"
 	"os"
 	"path/filepath"
 	"strings"
@@ -21,7 +22,7 @@ import (
 	"syscall"
 )
 
-// The prefixes of the files' names. All end in ".log".
+// The prefixes of the files' names. All end in ".log", until they are rotated.
 const (
 	Failed   = "FailedAudit_"   // entries that wait
 	Replayed = "ReplayedAudit_" // entries in the table that a failover could still lose
@@ -46,20 +47,22 @@ type Folder struct {
 	queueMu sync.Mutex // guards next; never held during I/O
 	next    *commitGroup
 
-	diskMu sync.Mutex // guards out; held during I/O
+	diskMu sync.Mutex // guards out and guard; held during I/O
 	out    activeFile
+	guard  guard
 
-	countsMu sync.Mutex // guards counts; held during I/O
-	counts   map[string]lineCount
+	countsMu sync.Mutex                      // guards counts; held during I/O
+	counts   map[string]map[string]lineCount // by prefix and name
 }
 
 // Open makes the folder if it is missing, and proves that it can be written.
+// Close must follow.
 func Open(path string, limits Limits) (*Folder, error) {
 	path, err := filepath.Abs(path)
 	if err != nil {
 		return nil, err
 	}
-	f := &Folder{path: path, limits: limits, sync: (*os.File).Sync}
+	f := &Folder{path: path, limits: limits, sync: (*os.File).Sync, counts: map[string]map[string]lineCount{}}
 	probe, err := f.create(Failed)
 	switch {
 	case errors.Is(err, syscall.ENOSPC):
@@ -71,6 +74,10 @@ func Open(path string, limits Limits) (*Folder, error) {
 			return nil, err
 		}
 	}
+	names, _ := List(path, Failed, Replayed) // replay reports the error
+	for _, name := range names {
+		f.guard.add(filepath.Join(path, name))
+	}
 	return f, nil
 }
 
@@ -78,7 +85,7 @@ func Open(path string, limits Limits) (*Folder, error) {
 func (f *Folder) Path() string { return f.path }
 
 // List returns the names of the files in dir that have one of the prefixes,
-// the oldest of each kind first.
+// the oldest of each kind first. Rotated files are among them.
 func List(dir string, prefixes ...string) ([]string, error) {
 	all, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -87,7 +94,7 @@ func List(dir string, prefixes ...string) ([]string, error) {
 	var names []string
 	for _, file := range all {
 		for _, prefix := range prefixes {
-			if name := file.Name(); file.Type().IsRegular() && strings.HasPrefix(name, prefix) && strings.HasSuffix(name, ".log") {
+			if name := file.Name(); file.Type().IsRegular() && strings.HasPrefix(name, prefix) && strings.Contains(name, ".log") {
 				names = append(names, name)
 			}
 		}
@@ -95,60 +102,16 @@ func List(dir string, prefixes ...string) ([]string, error) {
 	return names, nil
 }
 
-// lineCount is how many lines the first size bytes of a file hold.
-type lineCount struct{ size, lines int64 }
-
-// Backlog counts the lines in the FailedAudit files of all processes. It reads
-// only what is new since the last call. With an error, it has counted what it
-// could read.
-func (f *Folder) Backlog() (int64, error) {
-	f.countsMu.Lock()
-	defer f.countsMu.Unlock()
-	names, err := List(f.path, Failed)
-	counts := make(map[string]lineCount, len(names))
-	var total int64
-	for _, name := range names {
-		c, countErr := f.counts[name].update(filepath.Join(f.path, name))
-		if errors.Is(countErr, fs.ErrNotExist) {
-			continue
-		}
-		err = errors.Join(err, countErr)
-		counts[name] = c
-		total += c.lines
-	}
-	f.counts = counts
-	return total, err
-}
-
-func (c lineCount) update(path string) (lineCount, error) {
-	info, err := os.Stat(path)
-	if err != nil || info.Size() == c.size {
-		return c, err
-	}
-	if info.Size() < c.size {
-		c = lineCount{}
-	}
-	file, err := os.Open(path)
-	if err != nil {
-		return c, err
-	}
-	defer file.Close()
-	_, err = io.Copy(&c, io.NewSectionReader(file, c.size, math.MaxInt64))
-	return c, err
-}
-
-func (c *lineCount) Write(data []byte) (int, error) {
-	c.size += int64(len(data))
-	c.lines += int64(bytes.Count(data, []byte("\n")))
-	return len(data), nil
-}
+// IsRotated reports whether a name from List was given by another program, as
+// with ".log.1" or ".log-20260301.gz".
+func IsRotated(name string) bool { return !strings.HasSuffix(name, ".log") }
 
 // usage returns the size of all the package's files in the folder.
-func (f *Folder) usage() (int64, error) {
-	names, err := List(f.path, Failed, Replayed, Rejected, Damaged)
+func usage(dir string) (int64, error) {
+	names, err := List(dir, Failed, Replayed, Rejected, Damaged)
 	var total int64
 	for _, name := range names {
-		if info, err := os.Stat(filepath.Join(f.path, name)); err == nil {
+		if info, err := os.Stat(filepath.Join(dir, name)); err == nil {
 			total += info.Size()
 		}
 	}
@@ -171,11 +134,14 @@ func makeDir(dir string) error {
 }
 
 // stillLinked reports whether file is still found under its name.
-func stillLinked(file *os.File) bool {
+func stillLinked(file *os.File) bool { return isAt(file, file.Name()) }
+
+// isAt reports whether path leads to file.
+func isAt(file *os.File, path string) bool {
 	held, err := file.Stat()
 	if err != nil {
 		return false
 	}
-	named, err := os.Stat(file.Name())
+	named, err := os.Stat(path)
 	return err == nil && os.SameFile(held, named)
 }

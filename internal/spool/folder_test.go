@@ -18,7 +18,7 @@ func folder(t *testing.T, dir string, limits Limits) *Folder {
 	}
 	f, err := Open(dir, limits)
 	require.NoError(t, err)
-	t.Cleanup(f.Seal)
+	t.Cleanup(f.Close)
 	return f
 }
 

@@ -10,6 +10,20 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+const (
+	canGuard = true
+	// appendFlag keeps a write after a truncation from leaving a run of zeros.
+	appendFlag = os.O_APPEND
+	// replayedMode marks a file that a replay is about to remove. A process that
+	// guards it can then tell that from a deletion. It takes no room on a full disk.
+	replayedMode = 0o610
+)
+
+// markReplayed may fail: another process then only replays the file again.
+func markReplayed(file *os.File) { _ = file.Chmod(replayedMode) }
+
+func isMarkedReplayed(info fs.FileInfo) bool { return info.Mode().Perm() == replayedMode }
+
 // tryLock locks the file itself until it is closed. A lock file beside it could
 // be cleaned away, and a file in use would then look abandoned.
 //

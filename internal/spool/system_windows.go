@@ -9,6 +9,18 @@ import (
 	"golang.org/x/sys/windows"
 )
 
+const (
+	// canGuard is false because a guard's descriptor would keep other processes from
+	// removing a file that they have replayed.
+	canGuard = false
+	// appendFlag is not set, as it would take away the right to truncate.
+	appendFlag = 0
+)
+
+func markReplayed(*os.File) {}
+
+func isMarkedReplayed(fs.FileInfo) bool { return false }
+
 // tryLock locks a byte far past the end, as a lock on data would bar readers.
 func tryLock(file *os.File) (bool, error) {
 	err := windows.LockFileEx(windows.Handle(file.Fd()),
