@@ -24,6 +24,7 @@ type instruments struct {
 	failovers, aborts, droppedEvents                              metric.Int64Observable
 	hostState, dials, dialErrors                                  metric.Int64Observable
 	written, spooled, replayed, resent, setAside, failed, backlog metric.Int64Observable
+	rejectedOnDisk, damagedOnDisk, folderWritable                 metric.Int64Observable
 	waitTime, lag                                                 metric.Float64Observable
 }
 
@@ -59,8 +60,11 @@ func newInstruments(m *builder) instruments {
 		resent:   m.counter("standfast.audit.resent", "{entry}", "Entries sent again after a failover or restart."),
 		setAside: m.counter("standfast.audit.set_aside", "{entry}", "Rejected entries and damaged lines, which need a person."),
 		failed:   m.counter("standfast.audit.failed", "{entry}", "Calls of Log that returned an error."),
-		// A gauge, since processes that share a folder each report all of it.
-		backlog: m.gauge("standfast.audit.backlog", "{entry}", "Entries that wait in FailedAudit files."),
+		// Gauges, since processes that share a folder each report all of it.
+		backlog:        m.gauge("standfast.audit.backlog", "{entry}", "Entries that wait in FailedAudit files."),
+		rejectedOnDisk: m.gauge("standfast.audit.rejected", "{entry}", "Entries in RejectedAudit files, which need a person."),
+		damagedOnDisk:  m.gauge("standfast.audit.damaged", "{entry}", "Lines in DamagedAudit files, which need a person."),
+		folderWritable: m.gauge("standfast.audit.folder_writable", "", "1 while an entry could be written to a FailedAudit file."),
 	}
 }
 

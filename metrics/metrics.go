@@ -53,6 +53,7 @@ func (c *collector) collect(_ context.Context, o metric.Observer) error {
 	c.observeRegistry(o)
 	if c.trail != nil {
 		c.observeTrail(o, c.trail.Stats())
+		c.observeFolder(o, c.trail.Folder())
 	}
 	return nil
 }

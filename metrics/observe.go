@@ -83,6 +83,12 @@ func (c *collector) observeTrail(o metric.Observer, s audit.Stats) {
 	o.ObserveInt64(c.backlog, s.Backlog)
 }
 
+func (c *collector) observeFolder(o metric.Observer, s audit.FolderState) {
+	o.ObserveInt64(c.rejectedOnDisk, s.Rejected)
+	o.ObserveInt64(c.damagedOnDisk, s.Damaged)
+	o.ObserveInt64(c.folderWritable, boolToInt(s.Err == nil))
+}
+
 // server splits a host's address. The Unix socket of MySQL has no port.
 func server(addr string) []attribute.KeyValue {
 	host, digits, err := net.SplitHostPort(addr)

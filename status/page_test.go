@@ -16,7 +16,7 @@ import (
 var now = time.Date(2026, 3, 1, 3, 0, 0, 0, time.UTC)
 
 func healthy() report {
-	return report{Time: now, Audit: &auditStats{Written: 9, Spooled: 2, Replayed: 2}, Stats: pool.Stats{
+	return report{Time: now, Audit: &auditReport{auditStats: auditStats{Written: 9, Spooled: 2, Replayed: 2}}, Stats: pool.Stats{
 		Aliases: []pool.AliasStats{{Name: "A", Pool: "first", Ready: true, Lost: 3}, {Name: "B", Pool: "second", Ready: true}},
 		Pools: []pool.PoolStats{
 			{Name: "first", Failovers: 1, Hosts: []pool.HostStats{{Addr: "a:1", State: pool.HostWriter}}},

@@ -11,8 +11,16 @@ import (
 type report struct {
 	Time time.Time `json:"time"`
 	pool.Stats
-	Audit  *auditStats       `json:"audit,omitempty"`
+	Audit  *auditReport      `json:"audit,omitempty"`
 	Events []eventjson.Event `json:"events"`
+}
+
+// auditReport is the trail's counters, and the state of its folder.
+type auditReport struct {
+	auditStats
+	Rejected      int64  `json:"rejected"`
+	Damaged       int64  `json:"damaged"`
+	FolderProblem string `json:"folder_problem,omitempty"`
 }
 
 type auditStats struct {
@@ -34,7 +42,11 @@ func (h *handler) report() report {
 		r.Events = append(r.Events, eventjson.From(e))
 	}
 	if h.trail != nil {
-		r.Audit = new(auditStats(h.trail.Stats()))
+		folder := h.trail.Folder()
+		r.Audit = &auditReport{auditStats: auditStats(h.trail.Stats()), Rejected: folder.Rejected, Damaged: folder.Damaged}
+		if folder.Err != nil {
+			r.Audit.FolderProblem = folder.Err.Error()
+		}
 	}
 	r.Time = time.Now()
 	return r

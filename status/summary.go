@@ -72,14 +72,8 @@ func summarize(r report) summary {
 		}
 		found = append(found, f)
 	}
-	if a := r.Audit; a != nil && a.Failed > 0 {
-		found = append(found, finding{Subject: "The audit trail", Text: "could not store " + plural.Count(a.Failed, "entry", "entries")})
-	}
-	if a := r.Audit; a != nil && a.SetAside > 0 {
-		found = append(found, finding{Subject: "The audit trail", Text: "has set aside " + plural.Count(a.SetAside, "entry", "entries") + " for a person to look at"})
-	}
-	if a := r.Audit; a != nil && a.Backlog > 0 {
-		found = append(found, finding{Subject: "The audit trail", Text: "has " + plural.Count(a.Backlog, "entry", "entries") + " on disk, waiting for replay"})
+	if r.Audit != nil {
+		found = append(found, auditFindings(r.Audit)...)
 	}
 
 	v := summary{Tone: good, Headline: "Every alias is ready", Findings: found[:min(len(found), maxFindings)]}
@@ -91,6 +85,24 @@ func summarize(r report) summary {
 		v.Tone, v.Headline = warn, "Every alias is ready, but "+plural.Count(len(found), "thing needs", "things need")+" a look"
 	}
 	return v
+}
+
+func auditFindings(a *auditReport) (found []finding) {
+	add := func(text string) { found = append(found, finding{Subject: "The audit trail", Text: text}) }
+	entries := func(n int64) string { return plural.Count(n, "entry", "entries") }
+	if a.FolderProblem != "" {
+		add("has no file to fall back on: " + a.FolderProblem)
+	}
+	if a.Failed > 0 {
+		add("could not store " + entries(a.Failed))
+	}
+	if n := max(a.SetAside, a.Rejected+a.Damaged); n > 0 {
+		add("has set aside " + entries(n) + " for a person to look at")
+	}
+	if a.Backlog > 0 {
+		add("has " + entries(a.Backlog) + " on disk, waiting for replay")
+	}
+	return found
 }
 
 func hostTone(h pool.HostStats) tone {

@@ -79,6 +79,7 @@ var promised = strings.Fields(`time dropped_events
 	pools.hosts.in_use pools.hosts.waiting pools.hosts.dials pools.hosts.dial_errors pools.hosts.score
 	pools.hosts.response_ns pools.hosts.lag_ns
 	audit.written audit.spooled audit.replayed audit.resent audit.set_aside audit.failed audit.backlog
+	audit.rejected audit.damaged
 	events.time events.kind events.pool events.alias events.host events.message events.error`)
 
 func TestStatusThroughAFailover(t *testing.T) {
