@@ -17,7 +17,8 @@ import (
 var checkCommand = &command{
 	name: "check",
 	help: `Validate a configuration, show each host's role or what is wrong with it, and
-test each alias on a new connection. Nothing is written to a database.
+test each alias on a new connection. It warns if the audit trail could not use
+its folder or its table. Nothing is stored.
 
 Usage:
   standfast check [flags] [CONFIG]
@@ -29,7 +30,7 @@ Flags:
   --offline            Only validate, and connect to nothing
   --strict             Also fail for a warning, or for any host with a problem
   --timeout DURATION   The longest wait for the hosts, and again for the
-                       aliases (default 30s)
+                       aliases and for the audit table (default 30s)
   --json               Print one JSON object
 
 Examples:
@@ -91,6 +92,11 @@ func (c checker) run(out *output, args []string) (exitCode, error) {
 		report.state = c.test(reg)
 	}
 	report.Warnings = warnings(cfg.Warnings(), reg.RecentEvents())
+	if !*c.offline {
+		ctx, cancel := context.WithTimeout(context.Background(), *c.timeout)
+		defer cancel()
+		report.Warnings = append(report.Warnings, auditWarnings(ctx, cfg, reg, report.Aliases)...)
+	}
 	failed, unhealthy := c.countProblems(report.state)
 	failsStrict := *c.strict && (unhealthy > 0 || len(report.Warnings) > 0)
 	report.OK = failed == 0 && !failsStrict
