@@ -23,6 +23,7 @@ type store interface {
 	// insertTx has the contract of [auditsql.Table.InsertTx]. timeout bounds the
 	// making of a missing table.
 	insertTx(ctx context.Context, tx any, entry *spool.Entry, timeout time.Duration) error
+	// ping has the contract of [auditsql.Table.Ping].
 	ping(ctx context.Context) error
 }
 
@@ -81,7 +82,7 @@ func (s *sqlStore) ping(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return db.PingContext(ctx)
+	return s.table.Ping(ctx, db.DB)
 }
 
 // Schema returns the statement that makes the audit table, for a site whose

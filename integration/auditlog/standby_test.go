@@ -91,9 +91,41 @@ func TestARepeatWaitsForTheStandby(t *testing.T) {
 		s := withSyncStandby(t, dsn.MySQL, nil)
 		for _, format := range []string{"ROW", "MIXED", "STATEMENT"} {
 			s.admin(fmt.Sprintf("SET GLOBAL binlog_format = '%s'", format))
-			check(s, "SELECT variable_value FROM information_schema.global_status WHERE variable_name = 'rpl_semi_sync_master_wait_sessions'")
+			check(s, mysqlStatus+"'rpl_semi_sync_master_wait_sessions'")
 		}
 	})
 }
+
+func TestTheWindowKeepsACommitWhoseWaitWasEndedInSilence(t *testing.T) {
+	for _, engine := range []dsn.Engine{dsn.Postgres, dsn.MySQL} {
+		t.Run(string(engine), func(t *testing.T) {
+			s := withSyncStandby(t, engine, nil)
+			s.admin(s.pick("ALTER ROLE app SET client_min_messages = error", "DO 1"))
+			s.cfg.Audit.ResendWindow, s.cfg.Audit.WriteTimeout = new(time.Hour), patience
+			v := s.open()
+			require.NoError(s, v.db.PingContext(s.Context()))
+			s.Nodes[1].Kill()
+			logged := harness.Go(s, func() error { v.write(context.Background(), audit.Entry{}); return nil })
+			s.await("the wait", func() bool {
+				return s.count(s.pick(postgresWaiters, mysqlStatus+"'rpl_semi_sync_master_wait_sessions'")) == 1
+			})
+			s.admin(s.pick("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'", "KILL QUERY USER app"))
+			require.NoError(s, logged())
+			s.await("the loss of the standby", func() bool {
+				if engine == dsn.MySQL { // it would notice at its next heartbeat, in 30 s
+					sender := s.count("SELECT coalesce(max(id), 0) FROM information_schema.processlist WHERE command = 'Binlog Dump'")
+					_, _ = s.node.Admin().ExecContext(s.Context(), fmt.Sprint("KILL ", sender)) // it may be gone
+				}
+				return s.count(s.pick("SELECT count(*) FROM pg_stat_replication", mysqlStatus+"'rpl_semi_sync_master_clients'")) == 0
+			})
+			v.stop()
+			require.EqualValues(s, 1, v.Stats().Backlog)
+			s.promoteStandby()
+			s.settle(s.open(), 0)
+		})
+	}
+}
+
+const mysqlStatus = "SELECT variable_value FROM information_schema.global_status WHERE variable_name = "
 
 const postgresWaiters = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'"

@@ -65,6 +65,11 @@ func (m mysql) canUndo(ctx context.Context, c conn) (bool, error) {
 	return len(rows) > 0, err
 }
 
+func (mysql) lacksStandby(ctx context.Context, c conn) (bool, error) {
+	status, err := readSemiSync(ctx, c)
+	return status.on && !status.hasReplica, err
+}
+
 // semiSync is the state of semi-synchronous replication on the writer.
 type semiSync struct {
 	on         bool // commits wait for a replica

@@ -31,6 +31,12 @@ func (p *postgres) awaitStandby(ctx context.Context, tx conn, entry *spool.Entry
 	return err
 }
 
+func (*postgres) lacksStandby(ctx context.Context, c conn) (bool, error) {
+	rows, err := c.query(ctx, `SELECT 'none' WHERE current_setting('synchronous_standby_names') <> ''
+  AND current_setting('synchronous_commit') NOT IN ('off', 'local') AND NOT EXISTS (SELECT FROM pg_catalog.pg_stat_replication)`)
+	return len(rows) > 0, err
+}
+
 // insertAndUndo returns the error that a plain insert of entry meets.
 func (p *postgres) insertAndUndo(ctx context.Context, tx conn, entry *spool.Entry, watch *link.CommitWatch) error {
 	err := atomically(ctx, tx, func() error {

@@ -45,6 +45,8 @@ type dialect interface {
 	// does not settle that, it returns what is left to do.
 	insert(ctx context.Context, c conn, entries []*spool.Entry) (*followUp, error)
 	classify(err error) errorClass
+	// lacksStandby reports whether commits wait for a standby, and none is connected.
+	lacksStandby(ctx context.Context, c conn) (bool, error)
 	// checkInsert and checkCreate return what an insert, or the DDL, would fail with.
 	checkInsert(ctx context.Context, tx conn) error
 	checkCreate(ctx context.Context, tx conn) error
@@ -137,6 +139,20 @@ func (t *Table) InsertTx(ctx context.Context, tx any, entry *spool.Entry, create
 	default:
 		return fmt.Errorf("the transaction does not see the table %s; it must be on the alias's database: %w", t.name, err)
 	}
+}
+
+// Ping returns nil if the writer answers, and is not known to have lost its
+// synchronous standby. An administrator can end a commit's wait for that standby,
+// and the client may not be told, so past commits are in doubt until it is back.
+func (t *Table) Ping(ctx context.Context, db *sql.DB) error {
+	if err := db.PingContext(ctx); err != nil {
+		return err
+	}
+	// A site may hide the state of replication from the user.
+	if lacks, err := t.dialect.lacksStandby(ctx, sqlConn{db}); err == nil && lacks {
+		return ErrUnconfirmed
+	}
+	return nil
 }
 
 func (t *Table) notMade(cause error) error {
