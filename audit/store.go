@@ -70,11 +70,7 @@ func (s *sqlStore) create(ctx context.Context, ddl string) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	db, err := s.reg.Get(s.name)
-	if err == nil {
-		_, err = db.ExecContext(ctx, ddl)
-	}
-	return err
+	return s.ExecAside(ctx, ddl)
 }
 
 func (s *sqlStore) ping(ctx context.Context) error {

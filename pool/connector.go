@@ -48,6 +48,10 @@ func (c connector) Engine() dsn.Engine { return c.handle.engine }
 
 func (c connector) Logger() *slog.Logger { return c.handle.binding.Load().cluster().options.logger }
 
+func (c connector) ExecAside(ctx context.Context, statement string) error {
+	return c.handle.runAside(ctx, statement)
+}
+
 func (c connector) Transient(err error) bool {
 	if marked, ok := errors.AsType[*callerr.Marked](err); ok && marked.Transient {
 		return true

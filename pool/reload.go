@@ -94,6 +94,12 @@ func (r *Registry) Test(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
+	return h.runAside(ctx, "")
+}
+
+// runAside opens a connection beside those of the pool, and runs statement on it
+// unless that is empty.
+func (h *handle) runAside(ctx context.Context, statement string) error {
 	for {
 		b := h.binding.Load()
 		if b.err != nil {
@@ -102,7 +108,7 @@ func (r *Registry) Test(ctx context.Context, name string) error {
 		r := b.route()
 		if r.Ready() {
 			picked := b.group.router.Pick(r)
-			if err := picked.Test(ctx); err != nil {
+			if err := picked.RunAside(ctx, statement); err != nil {
 				return fmt.Errorf("standfast: pool %q: %s: %w", b.cluster().name, picked.Addr(), err)
 			}
 			return nil

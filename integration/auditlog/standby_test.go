@@ -126,6 +126,24 @@ func TestTheWindowKeepsACommitWhoseWaitWasEndedInSilence(t *testing.T) {
 	}
 }
 
+func TestACancelledWaitForTheStandbyIsNoCommit(t *testing.T) {
+	s := withSyncStandby(t, dsn.Postgres, nil)
+	s.cfg.Audit.WriteTimeout = patience
+	v := s.open()
+	require.NoError(s, v.db.PingContext(s.Context()))
+	s.Nodes[1].Kill()
+	done := make(chan string, 1)
+	go func() { done <- v.write(context.Background(), audit.Entry{}) }()
+	s.await("the end of Log", func() bool {
+		s.admin("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'")
+		return len(done) == 1
+	})
+	require.Equal(s, audit.Stats{Spooled: 1, Backlog: 1}, v.Stats())
+	v.stop()
+	s.promoteStandby()
+	s.settle(s.open(), 0)
+}
+
 const mysqlStatus = "SELECT variable_value FROM information_schema.global_status WHERE variable_name = "
 
 const postgresWaiters = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'"

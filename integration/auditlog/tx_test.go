@@ -86,6 +86,8 @@ func TestLogTxOnAFullPool(t *testing.T) {
 	})
 }
 
+func TestLogTxMakesTheTableOnAFullPool(t *testing.T) { onViews(t, checkFullPool) }
+
 func TestLogTxMakesTheTableAndCommitsNothing(t *testing.T) {
 	onViews(t, func(s *site, v *service, inTx func(txFunc) error) {
 		for _, want := range []error{errRollBack, nil} {

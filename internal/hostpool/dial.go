@@ -227,13 +227,17 @@ func (p *Pool) connect(ctx context.Context, timeout time.Duration) (*Conn, error
 	return c, nil
 }
 
-// Test opens one connection beside those of the pool, and closes it.
-func (p *Pool) Test(ctx context.Context) error {
+// RunAside opens one connection beside those of the pool, runs statement on it
+// unless that is empty, and closes it.
+func (p *Pool) RunAside(ctx context.Context, statement string) error {
 	c, err := p.connect(ctx, p.cfg.ConnectTimeout)
 	if err != nil {
 		p.cfg.Monitor.Refresh()
 		return err
 	}
-	c.close()
-	return nil
+	defer c.close()
+	if statement != "" {
+		_, err = c.Exec(ctx, statement, nil, false)
+	}
+	return err
 }

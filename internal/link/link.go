@@ -3,6 +3,7 @@
 package link
 
 import (
+	"context"
 	"log/slog"
 
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -20,6 +21,9 @@ type Alias interface {
 	// itself: a trip, a lost connection, no host, a busy pool, a full or
 	// read-only server, a deadlock, a deadline.
 	Transient(err error) bool
+	// ExecAside runs a statement on a new connection that takes no slot of the
+	// pool, for a caller that may hold the last one.
+	ExecAside(ctx context.Context, statement string) error
 }
 
 // State is the state of an alias at one moment.

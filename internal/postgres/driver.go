@@ -16,6 +16,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/link"
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
@@ -49,6 +50,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 		return nil, &engine.Refusal{Err: err}
 	}
 	cfg.DialFunc = transport.Dialer(cfg.DialFunc)
+	cfg.OnNotice = link.WatchCommits(cfg.OnNotice)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
 		return nil, connectCause(err)

@@ -70,6 +70,9 @@ func leavesMySQLTxAlone(first, rest string) bool {
 		return !Among(second, "index")
 	case Among(first, "xa"):
 		return Among(second, "end", "recover")
+	case first == "/":
+		inner, wraps := wrappedStatement(first, rest)
+		return wraps && leavesMySQLTxAlone(Word(dsn.MySQL, inner))
 	case Among(first, "set"):
 		if inner, wraps := wrappedStatement(first, rest); wraps {
 			return leavesMySQLTxAlone(Word(dsn.MySQL, inner))
@@ -82,6 +85,12 @@ func leavesMySQLTxAlone(first, rest string) bool {
 
 // wrappedStatement returns the statement inside MariaDB's SET STATEMENT … FOR.
 func wrappedStatement(first, rest string) (inner string, wraps bool) {
+	// The audit trail puts that prefix in a comment which only MariaDB runs.
+	if prefix, ok := strings.CutPrefix(rest, "*M!"); ok && first == "/" {
+		prefix, inner, _ = strings.Cut(prefix, "*/")
+		left, wraps := wrappedStatement(Word(dsn.MySQL, prefix))
+		return inner, wraps && strings.TrimSpace(left) == ""
+	}
 	word, rest := Word(dsn.MySQL, rest)
 	if !Among(first, "set") || !Among(word, "statement") {
 		return "", false
