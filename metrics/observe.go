@@ -12,7 +12,7 @@ import (
 )
 
 var hostStates = []pool.HostState{
-	pool.HostUnknown, pool.HostWriter, pool.HostReader, pool.HostDown, pool.HostRefusing, pool.HostBarred,
+	pool.HostUnknown, pool.HostWriter, pool.HostReader, pool.HostDown, pool.HostRefusing, pool.HostBarred, pool.HostDuplicate,
 }
 
 func (c *collector) observeRegistry(o metric.Observer) {

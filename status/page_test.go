@@ -38,7 +38,7 @@ func TestVerdict(t *testing.T) {
 	}{
 		{host(pool.HostDown, "x"), warn, oneThing, finding{"Host b:1 of second", "has been down", now}},
 		{host(pool.HostRefusing, "x"), warn, oneThing, finding{"Host b:1 of second", "has been refusing connections", now}},
-		{host(pool.HostBarred, "x"), warn, oneThing, finding{"Host b:1 of second", "accepts writes, and has been barred", now}},
+		{host(pool.HostBarred, "x"), warn, oneThing, finding{"Host b:1 of second", "has been barred", now}},
 		{host(pool.HostReader, "late"), warn, oneThing, finding{Subject: "Host b:1 of second", Text: "has a problem: late"}},
 		{func(r *report) { r.Audit.Backlog = 1 }, warn, oneThing, finding{Subject: "The audit trail", Text: "has 1 entry on disk, waiting for replay"}},
 		{func(r *report) { r.Audit.Failed = 1 }, warn, oneThing, finding{Subject: "The audit trail", Text: "could not store 1 entry"}},

@@ -51,7 +51,7 @@ func summarize(r report) summary {
 			case h.State == pool.HostRefusing:
 				found = append(found, finding{subject, "has been refusing connections", h.Since})
 			case h.State == pool.HostBarred:
-				found = append(found, finding{subject, "accepts writes, and has been barred", h.Since})
+				found = append(found, finding{subject, "has been barred", h.Since})
 			case h.Problem != "":
 				found = append(found, finding{Subject: subject, Text: "has a problem: " + h.Problem})
 			}

@@ -63,7 +63,7 @@ func (a *aliasState) fail(problem string) {
 }
 
 func (h hostState) healthy() bool {
-	return h.Problem == "" && (h.State == pool.HostWriter || h.State == pool.HostReader)
+	return h.Problem == "" && (h.State == pool.HostWriter || h.State == pool.HostReader || h.State == pool.HostDuplicate)
 }
 
 // brief shortens the problem of an alias that repeats what the hosts' lines say.

@@ -5,6 +5,7 @@ package enginetest
 
 import (
 	"context"
+	"database/sql/driver"
 	"errors"
 	"fmt"
 	"io"
@@ -133,6 +134,12 @@ func (c *Conn) Ping(context.Context) (err error) {
 		_, err = c.socket.Read(make([]byte, 1)) // until the transport is aborted
 	}
 	return err
+}
+
+// Exec implements engine.Conn, for the ROLLBACK that a session sends by itself.
+func (c *Conn) Exec(ctx context.Context, _ string, _ []driver.NamedValue, _ bool) (driver.Result, error) {
+	c.Tx = false
+	return nil, c.Ping(ctx)
 }
 
 // Probe implements engine.Conn.

@@ -60,7 +60,7 @@ func (s *Session) verifyBefore(ctx context.Context, c *Call) {
 	}
 	switch usable := ctx.Err() == nil && !s.link.Broken(); {
 	case t.marked && commits && usable && !s.link.Busy():
-		s.abort(errUnverified)
+		s.abort(ctx, errUnverified)
 	case c.effect.Opaque && !t.marked && !t.state.failed() && s.link.InTx():
 		if t.state == txUnverified { // by a statement that could not be marked
 			t.on(commitSent)
@@ -99,14 +99,14 @@ func (s *Session) followServer(ctx context.Context) {
 		t.last.inTx = true
 	case t.state == txNone, t.state.failed():
 	case last.effect.RollsBack && t.managed():
-		s.abort(cmp.Or(last.err, errRolledBack)) // even if it has begun another
+		s.abort(ctx, cmp.Or(last.err, errRolledBack)) // even if it has begun another
 	case open || !last.inTx:
 		t.last.inTx = open
 	case last.effect.Ends && !t.managed():
 		s.tx = transaction{}
 	case last.err != nil && !s.failedAfterCommit(last):
 		s.verify(ctx)
-		s.abort(last.err)
+		s.abort(ctx, last.err)
 	case ctx.Err() == nil:
 		s.endedByStatement(ctx)
 	}
@@ -132,7 +132,7 @@ func (s *Session) endedByStatement(ctx context.Context) {
 		s.tx = transaction{}
 	default: // a procedure has hidden a deadlock, or the driver was called directly
 		t.on(commitSent)
-		s.abort(errEndedBy)
+		s.abort(ctx, errEndedBy)
 	}
 }
 
@@ -156,14 +156,14 @@ func (s *Session) verify(ctx context.Context) (committed bool) {
 		t.on(foundIntact)
 	}
 	if change.RolledBack || change.Undone {
-		s.abort(cmp.Or(t.last.err, errRolledBack))
+		s.abort(ctx, cmp.Or(t.last.err, errRolledBack))
 	}
 	return change.Committed
 }
 
 // abort fails the rest of a transaction that the server has ended. MySQL would
 // commit each further statement by itself.
-func (s *Session) abort(cause error) {
+func (s *Session) abort(ctx context.Context, cause error) {
 	t := &s.tx
 	if t.state.failed() {
 		return
@@ -174,8 +174,10 @@ func (s *Session) abort(cause error) {
 		t.err = fmt.Errorf("standfast: the transaction is over, and a part of it may have committed: %w", cause)
 	}
 	if s.link.InTx() && !t.managed() {
-		// No Rollback of ours will follow, and the next BEGIN would commit what is open.
-		s.link.Transport.Abort(t.err)
+		// The caller may never roll back, and the next BEGIN would commit what is open.
+		if _, err := s.link.Exec(ctx, "ROLLBACK", nil, false); err != nil {
+			s.link.Transport.Abort(t.err)
+		}
 	}
 }
 

@@ -125,11 +125,11 @@ func (s *Session) watchTx(ctx context.Context) {
 		return
 	}
 	transport, txCtx := s.link.Transport, t.ctx
-	t.unwatch = context.AfterFunc(txCtx, func() { transport.Cut(txCtx.Err()) })
+	t.unwatch = new(context.AfterFunc(txCtx, func() { transport.Cut(txCtx.Err()) }))
 }
 
 func (s *Session) unwatchTx() {
-	if t := &s.tx; t.unwatch != nil && !t.unwatch() {
+	if t := &s.tx; t.unwatch != nil && !(*t.unwatch)() {
 		s.link.Transport.Cut(t.ctx.Err()) // now, before the connection can reach another caller
 	}
 	s.tx.unwatch = nil

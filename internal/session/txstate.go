@@ -79,7 +79,7 @@ type transaction struct {
 	// begun has a nil ctx.
 	ctx     context.Context
 	opts    TxOptions
-	unwatch func() bool // stops the watch on ctx
+	unwatch *func() bool // stops the watch on ctx; a pointer keeps pool.PgxConn comparable
 	outcome *txOutcome
 }
 
