@@ -24,7 +24,7 @@ const (
 	MultiAZ = Dialect(engine.MultiAZ)
 )
 
-// Never, as [Config.ReviveAfter], leaves a refused writer to the operator. In a
+// Never is the [Config.ReviveAfter] that leaves a refused writer to the operator. In a
 // file it is written "never".
 const Never time.Duration = math.MaxInt64
 

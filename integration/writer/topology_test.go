@@ -212,7 +212,7 @@ func TestAFormerWriter(t *testing.T) {
 		t.Run("is not made right by waiting", func(t *testing.T) {
 			h.Eventually(t, "both timeouts have passed", func() bool { return time.Since(vacated) > timeout })
 			awaitProbes(t, impatient, 10)
-			r.refusesWrites(t, impatientView)
+			assert.ErrorContains(t, r.refusesWrites(t, impatientView), "AcceptWriter")
 			assert.Empty(t, impatient.Events(pool.EventWriterRevived))
 		})
 

@@ -86,7 +86,7 @@ func runOnce[T any](ctx context.Context, source Source, funcs TxFuncs[T], fn fun
 	return conflict || outcome.lost.Load(), err
 }
 
-// HoldPanic, when deferred in a transaction of RunTx, turns a panic into *err, and
+// HoldPanic is to be deferred. In a transaction of RunTx it turns a panic into *err, and
 // leaves it to RunTx to raise once it has rolled back. Elsewhere it does nothing.
 func (s *Session) HoldPanic(err *error) {
 	if outcome := s.tx.outcome; outcome != nil {
