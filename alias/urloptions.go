@@ -92,6 +92,9 @@ func (r *report) moveOptions(p path, pool *Pool) []dsn.Addr {
 		}
 		if option, ok := findOption(source.Engine, name); ok {
 			known, err = true, option.apply(pool, value)
+			if option.name == "target_session_attrs" && fold(value) == "primary" {
+				pool.Failover.ReadOnlyPrimary = true // as in libpq, where this differs from read-write
+			}
 			if option.zeroIsDefault(value) {
 				r.warn(at, "option %s is 0, which here means the default of %s; give a value above 0", name, option.setting)
 			}

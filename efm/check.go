@@ -3,18 +3,48 @@ package efm
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
 
-// hostCheck probes a host on which a call is stuck. An interval without an
+// serverChecks has a check for each server behind the host's name. A name can lead to
+// another server than the one that a call is on, and that one's answer proves nothing.
+type serverChecks struct {
+	cfg      Config
+	host     wiring.EFM
+	byServer map[engine.Server]*serverCheck
+}
+
+// step is called after each sweep.
+func (s *serverChecks) step(ctx context.Context, now time.Time, stuck []engine.Server) {
+	for _, server := range stuck {
+		if s.byServer[server] == nil {
+			s.byServer[server] = &serverCheck{cfg: s.cfg, host: s.host, server: server}
+		}
+	}
+	for server, check := range s.byServer {
+		if check.step(ctx, now, slices.Contains(stuck, server)); check.prober == nil {
+			delete(s.byServer, server)
+		}
+	}
+}
+
+func (s *serverChecks) close() {
+	for _, check := range s.byServer {
+		check.close()
+	}
+}
+
+// serverCheck probes a server on which a call is stuck. An interval without an
 // answer is a miss, but the probe runs on to its own timeout: a late answer
 // still resets the count, so a short interval does not take a slow connect for a dead host.
-type hostCheck struct {
-	cfg  Config
-	host wiring.EFM
+type serverCheck struct {
+	cfg    Config
+	host   wiring.EFM
+	server engine.Server
 
 	prober   engine.Prober
 	result   chan error // nil unless a probe is in flight
@@ -25,8 +55,7 @@ type hostCheck struct {
 	idleAt   time.Time
 }
 
-// step is called after each sweep.
-func (c *hostCheck) step(ctx context.Context, now time.Time, stuck bool) {
+func (c *serverCheck) step(ctx context.Context, now time.Time, stuck bool) {
 	select {
 	case err := <-c.result:
 		c.result = nil
@@ -51,7 +80,7 @@ func (c *hostCheck) step(ctx context.Context, now time.Time, stuck bool) {
 		c.misses++
 	}
 	if c.misses >= c.cfg.Count {
-		c.host.Unhealthy(fmt.Errorf("%w: %d in a row, %v apart", ErrHostUnhealthy, c.misses, c.cfg.Interval))
+		c.host.Unhealthy(c.server, fmt.Errorf("%w: %d in a row, %v apart", ErrHostUnhealthy, c.misses, c.cfg.Interval))
 		c.next, c.misses = time.Time{}, 0
 		c.close()
 		return
@@ -62,21 +91,21 @@ func (c *hostCheck) step(ctx context.Context, now time.Time, stuck bool) {
 	}
 }
 
-func (c *hostCheck) launch(ctx context.Context) {
+func (c *serverCheck) launch(ctx context.Context) {
 	if c.prober == nil {
-		c.prober = c.host.Prober()
+		c.prober = c.host.Prober(c.server)
 	}
 	ctx, c.cancel = context.WithCancel(ctx)
 	prober, result := c.prober, make(chan error, 1)
 	c.result = result
 	go func() {
-		_, err := prober.Probe(ctx)
+		_, err := prober.Probe(ctx, engine.ProbeRequest{})
 		result <- err
 	}()
 }
 
 // close ends the probe in flight and hangs up.
-func (c *hostCheck) close() {
+func (c *serverCheck) close() {
 	if c.result != nil {
 		c.cancel()
 		<-c.result //nolint:errcheck // only its end matters

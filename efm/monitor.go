@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/wire"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
@@ -31,7 +32,7 @@ type Monitor struct {
 // for it: the sweep finds a stuck call by a count that does not move.
 type guard struct {
 	monitor *Monitor
-	idle    *atomic.Bool
+	conn    wiring.Watched
 	// state holds the waits in progress in its low half, and the finished ones
 	// in its high half.
 	state atomic.Uint64
@@ -56,11 +57,9 @@ func NewMonitor(cfg Config, host wiring.EFM) *Monitor {
 	return m
 }
 
-// Guard returns the guard of a new connection, and a function to call once
-// that is closed. A wait does not count while idle is true: after a slow write,
-// pgx can leave a read pending on a connection that nobody uses.
-func (m *Monitor) Guard(idle *atomic.Bool) (_ wire.Guard, forget func()) {
-	g := &guard{monitor: m, idle: idle}
+// Guard returns the guard of a new connection, and a function to call once that is closed.
+func (m *Monitor) Guard(conn wiring.Watched) (_ wire.Guard, forget func()) {
+	g := &guard{monitor: m, conn: conn}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.guards[g] = struct{}{}
@@ -92,54 +91,67 @@ func (m *Monitor) run() {
 	if *m.cfg.Enabled {
 		period = min(period, m.cfg.DetectionTime, m.cfg.Interval)
 	}
-	ticker := time.NewTicker(max(period/10, time.Millisecond))
+	tick := max(period/10, time.Millisecond)
+	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
-	check := hostCheck{cfg: m.cfg, host: m.host}
-	defer check.close()
+	checks := serverChecks{cfg: m.cfg, host: m.host, byServer: map[engine.Server]*serverCheck{}}
+	defer checks.close()
 
-	var stalledAt time.Time
-	workedAt := time.Now()
+	// now leaves out the time for which this process was paused.
+	now, sweptAt := time.Now(), time.Now()
+	workedAt, stalledAt := now, time.Time{}
 	for {
-		now := time.Now()
-		longest, worked := m.sweep(now)
-		if worked {
+		found := m.sweep(now)
+		if found.worked {
 			workedAt = now
 		} else if now.Sub(workedAt) >= m.cfg.DisposalTime && m.dispose(now) {
 			return
 		}
-		if longest >= m.host.StallAfter && now.Sub(stalledAt) >= m.host.StallAfter {
+		if found.longestWait >= m.host.StallAfter && now.Sub(stalledAt) >= m.host.StallAfter {
 			stalledAt = now
 			m.host.Stalled()
 		}
-		check.step(m.ctx, now, *m.cfg.Enabled && longest >= m.cfg.DetectionTime)
+		checks.step(m.ctx, now, found.stuck)
 		select {
 		case <-m.ctx.Done():
 			return
 		case <-ticker.C:
 		}
+		now, sweptAt = now.Add(min(time.Since(sweptAt), 2*tick)), time.Now()
 	}
 }
 
-// sweep returns the longest wait in progress, and whether any connection is
-// waiting or has been used since the last sweep.
-func (m *Monitor) sweep(now time.Time) (longest time.Duration, worked bool) {
+// findings are those of one sweep.
+type findings struct {
+	longestWait time.Duration
+	// stuck lists the servers on which a call has waited for the detection time.
+	stuck []engine.Server
+	// worked is true if any connection is waiting, or has been used since the last sweep.
+	worked bool
+}
+
+func (m *Monitor) sweep(now time.Time) findings {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.sweepLocked(now)
 }
 
-func (m *Monitor) sweepLocked(now time.Time) (longest time.Duration, worked bool) {
+func (m *Monitor) sweepLocked(now time.Time) (found findings) {
 	for g := range m.guards {
 		switch state := g.state.Load(); {
 		case state != g.seen:
-			g.seen, g.since, worked = state, now, true
-		case g.idle.Load():
+			g.seen, g.since, found.worked = state, now, true
+		case g.conn.Idle():
 			g.since = now
 		case uint32(state) > 0:
-			longest, worked = max(longest, now.Sub(g.since)), true
+			waited := now.Sub(g.since)
+			found.longestWait, found.worked = max(found.longestWait, waited), true
+			if *m.cfg.Enabled && waited >= m.cfg.DetectionTime {
+				found.stuck = append(found.stuck, g.conn.Server())
+			}
 		}
 	}
-	return longest, worked
+	return found
 }
 
 // dispose reports whether the goroutine may end. A call that starts meanwhile
@@ -148,7 +160,7 @@ func (m *Monitor) dispose(now time.Time) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.running.Store(false)
-	_, worked := m.sweepLocked(now)
+	worked := m.sweepLocked(now).worked
 	m.running.Store(worked)
 	return !worked
 }

@@ -46,6 +46,7 @@ var silent = after(3*second, engine.ErrSilent)
 // record is what a monitor has done, and when.
 type record struct {
 	probes, stalls, aborts, opened, closed []time.Duration
+	aborted                                engine.Server
 	cause                                  error
 }
 
@@ -76,14 +77,31 @@ func (h *host) until(at time.Duration) record {
 
 // call begins a wait on a new connection.
 func (h *host) call() wire.Guard {
-	guard, _ := h.Guard(new(atomic.Bool))
+	guard, _ := h.Guard(&conn{})
 	guard.Enter()
 	return guard
 }
 
-type prober struct{ *host }
+type conn struct {
+	idle   atomic.Bool
+	server engine.Server
+}
 
-func (p prober) Probe(ctx context.Context) (engine.Answer, error) {
+func (c *conn) Idle() bool            { return c.idle.Load() }
+func (c *conn) Server() engine.Server { return c.server }
+
+// frozen is a server that never answers, whatever the host's reply.
+var frozen = engine.Server{BootID: "frozen"}
+
+type prober struct {
+	*host
+	server engine.Server
+}
+
+func (p prober) Probe(ctx context.Context, _ engine.ProbeRequest) (engine.Answer, error) {
+	if p.server == frozen {
+		return engine.Answer{}, silent(ctx, 0)
+	}
 	return engine.Answer{}, p.reply(ctx, p.note(&p.probes))
 }
 
@@ -94,10 +112,10 @@ func watch(t *testing.T, cfg efm.Config, reply reply, test func(*testing.T, *hos
 	synctest.Test(t, func(t *testing.T) {
 		h := &host{reply: reply, began: time.Now()}
 		h.Monitor = efm.NewMonitor(cfg, wiring.EFM{
-			Prober:     func() engine.Prober { h.note(&h.opened); return prober{h} },
+			Prober:     func(s engine.Server) engine.Prober { h.note(&h.opened); return prober{h, s} },
 			Stalled:    func() { h.note(&h.stalls) },
 			StallAfter: second,
-			Unhealthy:  func(err error) { h.cause = err; h.note(&h.aborts) },
+			Unhealthy:  func(s engine.Server, err error) { h.cause, h.aborted = err, s; h.note(&h.aborts) },
 		})
 		defer h.Close()
 		test(t, h)
@@ -213,7 +231,7 @@ func TestOverlappingWaitsAreGuardedUntilTheLastEnds(t *testing.T) {
 
 func TestForgottenConnectionIsNotWatched(t *testing.T) {
 	watch(t, efm.Config{}, silent, func(t *testing.T, h *host) {
-		guard, forget := h.Guard(new(atomic.Bool))
+		guard, forget := h.Guard(&conn{})
 		guard.Enter()
 		forget()
 		assert.Zero(t, h.until(time.Minute))
@@ -286,9 +304,10 @@ func TestGuardingAllocatesNothing(t *testing.T) {
 
 func TestAReadOnAParkedConnectionIsNoCall(t *testing.T) {
 	watch(t, efm.Config{}, silent, func(t *testing.T, h *host) {
-		var idle atomic.Bool
+		c := &conn{}
+		idle := &c.idle
 		idle.Store(true)
-		guard, _ := h.Guard(&idle)
+		guard, _ := h.Guard(c)
 		guard.Enter()
 		got := h.until(50 * second)
 		assert.Empty(t, got.stalls)
@@ -296,5 +315,16 @@ func TestAReadOnAParkedConnectionIsNoCall(t *testing.T) {
 
 		idle.Store(false)
 		assert.Equal(t, seconds(95), h.until(100*second).aborts)
+	})
+}
+
+func TestEachServerBehindANameIsJudgedByItself(t *testing.T) {
+	watch(t, efm.Config{}, answering, func(t *testing.T, h *host) {
+		h.call()
+		guard, _ := h.Guard(&conn{server: frozen})
+		guard.Enter()
+		got := h.until(46 * second)
+		assert.Len(t, got.aborts, 1)
+		assert.Equal(t, frozen, got.aborted)
 	})
 }

@@ -70,6 +70,10 @@ type Config struct {
 	// ReaderConnectTimeout bounds a connect to a reader. Default: the pool's
 	// connect timeout.
 	ReaderConnectTimeout time.Duration
+	// ReadOnlyPrimary lets StrictWriter use a primary that has been set read-only,
+	// while there is no writer. Reads then work, and writes get the server's error.
+	// Default: false, or true with target_session_attrs=primary.
+	ReadOnlyPrimary bool
 	// ConnectFailover lets the first connect go to another instance of a
 	// discovered cluster than the one the URL leads to. Default: true.
 	ConnectFailover *bool

@@ -45,8 +45,37 @@ func suitable(mode Mode, snapshot *hoststate.Snapshot) []*hoststate.Host {
 	return nil
 }
 
+// readOnlyPrimary returns the one primary that has been set read-only, unless a host
+// that may be the writer has yet to answer.
+func readOnlyPrimary(snapshot *hoststate.Snapshot) (primary []*hoststate.Host) {
+	for i, h := range snapshot.Hosts {
+		if h.State == hoststate.Unknown && (!h.Silent || h.Report.Writer) {
+			return nil
+		} else if h.Primary {
+			primary = append(primary, &snapshot.Hosts[i])
+		}
+	}
+	if len(primary) > 1 {
+		return nil
+	}
+	return primary
+}
+
+// refusing returns a host whose refusal is to blame for a mode having none, or nil.
+// lastUsed are the hosts that the mode last had: another's refusal is not its concern.
+func refusing(snapshot *hoststate.Snapshot, lastUsed []*hoststate.Host) *hoststate.Host {
+	stillListed := slices.ContainsFunc(lastUsed, func(used *hoststate.Host) bool { return snapshot.Host(used.Addr) != nil })
+	for i, h := range snapshot.Hosts {
+		wasUsed := slices.ContainsFunc(lastUsed, func(used *hoststate.Host) bool { return used.Addr == h.Addr })
+		if h.State == hoststate.Refusing && (wasUsed || !stillListed) {
+			return &snapshot.Hosts[i]
+		}
+	}
+	return nil
+}
+
 // whyUnavailable says what stands in the way of a mode that has no host.
-func whyUnavailable(snapshot *hoststate.Snapshot) wiring.Availability {
+func whyUnavailable(snapshot *hoststate.Snapshot, lastUsed []*hoststate.Host) wiring.Availability {
 	oneDown := snapshot.First(hoststate.Down) != nil
 	oneUsable := slices.ContainsFunc(snapshot.Hosts, func(h hoststate.Host) bool { return h.State.Usable() })
 	// Where one host is down and another answers, a refusal is more likely a
@@ -59,7 +88,7 @@ func whyUnavailable(snapshot *hoststate.Snapshot) wiring.Availability {
 	switch {
 	case snapshot.First(hoststate.Unknown) != nil, electing:
 		return wiring.Undecided
-	case snapshot.First(hoststate.Refusing) != nil && !failingOver:
+	case refusing(snapshot, lastUsed) != nil && !failingOver:
 		return wiring.Refused
 	case oneDown:
 		return wiring.Outage

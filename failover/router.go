@@ -21,9 +21,9 @@ type Router[T wiring.Target] struct {
 	route atomic.Pointer[wiring.Route[T]]
 	turns atomic.Uint64
 
-	mu       sync.Mutex // guards the fields below, and changes to route
-	hadHost  bool       // at any time
-	outageAt time.Time  // zero while the mode has a host
+	mu       sync.Mutex        // guards the fields below, and changes to route
+	lastUsed []*hoststate.Host // of the last route that had any; nil at the start
+	outageAt time.Time         // zero while the mode has a host
 }
 
 // NewRouter is wiring for package pool. The router needs an Update before it is
@@ -37,7 +37,9 @@ func NewRouter[T wiring.Target](cfg Config, mode Mode, pool wiring.Router[T], pr
 		// After an outage that has outlasted the timeout, the router starts afresh,
 		// so that calls wait for the first answers of the new monitor.
 		timedOut := !previous.outageAt.IsZero() && time.Since(previous.outageAt) >= r.cfg.Timeout
-		r.hadHost, r.outageAt = previous.hadHost && !timedOut, previous.outageAt
+		if r.outageAt = previous.outageAt; !timedOut {
+			r.lastUsed = previous.lastUsed
+		}
 	}
 	return r
 }
@@ -48,11 +50,14 @@ func (r *Router[T]) Route() *wiring.Route[T] { return r.route.Load() }
 // Update makes a new route from snapshot, and wakes all who wait.
 func (r *Router[T]) Update(snapshot *hoststate.Snapshot) {
 	r.mu.Lock()
-	starting := !r.hadHost
+	lastUsed := r.lastUsed
 	r.mu.Unlock()
 	route := &wiring.Route[T]{Snapshot: snapshot}
-	if !starting || !r.holdsStart(snapshot) {
+	if lastUsed != nil || !r.holdsStart(snapshot) {
 		route.Hosts = suitable(r.mode, snapshot)
+		if route.Hosts == nil && r.cfg.ReadOnlyPrimary && needsWriter(r.mode, snapshot) {
+			route.Hosts = readOnlyPrimary(snapshot)
+		}
 	}
 	for _, h := range route.Hosts {
 		route.Targets = append(route.Targets, r.pool.Target(h.Addr))
@@ -60,14 +65,14 @@ func (r *Router[T]) Update(snapshot *hoststate.Snapshot) {
 	}
 	availability := wiring.Available
 	if !route.Ready() {
-		availability = whyUnavailable(snapshot)
+		availability = whyUnavailable(snapshot, lastUsed)
 	}
 	r.pool.Observe(availability, hoststate.Problems(snapshot.Hosts))
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if route.Ready() {
-		r.hadHost, r.outageAt = true, time.Time{}
+		r.lastUsed, r.outageAt = route.Hosts, time.Time{}
 	} else {
 		r.planWait(route, availability)
 	}

@@ -41,15 +41,15 @@ func (r *Router[T]) planWait(route *wiring.Route[T], availability wiring.Availab
 		r.outageAt = now
 	}
 	err := r.noHost(route.Snapshot, nil)
-	if !r.hadHost && r.urlLeadsToWrongRole(route.Snapshot) {
+	if r.lastUsed == nil && r.urlLeadsToWrongRole(route.Snapshot) {
 		err.Text += "; connect_failover is off, and the instance that the URL leads to does not suit"
 	}
 	route.Err = err
 	switch {
 	case availability == wiring.Refused:
-		h := route.Snapshot.First(hoststate.Refusing)
+		h := refusing(route.Snapshot, r.lastUsed)
 		route.Err = fmt.Errorf("standfast: pool %q: %s: %w", r.pool.Pool, h.Addr, h.Err)
-	case r.hadHost && *r.cfg.Enabled:
+	case r.lastUsed != nil && *r.cfg.Enabled:
 		route.WaitUntil = r.outageAt.Add(r.cfg.Timeout)
 	case availability == wiring.Undecided:
 		route.WaitUntil = now.Add(time.Hour) // the probes end by their own timeout

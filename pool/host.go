@@ -20,22 +20,23 @@ import (
 // host is one host of a cluster: its connection pool, under the watch of EFM.
 type host struct {
 	*hostpool.Pool
-	cluster *cluster
-	efm     *efm.Monitor
+	cluster  *cluster
+	endpoint *engine.Endpoint
+	efm      *efm.Monitor
 }
 
 func newHost(c *cluster, state hoststate.Host) *host {
-	h := &host{cluster: c}
+	h := &host{cluster: c, endpoint: engine.NewEndpoint(state.Addr, c.resolver.Lookup)}
 	h.efm = efm.NewMonitor(c.cfg.EFM, wiring.EFM{
-		Prober:     func() engine.Prober { return c.newEFMProber(state.Addr) },
+		Prober:     h.newEFMProber,
 		Stalled:    c.monitor.Refresh,
 		StallAfter: c.cfg.Topology.StallAfter,
 		Unhealthy:  h.unhealthy,
 	})
 	h.Pool = hostpool.New(hostpool.Config{
-		Addr: state.Addr, Driver: c.driver, Monitor: c.monitor, Health: state.Health,
+		Addr: state.Addr, Endpoint: h.endpoint, Driver: c.driver, Monitor: c.monitor, Health: state.Health,
 		Guard:                h.efm.Guard,
-		SetUp:                c.options.setUp(c.name, state.Addr),
+		SetUp:                c.options.setUp(c.name, state.Addr.First()),
 		ConnectTimeout:       c.cfg.ConnectTimeout,
 		ReaderConnectTimeout: c.cfg.Failover.ReaderConnectTimeout,
 		ReconnectInterval:    c.cfg.Failover.ReconnectInterval,
@@ -44,16 +45,19 @@ func newHost(c *cluster, state hoststate.Host) *host {
 	return h
 }
 
-// unhealthy aborts the calls on a host that EFM has given up. The routes change
+// unhealthy aborts the calls on a server that EFM has given up. The routes change
 // first, so that the callers do not come straight back.
-func (h *host) unhealthy(reason error) {
+func (h *host) unhealthy(server engine.Server, reason error) {
 	h.cluster.aborts.Add(1)
 	h.cluster.emit(event.Event{
 		Kind: event.EFMAbort, Host: h.Addr().String(), Err: reason,
 		Message: fmt.Sprintf("aborting the calls on %d connections", len(h.Stats().Holders)),
 	})
-	h.cluster.monitor.Recheck(hoststate.Fault{Addr: h.Addr(), Kind: hoststate.Dead, Err: reason})
-	h.Abort(reason)
+	if isMonitored(server, new(h.Stats().Host)) {
+		h.cluster.monitor.Recheck(hoststate.Fault{Addr: h.Addr(), Kind: hoststate.Dead, Err: reason})
+	}
+	h.RetireServer(server)
+	h.Abort(server, reason)
 }
 
 // stop waits for the goroutines of a closed host, and ends those of its EFM.

@@ -87,9 +87,7 @@ func (l lease) Demoted(ctx context.Context) bool {
 	case mode == failover.StrictWriter, mode == "" && !snapshot.SingleHost:
 		return l.confirmDemotion(ctx)
 	case mode == "": // no role is enforced, but the name may have moved to a new writer
-		if !l.outdated(snapshot) {
-			monitor.Recheck(hoststate.Fault{Addr: l.conn.Pool().Addr(), Kind: hoststate.NameMoved})
-		}
+		l.confirmDemotion(ctx)
 	case l.conn.ToWriter():
 		monitor.Refresh()
 	}
@@ -99,12 +97,17 @@ func (l lease) Demoted(ctx context.Context) bool {
 // confirmDemotion has the hosts probed, and reports whether this one has changed.
 func (l lease) confirmDemotion(ctx context.Context) bool {
 	c := l.binding().cluster()
-	l.conn.Retire()
 	// PostgreSQL tells its sessions of a reload one by one, so the monitor's may
 	// not have heard yet. A new one has.
 	recheck := c.monitor.Recheck(hoststate.Fault{Addr: l.conn.Pool().Addr(), Kind: hoststate.NeedsNewConn})
 	snapshot := c.await(ctx, func(s *hoststate.Snapshot) bool { return l.outdated(s) || s.Answers(recheck) })
-	return snapshot != nil && l.outdated(snapshot)
+	if snapshot == nil {
+		return false
+	}
+	if !l.outdated(snapshot) && snapshot.Host(recheck.Addr).Report.BootID != l.conn.Server().BootID {
+		l.conn.Pool().RetireServer(l.conn.Server()) // the name leads elsewhere now
+	}
+	return l.outdated(snapshot)
 }
 
 // outdated reports whether the host has changed since the connection was opened.

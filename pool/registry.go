@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/internal/rds"
+	"github.com/standfast-db/standfast/internal/resolve"
 	"github.com/standfast-db/standfast/internal/suggest"
 )
 
@@ -23,11 +25,13 @@ const stragglerGrace = time.Second
 // concurrent use.
 type Registry struct {
 	options *options
-	events  *events
-	state   atomic.Pointer[state]
-	abort   chan struct{} // closed when Close stops draining
-	closed  chan struct{} // closed when Close has finished
-	wg      sync.WaitGroup
+	// resolver outlives a reload, which may come while DNS is down.
+	resolver *resolve.Resolver
+	events   *events
+	state    atomic.Pointer[state]
+	abort    chan struct{} // closed when Close stops draining
+	closed   chan struct{} // closed when Close has finished
+	wg       sync.WaitGroup
 
 	mu       sync.Mutex         // serialises Reload, Restart and the start of Close
 	handles  map[string]*handle // by folded name, removed aliases included
@@ -57,6 +61,7 @@ func Open(cfg alias.Config, opts ...Option) (*Registry, error) {
 		o.logger = slog.Default()
 	}
 	r := &Registry{options: o, handles: map[string]*handle{}, abort: make(chan struct{}), closed: make(chan struct{})}
+	r.resolver = resolve.New(resolve.System, func(host string) bool { _, green := rds.WithoutGreen(host); return green })
 	r.state.Store(&state{})
 	cfg, specs, err := r.check(cfg)
 	if err != nil {
@@ -131,6 +136,7 @@ func (r *Registry) Close(ctx context.Context) error {
 	done := make(chan struct{})
 	go func() {
 		r.wg.Wait()
+		r.resolver.Close()
 		close(done)
 	}()
 	var errs []error

@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/rds"
+	"github.com/standfast-db/standfast/internal/resolve"
 )
 
 // poolSpec is a pool alias that has been checked, but not started. It is never
@@ -19,6 +20,7 @@ type poolSpec struct {
 	name          string
 	cfg           *alias.Pool
 	options       *options
+	resolver      *resolve.Resolver
 	source        *dsn.Source
 	driver        engine.Driver
 	monitorDriver engine.Driver
@@ -32,7 +34,7 @@ func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
 	}
-	s := &poolSpec{name: name, cfg: &cfg, options: o, source: &source}
+	s := &poolSpec{name: name, cfg: &cfg, options: o, resolver: r.resolver, source: &source}
 	if cfg.PasswordFile != "" {
 		if _, err := readPassword(cfg.PasswordFile); err != nil {
 			return nil, fmt.Errorf("pools.%s.password_file: %w", name, err)

@@ -56,7 +56,7 @@ func (c *cluster) noteNewConn(m *member, report engine.Report) {
 	if slices.Contains(m.boots, report.BootID) && (sameRole || !c.rolesMatter()) {
 		return
 	}
-	if m.refusesMonitor() { // so this is the only news that there will be
+	if m.shutsMonitorOut() { // so this is the only news that there will be
 		c.recordAnswer(m, engine.Answer{Report: report})
 		return
 	}

@@ -1,6 +1,7 @@
 package topology
 
 import (
+	"errors"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -59,20 +60,23 @@ type cluster struct {
 }
 
 type member struct {
-	addr   dsn.Addr
-	status status
-	err    error
-	report engine.Report
-	boots  []string // the server runs seen under this name: several behind a balancer
-	silent bool     // the probe in flight is overdue
-	hungUp bool     // the monitor itself closed the connection before this probe
-	redial bool     // the next probe needs a new connection
+	addr       dsn.Addr
+	status     status
+	err        error
+	report     engine.Report
+	boots      []string // the server runs seen under this name: several behind a balancer
+	silent     bool     // the probe in flight is overdue
+	redialling bool     // the monitor itself has asked for a new connection in this probe
+	redial     bool     // the next probe needs a new connection
 
 	probeRound   uint64 // in which its latest probe began
 	answerRound  uint64 // the same for its latest finished probe
 	retryRound   uint64 // from which it must be tried again, although it is down
 	recheckRound uint64 // that its latest recheck started
 	rechecked    uint64 // the same for its latest answered recheck
+
+	addresses   int    // behind its name
+	replacedRun string // see hoststate.Host
 
 	barAnnounced bool
 	gapAnnounced bool
@@ -120,12 +124,16 @@ func (c *cluster) singleHost() bool { return len(c.members) == 1 && !c.discovere
 // rolesMatter is false for a single host with no strict-writer alias: it serves in any role.
 func (c *cluster) rolesMatter() bool { return !c.singleHost() || c.demand.Writer }
 
-// refusesMonitor reports whether the host refuses the monitor but keeps its role, as it
-// may well be serving the pool's open connections.
-func (m *member) refusesMonitor() bool { return m.status == up && m.err != nil }
+// shutsMonitorOut reports whether the monitor cannot get in, and the host keeps its role
+// all the same, as it may well be serving the pool's open connections.
+func (m *member) shutsMonitorOut() bool { return m.status == up && m.err != nil }
+
+// unreached reports whether the monitor cannot connect, although the pool's
+// connections still work.
+func (m *member) unreached() bool { return m.shutsMonitorOut() && !engine.Refused(m.err) }
 
 // reportStale reports whether the host's last report may be out of date.
-func (m *member) reportStale() bool { return m.silent || m.refusesMonitor() }
+func (m *member) reportStale() bool { return m.silent || m.shutsMonitorOut() }
 
 // startRound starts a round.
 func (c *cluster) startRound() uint64 {
@@ -146,22 +154,26 @@ func (c *cluster) retryDownHosts() {
 	}
 }
 
-// beginProbe notes the start of a probe, and says whether it needs a new connection.
-func (c *cluster) beginProbe(m *member, now time.Time) (redial bool) {
-	redial = m.redial || c.shouldResolveAgain(m, now)
+// beginProbe notes the start of a probe, and says what it is to ask.
+func (c *cluster) beginProbe(m *member, now time.Time) engine.ProbeRequest {
+	redial := m.redial || c.shouldResolveAgain(m, now)
 	m.probeRound, m.began, m.silent, m.redial = c.round, now, false, false
-	m.hungUp = redial
-	return redial
+	m.redialling = redial
+	if redial {
+		m.dialled = now // also if it fails, and the open connection answers
+	}
+	return engine.ProbeRequest{Redial: redial, Want: c.wantedRole(m), Leave: m.published.State == hoststate.Barred}
 }
 
 // finishProbe notes the result of a probe.
 func (c *cluster) finishProbe(m *member, answer engine.Answer, err error, now time.Time) {
-	watched := m.err == nil && (m.hungUp || now.Sub(m.ended) < grace)
+	watched := m.err == nil && (m.redialling || now.Sub(m.ended) < grace)
 	m.answerRound, m.ended, m.silent = m.probeRound, now, false
 	m.jitter = 0.5 + rand.Float64()/2
 	if err == nil && answer.Discovered {
 		c.discover(m, answer, now)
 	}
+	_, stillServing := errors.AsType[*engine.StillServing](err)
 	switch {
 	case !slices.Contains(c.members, m):
 	case err == nil:
@@ -176,6 +188,7 @@ func (c *cluster) finishProbe(m *member, answer engine.Answer, err error, now ti
 		}
 		m.err, m.failures = nil, 0
 		c.recordAnswer(m, answer)
+		c.noteAddresses(m, answer)
 		c.noteProgress(m, answer.Progress, now)
 		if m.health.Success(); answer.Took > 0 {
 			m.health.NoteResponse(answer.Took)
@@ -186,6 +199,8 @@ func (c *cluster) finishProbe(m *member, answer engine.Answer, err error, now ti
 		if !m.published.State.Usable() {
 			m.status = refusing
 		}
+	case stillServing && m.published.State.Usable():
+		m.err = err
 	default:
 		c.markDown(m, err)
 	}
@@ -204,7 +219,14 @@ func (c *cluster) recordAnswer(m *member, answer engine.Answer) {
 	restarted := m.remember(now.BootID) && known
 	returned := m.status != up || restarted
 	moved := was.Writer && now.Writer && was.Timeline != now.Timeline
-	if restarted || moved {
+	// The name has left a server that was down, silent or read-only for a writer.
+	replaced := now.Writer && known && was.ServerID != now.ServerID && (m.status == down || answer.LastFellSilent || !was.Writer)
+	if replaced {
+		m.replacedRun = was.BootID
+	} else if now.BootID == m.replacedRun {
+		m.replacedRun = ""
+	}
+	if restarted || moved || replaced {
 		m.generation++
 	}
 	m.status, m.report = up, now
@@ -238,7 +260,7 @@ func (m *member) remember(boot string) bool {
 // replyOf says whether m has answered a probe of the given round or a later one.
 func (c *cluster) replyOf(m *member, round uint64) reply {
 	switch {
-	case m.answerRound >= round, m.status == refusing, m.refusesMonitor():
+	case m.answerRound >= round, m.status == refusing, m.shutsMonitorOut():
 		return answered
 	case m.status == down && m.answerRound >= m.retryRound:
 		return answered // it need not fail again

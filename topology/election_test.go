@@ -305,7 +305,8 @@ func TestOnePlainHostServesInAnyRole(t *testing.T) {
 		assert.Equal(t, "reader", s.states())
 		assert.Len(t, db[0].probesIn(time.Minute), 2)
 		assert.Equal(t, generation, db[0].shown().Generation)
-		s.Recheck(hoststate.Fault{Addr: db[0].addr, Kind: hoststate.NameMoved})
+		db[0].restart()
+		db[0].recheck()
 		assert.Greater(t, db[0].shown().Generation, generation)
 	})
 }

@@ -105,7 +105,7 @@ func (c *cluster) lagUnreadable(m *member, err error, now time.Time) {
 	m.lagErr = fmt.Errorf("its lag cannot be read: %w", err)
 	// MySQL shows a new global privilege only to new sessions.
 	m.redial = m.redial || now.Sub(m.dialled) >= resolveInterval
-	if d := c.demand; !m.warned && (d.Reader || d.ReaderOrWriter) {
+	if !m.warned && c.needsReader() {
 		m.warned = true
 		c.pool.Emit(event.Event{Kind: event.Warning, Host: m.addr.String(), Message: "max_lag keeps a reader out", Err: m.lagErr})
 	}

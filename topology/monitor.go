@@ -39,8 +39,8 @@ func NewMonitor(cfg Config, pool wiring.Topology, previous *Monitor) *Monitor {
 		previous.mu.Lock()
 		old := previous.cluster
 		hosts := slices.Clone(pool.Hosts)
-		if old.discovered { // they will be found again
-			for _, m := range old.members {
+		for _, m := range old.members {
+			if old.discovered || slices.Contains(pool.Hosts, m.addr.First()) { // it will be found again
 				hosts = append(hosts, m.addr)
 			}
 		}
@@ -97,9 +97,6 @@ func (m *Monitor) Recheck(fault hoststate.Fault) hoststate.Recheck {
 			c.markDown(h, fault.Err)
 			c.startRound()
 			return
-		case hoststate.NameMoved:
-			h.generation++
-			h.redial = true
 		case hoststate.NeedsNewConn:
 			h.redial = true
 		}

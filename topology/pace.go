@@ -74,7 +74,7 @@ func (c *cluster) interval(now time.Time) time.Duration {
 // readerInterval is the time between probes that the choice of readers needs.
 func (c *cluster) readerInterval(m *member) time.Duration {
 	interval := time.Duration(math.MaxInt64)
-	if d := c.demand; !d.Reader && !d.ReaderOrWriter {
+	if !c.needsReader() {
 		return interval
 	}
 	if c.pool.MaxLag > 0 {
@@ -102,10 +102,10 @@ func (c *cluster) due(m *member, now time.Time) time.Time {
 		return m.began.Add(min(c.interval(now), c.readerInterval(m)))
 	}
 	longest := c.interval(now)
-	if d := c.demand; d.Reader || d.ReaderOrWriter {
+	if c.needsReader() {
 		longest = min(longest, readerRedial)
 	}
-	if wanted || !c.searchingAt.IsZero() || longest < c.pool.ReconnectInterval {
+	if wanted || m.unreached() || !c.searchingAt.IsZero() || longest < c.pool.ReconnectInterval {
 		longest = c.pool.ReconnectInterval
 	}
 	if m.status != down {
@@ -114,16 +114,4 @@ func (c *cluster) due(m *member, now time.Time) time.Time {
 	// Counting from the start keeps a dial pending on a host that is silent.
 	pause := min(firstRedial<<min(m.failures-1, 20), longest)
 	return m.began.Add(time.Duration(float64(pause) * m.jitter))
-}
-
-// shouldResolveAgain reports whether a search should give up its connection to m, because
-// the name may point at a better server by now.
-func (c *cluster) shouldResolveAgain(m *member, now time.Time) bool {
-	if c.searchingAt.IsZero() || m == c.writer || m.status != up {
-		return false
-	}
-	if c.singleHost() {
-		return now.Sub(m.dialled) >= c.pool.ReconnectInterval
-	}
-	return now.Sub(m.dialled) >= resolveInterval && now.Sub(c.searchingAt) >= resolveInterval
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/awake"
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
@@ -71,19 +72,16 @@ func (m *Monitor) probe(ctx context.Context, h *member, s *probeLoop, prober eng
 	ctx, abandon := context.WithCancel(ctx)
 	defer abandon()
 	m.mu.Lock()
-	redial := m.cluster.beginProbe(h, time.Now())
+	request := m.cluster.beginProbe(h, time.Now())
 	s.abandon = abandon
 	m.mu.Unlock()
 
 	done := false // guarded by m.mu
-	overdue := time.AfterFunc(grace, func() {
+	overdue := awake.AfterFunc(grace, func() {
 		m.update(func(*cluster) { h.silent = h.silent || !done })
 	})
 	defer overdue.Stop()
-	if redial {
-		prober.Close()
-	}
-	answer, err := prober.Probe(ctx)
+	answer, err := prober.Probe(ctx, request)
 	if h.seed {
 		prober.Close() // next time the name may lead elsewhere
 	}

@@ -292,12 +292,12 @@ type prober struct {
 	link int // the boot that it is connected to, or zero
 }
 
-func (p *prober) Probe(ctx context.Context) (engine.Answer, error) {
+func (p *prober) Probe(ctx context.Context, request engine.ProbeRequest) (engine.Answer, error) {
 	p.sim.mu.Lock()
 	p.probes = append(p.probes, time.Now())
 	p.sim.mu.Unlock()
 	deadline := time.Now().Add(probeTimeout)
-	if p.hangsUp {
+	if p.hangsUp || request.Redial {
 		p.Close()
 	}
 	if p.link != 0 {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hoststate"
 )
@@ -19,7 +20,7 @@ func (c *cluster) state(m *member) (hoststate.State, error) {
 	_, duplicate := c.decision.duplicates[m.addr]
 	objection := c.decision.barred[m.addr]
 	// A spare of a multi-writer cluster goes on serving reads during an election.
-	spare := c.cfg.MultiWriter && (c.writer != nil || m.published.State == hoststate.Reader && !m.refusesMonitor())
+	spare := c.cfg.MultiWriter && (c.writer != nil || m.published.State == hoststate.Reader && !m.shutsMonitorOut())
 	switch {
 	case m.status == unprobed:
 		return hoststate.Unknown, nil
@@ -43,6 +44,15 @@ func (c *cluster) state(m *member) (hoststate.State, error) {
 	return hoststate.Barred, fmt.Errorf("%w; Registry.AcceptWriter(%q, %q) overrules this", objection, c.pool.Name, m.addr)
 }
 
+// isPrimary reports whether m follows no other server, and no other has been the writer since.
+func (c *cluster) isPrimary(m *member) bool {
+	last := c.history.writer
+	if last == nil {
+		return m.report.Source == engine.NotReplicating || c.singleHost() && m.report.Source == engine.SourceUnknown
+	}
+	return m.report.Source != engine.Replicating && (record{addr: last.addr, report: last.report}).describes(&host{addr: m.addr, report: m.report})
+}
+
 // publish brings m.published up to date, and reports whether it has changed.
 func (c *cluster) publish(m *member, now time.Time) bool {
 	was := m.published
@@ -61,7 +71,8 @@ func (c *cluster) publish(m *member, now time.Time) bool {
 	c.announceGap(m)
 
 	next := hoststate.Host{
-		Addr: m.addr, State: state, Silent: m.silent && m.status != down, Report: m.report.WithoutGTIDs(),
+		Addr: m.addr, State: state, Silent: m.silent && m.status != down || m.unreached(), Report: m.report.WithoutGTIDs(),
+		Role: c.dialRole(m), Primary: state == hoststate.Reader && c.isPrimary(m), ReplacedRun: m.replacedRun,
 		Generation: m.generation, Rechecked: m.rechecked, Discovered: c.discovered && m.addr != c.urlTarget, Health: m.health,
 	}
 	wasErr := was.Err

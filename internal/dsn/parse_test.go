@@ -17,7 +17,7 @@ func TestParseFillsEveryField(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, Source{
 		Engine: Postgres, User: "a pp", Password: "p@ss", Database: "sh/op",
-		Hosts:   []Addr{{"db1", 5432}, {"::1", 5433}},
+		Hosts:   []Addr{{Host: "db1", Port: 5432}, {Host: "::1", Port: 5433}},
 		Options: url.Values{"sslmode": {"require"}, "options": {"-c a=b"}},
 	}, got)
 }

@@ -24,6 +24,14 @@ type Addr struct {
 	Host string
 	// Port is never zero: the parser fills in the engine's default.
 	Port int
+	// Second marks the pool's second host under one name that leads to several servers.
+	Second bool
+}
+
+// First returns a as it stands in the connection string.
+func (a Addr) First() Addr {
+	a.Second = false
+	return a
 }
 
 // Unix reports whether a is a Unix socket.

@@ -99,7 +99,7 @@ func (c *conn) Close() <-chan struct{} {
 func probing(t *testing.T, h *host, test func(*testing.T, engine.Prober), extras ...engine.ExtraQuery) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		p := engine.NewProber(h, dsn.Addr{Host: "db1", Port: 5432}, timeout, extras...)
+		p := engine.NewProber(engine.ProberConfig{Endpoint: engine.NewEndpoint(dsn.Addr{Host: "db1", Port: 5432}, nil), Driver: h, Timeout: timeout, Extras: extras})
 		test(t, p)
 		p.Close()
 		assert.Zero(t, h.open)
@@ -109,7 +109,7 @@ func probing(t *testing.T, h *host, test func(*testing.T, engine.Prober), extras
 
 func timed(ctx context.Context, p engine.Prober) (engine.Answer, time.Duration, error) {
 	began := time.Now()
-	answer, err := p.Probe(ctx)
+	answer, err := p.Probe(ctx, engine.ProbeRequest{})
 	return answer, time.Since(began), err
 }
 
@@ -118,14 +118,14 @@ func TestProberKeepsItsConnectionUntilClosed(t *testing.T) {
 	probing(t, h, func(t *testing.T, p engine.Prober) {
 		report := engine.Report{Writer: true}
 		for _, want := range []engine.Answer{{Report: report, Reconnected: true}, {Report: report, Took: 5 * time.Millisecond}} {
-			answer, err := p.Probe(t.Context())
+			answer, err := p.Probe(t.Context(), engine.ProbeRequest{})
 			require.NoError(t, err)
 			assert.Equal(t, want, answer)
 		}
 		began := time.Now()
 		p.Close()
 		assert.Equal(t, time.Second, time.Since(began), "a silent host gets a second for its goodbye")
-		answer, err := p.Probe(t.Context())
+		answer, err := p.Probe(t.Context(), engine.ProbeRequest{})
 		require.NoError(t, err)
 		assert.True(t, answer.Reconnected)
 		assert.Equal(t, 2, h.dials)
@@ -135,7 +135,7 @@ func TestProberKeepsItsConnectionUntilClosed(t *testing.T) {
 func TestOldConnectionsFailureIsNotTheHosts(t *testing.T) {
 	for want, old := range map[time.Duration]step{0: fail(io.EOF), 2 * time.Second: hang} {
 		probing(t, &host{queries: []step{take(0), old}}, func(t *testing.T, p engine.Prober) {
-			_, err := p.Probe(t.Context())
+			_, err := p.Probe(t.Context(), engine.ProbeRequest{})
 			require.NoError(t, err)
 			answer, took, err := timed(t.Context(), p)
 			require.NoError(t, err)
@@ -147,7 +147,7 @@ func TestOldConnectionsFailureIsNotTheHosts(t *testing.T) {
 
 func TestSilentHostCostsOneTimeoutInAll(t *testing.T) {
 	probing(t, &host{logins: []step{take(0), hang, hang}, queries: []step{take(0), hang, hang}}, func(t *testing.T, p engine.Prober) {
-		_, err := p.Probe(t.Context())
+		_, err := p.Probe(t.Context(), engine.ProbeRequest{})
 		require.NoError(t, err)
 		for _, silentAt := range []string{"the open connection", "the login", "the query, as a pooler is"} {
 			_, took, err := timed(t.Context(), p)
@@ -162,7 +162,7 @@ func TestSilentHostCostsOneTimeoutInAll(t *testing.T) {
 func TestProbeEndsWithItsContextAndDoesNotRedial(t *testing.T) {
 	h := &host{queries: []step{take(0), hang}}
 	probing(t, h, func(t *testing.T, p engine.Prober) {
-		_, err := p.Probe(t.Context())
+		_, err := p.Probe(t.Context(), engine.ProbeRequest{})
 		require.NoError(t, err)
 		ctx, cancel := context.WithCancel(t.Context())
 		time.AfterFunc(time.Second, cancel)
@@ -205,7 +205,7 @@ func TestQuestionsAreAskedInEachProbe(t *testing.T) {
 	}
 	probing(t, &host{}, func(t *testing.T, p engine.Prober) {
 		for range 2 {
-			answer, err := p.Probe(t.Context())
+			answer, err := p.Probe(t.Context(), engine.ProbeRequest{})
 			require.NoError(t, err)
 			assert.True(t, answer.Discovered)
 		}

@@ -7,7 +7,7 @@ import "github.com/standfast-db/standfast/internal/gtid"
 type Report struct {
 	// Writer is true if it accepts writes.
 	Writer bool
-	// Source says whether a writer still replicates from another server.
+	// Source says whether it replicates from another server.
 	Source Source
 
 	// ClusterID is shared by a primary and its standbys.
@@ -16,6 +16,9 @@ type Report struct {
 	ServerID string
 	// BootID differs between servers, and between runs of one server.
 	BootID string
+
+	// Via is the address that the pool has found for the host's name, if it has looked that up.
+	Via string
 
 	// Timeline grows with each promotion within a cluster. It is zero on a standby.
 	Timeline uint32
@@ -43,6 +46,12 @@ func (r Report) WithoutGTIDs() Report {
 	r.GTIDs = nil
 	return r
 }
+
+// Server is what a connection leads to: one run of a server, by way of one address.
+type Server struct{ BootID, Via string }
+
+// Server returns where the report has come from.
+func (r Report) Server() Server { return Server{r.BootID, r.Via} }
 
 // SameRun reports whether both reports are known to come from one run of one server.
 func (r Report) SameRun(other Report) bool { return r.BootID != "" && r.BootID == other.BootID }

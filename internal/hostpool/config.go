@@ -2,25 +2,25 @@ package hostpool
 
 import (
 	"context"
-	"sync/atomic"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wire"
+	"github.com/standfast-db/standfast/internal/wiring"
 )
 
 // Config is what a pool needs from its owner.
 type Config struct {
-	Addr    dsn.Addr
-	Driver  engine.Driver
-	Monitor Monitor
+	Addr     dsn.Addr
+	Endpoint *engine.Endpoint
+	Driver   engine.Driver
+	Monitor  Monitor
 	// Health is told of the connections that break, and of those that work.
 	Health *hoststate.Health
-	// Guard puts a new connection under EFM, until forget is called. idle is true
-	// while nobody holds the connection.
-	Guard func(idle *atomic.Bool) (guard wire.Guard, forget func())
+	// Guard puts a new connection under EFM, until forget is called.
+	Guard func(wiring.Watched) (guard wire.Guard, forget func())
 	// SetUp, if not nil, runs on each new connection before anyone gets it.
 	SetUp func(context.Context, engine.Conn) error
 

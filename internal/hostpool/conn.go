@@ -1,23 +1,12 @@
 package hostpool
 
 import (
-	"context"
-	"errors"
-	"io"
 	"runtime"
 	"sync/atomic"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
-	"github.com/standfast-db/standfast/internal/wire"
-)
-
-const (
-	// A connection idle for less than peekAfter is trusted. Up to pingAfter, it
-	// is enough that the server has not hung up.
-	peekAfter = time.Millisecond
-	pingAfter = time.Second
 )
 
 // Conn is a physical connection. Its methods are for its holder.
@@ -32,7 +21,7 @@ type Conn struct {
 
 	retired    atomic.Bool // it is closed on its release
 	idle       atomic.Bool
-	pinging    atomic.Bool // for a caller who has sent nothing yet
+	opened     atomic.Bool // report is set
 	acquiredBy atomic.Pointer[[]uintptr]
 
 	// owner is empty unless the connection is private. Only its holder changes it.
@@ -44,6 +33,8 @@ type Conn struct {
 	idleAt   time.Time
 	reported bool // by LongHolds
 	closing  bool
+	pinging  bool
+	suspect  bool
 }
 
 // Pool returns the pool that the connection belongs to.
@@ -78,41 +69,24 @@ func (c *Conn) close() {
 	c.forget()
 }
 
-// check reports whether a connection that has just been lent still works.
-func (c *Conn) check(ctx context.Context, now time.Time) bool {
-	idleFor := now.Sub(c.idleAt)
-	if idleFor < peekAfter {
-		return true
+// Idle reports whether the connection lies unused in the pool. Anyone may call it.
+func (c *Conn) Idle() bool { return c.idle.Load() }
+
+// Server returns what the connection leads to, once it is open. Anyone may call it.
+func (c *Conn) Server() (server engine.Server) {
+	if c.opened.Load() {
+		server = c.report.Server()
 	}
-	var err error
-	switch pending := c.Transport.Peek(); {
-	case pending == wire.Hangup:
-		err = io.EOF
-	case pending == wire.Data, idleFor > pingAfter:
-		c.pinging.Store(true)
-		defer c.pinging.Store(false)
-		if c.retired.Load() {
-			return false
-		}
-		err = c.Within(ctx, c.pool.cfg.ConnectTimeout, c.Ping)
-	}
-	if err == nil {
-		return !c.retired.Load()
-	}
-	c.Transport.Abort(err)
-	if ctx.Err() != nil { // the caller gave up, which proves nothing about the host
-		c.pool.cfg.Monitor.Refresh()
-		return false
-	}
-	if errors.Is(err, engine.ErrSilent) {
-		// A firewall that has dropped this connection has dropped the other idle ones.
-		c.pool.mu.Lock()
-		c.pool.discardIdle()
-		c.pool.mu.Unlock()
-	}
-	c.ReportLoss()
-	return false
+	return server
 }
+
+// leadsTo is true for the zero Server, which stands for any.
+func (c *Conn) leadsTo(server engine.Server) bool {
+	return server == engine.Server{} || server == c.Server()
+}
+
+// intact is the part of Broken that anyone may ask.
+func (c *Conn) intact() bool { return c.Transport.Err() == nil && !c.Transport.Closed() }
 
 // trace notes where the connection was acquired.
 func (c *Conn) trace() {

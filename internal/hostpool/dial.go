@@ -56,7 +56,11 @@ func (p *Pool) startDials() {
 	if p.routed {
 		needed = max(needed, p.limits.MinConns-p.open())
 	}
-	for d.running < min(needed, p.limits.MaxConns-len(p.conns)) && p.mayDialNow() {
+	needed = min(needed, p.freeSlots())
+	if p.renewalDue {
+		needed = max(needed, 1)
+	}
+	for d.running < needed && p.mayDialNow() {
 		if d.running == 0 {
 			d.since = time.Now()
 		}
@@ -84,7 +88,7 @@ func (p *Pool) slotsToCome() int {
 	case p.dials.lastErr != nil: // its replacement could not be opened
 		return math.MaxInt
 	}
-	return max(p.limits.MaxConns-len(p.conns), 0) + p.closing
+	return p.freeSlots() + p.closing
 }
 
 // mayDialNow applies the pause after a failure, and the slow start.
@@ -140,6 +144,7 @@ func (p *Pool) dial(ctx context.Context, generation uint64, timeout time.Duratio
 		p.dials.lastErr, p.dials.callerErr = nil, nil
 		c.toWriter = c.report.Writer && p.host.State == hoststate.Writer
 		p.conns[c] = struct{}{}
+		p.closeReplaced(now)
 		p.put(c, now)
 	case ctx.Err() == nil && generation == p.host.Generation:
 		unreachable = p.dialFailed(err, began, now)
@@ -180,6 +185,9 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 
 	d.lastErr, d.callerErr, d.retryAt = err, nil, now.Add(pause)
 	d.failed++
+	if refused && refusal.Full && p.open() > 1 {
+		p.retireExpired(now) // its replacement needs its place on the server
+	}
 	if refused || onlyWeFail {
 		d.callerErr = &ConnectError{Addr: p.cfg.Addr, Err: err}
 		nothingToWaitFor := p.open() == 0 && d.running == 0
@@ -201,28 +209,27 @@ func (p *Pool) reportFault(kind hoststate.FaultKind) hoststate.Recheck {
 
 // connect opens a connection, has the monitor admit it, and sets it up.
 func (p *Pool) connect(ctx context.Context, timeout time.Duration) (*Conn, error) {
-	start := time.Now()
 	c := &Conn{pool: p}
-	guard, forget := p.cfg.Guard(&c.idle)
-	link, report, err := engine.Dial(ctx, p.cfg.Driver, p.cfg.Addr, guard, timeout)
+	guard, forget := p.cfg.Guard(c)
+	p.mu.Lock()
+	role, lifetime := p.host.Role, p.limits.MaxLifetime
+	p.mu.Unlock()
+	link, report, err := p.cfg.Endpoint.Dial(ctx, engine.DialOptions{Driver: p.cfg.Driver, Guard: guard, Timeout: timeout, Want: role})
 	if err != nil {
 		forget()
 		return nil, err
 	}
-	left := timeout - time.Since(start)
 	c.Link, c.report, c.forget = link, report, forget
+	c.opened.Store(true)
 	if c.generation, err = p.cfg.Monitor.Admit(ctx, p.cfg.Addr, report); err != nil {
 		err = notAdmitted{err}
 	} else if setUp := p.cfg.SetUp; setUp != nil {
-		err = link.Within(ctx, left, func(ctx context.Context) error { return setUp(ctx, link.Conn) })
+		err = link.Within(ctx, timeout, func(ctx context.Context) error { return setUp(ctx, link.Conn) })
 	}
 	if err != nil {
 		c.close()
 		return nil, err
 	}
-	p.mu.Lock()
-	lifetime := p.limits.MaxLifetime
-	p.mu.Unlock()
 	c.expires = time.Now().Add(lifetime - rand.N(lifetime/10+1))
 	return c, nil
 }

@@ -34,9 +34,11 @@ type Pool struct {
 	limits     Limits
 	host       hoststate.Host
 	stateSince time.Time
-	conns      map[*Conn]struct{} // idle, in use or closing: each takes a slot
+	conns      map[*Conn]struct{} // idle, in use, closing or suspect
 	idle       []*Conn            // the most recently used last
 	closing    int
+	suspects   int
+	renewalDue bool // a connection has reached MaxLifetime
 	hadPrivate bool // any connection has been private
 	queue      waitqueue.Queue[Borrower, reply]
 	routed     bool // calls are sent here, so MinConns applies
@@ -78,8 +80,7 @@ func (p *Pool) Acquire(ctx context.Context, b Borrower, now, deadline time.Time)
 	if r.err != nil {
 		return nil, r.err
 	}
-	if !r.conn.check(ctx, now) {
-		r.conn.Release()
+	if !p.check(ctx, r.conn, now) {
 		return nil, ErrReroute
 	}
 	if p.cfg.TraceAcquire {
@@ -98,15 +99,12 @@ func (p *Pool) takeOrQueue(b Borrower, now, deadline time.Time) (reply, *waiter)
 	if !b.CanUse(p) {
 		return reply{err: ErrReroute}, nil
 	}
-	for i := p.bestIdle(b); i >= 0; i = p.bestIdle(b) {
+	if i := p.bestIdle(b); i >= 0 {
 		c := p.idle[i]
 		p.idle = slices.Delete(p.idle, i, i+1)
-		if now.Before(c.expires) {
-			c.idle.Store(false)
-			p.lend(c, b, now)
-			return reply{conn: c}, nil
-		}
-		p.discard(c)
+		c.idle.Store(false)
+		p.lend(c, b, now)
+		return reply{conn: c}, nil
 	}
 	if p.open() == 0 && p.dials.refusesCallers(now) {
 		return reply{err: p.dials.callerErr}, nil
@@ -147,7 +145,10 @@ func (p *Pool) wait(ctx context.Context, w *waiter, deadline time.Time) reply {
 }
 
 // open counts the connections that are idle or in use. p.mu is held.
-func (p *Pool) open() int { return len(p.conns) - p.closing }
+func (p *Pool) open() int { return len(p.conns) - p.closing - p.suspects }
+
+// freeSlots counts the connections that may yet be opened. p.mu is held.
+func (p *Pool) freeSlots() int { return max(p.limits.MaxConns-len(p.conns)+p.suspects, 0) }
 
 func (p *Pool) lend(c *Conn, b Borrower, now time.Time) {
 	c.holder, c.lentAt, c.reported = b, now, false
@@ -168,7 +169,7 @@ func (p *Pool) release(c *Conn) {
 	defer p.mu.Unlock()
 	c.holder = nil
 	p.inUse.Add(-1)
-	if reusable && now.Before(c.expires) {
+	if reusable {
 		p.put(c, now)
 	} else {
 		p.discard(c)
@@ -183,6 +184,7 @@ func (p *Pool) put(c *Conn, now time.Time) {
 		return
 	}
 	c.idleAt, p.hadPrivate = now, p.hadPrivate || c.owner != ""
+	p.noteAge(c, now)
 	if w := p.nextWaiter(c, now); w != nil {
 		p.lend(c, w.Who, now)
 		p.queue.Answer(w, reply{conn: c})

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -13,11 +12,13 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/enginetest"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/seed"
 	"github.com/standfast-db/standfast/internal/wire"
+	"github.com/standfast-db/standfast/internal/wiring"
 )
 
 func TestTheLastReleasedConnectionIsLentFirst(t *testing.T) {
@@ -320,8 +321,8 @@ func TestAbandonedConnectionCanStillBeReleased(t *testing.T) {
 func TestAcquireAndReleaseAllocateNothing(t *testing.T) {
 	driver, r := &enginetest.Driver{}, &rig{}
 	p := hostpool.New(hostpool.Config{
-		Driver: driver, Monitor: r, Health: hoststate.NewHealth(time.Hour), ConnectTimeout: time.Minute,
-		Guard: func(*atomic.Bool) (wire.Guard, func()) { return nil, func() {} },
+		Driver: driver, Endpoint: engine.NewEndpoint(addr, nil), Monitor: r, Health: hoststate.NewHealth(time.Hour), ConnectTimeout: time.Minute,
+		Guard: func(wiring.Watched) (wire.Guard, func()) { return nil, func() {} },
 	}, limits(1))
 	p.Update(hoststate.Host{State: hoststate.Writer})
 	b, now := &borrower{}, time.Now()

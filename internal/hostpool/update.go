@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
@@ -29,11 +31,11 @@ func (p *Pool) Update(host hoststate.Host) {
 	p.discardIdle()
 	for c := range p.conns {
 		c.Retire()
-		if c.pinging.Load() { // its caller has sent nothing, and need not wait for the ping
+		if c.pinging { // its caller has sent nothing, and need not wait for the ping
 			c.Transport.Abort(errHostChanged)
 		}
 	}
-	p.dials.lastErr, p.dials.callerErr = nil, nil
+	p.dials.lastErr, p.dials.callerErr, p.renewalDue = nil, nil, false
 	if !host.State.Usable() {
 		p.dials.cancel()
 		p.dials.ctx, p.dials.cancel = context.WithCancel(context.Background())
@@ -64,7 +66,8 @@ func (p *Pool) Fence(snapshot *hoststate.Snapshot) {
 // opened to. One server may have two addresses, and one name may lead to both.
 func (c *Conn) replacedBy(writer *hoststate.Host) bool {
 	elsewhere := writer.Addr != c.pool.cfg.Addr && !writer.Report.SameRun(c.report)
-	return elsewhere || writer.Report.Outdates(c.report)
+	nameMoved := writer.ReplacedRun != "" && writer.ReplacedRun == c.report.BootID && c.generation != writer.Generation
+	return elsewhere || nameMoved || writer.Report.Outdates(c.report)
 }
 
 // Reroute gives ErrReroute to the waiters who can no longer use the pool.
@@ -90,11 +93,26 @@ func (p *Pool) SetLimits(limits Limits) {
 	p.limits = limits
 }
 
-// Abort ends every connection, and so every call on the host.
-func (p *Pool) Abort(reason error) {
+// Abort ends the calls on one server, or on all for the zero Server.
+func (p *Pool) Abort(server engine.Server, reason error) {
+	for _, c := range p.connsTo(server) {
+		c.Transport.Abort(reason)
+	}
+}
+
+// RetireServer lends the connections to a server no more.
+func (p *Pool) RetireServer(server engine.Server) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for c := range p.conns {
-		c.Transport.Abort(reason)
+		if c.leadsTo(server) {
+			c.Retire()
+		}
 	}
+	p.idle = slices.DeleteFunc(p.idle, func(c *Conn) bool {
+		if c.retired.Load() {
+			p.discard(c)
+		}
+		return c.closing
+	})
 }

@@ -21,9 +21,6 @@ const (
 	// NeedsNewConn means that only a new connection can show the host's state,
 	// as after a failed connect.
 	NeedsNewConn
-	// NameMoved means that the host's name may lead to another server by now. All
-	// connections to it are replaced, the monitor's too.
-	NameMoved
 	// Dead means that EFM has given the host up. It is down until it answers again.
 	Dead
 )

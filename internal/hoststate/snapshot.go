@@ -42,10 +42,16 @@ type Host struct {
 	// Err is the reason for Down, Refusing and Barred. A Reader has one while
 	// max_lag keeps it out.
 	Err error
-	// Silent is true while a probe is overdue.
+	// Silent is true while a probe is overdue, or only the pool's own connections reach it.
 	Silent bool
 	// Report is the host's last answer, without its GTIDs.
 	Report engine.Report
+	// Role is that of the servers behind its name to which the pool may connect.
+	Role engine.Role
+	// Primary is true for a Reader that was the writer, or would be if it were not read-only.
+	Primary bool
+	// ReplacedRun is the BootID of a writer that another has replaced under this name.
+	ReplacedRun string
 	// Generation grows when the connections to the host must be replaced.
 	Generation uint64
 	// Rechecked is the round of the latest Recheck that has been answered.

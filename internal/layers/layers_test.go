@@ -33,7 +33,8 @@ var layers = []string{
 	"internal/hoststate internal/postgres internal/mysql",
 	"internal/engine internal/link internal/sqltext",
 	"internal/dsn internal/wire internal/spool",
-	"internal/callerr internal/event internal/gtid internal/plural internal/sleep internal/suggest internal/waitqueue",
+	"internal/callerr internal/event internal/resolve internal/gtid internal/plural internal/sleep internal/suggest internal/waitqueue",
+	"internal/awake",
 }
 
 // outside are the packages that no user's program links.

@@ -41,6 +41,10 @@ func New(settings engine.Settings, hook func(*pgx.ConnConfig) error) (*Driver, e
 func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
 	cfg, err := d.config(addr)
 	if err == nil {
+		cfg.DialFunc = transport.Direct
+		if d.settings.Dial != nil {
+			cfg.DialFunc = d.settings.Dial
+		}
 		err = d.settings.Login(ctx, addr, &cfg.User, &cfg.Password)
 	}
 	if err == nil && d.hook != nil {
@@ -97,9 +101,6 @@ func (d *Driver) config(addr dsn.Addr) (*pgx.ConnConfig, error) {
 	cfg.ValidateConnect = nil
 	// The dialer resolves names, as it does for MySQL.
 	cfg.LookupFunc = func(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
-	if d.settings.Dial != nil {
-		cfg.DialFunc = d.settings.Dial
-	}
 	return cfg, nil
 }
 

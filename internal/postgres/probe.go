@@ -19,8 +19,8 @@ const (
 	// every query. Statements sent together share a transaction, which this sets up.
 	fixedIsolation = `set transaction isolation level repeatable read; `
 
-	isWriter = `not pg_catalog.pg_is_in_recovery() and pg_catalog.current_setting('transaction_read_only') = 'off'`
-	bootID   = `extract(epoch from pg_catalog.pg_postmaster_start_time())`
+	role   = `case when pg_catalog.pg_is_in_recovery() then 'standby' when pg_catalog.current_setting('transaction_read_only') = 'off' then 'writer' end`
+	bootID = `extract(epoch from pg_catalog.pg_postmaster_start_time())`
 	// The name of the WAL file starts with the live timeline, while
 	// pg_control_checkpoint still shows the old one after a promotion.
 	walFile   = `case when not pg_catalog.pg_is_in_recovery() then pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()) end`
@@ -29,11 +29,11 @@ const (
 
 // roleQueries ask less and less: a managed service may lack any of the functions.
 var roleQueries = [][4]string{
-	{isWriter, bootID, walFile, clusterID},
-	{isWriter, bootID, walFile, "null"},
-	{isWriter, bootID, "null", clusterID},
-	{isWriter, bootID, "null", "null"},
-	{isWriter, "null", "null", "null"},
+	{role, bootID, walFile, clusterID},
+	{role, bootID, walFile, "null"},
+	{role, bootID, "null", clusterID},
+	{role, bootID, "null", "null"},
+	{role, "null", "null", "null"},
 }
 
 // probeLevel is the first of roleQueries that a server answers.
@@ -72,9 +72,9 @@ func (c *Conn) probeFrom(ctx context.Context, level probeLevel) (engine.Report, 
 		return engine.Report{}, level, err
 	}
 	level.bootID = row[1]
-	report := engine.Report{Writer: row[0] == "t", BootID: row[1], ClusterID: row[3], Gap: level.gap}
-	if report.Writer {
-		report.Source = engine.NotReplicating
+	report := engine.Report{Writer: row[0] == "writer", Source: engine.NotReplicating, BootID: row[1], ClusterID: row[3], Gap: level.gap}
+	if row[0] == "standby" {
+		report.Source = engine.Replicating
 	}
 	if len(row[2]) >= 8 {
 		timeline, err := strconv.ParseUint(row[2][:8], 16, 32)

@@ -41,7 +41,7 @@ type source struct {
 func (s *source) Engine() dsn.Engine { return s.engine }
 
 func (s *source) Acquire(ctx context.Context) (session.Lease, error) {
-	link, _, err := engine.Dial(ctx, s, dsn.Addr{}, nil, time.Second)
+	link, _, err := engine.NewEndpoint(dsn.Addr{}, nil).Dial(ctx, engine.DialOptions{Driver: s, Timeout: time.Second})
 	if err != nil {
 		return nil, err
 	}

@@ -5,6 +5,8 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"github.com/standfast-db/standfast/internal/awake"
 )
 
 // Queue is first in, first out. W identifies a caller, and R is the reply that
@@ -88,21 +90,24 @@ func (q *Queue[W, R]) AnswerAll(reply R, match func(*Waiter[W, R]) bool) {
 // w or returns how much longer to wait.
 func (q *Queue[W, R]) Wait(ctx context.Context, w *Waiter[W, R], deadline time.Time, mu *sync.Mutex, expire func() time.Duration) R {
 	defer q.recycle(w)
-	for left := deadline.Sub(w.Since); ; {
+	for budget := awake.NewBudget(deadline.Sub(w.Since)); ; {
 		if w.timer == nil {
-			w.timer = time.NewTimer(left)
+			w.timer = time.NewTimer(budget.Next())
 		} else {
-			w.timer.Reset(left)
+			w.timer.Reset(budget.Next())
 		}
 		select {
 		case reply := <-w.reply:
 			return reply
 		case <-ctx.Done():
 		case <-w.timer.C:
+			if !budget.Spent() {
+				continue
+			}
 		}
 		mu.Lock()
 		if w.queued {
-			left = expire()
+			budget = awake.NewBudget(expire())
 		}
 		answered := !w.queued
 		mu.Unlock()

@@ -6,6 +6,7 @@
 package wire
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,9 +38,12 @@ type Transport struct {
 	life  context.Context // ends with Abort
 	end   context.CancelFunc
 
-	sent    atomic.Uint64
-	failure atomic.Pointer[failure]
-	main    atomic.Pointer[socket]
+	sent     atomic.Uint64
+	received atomic.Uint64
+	pickIP   PickFunc // set before the first dial
+	via      atomic.Pointer[string]
+	failure  atomic.Pointer[failure]
+	main     atomic.Pointer[socket]
 
 	mu          sync.Mutex // guards the fields below; never held during I/O
 	established bool
@@ -61,11 +65,40 @@ func New(guard Guard) *Transport {
 	return t
 }
 
-// Dialer returns dial with its sockets owned by the transport. A nil dial is the
-// standard dialer.
+// PickFunc returns the IP address at which to dial a host name.
+type PickFunc = func(ctx context.Context, host string) (string, error)
+
+// ResolveWith has Direct ask pick, and not the system.
+func (t *Transport) ResolveWith(pick PickFunc) { t.pickIP = pick }
+
+// Direct is the DialFunc for where the user has given none.
+func (t *Transport) Direct(ctx context.Context, network, address string) (net.Conn, error) {
+	host, port, err := net.SplitHostPort(address)
+	isName := err == nil && strings.HasPrefix(network, "tcp") && net.ParseIP(host) == nil
+	if isName && t.pickIP != nil {
+		ip, err := t.pickIP(ctx, host)
+		if err != nil {
+			return nil, &net.OpError{Op: "dial", Net: network, Err: err}
+		}
+		t.via.Store(&ip)
+		address = net.JoinHostPort(ip, port)
+	}
+	return new(net.Dialer).DialContext(ctx, network, address)
+}
+
+// Via returns the address that Direct has picked, or "".
+func (t *Transport) Via() string { return *cmp.Or(t.via.Load(), new(string)) }
+
+// Connected reports whether a socket has been opened.
+func (t *Transport) Connected() bool { return t.main.Load() != nil }
+
+// Received counts the bytes read from the main socket.
+func (t *Transport) Received() uint64 { return t.received.Load() }
+
+// Dialer returns dial with its sockets owned by the transport. A nil dial is Direct.
 func (t *Transport) Dialer(dial DialFunc) DialFunc {
 	if dial == nil {
-		dial = new(net.Dialer).DialContext
+		dial = t.Direct
 	}
 	return func(ctx context.Context, network, address string) (net.Conn, error) {
 		if t.life.Err() != nil {
@@ -230,6 +263,7 @@ func (s *socket) Close() error {
 func (s *socket) Read(p []byte) (int, error) {
 	s.transport.guard.Enter()
 	n, err := s.Conn.Read(p)
+	s.transport.received.Add(uint64(n))
 	s.transport.guard.Exit()
 	if err != nil {
 		s.note(err)

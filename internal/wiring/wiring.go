@@ -42,13 +42,22 @@ type Demand struct {
 
 // EFM is what an efm.Monitor needs from its host. No function may block.
 type EFM struct {
-	// Prober is called each time that probing starts.
-	Prober func() engine.Prober
+	// Prober is called each time that the probing of a server starts.
+	Prober func(engine.Server) engine.Prober
 	// Stalled is called every StallAfter while a call waits that long.
 	Stalled    func()
 	StallAfter time.Duration
-	// Unhealthy must abort every call on the host.
-	Unhealthy func(error)
+	// Unhealthy must abort every call on the server.
+	Unhealthy func(engine.Server, error)
+}
+
+// Watched is a connection under the watch of EFM.
+type Watched interface {
+	// Idle reports whether nobody holds it. A wait does not count then: after a slow
+	// write, pgx can leave a read pending on a connection that nobody uses.
+	Idle() bool
+	// Server is the zero Server until the connection is open.
+	Server() engine.Server
 }
 
 // Router is what a failover.Router needs from its pool.

@@ -1,0 +1,61 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"syscall"
+	"time"
+)
+
+// ErrSilent is the failure of a host that did not answer in time. It is not
+// context.DeadlineExceeded, which callers would take for their own deadline.
+var ErrSilent = errors.New("no answer")
+
+func silence(timeout time.Duration) error {
+	return fmt.Errorf("%w within %v", ErrSilent, timeout.Round(time.Millisecond))
+}
+
+// Refusal is the failure of a connect to a host that is alive: a wrong
+// password, an unknown database, a bad certificate, a full server.
+type Refusal struct {
+	Err  error
+	Full bool
+}
+
+func (r *Refusal) Error() string { return r.Err.Error() }
+func (r *Refusal) Unwrap() error { return r.Err }
+
+// Refused reports whether err is a Refusal.
+func Refused(err error) bool {
+	_, ok := errors.AsType[*Refusal](err)
+	return ok
+}
+
+// StillServing is the failure of a probe of a host that the pool's own connections
+// still reach.
+type StillServing struct{ Err error }
+
+func (s *StillServing) Error() string { return s.Err.Error() }
+func (s *StillServing) Unwrap() error { return s.Err }
+
+// unready is a server's own word that it is starting or stopping.
+type unready struct{ error }
+
+func (u unready) Unwrap() error { return u.error }
+
+// Answered reports whether a connect or probe that ended with err heard from
+// the host.
+func Answered(err error) bool {
+	_, ok := errors.AsType[unready](err)
+	return err == nil || ok || Refused(err)
+}
+
+// IsLocal reports whether a connect failed before it left this machine, and so says
+// nothing about the host: DNS is down, or there is no file descriptor or port left.
+func IsLocal(err error) bool {
+	_, dns := errors.AsType[*net.DNSError](err)
+	return dns || slices.ContainsFunc([]error{syscall.EMFILE, syscall.ENFILE, syscall.EADDRNOTAVAIL, syscall.ENOBUFS},
+		func(local error) bool { return errors.Is(err, local) })
+}

@@ -1,0 +1,156 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/awake"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+const (
+	// closeGrace is how long a goodbye or a cancel request may take. pgx alone
+	// would wait 15s for a silent host.
+	closeGrace = time.Second
+	// slowLoginFactor is how many more timeouts a login may take once the server has
+	// spoken, and so shown that it is alive.
+	slowLoginFactor = 4
+)
+
+// Link is a connection together with its transport.
+type Link struct {
+	Conn
+	Transport *wire.Transport
+	driver    Driver
+}
+
+// open logs in over l.Transport, and probes the server. pickIP, if not nil, chooses
+// the address for a host name; its time does not count.
+func (l *Link) open(ctx context.Context, addr dsn.Addr, timeout time.Duration, pickIP wire.PickFunc) (report Report, err error) {
+	err = l.limited(ctx, timeout, func(ctx context.Context, limit *limit) error {
+		if pickIP != nil {
+			l.Transport.ResolveWith(func(ctx context.Context, host string) (string, error) {
+				limit.timer.Stop()
+				defer limit.timer.Reset(timeout)
+				return pickIP(ctx, host)
+			})
+		}
+		limit.loggingIn.Store(true)
+		conn, err := l.driver.Connect(ctx, addr, l.Transport)
+		if err != nil {
+			return err
+		}
+		l.Conn = conn
+		l.Transport.Established()
+		// A pooler lets anyone in, so the first query has a limit of its own.
+		limit.loggingIn.Store(false)
+		limit.timer.Reset(timeout)
+		report, err = conn.Probe(ctx)
+		return err
+	})
+	if err != nil {
+		l.Drop(err)
+	}
+	report.Via = l.Transport.Via()
+	return report, err
+}
+
+// Within runs a step of setting up or checking the connection, and aborts the
+// transport if timeout passes or ctx ends first. The error is a *Refusal if the
+// host is alive.
+func (l Link) Within(ctx context.Context, timeout time.Duration, step func(context.Context) error) error {
+	return l.limited(ctx, timeout, func(ctx context.Context, _ *limit) error { return step(ctx) })
+}
+
+// limit is the timeout of one step.
+type limit struct {
+	timer     *awake.Timer
+	loggingIn atomic.Bool
+}
+
+func (l Link) limited(ctx context.Context, timeout time.Duration, step func(context.Context, *limit) error) error {
+	// The transport is aborted before the driver's context ends. In the other order
+	// pgx would dial the silent host once more, to cancel its query.
+	inner, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
+	outer, expire := context.WithCancelCause(ctx)
+	defer expire(nil)
+	lim := &limit{}
+	lim.timer = awake.NewTimer(func() {
+		if l.Transport.Received() > 0 && lim.loggingIn.Swap(false) {
+			lim.timer.Reset(slowLoginFactor * timeout)
+		} else {
+			expire(silence(timeout))
+		}
+	})
+	lim.timer.Reset(timeout)
+	defer lim.timer.Stop()
+	abort := func() {
+		l.Transport.Abort(context.Cause(outer))
+		cancel()
+	}
+	stop := context.AfterFunc(outer, abort)
+	err := recovering(func() error { return step(inner, lim) })
+	if stop() {
+		return l.sort(err)
+	}
+	if abort(); Refused(err) {
+		return err // a slow callback is not a silent host
+	}
+	return context.Cause(outer)
+}
+
+// sort tells a host that refuses from one that cannot be reached.
+func (l Link) sort(err error) error {
+	if err == nil || Refused(err) {
+		return err
+	}
+	class := l.driver.Classify(err)
+	if class == Client {
+		if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() && !IsLocal(err) {
+			return fmt.Errorf("%w: %s", ErrSilent, err.Error())
+		}
+		if l.Transport.Err() != nil {
+			return l.Transport.Explain(err)
+		}
+	}
+	if class == Lost {
+		return unready{err}
+	}
+	return &Refusal{Err: err, Full: class == Full}
+}
+
+// recovering fails a step in which one of the user's callbacks panics. The step runs
+// on a goroutine of the pool, where a panic would end the process.
+func recovering(step func() error) (err error) {
+	defer func() {
+		if value := recover(); value != nil {
+			err = &Refusal{Err: fmt.Errorf("a callback panicked: %v", value)}
+		}
+	}()
+	return step()
+}
+
+// Classify says what kind of error the connection's driver returned.
+func (l Link) Classify(err error) Class { return l.driver.Classify(err) }
+
+// Drop ends the connection without a goodbye.
+func (l Link) Drop(reason error) {
+	l.Transport.Abort(reason)
+	if l.Conn != nil {
+		<-l.Close()
+	}
+}
+
+// Hangup ends the connection politely, but waits only briefly for the host.
+func (l Link) Hangup() {
+	timer := time.AfterFunc(closeGrace, func() { l.Transport.Abort(net.ErrClosed) })
+	defer timer.Stop()
+	<-l.Close()
+	l.Transport.Abort(net.ErrClosed)
+}

@@ -1,0 +1,179 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+// stagger is how long an address may be silent before the next is tried as well.
+const stagger = 250 * time.Millisecond
+
+// attempt is a connect to one address.
+type attempt struct {
+	link   Link
+	report Report
+	err    error
+	done   bool
+}
+
+// race is the connects of one Dial. The first of them looks the name up, because only
+// the driver knows whether a dialer of the user's is to get the name instead.
+type race struct {
+	*Endpoint
+	DialOptions
+	attempts []*attempt
+	finished chan *attempt
+
+	ipsMu sync.Mutex
+	ips   map[string][]string // by host name; a driver may fall back to another
+	count int
+}
+
+// race returns the best attempt, and whether a server in the other role has answered too.
+func (e *Endpoint) race(ctx context.Context, o DialOptions) (best attempt, bothRoles bool) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	r := &race{Endpoint: e, DialOptions: o, finished: make(chan *attempt), ips: map[string][]string{}}
+	r.run(ctx)
+	winner := slices.MaxFunc(r.attempts, r.compare)
+	cancel()
+	for _, a := range r.attempts {
+		if !a.done && !a.heardFrom() {
+			e.noteResult(a.link.Transport.Via(), true)
+		}
+	}
+	for r.running() {
+		(<-r.finished).done = true
+	}
+	for _, a := range r.attempts {
+		if a != winner && a.err == nil {
+			bothRoles = bothRoles || a.report.Writer != winner.report.Writer
+			a.link.Hangup()
+		}
+	}
+	if winner.err != nil {
+		return attempt{err: winner.err, link: Link{Transport: winner.link.Transport}}, false
+	}
+	return *winner, bothRoles
+}
+
+// run starts attempts, and returns once those that are still running are not worth the wait.
+func (r *race) run(ctx context.Context) {
+	r.start(ctx)
+	tick := time.NewTicker(stagger)
+	defer tick.Stop()
+	for waited := false; ; {
+		select {
+		case a := <-r.finished:
+			a.done, waited = true, false
+			tick.Reset(stagger)
+		case <-tick.C:
+			waited = true
+		}
+		found := r.any(func(a *attempt) bool { return a.done && a.err == nil && r.Want.suits(a.report) })
+		if found && !r.survey {
+			return
+		}
+		// An address that has begun to answer is alive, and gets its time.
+		promising := r.any(func(a *attempt) bool { return !a.done && a.heardFrom() })
+		started := false
+		for len(r.attempts) < r.addressCount() && ctx.Err() == nil && (r.survey || !promising && !started) {
+			r.start(ctx)
+			started = true
+		}
+		if !r.running() || waited && !started && !promising && r.mayPassOverSilent(found) {
+			return
+		}
+	}
+}
+
+// mayPassOverSilent reports whether there is a result, and the addresses that have
+// said nothing are unlikely to give a better one.
+func (r *race) mayPassOverSilent(found bool) bool {
+	answered := r.any(func(a *attempt) bool { return a.done && a.err == nil })
+	untried := r.any(func(a *attempt) bool { return !a.done && !r.hasFailed(a.link.Transport.Via()) })
+	return found || answered && !untried
+}
+
+func (r *race) any(match func(*attempt) bool) bool { return slices.ContainsFunc(r.attempts, match) }
+
+func (r *race) running() bool { return r.any(func(a *attempt) bool { return !a.done }) }
+
+func (a *attempt) heardFrom() bool { return a.link.Transport.Received() > 0 }
+
+func (r *race) start(ctx context.Context) {
+	a, index := &attempt{link: Link{Transport: wire.New(r.Guard), driver: r.Driver}}, len(r.attempts)
+	r.attempts = append(r.attempts, a)
+	var pick wire.PickFunc
+	if r.lookup != nil {
+		pick = func(ctx context.Context, host string) (string, error) { return r.pick(ctx, host, index) }
+	}
+	go func() {
+		began, timeout := time.Now(), r.allowing(r.Timeout)
+		if r.patient {
+			timeout = patienceFactor * r.Timeout
+		}
+		a.report, a.err = a.link.open(ctx, r.addr, timeout, pick)
+		if a.err == nil {
+			r.noteLogin(began, r.Timeout)
+		}
+		if ctx.Err() == nil {
+			r.noteResult(a.report.Via, a.err != nil)
+		}
+		r.finished <- a
+	}()
+}
+
+// pick returns the address for the attempt with the given index.
+func (r *race) pick(ctx context.Context, host string, index int) (string, error) {
+	if r.Via != "" {
+		return r.Via, nil
+	}
+	r.ipsMu.Lock()
+	ips := r.ips[host]
+	r.ipsMu.Unlock()
+	if ips == nil {
+		found, err := r.lookup(ctx, host)
+		if err != nil {
+			return "", err
+		}
+		ips = r.order(found, r.DialOptions)
+		r.ipsMu.Lock()
+		r.ips[host], r.count = ips, len(ips)
+		r.ipsMu.Unlock()
+	}
+	return ips[min(index, len(ips)-1)], nil
+}
+
+func (r *race) addressCount() int {
+	r.ipsMu.Lock()
+	defer r.ipsMu.Unlock()
+	return r.count
+}
+
+// compare orders attempts from the worst to the best. Of equals the first is taken.
+func (r *race) compare(a, b *attempt) int {
+	if order := cmp.Compare(r.merit(a), r.merit(b)); order != 0 || !a.done {
+		return order
+	}
+	return cmp.Compare(a.report.Timeline, b.report.Timeline)
+}
+
+func (r *race) merit(a *attempt) int {
+	switch {
+	case !a.done:
+		return 0
+	case !Answered(a.err):
+		return 1
+	case a.err != nil:
+		return 2
+	case !r.Want.suits(a.report):
+		return 3
+	}
+	return 4
+}

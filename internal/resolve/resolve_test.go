@@ -1,0 +1,81 @@
+package resolve_test
+
+import (
+	"cmp"
+	"context"
+	"net"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/standfast-db/standfast/internal/resolve"
+	"github.com/standfast-db/standfast/internal/sleep"
+)
+
+// dns is a resolver's source. It is changed only while no look-up runs.
+type dns struct {
+	addrs   []string
+	err     error
+	takes   time.Duration
+	queries int
+}
+
+func withResolver(t *testing.T, test func(*testing.T, *dns, func(host string) ([]string, error))) {
+	synctest.Test(t, func(t *testing.T) {
+		d := &dns{addrs: []string{"127.0.0.1"}}
+		r := resolve.New(func(ctx context.Context, _ string) ([]string, error) {
+			d.queries++
+			addrs, err := d.addrs, d.err
+			return addrs, cmp.Or(sleep.For(ctx, d.takes), err)
+		}, func(host string) bool { return host == "green" })
+		defer r.Close()
+		test(t, d, func(host string) ([]string, error) { return r.Lookup(t.Context(), host) })
+	})
+}
+
+func TestEachLookupIsFreshAndAFailureGivesTheLastAnswer(t *testing.T) {
+	withResolver(t, func(t *testing.T, d *dns, lookup func(string) ([]string, error)) {
+		for _, addr := range []string{"127.0.0.1", "127.0.0.2"} {
+			d.addrs = []string{addr}
+			got, _ := lookup("db")
+			assert.Equal(t, d.addrs, got)
+		}
+		_, _ = lookup("green")
+		d.addrs, d.err = nil, &net.DNSError{IsNotFound: true}
+		got, err := lookup("db")
+		assert.NoError(t, err)
+		assert.Equal(t, []string{"127.0.0.2"}, got)
+		for _, host := range []string{"never seen", "green"} {
+			_, err = lookup(host)
+			assert.ErrorIs(t, err, d.err, host)
+		}
+	})
+}
+
+func TestOnlyTheFirstSlowLookupIsWaitedFor(t *testing.T) {
+	withResolver(t, func(t *testing.T, d *dns, lookup func(string) ([]string, error)) {
+		d.takes = 4 * time.Second
+		began := time.Now()
+		first, _ := lookup("db")
+		d.addrs = []string{"127.0.0.2"}
+		for range 3 {
+			got, _ := lookup("db")
+			assert.Equal(t, first, got)
+		}
+		assert.Equal(t, 4100*time.Millisecond, time.Since(began))
+		time.Sleep(4 * time.Second)
+		assert.Equal(t, 2, d.queries)
+		got, _ := lookup("db")
+		assert.Equal(t, []string{"127.0.0.2"}, got)
+	})
+}
+
+func TestAnAddressIsNotLookedUp(t *testing.T) {
+	withResolver(t, func(t *testing.T, d *dns, lookup func(string) ([]string, error)) {
+		got, _ := lookup("fe80::1%lo")
+		assert.Equal(t, []string{"fe80::1%lo"}, got)
+		assert.Zero(t, d.queries)
+	})
+}
