@@ -97,7 +97,7 @@ func TestURLOptionsBecomeSettings(t *testing.T) {
 		"app@tcp(db)/shop?timeout=250ms":            {URL: my, ConnectTimeout: 250 * time.Millisecond},
 		my + "?timeout=2s&connect_timeout=2":        {URL: my, ConnectTimeout: 2 * time.Second},
 		pg + "?target_session_attrs=read-write":     mode(failover.StrictWriter),
-		pg + "?target_session_attrs=primary":        mode(failover.StrictWriter),
+		pg + "?target_session_attrs=primary":        {URL: pg, Failover: failover.Config{Mode: failover.StrictWriter, ReadOnlyPrimary: true}},
 		pg + "?target_session_attrs=read-only":      mode(failover.StrictReader),
 		pg + "?target_session_attrs=standby":        mode(failover.StrictReader),
 		pg + "?target_session_attrs=prefer-standby": mode(failover.ReaderOrWriter),

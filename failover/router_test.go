@@ -58,14 +58,14 @@ func assertState(t *testing.T, err error, state string, safe bool) {
 }
 
 // show gives the router a snapshot of hosts in the named states. "?" marks a silent one,
-// and "spare" is a reader of a multi-writer cluster.
+// "spare" is a reader of a multi-writer cluster, and "primary" a primary that is read-only.
 func (r *rig) show(states string) *wiring.Route[target] {
 	snapshot := &hoststate.Snapshot{SingleHost: !strings.Contains(states, " ")}
 	for i, word := range strings.Fields(states) {
 		state, silent := strings.CutSuffix(word, "?")
 		h := hoststate.Host{Addr: addr(i), State: hoststate.State(state), Silent: silent, Health: hoststate.NewHealth(time.Minute)}
-		if state == "spare" {
-			h.State, h.Report.Writer = hoststate.Reader, true
+		if state == "spare" || state == "primary" {
+			h.State, h.Report.Writer, h.Primary = hoststate.Reader, state == "spare", state == "primary"
 		}
 		h.Err = map[hoststate.State]error{hoststate.Down: errDown, hoststate.Refusing: errLogin}[h.State]
 		snapshot.Hosts = append(snapshot.Hosts, h)
@@ -283,4 +283,26 @@ func TestPickAllocatesNothing(t *testing.T) {
 	r := newRig(failover.Config{}, failover.StrictReader)
 	route := r.show("writer reader reader")
 	assert.Zero(t, testing.AllocsPerRun(1000, func() { r.Pick(route) }))
+}
+
+func TestOnlyTheRefusalOfAHostInUseEndsTheWait(t *testing.T) {
+	for during, want := range map[string]wiring.Availability{"reader reader refusing": wiring.WrongRole, "refusing reader reader": wiring.Refused} {
+		r := newRig(failover.Config{}, failover.StrictWriter)
+		r.show("writer reader refusing")
+		route := r.show(during)
+		assert.Equal(t, want, r.availability, during)
+		assert.Equal(t, want == wiring.WrongRole, route.WaitUntil.After(time.Now()), during)
+	}
+}
+
+func TestReadOnlyPrimaryServesOnlyWhereAllowedAndUndisputed(t *testing.T) {
+	for states, want := range map[string]target{
+		"reader primary": "db1", "primary down": "db0", "primary writer": "db1", "primary primary": "", "primary unknown": "", "reader reader": "",
+	} {
+		r := newRig(failover.Config{ReadOnlyPrimary: true}, failover.StrictWriter)
+		if route := r.show(states); assert.Equal(t, want != "", route.Ready(), states) && want != "" {
+			assert.Equal(t, want, r.Pick(route), states)
+		}
+	}
+	assert.False(t, newRig(failover.Config{}, failover.StrictWriter).show("reader primary").Ready())
 }

@@ -40,7 +40,7 @@ func NewMonitor(cfg Config, pool wiring.Topology, previous *Monitor) *Monitor {
 		old := previous.cluster
 		hosts := slices.Clone(pool.Hosts)
 		for _, m := range old.members {
-			if old.discovered || slices.Contains(pool.Hosts, m.addr.First()) { // it will be found again
+			if old.discovered || m.addr.Second && slices.Contains(pool.Hosts, m.addr.First()) { // it will be found again
 				hosts = append(hosts, m.addr)
 			}
 		}

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"io"
-	"net"
 	"os"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -15,86 +15,9 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/wire"
 )
 
 const timeout = 3 * time.Second
-
-type serverError engine.Class
-
-func (serverError) Error() string { return "the server says no" }
-
-// step is what a host does about one connect or query, given the client's socket.
-type step func(net.Conn) error
-
-// hang ignores the context, so that only closing the socket ends it.
-func hang(socket net.Conn) error {
-	_, err := socket.Read(make([]byte, 1))
-	return err
-}
-
-func fail(err error) step { return func(net.Conn) error { return err } }
-
-func take(d time.Duration) step { return func(net.Conn) error { time.Sleep(d); return nil } }
-
-// host is a driver whose connects and queries follow a script, and succeed past its end.
-type host struct {
-	dialErr           error
-	logins, queries   []step
-	dials, open, most int
-}
-
-func next(script *[]step, socket net.Conn) error {
-	if len(*script) == 0 {
-		return nil
-	}
-	first := (*script)[0]
-	*script = (*script)[1:]
-	return first(socket)
-}
-
-func (h *host) Connect(ctx context.Context, _ dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
-	h.dials++
-	socket, err := transport.Dialer(func(context.Context, string, string) (net.Conn, error) {
-		near, _ := net.Pipe()
-		return near, h.dialErr
-	})(ctx, "", "")
-	if err == nil {
-		err = next(&h.logins, socket)
-	}
-	if err != nil {
-		return nil, err
-	}
-	h.open++
-	h.most = max(h.most, h.open)
-	return &conn{host: h, socket: socket}, nil
-}
-
-func (*host) Classify(err error) engine.Class {
-	class, _ := errors.AsType[serverError](err)
-	return engine.Class(class)
-}
-
-type conn struct {
-	engine.Conn
-	host   *host
-	socket net.Conn
-}
-
-func (c *conn) Probe(context.Context) (engine.Report, error) {
-	return engine.Report{Writer: true}, next(&c.host.queries, c.socket)
-}
-
-// Close waits for a goodbye that never comes.
-func (c *conn) Close() <-chan struct{} {
-	c.host.open--
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		_ = hang(c.socket)
-	}()
-	return done
-}
 
 func probing(t *testing.T, h *host, test func(*testing.T, engine.Prober), extras ...engine.ExtraQuery) {
 	t.Helper()
@@ -103,7 +26,7 @@ func probing(t *testing.T, h *host, test func(*testing.T, engine.Prober), extras
 		test(t, p)
 		p.Close()
 		assert.Zero(t, h.open)
-		assert.LessOrEqual(t, h.most, 1, "connections at a time")
+		assert.LessOrEqual(t, h.most, 2, "a connection, and its replacement")
 	})
 }
 
@@ -114,7 +37,7 @@ func timed(ctx context.Context, p engine.Prober) (engine.Answer, time.Duration, 
 }
 
 func TestProberKeepsItsConnectionUntilClosed(t *testing.T) {
-	h := &host{queries: []step{take(time.Millisecond), take(5 * time.Millisecond)}}
+	h := &host{noGoodbye: true, queries: []step{take(time.Millisecond), take(5 * time.Millisecond)}}
 	probing(t, h, func(t *testing.T, p engine.Prober) {
 		report := engine.Report{Writer: true}
 		for _, want := range []engine.Answer{{Report: report, Reconnected: true}, {Report: report, Took: 5 * time.Millisecond}} {
@@ -133,8 +56,8 @@ func TestProberKeepsItsConnectionUntilClosed(t *testing.T) {
 }
 
 func TestOldConnectionsFailureIsNotTheHosts(t *testing.T) {
-	for want, old := range map[time.Duration]step{0: fail(io.EOF), 2 * time.Second: hang} {
-		probing(t, &host{queries: []step{take(0), old}}, func(t *testing.T, p engine.Prober) {
+	for want, old := range map[time.Duration]step{0: fail(io.EOF), time.Second: hang} {
+		probing(t, &host{boot: "a", queries: []step{take(0), old}}, func(t *testing.T, p engine.Prober) {
 			_, err := p.Probe(t.Context(), engine.ProbeRequest{})
 			require.NoError(t, err)
 			answer, took, err := timed(t.Context(), p)
@@ -146,16 +69,90 @@ func TestOldConnectionsFailureIsNotTheHosts(t *testing.T) {
 }
 
 func TestSilentHostCostsOneTimeoutInAll(t *testing.T) {
-	probing(t, &host{logins: []step{take(0), hang, hang}, queries: []step{take(0), hang, hang}}, func(t *testing.T, p engine.Prober) {
-		_, err := p.Probe(t.Context(), engine.ProbeRequest{})
-		require.NoError(t, err)
-		for _, silentAt := range []string{"the open connection", "the login", "the query, as a pooler is"} {
-			_, took, err := timed(t.Context(), p)
-			assert.Equal(t, timeout, took, silentAt)
-			assert.ErrorIs(t, err, engine.ErrSilent, silentAt)
-			assert.NotErrorIs(t, err, context.DeadlineExceeded, silentAt)
-			assert.False(t, engine.Answered(err), silentAt)
+	for silentAt, h := range map[string]*host{
+		"the login":                 {logins: []step{take(0)}, queries: []step{take(0)}, thereafter: hang},
+		"the query, as a pooler is": {logins: slices.Repeat([]step{take(0)}, 9), queries: []step{take(0)}, thereafter: hang},
+	} {
+		probing(t, h, func(t *testing.T, p engine.Prober) {
+			_, err := p.Probe(t.Context(), engine.ProbeRequest{})
+			require.NoError(t, err)
+			for range 2 { // with an open connection, and without
+				_, took, err := timed(t.Context(), p)
+				assert.Equal(t, timeout, took, silentAt)
+				assert.ErrorIs(t, err, engine.ErrSilent, silentAt)
+				assert.NotErrorIs(t, err, context.DeadlineExceeded, silentAt)
+				assert.False(t, engine.Answered(err), silentAt)
+			}
+		})
+	}
+}
+
+func TestSlowOpenConnectionIsProofOfLife(t *testing.T) {
+	h := &host{logins: []step{take(0), fail(io.EOF)}, queries: []step{take(0), take(timeout - 1)}}
+	probing(t, h, func(t *testing.T, p engine.Prober) {
+		for _, reconnected := range []bool{true, false} {
+			answer, _, err := timed(t.Context(), p)
+			require.NoError(t, err)
+			assert.Equal(t, reconnected, answer.Reconnected)
 		}
+	})
+}
+
+func TestConnectionIsKeptUntilItsReplacementAnswers(t *testing.T) {
+	for name, login := range map[string]step{"silent": hang, "broken": fail(serverError(engine.Lost)), "full": fail(serverError(engine.Full))} {
+		h := &host{logins: []step{take(0), login}}
+		synctest.Test(t, func(t *testing.T) {
+			p := engine.NewProber(engine.ProberConfig{Endpoint: nameOf(h).endpoint(), Driver: h, Timeout: timeout, Witness: witness{open: true}})
+			defer p.Close()
+			for _, reconnected := range []bool{true, false, true} {
+				answer, err := p.Probe(t.Context(), engine.ProbeRequest{Redial: true})
+				require.NoError(t, err, name)
+				assert.Equal(t, reconnected, answer.Reconnected, name)
+			}
+		})
+	}
+}
+
+type witness struct{ open, answers bool }
+
+func (w witness) HasOpen() bool                { return w.open }
+func (w witness) Answers(context.Context) bool { return w.answers }
+
+func TestPoolsConnectionsSpeakForTheHost(t *testing.T) {
+	closedPort, silent := host{dialErr: errors.New("connection refused")}, host{thereafter: hang}
+	for name, c := range map[string]struct {
+		host    host
+		witness witness
+		serving bool
+	}{
+		"takes no new connections": {closedPort, witness{open: true}, true},
+		"dead":                     {closedPort, witness{}, false},
+		"ignores new connections":  {silent, witness{open: true, answers: true}, true},
+		"frozen":                   {silent, witness{open: true}, false},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			p := engine.NewProber(engine.ProberConfig{Endpoint: nameOf().endpoint(), Driver: &c.host, Timeout: timeout, Witness: c.witness})
+			defer p.Close()
+			_, _, err := timed(t.Context(), p)
+			require.Error(t, err, name)
+			_, serving := errors.AsType[*engine.StillServing](err)
+			assert.Equal(t, c.serving, serving, name)
+		})
+	}
+}
+
+func TestSlowLoginsAreAllowedFor(t *testing.T) {
+	probing(t, &host{greets: true, logins: []step{take(2 * timeout)}}, func(t *testing.T, p engine.Prober) {
+		_, _, err := timed(t.Context(), p)
+		assert.NoError(t, err, "the server has spoken")
+	})
+	probing(t, &host{logins: slices.Repeat([]step{take(2 * timeout)}, 3)}, func(t *testing.T, p engine.Prober) {
+		_, _, err := timed(t.Context(), p)
+		require.ErrorIs(t, err, engine.ErrSilent)
+		time.Sleep(3 * timeout)
+		_, took, err := timed(t.Context(), p)
+		assert.NoError(t, err, "a connect in the background has shown how long it takes")
+		assert.Equal(t, 2*timeout, took)
 	})
 }
 
@@ -165,10 +162,10 @@ func TestProbeEndsWithItsContextAndDoesNotRedial(t *testing.T) {
 		_, err := p.Probe(t.Context(), engine.ProbeRequest{})
 		require.NoError(t, err)
 		ctx, cancel := context.WithCancel(t.Context())
-		time.AfterFunc(time.Second, cancel)
+		time.AfterFunc(timeout/4, cancel)
 		_, took, err := timed(ctx, p)
 		assert.ErrorIs(t, err, context.Canceled)
-		assert.Equal(t, time.Second, took)
+		assert.Equal(t, timeout/4, took)
 		assert.Equal(t, 1, h.dials)
 	})
 }

@@ -107,6 +107,8 @@ type Conn struct {
 	Change engine.TxChange
 	// Silent connections answer no ping.
 	Silent bool
+	// PingTakes is how long the answer to a ping takes.
+	PingTakes time.Duration
 	// Pings counts the pings.
 	Pings int
 	// CloseTakes is how long the goodbye takes.
@@ -130,6 +132,7 @@ func (c *Conn) Break() error {
 func (c *Conn) Ping(context.Context) (err error) {
 	c.Pings++
 	c.Send()
+	time.Sleep(c.PingTakes)
 	if c.Silent {
 		_, err = c.socket.Read(make([]byte, 1)) // until the transport is aborted
 	}

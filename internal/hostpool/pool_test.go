@@ -147,7 +147,6 @@ func TestUnfitConnectionIsNotLentAgain(t *testing.T) {
 		"broken":           func(_ *rig, c *hostpool.Conn) { _ = fake(c).Break() },
 		"in a transaction": func(_ *rig, c *hostpool.Conn) { fake(c).Tx = true },
 		"retired":          func(_ *rig, c *hostpool.Conn) { c.Retire() },
-		"too old":          func(*rig, *hostpool.Conn) { pass(time.Hour) },
 		"host changed":     func(r *rig, _ *hostpool.Conn) { r.become(hoststate.Reader) },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -170,43 +169,6 @@ func TestClosingConnectionKeepsItsSlot(t *testing.T) {
 		c.Release()
 		r.take()
 		assert.Equal(t, []time.Duration{0, 500 * ms}, r.driver.Dials(r.began))
-	})
-}
-
-func TestOnlyAConnectionIdleForOverASecondIsPinged(t *testing.T) {
-	withPool(t, limits(1), func(t *testing.T, r *rig) {
-		c := r.makeIdle(1)[0]
-		pass(time.Second)
-		r.take().Release()
-		assert.Zero(t, fake(c).Pings)
-		pass(time.Second + 1)
-		r.take()
-		assert.Equal(t, 1, fake(c).Pings)
-	})
-}
-
-func TestUnansweredPingClosesAllIdleConnections(t *testing.T) {
-	withPool(t, limits(3), func(t *testing.T, r *rig) {
-		fake(r.makeIdle(3)[2]).Silent = true
-		pass(time.Minute)
-		_, err := r.try()
-		assert.ErrorIs(t, err, hostpool.ErrReroute)
-		assert.Equal(t, time.Minute+connectTimeout, time.Since(r.began))
-		assert.Zero(t, r.open())
-		assert.Equal(t, []hoststate.FaultKind{hoststate.ConnLost}, r.faults)
-		assert.Less(t, r.host.Health.Score(), 1.0)
-	})
-}
-
-func TestPingEndsWhenTheHostChanges(t *testing.T) {
-	withPool(t, limits(1), func(t *testing.T, r *rig) {
-		fake(r.makeIdle(1)[0]).Silent = true
-		pass(time.Minute)
-		q := r.ask(t.Context(), "A")
-		require.True(t, q.waiting())
-		r.become(hoststate.Down)
-		require.False(t, q.waiting())
-		assert.ErrorIs(t, q.err, hostpool.ErrReroute)
 	})
 }
 

@@ -68,25 +68,35 @@ func New(guard Guard) *Transport {
 // PickFunc returns the IP address at which to dial a host name.
 type PickFunc = func(ctx context.Context, host string) (string, error)
 
-// ResolveWith has Direct ask pick, and not the system.
+// ResolveWith has Resolve ask pick.
 func (t *Transport) ResolveWith(pick PickFunc) { t.pickIP = pick }
+
+// Resolve returns the IP address at which to dial host. Without a PickFunc it leaves a
+// name as it is, for the system to look up.
+func (t *Transport) Resolve(ctx context.Context, host string) (string, error) {
+	if t.pickIP == nil || net.ParseIP(host) != nil {
+		return host, nil
+	}
+	ip, err := t.pickIP(ctx, host)
+	if err == nil {
+		t.via.Store(&ip)
+	}
+	return ip, err
+}
 
 // Direct is the DialFunc for where the user has given none.
 func (t *Transport) Direct(ctx context.Context, network, address string) (net.Conn, error) {
-	host, port, err := net.SplitHostPort(address)
-	isName := err == nil && strings.HasPrefix(network, "tcp") && net.ParseIP(host) == nil
-	if isName && t.pickIP != nil {
-		ip, err := t.pickIP(ctx, host)
+	if host, port, err := net.SplitHostPort(address); err == nil && strings.HasPrefix(network, "tcp") {
+		ip, err := t.Resolve(ctx, host)
 		if err != nil {
 			return nil, &net.OpError{Op: "dial", Net: network, Err: err}
 		}
-		t.via.Store(&ip)
 		address = net.JoinHostPort(ip, port)
 	}
 	return new(net.Dialer).DialContext(ctx, network, address)
 }
 
-// Via returns the address that Direct has picked, or "".
+// Via returns the address that Resolve has picked, or "".
 func (t *Transport) Via() string { return *cmp.Or(t.via.Load(), new(string)) }
 
 // Connected reports whether a socket has been opened.

@@ -1,0 +1,123 @@
+package engine_test
+
+import (
+	"errors"
+	"net"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/internal/engine"
+)
+
+const stagger = 250 * time.Millisecond
+
+func silent() *host  { return &host{thereafter: hang} }
+func closed() *host  { return &host{dialErr: errors.New("connection refused")} }
+func standby() *host { return &host{standby: true} }
+
+// dial returns the address that a connect has ended on, and how long it took.
+func dial(t *testing.T, n *name, e *engine.Endpoint, want engine.Role) (string, time.Duration) {
+	t.Helper()
+	began := time.Now()
+	link, report, err := e.Dial(t.Context(), engine.DialOptions{Driver: n, Timeout: timeout, Want: want})
+	require.NoError(t, err)
+	defer link.Drop(net.ErrClosed)
+	return report.Via, time.Since(began)
+}
+
+func TestDialTakesTheFirstAddressThatSuits(t *testing.T) {
+	for title, c := range map[string]struct {
+		hosts []*host
+		want  engine.Role
+		via   string
+		takes time.Duration
+	}{
+		"any":                   {[]*host{standby(), {}}, engine.AnyRole, "0", 0},
+		"the writer":            {[]*host{standby(), {}}, engine.WriterRole, "1", 0},
+		"a reader":              {[]*host{{}, standby()}, engine.ReaderRole, "1", 0},
+		"none suits":            {[]*host{closed(), standby()}, engine.WriterRole, "1", 0},
+		"after a closed port":   {[]*host{closed(), {}}, engine.AnyRole, "1", 0},
+		"after silent ones":     {[]*host{silent(), silent(), {}}, engine.AnyRole, "2", 2 * stagger},
+		"a slow one is alive":   {[]*host{{greets: true, logins: []step{take(time.Second)}}, {}}, engine.AnyRole, "0", time.Second},
+		"the writer is the far": {[]*host{standby(), {logins: []step{take(2 * time.Second)}}}, engine.WriterRole, "1", 2 * time.Second},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			n := nameOf(c.hosts...)
+			via, took := dial(t, n, n.endpoint(), c.want)
+			assert.Equal(t, c.via, via, title)
+			assert.Equal(t, c.takes, took, title)
+			time.Sleep(time.Minute)
+			for _, h := range c.hosts {
+				assert.Zero(t, h.open, title)
+			}
+		})
+	}
+}
+
+func TestSilentAddressIsTriedLastForAWhile(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nameOf(silent(), &host{})
+		e := n.endpoint()
+		for _, want := range []time.Duration{stagger, 0, stagger} {
+			_, took := dial(t, n, e, engine.AnyRole)
+			assert.Equal(t, want, took)
+			time.Sleep(20 * time.Second)
+		}
+	})
+}
+
+func TestLookupIsNotPartOfTheTimeout(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nameOf(&host{logins: []step{take(timeout - 1)}})
+		n.lookupTakes = 2 * timeout
+		_, took := dial(t, n, n.endpoint(), engine.AnyRole)
+		assert.Equal(t, 3*timeout-1, took)
+	})
+}
+
+func TestRefusalSaysMoreThanAClosedPort(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nameOf(closed(), &host{thereafter: fail(serverError(engine.SQL))}, closed())
+		_, _, err := n.endpoint().Dial(t.Context(), engine.DialOptions{Driver: n, Timeout: timeout})
+		assert.True(t, engine.Refused(err))
+	})
+}
+
+func TestMonitorChoosesTheNewestWriterAndThePoolFollows(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nameOf(&host{timeline: 1}, standby(), &host{timeline: 2})
+		e := n.endpoint()
+		p := engine.NewProber(engine.ProberConfig{Endpoint: e, Driver: n, Timeout: timeout})
+		defer p.Close()
+		answer, err := p.Probe(t.Context(), engine.ProbeRequest{Want: engine.WriterRole})
+		require.NoError(t, err)
+		assert.Equal(t, "2", answer.Via)
+		assert.Equal(t, 3, answer.Addresses)
+		assert.True(t, answer.BothRoles)
+		via, _ := dial(t, n, e, engine.WriterRole)
+		assert.Equal(t, "2", via)
+	})
+}
+
+func TestServerProberCountsOnlyItsOwnServer(t *testing.T) {
+	for title, c := range map[string]struct {
+		own      *host
+		answered bool
+	}{
+		"alive":             {&host{boot: "a"}, true},
+		"frozen":            {silent(), false},
+		"another behind it": {&host{boot: "b"}, false},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			n := nameOf(&host{boot: "b"}, c.own)
+			p := engine.NewServerProber(n.endpoint(), n, engine.Server{BootID: "a", Via: "1"}, timeout)
+			defer p.Close()
+			_, err := p.Probe(t.Context(), engine.ProbeRequest{})
+			assert.Equal(t, c.answered, engine.Answered(err), title)
+		})
+	}
+}
