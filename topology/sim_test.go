@@ -74,6 +74,8 @@ type server struct {
 	replicating                         bool
 	logged                              map[string]int // the count of transactions from each origin
 	leadsTo                             *server        // if set, the address reaches that server instead
+	sharesName                          *server        // if set, the name has that server's address too
+	shutsOut                            bool           // the monitor cannot connect, but the pool's connections work
 
 	probes  []time.Time
 	probers int // made and not yet dismissed
@@ -90,11 +92,11 @@ func newSim(roles string, kind flavour) *sim {
 	s.pool = wiring.Topology{
 		ReconnectInterval: reconnect, Name: "main", ClearAfter: time.Minute,
 		Prober: func(addr dsn.Addr) engine.Prober {
-			v := s.servers[slices.Index(s.pool.Hosts, addr)]
+			v := s.servers[slices.Index(s.pool.Hosts, addr.First())]
 			s.mu.Lock()
 			defer s.mu.Unlock()
 			v.probers++
-			return &prober{server: v}
+			return &prober{server: v, named: v}
 		},
 		Observe: func(v *hoststate.Snapshot) {
 			if s.onView != nil {
@@ -285,11 +287,11 @@ func gaps(at []time.Duration) (between []time.Duration) {
 	return between
 }
 
-// prober spends its time as engine's does: two thirds on an open connection,
-// and the rest on a new one.
+// prober spends two thirds of its time on an open connection, and the rest on a new one.
 type prober struct {
 	*server
-	link int // the boot that it is connected to, or zero
+	named *server // the one whose name it dials
+	link  int     // the boot that it is connected to, or zero
 }
 
 func (p *prober) Probe(ctx context.Context, request engine.ProbeRequest) (engine.Answer, error) {
@@ -306,7 +308,19 @@ func (p *prober) Probe(ctx context.Context, request engine.ProbeRequest) (engine
 		}
 		p.Close()
 	}
-	return p.ask(ctx, time.Until(deadline))
+	other := p.named.sharesName
+	if other == nil {
+		return p.ask(ctx, time.Until(deadline))
+	}
+	p.sim.mu.Lock()
+	bothRoles := other.answers() && p.named.answers() && other.writer != p.named.writer
+	if p.server = p.named; !p.answers() || bothRoles && other.writer == (request.Want == engine.WriterRole) {
+		p.server = other
+	}
+	p.sim.mu.Unlock()
+	answer, err := p.ask(ctx, time.Until(deadline))
+	answer.Addresses, answer.BothRoles = 2, bothRoles
+	return answer, err
 }
 
 // ask gets its answer when a frozen server thaws, but never once a cut has
@@ -330,6 +344,8 @@ func (p *prober) ask(ctx context.Context, timeout time.Duration) (answer engine.
 		err = errDead
 	case p.refusing:
 		err = errLogin
+	case p.shutsOut:
+		err = &engine.StillServing{Err: errDead}
 	default:
 		answer = engine.Answer{Report: cmp.Or(p.leadsTo, p.server).report(), Reconnected: p.link == 0}
 		if p.link == 0 {

@@ -30,8 +30,9 @@ type Conn struct {
 	// Guarded by pool.mu, but its holder may read them.
 	holder   Borrower
 	lentAt   time.Time
-	idleAt   time.Time
-	reported bool // by LongHolds
+	idleAt   time.Time // when it was last known to work
+	usedAt   time.Time // when a caller last had it, or the one that it replaces
+	reported bool      // by LongHolds
 	closing  bool
 	pinging  bool
 	suspect  bool

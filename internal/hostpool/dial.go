@@ -144,7 +144,7 @@ func (p *Pool) dial(ctx context.Context, generation uint64, timeout time.Duratio
 		p.dials.lastErr, p.dials.callerErr = nil, nil
 		c.toWriter = c.report.Writer && p.host.State == hoststate.Writer
 		p.conns[c] = struct{}{}
-		p.closeReplaced(now)
+		p.closeReplaced(c, now)
 		p.put(c, now)
 	case ctx.Err() == nil && generation == p.host.Generation:
 		unreachable = p.dialFailed(err, began, now)

@@ -2,7 +2,6 @@ package hostpool
 
 import (
 	"errors"
-	"maps"
 	"slices"
 	"time"
 )
@@ -17,16 +16,14 @@ func (p *Pool) Maintain(now time.Time) {
 		keep = p.limits.MinConns
 	}
 	p.idle = slices.DeleteFunc(p.idle, func(c *Conn) bool {
-		unused := p.open() > keep && now.Sub(c.idleAt) >= p.limits.IdleTimeout
+		unused := p.open() > keep && now.Sub(c.usedAt) >= p.limits.IdleTimeout
 		if unused || p.open() > p.limits.MaxConns {
 			p.discard(c)
 			return true
 		}
 		return false
 	})
-	for _, c := range p.idle {
-		p.noteAge(c, now)
-	}
+	p.renewalDue = len(p.expired(now)) > 0
 	p.startDials()
 }
 
@@ -41,9 +38,10 @@ func (p *Pool) noteAge(c *Conn, now time.Time) {
 }
 
 // closeReplaced ends what a new connection replaces. p.mu is held.
-func (p *Pool) closeReplaced(now time.Time) {
-	if p.renewalDue {
-		p.retireExpired(now)
+func (p *Pool) closeReplaced(fresh *Conn, now time.Time) {
+	fresh.usedAt = now
+	if old := p.retireExpired(now); old != nil && old.holder == nil {
+		fresh.usedAt = old.usedAt // or a short MaxLifetime would keep unused connections for ever
 	}
 	for c := range p.conns {
 		if len(p.conns)-p.closing > p.limits.MaxConns && c.suspect && !c.retired.Swap(true) {
@@ -55,18 +53,33 @@ func (p *Pool) closeReplaced(now time.Time) {
 
 var errReplacedSuspect = errors.New("it did not answer a ping before its replacement was open")
 
-// retireExpired retires one connection that has reached MaxLifetime, an idle one if it
-// can, and notes whether there are more. p.mu is held.
-func (p *Pool) retireExpired(now time.Time) {
-	due := func(c *Conn) bool { return !now.Before(c.expires) && !c.closing && !c.retired.Load() }
-	expired := slices.DeleteFunc(slices.Collect(maps.Keys(p.conns)), func(c *Conn) bool { return !due(c) })
-	if i := slices.IndexFunc(p.idle, due); i >= 0 {
-		p.discard(p.idle[i])
-		p.idle = slices.Delete(p.idle, i, i+1)
-	} else if len(expired) > 0 {
-		expired[0].Retire()
+// expired returns the connections that have reached MaxLifetime and are still in service. p.mu is held.
+func (p *Pool) expired(now time.Time) (conns []*Conn) {
+	for c := range p.conns {
+		if !now.Before(c.expires) && !c.closing && !c.retired.Load() {
+			conns = append(conns, c)
+		}
 	}
+	return conns
+}
+
+// retireExpired retires one expired connection, an idle one if it can, and notes whether
+// there are more. It returns nil if there is none. p.mu is held.
+func (p *Pool) retireExpired(now time.Time) *Conn {
+	expired := p.expired(now)
 	p.renewalDue = len(expired) > 1
+	if len(expired) == 0 {
+		return nil
+	}
+	i := slices.IndexFunc(p.idle, func(c *Conn) bool { return slices.Contains(expired, c) })
+	if i < 0 {
+		expired[0].Retire()
+		return expired[0]
+	}
+	old := p.idle[i]
+	p.idle = slices.Delete(p.idle, i, i+1)
+	p.discard(old)
+	return old
 }
 
 // Hold is a connection that has been in use for long.

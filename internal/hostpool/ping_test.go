@@ -96,3 +96,22 @@ func TestOldConnectionServesUntilItsReplacementIsOpen(t *testing.T) {
 		assert.NotSame(t, old, r.take())
 	})
 }
+
+func TestRenewalDoesNotKeepAnUnusedConnection(t *testing.T) {
+	for name, login := range map[string]error{"logins work": nil, "logins fail": errLogin} {
+		l := limits(1)
+		l.MaxLifetime = time.Minute
+		withPool(t, l, func(t *testing.T, r *rig) {
+			r.makeIdle(1)
+			r.driver.SetLogin(0, login)
+			for time.Since(r.began) <= l.IdleTimeout {
+				pass(time.Second)
+				r.Maintain(time.Now())
+			}
+			assert.Zero(t, r.open(), name)
+			dials := r.driver.Dials(r.began)
+			pass(time.Minute)
+			assert.Len(t, r.driver.Dials(r.began), len(dials), name)
+		})
+	}
+}

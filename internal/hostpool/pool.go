@@ -167,7 +167,7 @@ func (p *Pool) release(c *Conn) {
 		return
 	}
 	defer p.mu.Unlock()
-	c.holder = nil
+	c.holder, c.usedAt = nil, now
 	p.inUse.Add(-1)
 	if reusable {
 		p.put(c, now)

@@ -1,0 +1,82 @@
+package topology_test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hoststate"
+)
+
+// underOneName leaves only the first server in the URL, and has its name lead to both.
+func underOneName(s *sim, db []*server) {
+	db[0].sharesName, s.pool.Hosts = db[1], s.pool.Hosts[:1]
+}
+
+func TestNameWithTwoAddressesFollowsTheWriter(t *testing.T) {
+	onEachFlavour(t, "rw", func(t *testing.T, s *sim, db []*server) {
+		underOneName(s, db)
+		s.start()
+		assert.Equal(t, "writer", s.states())
+		before := *db[0].shown()
+		assert.Equal(t, engine.WriterRole, before.Role)
+
+		db[1].demote()
+		db[0].recheck()
+		assert.Equal(t, "reader", s.states())
+		db[0].promote()
+		pass(time.Second)
+		assert.Equal(t, "writer", s.states())
+		assert.Equal(t, db[0].report().BootID, db[0].shown().Report.BootID)
+		assert.Greater(t, db[0].shown().Generation, before.Generation)
+	})
+}
+
+func TestNameWithBothRolesIsTwoHostsWhereBothAreNeeded(t *testing.T) {
+	onEachFlavour(t, "rw", func(t *testing.T, s *sim, db []*server) {
+		underOneName(s, db)
+		s.demand.Reader = true
+		for range 2 { // and after a reload
+			s.start()
+			pass(time.Second)
+			assert.Equal(t, "writer reader", s.states())
+		}
+		db[1].demote()
+		db[0].promote()
+		pass(time.Minute)
+		assert.ElementsMatch(t, []string{"writer", "reader"}, strings.Fields(s.states()))
+		assert.Equal(t, db[0].report().BootID, s.Snapshot().First(hoststate.Writer).Report.BootID)
+	})
+}
+
+func TestHostThatOnlyThePoolReachesStaysTheWriterUntilItIsReplaced(t *testing.T) {
+	simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
+		s.start()
+		generation := db[0].shown().Generation
+		db[0].set(func() { db[0].shutsOut = true })
+		pass(time.Minute)
+		assert.Equal(t, "writer reader", s.states())
+		assert.Equal(t, generation, db[0].shown().Generation)
+
+		db[1].promote()
+		pass(time.Minute)
+		assert.Equal(t, hoststate.Writer, db[1].shown().State)
+		assert.False(t, db[0].shown().State.Usable())
+	})
+}
+
+func TestLockedWriterIsAPrimaryUntilAnotherTakesOver(t *testing.T) {
+	onEachFlavour(t, "wr", func(t *testing.T, s *sim, db []*server) {
+		s.start()
+		db[0].lock()
+		db[0].recheck()
+		assert.True(t, db[0].shown().Primary)
+		assert.False(t, db[1].shown().Primary)
+		db[1].promote()
+		pass(time.Second)
+		assert.False(t, db[0].shown().Primary)
+	})
+}
