@@ -1,0 +1,228 @@
+package differential
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"net"
+	"net/url"
+	"os"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testdb"
+)
+
+// assertAllOn asserts that several connections at once all lead to the given nodes.
+func (c *client) assertAllOn(nodes ...*testdb.Node) {
+	c.t.Helper()
+	var ports []int
+	for _, n := range nodes {
+		ports = append(ports, n.Addr.Port)
+	}
+	for _, s := range c.sessions(4) {
+		assert.Contains(c.t, ports, s.port)
+	}
+}
+
+func TestNameListsAStandbyBeforeThePrimary(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		nodes := r.trio().Nodes
+		s := setup{hosts: []dsn.Addr{r.host(nodes[1].Addr, nodes[0].Addr).addr}, pgOptions: sessionAttrs("read-write")}
+		if r.Engine == dsn.MySQL {
+			s.pool.Failover.Mode = failover.StrictWriter
+		}
+		c := r.openWith(s)
+
+		if !r.canChooseRole() {
+			c.assertAllOn(nodes[1])
+			return
+		}
+		require.NoError(t, c.write(r.ctx()))
+		c.assertAllOn(nodes[0])
+		c.assertNoAlarm()
+	})
+}
+
+// A headless service in Kubernetes has one name for all its pods. The plain driver
+// needs a pool for each role.
+func TestWriterAndReaderShareAName(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		nodes := r.trio().Nodes
+		hosts := []dsn.Addr{r.host(nodes[1].Addr, nodes[0].Addr, nodes[2].Addr).addr}
+		var writer, reader *client
+		if r.plain {
+			writer = r.openWith(setup{hosts: hosts, pgOptions: sessionAttrs("read-write")})
+			reader = r.openWith(setup{hosts: hosts, pgOptions: sessionAttrs("standby")})
+		} else {
+			cfg := r.config(setup{hosts: hosts})
+			cfg.Aliases = map[string]alias.Alias{
+				"Writer": {Pool: "main", Mode: failover.StrictWriter, FailFast: true},
+				"Reader": {Pool: "main", Mode: failover.StrictReader, FailFast: true},
+			}
+			both := &client{run: r, svc: r.Open(t, cfg)}
+			writer, reader = both.through("Writer"), both.through("Reader")
+		}
+
+		for range 3 {
+			reader.assertAllOn(nodes[1], nodes[2])
+			if r.canChooseRole() {
+				require.NoError(t, writer.write(r.ctx()))
+				writer.assertAllOn(nodes[0])
+			}
+		}
+		writer.assertNoAlarm()
+	})
+}
+
+func TestNameHasOnlyReaders(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		nodes := r.trio().Nodes
+		for _, mode := range []failover.Mode{"", failover.StrictReader, failover.ReaderOrWriter} {
+			h := r.host(nodes[1].Addr, nodes[2].Addr)
+			c := r.openWith(setup{hosts: []dsn.Addr{h.addr}, pool: alias.Pool{Failover: failover.Config{Mode: mode}}})
+			first := c.sessions(2)
+
+			// DNS rotates its answers, so that later connections go to the other reader.
+			h.moveTo(h.proxies[1].Addr.Host, h.proxies[0].Addr.Host)
+			all := c.sessions(maxConns)
+			assert.True(t, hasPort(all, nodes[1]) && hasPort(all, nodes[2]), "mode %q uses one reader: %v", mode, all)
+			c.keepsServing(time.Second)
+			assert.Subset(t, c.sessions(maxConns), first, "mode %q: connections were replaced", mode)
+		}
+	})
+}
+
+func hasPort(sessions []session, n *testdb.Node) bool {
+	return slices.ContainsFunc(sessions, func(s session) bool { return s.port == n.Addr.Port })
+}
+
+// On MariaDB the proxies themselves stand for the poolers.
+func TestNameHasSeveralPoolers(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		primary := r.trio().Nodes[0]
+		poolers := []dsn.Addr{primary.Addr, primary.Addr}
+		if r.Engine == dsn.Postgres {
+			const keepStatements = "max_prepared_statements = 100"
+			poolers = []dsn.Addr{harness.PgBouncer(t, primary, keepStatements), harness.PgBouncer(t, primary, keepStatements)}
+		}
+		h := r.host(poolers...)
+		c := r.openWith(setup{hosts: []dsn.Addr{h.addr}, pgOptions: sessionAttrs("read-write")})
+		require.NoError(t, c.write(r.ctx()))
+		c.assertAllOn(primary)
+
+		// The first pooler goes away between two calls, and stays in DNS.
+		h.proxies[0].StopListening()
+		h.proxies[0].CutAll()
+		time.Sleep(pingAfter)
+		require.NoError(t, c.write(r.ctx()))
+		c.assertAllOn(primary)
+		c.keepsServing(time.Second)
+	})
+}
+
+// The plain driver moves on from a silent address only if it has a timeout.
+func TestNameHasASilentAddressFirst(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		h := r.host(r.primary())
+		dropConnects(t, h.addr.Port)
+		h.moveTo("127.0.0.1", h.proxies[0].Addr.Host)
+		s := setup{hosts: []dsn.Addr{h.addr}}
+		if r.plain {
+			s.pgOptions = url.Values{"connect_timeout": {"3"}, "sslmode": {"disable"}}
+			s.pool.ConnectTimeout = 6 * time.Second // which the dialer splits between the addresses
+		}
+		c := r.openWith(s)
+
+		require.NoError(t, c.write(r.ctx()))
+		c.sessions(2)
+		c.keepsServing(time.Second)
+	})
+}
+
+// dropConnects makes a port of 127.0.0.1 leave connects unanswered, as a machine that
+// is switched off does. The kernel does that for a listener whose queue is full.
+func dropConnects(t *testing.T, port int) {
+	listener, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: port})
+	require.NoError(t, err)
+	t.Cleanup(func() { _ = listener.Close() })
+	raw, err := listener.SyscallConn()
+	require.NoError(t, err)
+	require.NoError(t, raw.Control(func(fd uintptr) { err = syscall.Listen(int(fd), 0) }))
+	require.NoError(t, err)
+	queued := false
+	harness.Eventually(t, "the listener's queue is full", func() bool {
+		conn, err := net.DialTimeout("tcp4", listener.Addr().String(), time.Second)
+		if err != nil {
+			return queued && os.IsTimeout(err)
+		}
+		queued = true
+		t.Cleanup(func() { _ = conn.Close() })
+		return false
+	})
+}
+
+func TestTLSIsVerifiedAgainstTheName(t *testing.T) {
+	// The name in the certificate is the same for all runs, and so are the proxies' IPs.
+	certified := dns.add(t, "node0.standfast.test", "127.0.0.2", "127.0.0.3", "127.0.0.4")
+	compare(t, func(t *testing.T, r *run) {
+		cluster := r.share("tls", testdb.Options{TLS: true})
+		node := cluster.Nodes[0]
+		require.Equal(t, certified.host, node.TLSName)
+
+		// The certificate lists none of these addresses, and the first refuses.
+		h := r.host(node.Addr, node.Addr, node.Addr)
+		h.proxies[0].StopListening()
+		c := r.openWith(setup{hosts: []dsn.Addr{{Host: certified.host, Port: h.addr.Port}}, caFile: cluster.CAFile})
+		require.NoError(t, c.write(r.ctx()))
+		c.assertAllOn(node)
+		c.assertNoAlarm()
+
+		// It lists this address, but not this name.
+		other := dns.newName(t, node.Addr.Host)
+		err := r.openWith(setup{hosts: []dsn.Addr{{Host: other.host, Port: node.Addr.Port}}, caFile: cluster.CAFile}).read(r.ctx())
+		_, wrongName := errors.AsType[x509.HostnameError](err)
+		assert.True(t, wrongName, "%v", err)
+	})
+}
+
+// A tunnel or a cloud connector takes names that DNS does not know.
+func TestOwnDialerGetsTheNameUnresolved(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		h := r.host(r.primary())
+		h.vanish()
+		dial := func(ctx context.Context, network, address string) (net.Conn, error) {
+			if !assert.Equal(t, h.addr.String(), address) {
+				return nil, errors.New("the tunnel does not know this address")
+			}
+			return new(net.Dialer).DialContext(ctx, network, h.proxies[0].Addr.String())
+		}
+		c := r.openWith(setup{hosts: []dsn.Addr{h.addr}, dial: dial})
+
+		require.NoError(t, c.write(r.ctx()))
+		c.sessions(2)
+		c.assertNoAlarm()
+		assert.Zero(t, h.queries.Load())
+	})
+}
+
+func TestVirtualIPIsListedBesideItsServer(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		nodes := r.trio().Nodes
+		vip, db1, db2 := r.host(nodes[0].Addr), r.host(nodes[0].Addr), r.host(nodes[1].Addr)
+		c := r.openWith(setup{hosts: []dsn.Addr{vip.addr, db1.addr, db2.addr}, pgOptions: sessionAttrs("read-write")})
+
+		require.NoError(t, c.write(r.ctx()))
+		c.assertAllOn(nodes[0])
+		c.keepsServing(time.Second)
+	})
+}

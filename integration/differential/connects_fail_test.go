@@ -1,0 +1,92 @@
+package differential
+
+import (
+	"database/sql"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
+)
+
+// In these scenarios new connects fail while the open connections work. The plain
+// driver does not notice, because it has no reason to connect.
+
+// A slow query has the host probed, and by then the monitor needs a new connection.
+func TestSlowQueryAfterTheServerClosedTheMonitorsConnection(t *testing.T) {
+	compareUnder(t, connectFaults, func(t *testing.T, r *run, f fault) {
+		h := r.host(r.impatient().Addr)
+		c := r.open(h.addr)
+		harness.Eventually(t, "only the connection in use is open", func() bool {
+			c.session()
+			time.Sleep(100 * time.Millisecond)
+			return h.proxies[0].Open() == 1
+		})
+
+		f.begin(h)
+		require.NoError(t, c.sleep(r.ctx(), 1600*time.Millisecond))
+		c.keepsServing(alarmTime)
+	})
+}
+
+// The error is the one that a demoted primary gives, but here the caller has asked for it.
+func TestWriteInAReadOnlyTransactionCostsOneError(t *testing.T) {
+	faults := append([]fault{{"all is well", func(*host) {}}}, connectFaults...)
+	compareUnder(t, faults, func(t *testing.T, r *run, f fault) {
+		for _, mode := range []failover.Mode{"", failover.StrictWriter} {
+			h := r.host(r.primary())
+			c := r.openWith(setup{hosts: []dsn.Addr{h.addr}, pool: alias.Pool{Failover: failover.Config{Mode: mode}}})
+			before := c.sessions(maxConns)
+
+			f.begin(h)
+			tx, err := c.db.BeginTx(r.ctx(), &sql.TxOptions{ReadOnly: true})
+			require.NoError(t, err)
+			_, err = tx.ExecContext(r.ctx(), insertItem())
+			assert.True(t, isReadOnlyError(err), "mode %q: %v", mode, err)
+			assert.NotErrorIs(t, err, failover.ErrTxUnknown)
+			require.NoError(t, tx.Rollback())
+
+			require.NoError(t, c.write(r.ctx()))
+			c.keepsServing(time.Second)
+			assert.ElementsMatch(t, before, c.sessions(maxConns), "mode %q: connections were replaced", mode)
+		}
+	})
+}
+
+// The plain driver has no lifetime by default. Standfast has, shortened here.
+func TestLifetimePassesWhileConnectsFail(t *testing.T) {
+	compareUnder(t, connectFaults, func(t *testing.T, r *run, f fault) {
+		h := r.host(r.primary())
+		c := r.openWith(setup{hosts: []dsn.Addr{h.addr}, pool: alias.Pool{MaxLifetime: time.Second}})
+		first := c.session()
+		if !r.plain {
+			harness.Eventually(t, "the connection has been replaced for its age", func() bool { return c.session() != first })
+		}
+
+		f.begin(h)
+		c.keepsServing(time.Second + alarmTime)
+	})
+}
+
+// A program on the plain driver keeps its pool when it reads its settings again.
+func TestReloadWhileDNSIsDown(t *testing.T) {
+	compareUnder(t, dnsFaults, func(t *testing.T, r *run, f fault) {
+		h := r.host(r.primary())
+		s := setup{hosts: []dsn.Addr{h.addr}}
+		c := r.openWith(s)
+		before := c.session()
+
+		f.begin(h)
+		if !r.plain {
+			s.pool.EFM.Count = 4 // a setting that cannot change in place
+			require.NoError(t, c.svc.Reload(r.config(s)))
+			assert.NotEqual(t, before, c.session(), "the reload has kept the pool")
+		}
+		c.keepsServing(time.Second)
+	})
+}

@@ -1,0 +1,145 @@
+package differential
+
+import (
+	"bytes"
+	"context"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testdb"
+)
+
+// host is a name whose addresses are proxies.
+type host struct {
+	*name
+	addr    dsn.Addr // for the URL
+	proxies []*testdb.Proxy
+}
+
+// host returns a new name with one address for each target, in that order.
+func (r *run) host(targets ...dsn.Addr) *host {
+	proxies, err := testdb.NewProxies(targets...)
+	require.NoError(r.t, err)
+	var ips []string
+	for _, p := range proxies {
+		r.t.Cleanup(p.Close)
+		ips = append(ips, p.Addr.Host)
+	}
+	n := dns.newName(r.t, ips...)
+	return &host{name: n, addr: dsn.Addr{Host: n.host, Port: proxies[0].Addr.Port}, proxies: proxies}
+}
+
+// leadTo leaves the name with only the address of proxy i.
+func (h *host) leadTo(i int) { h.moveTo(h.proxies[i].Addr.Host) }
+
+// fault is a way in which new connects to a host fail, while its open connections work.
+type fault struct {
+	name  string
+	begin func(*host)
+}
+
+var dnsFaults = []fault{
+	{"DNS fails", (*host).fail},
+	{"DNS is silent", (*host).fallSilent},
+	{"the name is gone", (*host).vanish},
+}
+
+var connectFaults = []fault{
+	{"DNS fails", (*host).fail},
+	{"DNS is silent", (*host).fallSilent},
+	{"connects are refused", func(h *host) { h.proxies[0].StopListening() }},
+	{"connects get no answer", func(h *host) {
+		p := h.proxies[0]
+		last := p.Accepted()
+		p.Intercept(when(func(c testdb.Chunk) bool { return c.Conn > last }, testdb.Swallow))
+	}},
+}
+
+// compareUnder is compare, once for each fault.
+func compareUnder(t *testing.T, faults []fault, scenario func(*testing.T, *run, fault)) {
+	t.Parallel()
+	for _, f := range faults {
+		t.Run(f.name, func(t *testing.T) { compare(t, func(t *testing.T, r *run) { scenario(t, r, f) }) })
+	}
+}
+
+// when returns an interceptor that passes all chunks but those that match.
+func when(matches func(testdb.Chunk) bool, verdict testdb.Verdict) func(testdb.Chunk) testdb.Verdict {
+	return func(c testdb.Chunk) testdb.Verdict {
+		if matches(c) {
+			return verdict
+		}
+		return testdb.Pass
+	}
+}
+
+// pause makes the server behind p look frozen, until resume or the end of the test.
+func (r *run) pause(p *testdb.Proxy) (resume func()) {
+	paused, resume := context.WithCancel(r.t.Context())
+	p.Intercept(func(testdb.Chunk) testdb.Verdict {
+		<-paused.Done()
+		return testdb.Pass
+	})
+	return resume
+}
+
+// delayReply holds back the server's nth reply on each connection, counted from 1.
+func (r *run) delayReply(p *testdb.Proxy, nth int, d time.Duration) {
+	var mu sync.Mutex
+	replies := map[int]int{}
+	p.Intercept(func(c testdb.Chunk) testdb.Verdict {
+		if c.ToServer {
+			return testdb.Pass
+		}
+		mu.Lock()
+		replies[c.Conn]++
+		due := replies[c.Conn] == nth
+		mu.Unlock()
+		if due {
+			select {
+			case <-time.After(d):
+			case <-r.t.Context().Done():
+			}
+		}
+		return testdb.Pass
+	})
+}
+
+// watchFor notes the connections through p that send text. It replaces any interceptor.
+func watchFor(p *testdb.Proxy, text string) (sentBy func(conn int) bool) {
+	var conns sync.Map
+	p.Intercept(func(c testdb.Chunk) testdb.Verdict {
+		if c.ToServer && bytes.Contains(c.Data, []byte(text)) {
+			conns.Store(c.Conn, true)
+		}
+		return testdb.Pass
+	})
+	return func(conn int) bool {
+		_, sent := conns.Load(conn)
+		return sent
+	}
+}
+
+// startSleeps starts n calls that keep the server busy for d, and returns once all
+// have passed p. It replaces any interceptor. The calls have no deadline.
+func (c *client) startSleeps(p *testdb.Proxy, n int, d time.Duration) (results []func() error) {
+	sentBy := watchFor(p, "sleep(")
+	for range n {
+		results = append(results, harness.Go(c.t, func() error { return c.sleep(c.t.Context(), d) }))
+	}
+	harness.Eventually(c.t, "the calls have been sent", func() bool {
+		sent := 0
+		for conn := range p.Accepted() {
+			if sentBy(conn + 1) {
+				sent++
+			}
+		}
+		return sent == n
+	})
+	return results
+}

@@ -1,0 +1,113 @@
+package differential
+
+import (
+	"bytes"
+	"context"
+	"database/sql"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/pool"
+)
+
+// With every connection in use, no connect of the pool can find the successor.
+func TestNameMovesFromAFrozenServerWhileThePoolIsFull(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		nodes := r.ownCluster(2).Nodes
+		h := r.host(nodes[0].Addr, nodes[1].Addr)
+		h.leadTo(0)
+		c := r.open(h.addr)
+		if db, ok := c.db.(*sql.DB); ok {
+			db.SetMaxOpenConns(maxConns)
+		}
+		stuck := c.startSleeps(h.proxies[0], maxConns, time.Hour)
+
+		require.NoError(t, nodes[0].Freeze())
+		require.NoError(t, nodes[1].Promote(r.ctx()))
+		h.leadTo(1)
+
+		if r.plain {
+			assert.ErrorIs(t, c.write(harness.Within(t, 2*time.Second)), context.DeadlineExceeded)
+			return
+		}
+		require.NoError(t, c.write(r.ctx()))
+		assert.Equal(t, 1, harness.Count(t, nodes[1]))
+		for _, result := range stuck {
+			assert.ErrorIs(t, result(), failover.ErrReconnected)
+		}
+		assert.Empty(t, c.svc.Events(pool.EventEFMAbort), "the calls had to wait for EFM")
+	})
+}
+
+func TestSwitchoverBesideAHostThatRefusesTheLogin(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		nodes := r.ownCluster(2).Nodes
+		third := r.host(nodes[1].Addr)
+		third.proxies[0].Intercept(func(c testdb.Chunk) testdb.Verdict { // to a user who does not exist
+			return testdb.Replace(bytes.Replace(c.Data, []byte(testdb.User+"\x00"), []byte("who\x00"), 1))
+		})
+		require.ErrorContains(t, r.open(third.addr).read(r.ctx()), "who")
+		c := r.openWith(setup{hosts: []dsn.Addr{nodes[0].Addr, nodes[1].Addr, third.addr}, pgOptions: sessionAttrs("read-write")})
+		require.NoError(t, c.write(r.ctx()))
+
+		require.NoError(t, nodes[0].SetReadOnly(r.ctx(), true))
+		if r.plain {
+			err := c.write(r.ctx())
+			assert.True(t, isReadOnlyError(err), "%v", err)
+			return
+		}
+		// This write shows the pool that its writer is gone.
+		rejected := harness.Go(t, func() error { return c.through("Fast").write(t.Context()) })
+		c.svc.AwaitHost(nodes[0].Addr, pool.HostReader)
+		var returned atomic.Bool
+		waiting := harness.Go(t, func() error { defer returned.Store(true); return c.write(t.Context()) })
+		harness.Eventually(t, "the write waits", func() bool { return returned.Load() || c.svc.Alias("Slow").Waiting > 0 })
+		require.NoError(t, nodes[1].Promote(r.ctx()))
+
+		require.NoError(t, waiting())
+		assert.Error(t, rejected())
+	})
+}
+
+// Managed services set a primary read-only when its disk is full.
+func TestPrimaryIsSetReadOnly(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		nodes := r.ownCluster(2).Nodes
+		open := func(hosts ...dsn.Addr) *client {
+			s := setup{hosts: hosts, pgOptions: sessionAttrs("primary")}
+			if r.Engine == dsn.MySQL {
+				s.pool.Failover = failover.Config{Mode: failover.StrictWriter, ReadOnlyPrimary: true}
+			}
+			return r.openWith(s)
+		}
+		alone, both := []dsn.Addr{nodes[0].Addr}, []dsn.Addr{nodes[0].Addr, nodes[1].Addr}
+		clients := map[string]*client{"one host, opened before": open(alone...), "two hosts, opened before": open(both...)}
+		for _, c := range clients {
+			require.NoError(t, c.write(r.ctx()))
+		}
+
+		require.NoError(t, nodes[0].SetReadOnly(r.ctx(), true))
+		clients["one host, opened after"], clients["two hosts, opened after"] = open(alone...), open(both...)
+		for which, c := range clients {
+			err := c.write(r.ctx())
+			assert.True(t, isReadOnlyError(err), "%s: %v", which, err)
+			if assert.NoError(t, c.read(r.ctx()), which) {
+				c.assertAllOn(nodes[0])
+				c.assertNoAlarm()
+			}
+		}
+
+		require.NoError(t, nodes[0].SetReadOnly(r.ctx(), false))
+		for which, c := range clients {
+			harness.Eventually(t, which+": writes work again", func() bool { return c.write(r.ctx()) == nil })
+		}
+	})
+}

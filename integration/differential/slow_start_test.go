@@ -1,0 +1,62 @@
+package differential
+
+import (
+	"net/url"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
+)
+
+// overTimeout is longer than the default connect_timeout. The plain driver has none.
+const overTimeout = 4 * time.Second
+
+func TestEveryLookUpIsSlow(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		h := r.host(r.primary())
+		h.slow(overTimeout)
+		c := r.open(h.addr)
+
+		require.NoError(t, c.through("Fast").write(r.ctx()))
+		c.sessions(2)
+		c.assertNoAlarm()
+		assert.Positive(t, h.queries.Load())
+	})
+}
+
+// As with a server that checks passwords against a slow directory.
+func TestLoginIsSlowAfterTheServersFirstBytes(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		h := r.host(r.primary())
+		r.delayReply(h.proxies[0], 2, overTimeout)
+		c := r.open(h.addr)
+
+		require.NoError(t, c.through("Fast").write(r.ctx()))
+		c.keepsServing(time.Second)
+	})
+}
+
+// As with a server that looks each client up in a slow DNS. Standfast cannot tell it
+// from a frozen one at first: see the exceptions.
+func TestLoginIsSlowBeforeTheServersFirstBytes(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		c := r.openSlowToGreet()
+		if !r.plain {
+			harness.Eventually(t, "the alias is ready", func() bool { return c.svc.Alias("Slow").Ready })
+		}
+		require.NoError(t, c.write(r.ctx()))
+		require.NoError(t, c.through("Fast").write(r.ctx()))
+	})
+}
+
+// openSlowToGreet opens a client on a server whose first bytes come after connect_timeout.
+func (r *run) openSlowToGreet() *client {
+	h := r.host(r.primary())
+	r.delayReply(h.proxies[0], 1, overTimeout)
+	// Otherwise pgx connects twice, to try TLS first, and each is delayed.
+	return r.openWith(setup{hosts: []dsn.Addr{h.addr}, pgOptions: url.Values{"sslmode": {"disable"}}})
+}
