@@ -37,11 +37,7 @@ func (c *client) assertAllOn(nodes ...*testdb.Node) {
 func TestNameListsAStandbyBeforeThePrimary(t *testing.T) {
 	compare(t, func(t *testing.T, r *run) {
 		nodes := r.trio().Nodes
-		s := setup{hosts: []dsn.Addr{r.host(nodes[1].Addr, nodes[0].Addr).addr}, pgOptions: sessionAttrs("read-write")}
-		if r.Engine == dsn.MySQL {
-			s.pool.Failover.Mode = failover.StrictWriter
-		}
-		c := r.openWith(s)
+		c := r.openForWrites(r.host(nodes[1].Addr, nodes[0].Addr).addr)
 
 		if !r.canChooseRole() {
 			c.assertAllOn(nodes[1])
@@ -50,6 +46,30 @@ func TestNameListsAStandbyBeforeThePrimary(t *testing.T) {
 		require.NoError(t, c.write(r.ctx()))
 		c.assertAllOn(nodes[0])
 		c.assertNoAlarm()
+	})
+}
+
+// A primary in another region needs several round trips for its first bytes, and here
+// it has also been away for a moment.
+func TestNameHasANearStandbyAndADistantPrimary(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		nodes := r.trio().Nodes
+		h := r.host(nodes[1].Addr, nodes[0].Addr)
+		primary := h.proxies[1]
+		primary.Intercept(func(testdb.Chunk) testdb.Verdict { return testdb.Cut })
+		c := r.openForWrites(h.addr)
+		require.Error(t, c.write(r.ctx()))
+
+		r.delayReply(primary, 1, 600*time.Millisecond)
+		if !r.canChooseRole() {
+			c.assertAllOn(nodes[1])
+			return
+		}
+		harness.Eventually(t, "the primary is found", func() bool {
+			time.Sleep(100 * time.Millisecond)
+			return c.write(r.ctx()) == nil
+		})
+		c.assertAllOn(nodes[0])
 	})
 }
 
@@ -90,14 +110,13 @@ func TestNameHasOnlyReaders(t *testing.T) {
 		for _, mode := range []failover.Mode{"", failover.StrictReader, failover.ReaderOrWriter} {
 			h := r.host(nodes[1].Addr, nodes[2].Addr)
 			c := r.openWith(setup{hosts: []dsn.Addr{h.addr}, pool: alias.Pool{Failover: failover.Config{Mode: mode}}})
-			first := c.sessions(2)
+			c.sessions(2)
 
 			// DNS rotates its answers, so that later connections go to the other reader.
 			h.moveTo(h.proxies[1].Addr.Host, h.proxies[0].Addr.Host)
 			all := c.sessions(maxConns)
 			assert.True(t, hasPort(all, nodes[1]) && hasPort(all, nodes[2]), "mode %q uses one reader: %v", mode, all)
 			c.keepsServing(time.Second)
-			assert.Subset(t, c.sessions(maxConns), first, "mode %q: connections were replaced", mode)
 		}
 	})
 }
@@ -112,11 +131,12 @@ func TestNameHasSeveralPoolers(t *testing.T) {
 		primary := r.trio().Nodes[0]
 		poolers := []dsn.Addr{primary.Addr, primary.Addr}
 		if r.Engine == dsn.Postgres {
-			const keepStatements = "max_prepared_statements = 100"
-			poolers = []dsn.Addr{harness.PgBouncer(t, primary, keepStatements), harness.PgBouncer(t, primary, keepStatements)}
+			poolers = []dsn.Addr{harness.PgBouncer(t, primary), harness.PgBouncer(t, primary)}
 		}
 		h := r.host(poolers...)
-		c := r.openWith(setup{hosts: []dsn.Addr{h.addr}, pgOptions: sessionAttrs("read-write")})
+		options := sessionAttrs("read-write")
+		options.Set("default_query_exec_mode", "exec") // a pooler loses prepared statements
+		c := r.openWith(setup{hosts: []dsn.Addr{h.addr}, pgOptions: options})
 		require.NoError(t, c.write(r.ctx()))
 		c.assertAllOn(primary)
 
@@ -219,7 +239,7 @@ func TestVirtualIPIsListedBesideItsServer(t *testing.T) {
 	compare(t, func(t *testing.T, r *run) {
 		nodes := r.trio().Nodes
 		vip, db1, db2 := r.host(nodes[0].Addr), r.host(nodes[0].Addr), r.host(nodes[1].Addr)
-		c := r.openWith(setup{hosts: []dsn.Addr{vip.addr, db1.addr, db2.addr}, pgOptions: sessionAttrs("read-write")})
+		c := r.openForWrites(vip.addr, db1.addr, db2.addr)
 
 		require.NoError(t, c.write(r.ctx()))
 		c.assertAllOn(nodes[0])

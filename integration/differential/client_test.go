@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/go-sql-driver/mysql"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -109,6 +110,8 @@ func (c *client) assertNoAlarm() {
 // isReadOnlyError reports whether err is the server's refusal of a write.
 func isReadOnlyError(err error) bool {
 	const readOnlyServer, readOnlyTransaction = 1290, 1792
-	return harness.SQLState(err) == "25006" ||
-		errors.Is(err, &mysql.MySQLError{Number: readOnlyServer}) || errors.Is(err, &mysql.MySQLError{Number: readOnlyTransaction})
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return pgErr.Code == "25006"
+	}
+	return errors.Is(err, &mysql.MySQLError{Number: readOnlyServer}) || errors.Is(err, &mysql.MySQLError{Number: readOnlyTransaction})
 }

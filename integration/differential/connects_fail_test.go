@@ -1,6 +1,7 @@
 package differential
 
 import (
+	"context"
 	"database/sql"
 	"testing"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testdb"
 )
 
 // In these scenarios new connects fail while the open connections work. The plain
@@ -31,6 +33,29 @@ func TestSlowQueryAfterTheServerClosedTheMonitorsConnection(t *testing.T) {
 		f.begin(h)
 		require.NoError(t, c.sleep(r.ctx(), 1600*time.Millisecond))
 		c.keepsServing(alarmTime)
+	})
+}
+
+// Standfast gives a slow ping up and asks for another connection, but there is none.
+func TestServerPausesBrieflyWhileConnectsFail(t *testing.T) {
+	compareUnder(t, []fault{dnsFails, connectsRefused, loginsRefused}, func(t *testing.T, r *run, f fault) {
+		server := harness.Proxy(t, r.trio().Nodes[0])
+		h := r.host(server.Addr)
+		c := r.open(h.addr)
+		c.session()
+
+		f.begin(h)
+		time.Sleep(pingAfter)
+		last := server.Accepted()
+		server.Intercept(func(c testdb.Chunk) testdb.Verdict {
+			if c.ToServer && c.Conn <= last {
+				time.Sleep(600 * time.Millisecond)
+			}
+			return testdb.Pass
+		})
+		require.NoError(t, c.read(r.ctx()))
+		server.Intercept(nil)
+		c.keepsServing(time.Second)
 	})
 }
 
@@ -88,5 +113,26 @@ func TestReloadWhileDNSIsDown(t *testing.T) {
 			assert.NotEqual(t, before, c.session(), "the reload has kept the pool")
 		}
 		c.keepsServing(time.Second)
+	})
+}
+
+// Close must not wait for a look-up, which the system gives up only after several tries.
+func TestCloseWhileDNSIsSilent(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		h := r.host(r.primary())
+		h.fallSilent()
+		c := r.open(h.addr)
+		ctx, cancel := context.WithCancel(r.ctx())
+		defer cancel()
+		call := harness.Go(t, func() error { return c.read(ctx) })
+		harness.Eventually(t, "the name is looked up", func() bool { return h.queries.Load() > 0 })
+		cancel()
+		require.Error(t, call())
+
+		if db, ok := c.db.(*sql.DB); ok {
+			assert.NoError(t, db.Close())
+		} else {
+			assert.NoError(t, c.svc.Close(harness.Within(t, harness.Patience/6)))
+		}
 	})
 }

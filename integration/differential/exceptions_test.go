@@ -12,7 +12,6 @@ import (
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -87,7 +86,7 @@ func (r *run) lastCall() context.Context {
 
 func writeToAReplacedPrimary(t *testing.T, r *run) error {
 	nodes := r.ownCluster(2).Nodes
-	c := r.openWith(setup{hosts: []dsn.Addr{nodes[0].Addr, nodes[1].Addr}, pgOptions: sessionAttrs("read-write")})
+	c := r.openForWrites(nodes[0].Addr, nodes[1].Addr)
 	c.session()
 
 	nodes[0].Kill()
@@ -106,10 +105,9 @@ func writeToAReplacedPrimary(t *testing.T, r *run) error {
 }
 
 func writeToOneOfTwoWriters(_ *testing.T, r *run) (err error) {
-	hosts := []dsn.Addr{r.primary(), r.impatient().Addr}
 	// A host that answers well before the other is taken, and on a busy machine one may.
 	for range 5 {
-		c := r.openWith(setup{hosts: hosts, pgOptions: sessionAttrs("read-write")})
+		c := r.openForWrites(r.primary(), r.impatient().Addr)
 		if err = c.write(r.ctx()); err != nil || r.plain {
 			break
 		}

@@ -43,22 +43,29 @@ type fault struct {
 	begin func(*host)
 }
 
-var dnsFaults = []fault{
-	{"DNS fails", (*host).fail},
-	{"DNS is silent", (*host).fallSilent},
-	{"the name is gone", (*host).vanish},
-}
-
-var connectFaults = []fault{
-	{"DNS fails", (*host).fail},
-	{"DNS is silent", (*host).fallSilent},
-	{"connects are refused", func(h *host) { h.proxies[0].StopListening() }},
-	{"connects get no answer", func(h *host) {
+var (
+	dnsFails        = fault{"DNS fails", (*host).fail}
+	dnsSilent       = fault{"DNS is silent", (*host).fallSilent}
+	nameGone        = fault{"the name is gone", (*host).vanish}
+	connectsRefused = fault{"connects are refused", func(h *host) { h.proxies[0].StopListening() }}
+	connectsSilent  = fault{"connects get no answer", func(h *host) {
 		p := h.proxies[0]
 		last := p.Accepted()
 		p.Intercept(when(func(c testdb.Chunk) bool { return c.Conn > last }, testdb.Swallow))
-	}},
-}
+	}}
+	// loginsRefused changes the user's name on its way to the server.
+	loginsRefused = fault{"logins are refused", func(h *host) {
+		h.proxies[0].Intercept(func(c testdb.Chunk) testdb.Verdict {
+			return testdb.Replace(bytes.Replace(c.Data, []byte(testdb.User+"\x00"), []byte(unknownUser+"\x00"), 1))
+		})
+	}}
+
+	dnsFaults     = []fault{dnsFails, dnsSilent, nameGone}
+	connectFaults = []fault{dnsFails, dnsSilent, connectsRefused, connectsSilent, loginsRefused}
+)
+
+// unknownUser is as long as testdb.User, so that a message keeps its length.
+const unknownUser = "who"
 
 // compareUnder is compare, once for each fault.
 func compareUnder(t *testing.T, faults []fault, scenario func(*testing.T, *run, fault)) {

@@ -1,7 +1,6 @@
 package differential
 
 import (
-	"bytes"
 	"context"
 	"database/sql"
 	"sync/atomic"
@@ -14,7 +13,6 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -51,11 +49,9 @@ func TestSwitchoverBesideAHostThatRefusesTheLogin(t *testing.T) {
 	compare(t, func(t *testing.T, r *run) {
 		nodes := r.ownCluster(2).Nodes
 		third := r.host(nodes[1].Addr)
-		third.proxies[0].Intercept(func(c testdb.Chunk) testdb.Verdict { // to a user who does not exist
-			return testdb.Replace(bytes.Replace(c.Data, []byte(testdb.User+"\x00"), []byte("who\x00"), 1))
-		})
-		require.ErrorContains(t, r.open(third.addr).read(r.ctx()), "who")
-		c := r.openWith(setup{hosts: []dsn.Addr{nodes[0].Addr, nodes[1].Addr, third.addr}, pgOptions: sessionAttrs("read-write")})
+		loginsRefused.begin(third)
+		require.ErrorContains(t, r.open(third.addr).read(r.ctx()), unknownUser)
+		c := r.openForWrites(nodes[0].Addr, nodes[1].Addr, third.addr)
 		require.NoError(t, c.write(r.ctx()))
 
 		require.NoError(t, nodes[0].SetReadOnly(r.ctx(), true))

@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testdb"
@@ -65,6 +66,15 @@ type setup struct {
 
 // open opens a client with default settings.
 func (r *run) open(hosts ...dsn.Addr) *client { return r.openWith(setup{hosts: hosts}) }
+
+// openForWrites opens a client that asks for a server which accepts writes.
+func (r *run) openForWrites(hosts ...dsn.Addr) *client {
+	s := setup{hosts: hosts, pgOptions: sessionAttrs("read-write")}
+	if r.Engine == dsn.MySQL {
+		s.pool.Failover.Mode = failover.StrictWriter
+	}
+	return r.openWith(s)
+}
 
 // openWith opens a client that is closed with the test. It makes no call.
 func (r *run) openWith(s setup) *client {
