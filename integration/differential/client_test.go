@@ -27,7 +27,6 @@ type client struct {
 	db interface {
 		ExecContext(context.Context, string, ...any) (sql.Result, error)
 		QueryRowContext(context.Context, string, ...any) *sql.Row
-		BeginTx(context.Context, *sql.TxOptions) (*sql.Tx, error)
 		Conn(context.Context) (*sql.Conn, error)
 	}
 	svc *harness.Service // nil on the plain side

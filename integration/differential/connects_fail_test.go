@@ -69,12 +69,18 @@ func TestWriteInAReadOnlyTransactionCostsOneError(t *testing.T) {
 			before := c.sessions(maxConns)
 
 			f.begin(h)
-			tx, err := c.db.BeginTx(r.ctx(), &sql.TxOptions{ReadOnly: true})
+			conn, err := c.db.Conn(r.ctx())
 			require.NoError(t, err)
-			_, err = tx.ExecContext(r.ctx(), insertItem())
+			defer conn.Close()
+			// By a statement, since BeginTx would tell the pool to expect the error.
+			_, err = conn.ExecContext(r.ctx(), "start transaction read only")
+			require.NoError(t, err)
+			_, err = conn.ExecContext(r.ctx(), insertItem())
 			assert.True(t, isReadOnlyError(err), "mode %q: %v", mode, err)
 			assert.NotErrorIs(t, err, failover.ErrTxUnknown)
-			require.NoError(t, tx.Rollback())
+			_, err = conn.ExecContext(r.ctx(), "rollback")
+			require.NoError(t, err)
+			require.NoError(t, conn.Close())
 
 			require.NoError(t, c.write(r.ctx()))
 			c.keepsServing(time.Second)
