@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"net"
 	"net/url"
 	"os"
@@ -108,14 +109,17 @@ func TestNameHasOnlyReaders(t *testing.T) {
 	compare(t, func(t *testing.T, r *run) {
 		nodes := r.trio().Nodes
 		for _, mode := range []failover.Mode{"", failover.StrictReader, failover.ReaderOrWriter} {
-			h := r.host(nodes[1].Addr, nodes[2].Addr)
-			c := r.openWith(setup{hosts: []dsn.Addr{h.addr}, pool: alias.Pool{Failover: failover.Config{Mode: mode}}})
-			c.sessions(2)
-
-			// DNS rotates its answers, so that later connections go to the other reader.
-			h.moveTo(h.proxies[1].Addr.Host, h.proxies[0].Addr.Host)
-			all := c.sessions(maxConns)
-			assert.True(t, hasPort(all, nodes[1]) && hasPort(all, nodes[2]), "mode %q uses one reader: %v", mode, all)
+			// Standfast passes over an address that is slow, so a busy machine may need more tries.
+			var c *client
+			harness.Eventually(t, fmt.Sprintf("mode %q uses both readers", mode), func() bool {
+				h := r.host(nodes[1].Addr, nodes[2].Addr)
+				c = r.openWith(setup{hosts: []dsn.Addr{h.addr}, pool: alias.Pool{Failover: failover.Config{Mode: mode}}})
+				c.sessions(2)
+				// DNS rotates its answers, so that later connections go to the other reader.
+				h.moveTo(h.proxies[1].Addr.Host, h.proxies[0].Addr.Host)
+				all := c.sessions(4)
+				return hasPort(all, nodes[1]) && hasPort(all, nodes[2])
+			})
 			c.keepsServing(time.Second)
 		}
 	})

@@ -26,6 +26,7 @@ type client struct {
 	*run
 	db interface {
 		ExecContext(context.Context, string, ...any) (sql.Result, error)
+		QueryContext(context.Context, string, ...any) (*sql.Rows, error)
 		QueryRowContext(context.Context, string, ...any) *sql.Row
 		Conn(context.Context) (*sql.Conn, error)
 	}

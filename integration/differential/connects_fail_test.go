@@ -36,6 +36,32 @@ func TestSlowQueryAfterTheServerClosedTheMonitorsConnection(t *testing.T) {
 	})
 }
 
+// The only connection that works has data waiting on it all the while that the host
+// is probed.
+func TestLargeResultIsReadSlowlyWhileConnectsAreRefused(t *testing.T) {
+	compare(t, func(t *testing.T, r *run) {
+		h := r.host(r.primary())
+		isPooled := watchFor(h.proxies[0], r.sessionQuery())
+		c := r.open(h.addr)
+		c.session()
+
+		connectsRefused.begin(h)
+		h.proxies[0].Intercept(when(func(c testdb.Chunk) bool { return !isPooled(c.Conn) }, testdb.Cut))
+		rows, err := c.db.QueryContext(r.ctx(), "select repeat('x', 1000) from "+r.Pick("generate_series(1, 2000)", "seq_1_to_2000"))
+		require.NoError(t, err)
+		defer rows.Close()
+		require.Error(t, c.read(harness.Within(t, 2*time.Second)), "a second call needs a second connection")
+
+		count := 0
+		for rows.Next() {
+			count++
+		}
+		require.NoError(t, rows.Err())
+		assert.Equal(t, 2000, count)
+		c.keepsServing(time.Second)
+	})
+}
+
 // Standfast gives a slow ping up and asks for another connection, but there is none.
 func TestServerPausesBrieflyWhileConnectsFail(t *testing.T) {
 	compareUnder(t, []fault{dnsFails, connectsRefused, loginsRefused}, func(t *testing.T, r *run, f fault) {

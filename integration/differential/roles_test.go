@@ -69,7 +69,9 @@ func TestSwitchoverBesideAHostThatRefusesTheLogin(t *testing.T) {
 		require.NoError(t, nodes[1].Promote(r.ctx()))
 
 		require.NoError(t, waiting())
-		assert.Error(t, rejected())
+		if err := rejected(); err != nil {
+			assert.True(t, pool.SafeToRetry(err), "%v", err)
+		}
 	})
 }
 

@@ -56,7 +56,7 @@ func TestLoginIsSlowBeforeTheServersFirstBytes(t *testing.T) {
 // openSlowToGreet opens a client on a server whose first bytes come after connect_timeout.
 func (r *run) openSlowToGreet() *client {
 	h := r.host(r.primary())
-	r.delayReply(h.proxies[0], 1, overTimeout)
+	r.delayReply(h.proxies[0], 1, overTimeout+time.Second)
 	// Otherwise pgx connects twice, to try TLS first, and each is delayed.
 	return r.openWith(setup{hosts: []dsn.Addr{h.addr}, pgOptions: url.Values{"sslmode": {"disable"}}})
 }
