@@ -41,14 +41,16 @@ func (s *serverChecks) close() {
 // serverCheck probes a server on which a call is stuck. An interval without an
 // answer is a miss, but the probe runs on to its own timeout: a late answer
 // still resets the count, so a short interval does not take a slow connect for a dead host.
+// While the probe has no answer, the pool's other connections may speak for the server.
 type serverCheck struct {
 	cfg    Config
 	host   wiring.EFM
 	server engine.Server
 
 	prober   engine.Prober
-	result   chan error // nil unless a probe is in flight
-	cancel   context.CancelFunc
+	probe    question
+	witness  question
+	askAt    time.Time // when to ask the witness; zero once that is done in this interval
 	next     time.Time // when the interval ends; zero while no call is stuck
 	answered bool      // in this interval
 	misses   int
@@ -56,14 +58,8 @@ type serverCheck struct {
 }
 
 func (c *serverCheck) step(ctx context.Context, now time.Time, stuck bool) {
-	select {
-	case err := <-c.result:
-		c.result = nil
-		c.cancel()
-		if engine.Answered(err) {
-			c.answered, c.misses = true, 0
-		}
-	default:
+	if byProbe, byWitness := c.probe.answered(), c.witness.answered(); byProbe || byWitness {
+		c.answered, c.misses = true, 0
 	}
 	if !stuck {
 		c.next, c.misses = time.Time{}, 0
@@ -74,6 +70,10 @@ func (c *serverCheck) step(ctx context.Context, now time.Time, stuck bool) {
 	}
 	c.idleAt = now
 	if now.Before(c.next) {
+		if !c.answered && !c.askAt.IsZero() && !now.Before(c.askAt) {
+			c.askAt = time.Time{}
+			c.witness.ask(ctx, func(ctx context.Context) bool { return c.host.Witness(ctx, c.server) })
+		}
 		return
 	}
 	if !c.next.IsZero() && !c.answered {
@@ -85,34 +85,60 @@ func (c *serverCheck) step(ctx context.Context, now time.Time, stuck bool) {
 		c.close()
 		return
 	}
-	c.next, c.answered = now.Add(c.cfg.Interval), false
-	if c.result == nil {
-		c.launch(ctx)
-	}
-}
-
-func (c *serverCheck) launch(ctx context.Context) {
+	c.next, c.askAt, c.answered = now.Add(c.cfg.Interval), now.Add(c.cfg.Interval/3), false
 	if c.prober == nil {
 		c.prober = c.host.Prober(c.server)
 	}
-	ctx, c.cancel = context.WithCancel(ctx)
-	prober, result := c.prober, make(chan error, 1)
-	c.result = result
-	go func() {
+	prober := c.prober
+	c.probe.ask(ctx, func(ctx context.Context) bool {
 		_, err := prober.Probe(ctx, engine.ProbeRequest{})
-		result <- err
-	}()
+		return engine.Answered(err)
+	})
 }
 
-// close ends the probe in flight and hangs up.
+// close ends the questions in flight and hangs up.
 func (c *serverCheck) close() {
-	if c.result != nil {
-		c.cancel()
-		<-c.result //nolint:errcheck // only its end matters
-		c.result = nil
-	}
+	c.probe.withdraw()
+	c.witness.withdraw()
 	if c.prober != nil {
 		c.prober.Close()
 		c.prober = nil
+	}
+}
+
+// question asks a server for a sign of life, in the background.
+type question struct {
+	result chan bool // nil unless it is in flight
+	cancel context.CancelFunc
+}
+
+// ask does nothing while the question is in flight.
+func (q *question) ask(ctx context.Context, isAlive func(context.Context) bool) {
+	if q.result != nil {
+		return
+	}
+	ctx, q.cancel = context.WithCancel(ctx)
+	result := make(chan bool, 1)
+	q.result = result
+	go func() { result <- isAlive(ctx) }()
+}
+
+// answered reports, once, that a sign of life has come.
+func (q *question) answered() bool {
+	select {
+	case alive := <-q.result:
+		q.result = nil
+		q.cancel()
+		return alive
+	default:
+		return false
+	}
+}
+
+func (q *question) withdraw() {
+	if q.result != nil {
+		q.cancel()
+		<-q.result
+		q.result = nil
 	}
 }

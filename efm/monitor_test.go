@@ -93,6 +93,9 @@ func (c *conn) Server() engine.Server { return c.server }
 // frozen is a server that never answers, whatever the host's reply.
 var frozen = engine.Server{BootID: "frozen"}
 
+// witnessed is a server that answers on the pool's connections.
+var witnessed = engine.Server{BootID: "witnessed"}
+
 type prober struct {
 	*host
 	server engine.Server
@@ -113,6 +116,7 @@ func watch(t *testing.T, cfg efm.Config, reply reply, test func(*testing.T, *hos
 		h := &host{reply: reply, began: time.Now()}
 		h.Monitor = efm.NewMonitor(cfg, wiring.EFM{
 			Prober:     func(s engine.Server) engine.Prober { h.note(&h.opened); return prober{h, s} },
+			Witness:    func(_ context.Context, s engine.Server) bool { return s == witnessed },
 			Stalled:    func() { h.note(&h.stalls) },
 			StallAfter: second,
 			Unhealthy:  func(s engine.Server, err error) { h.cause, h.aborted = err, s; h.note(&h.aborts) },
@@ -326,5 +330,15 @@ func TestEachServerBehindANameIsJudgedByItself(t *testing.T) {
 		got := h.until(46 * second)
 		assert.Len(t, got.aborts, 1)
 		assert.Equal(t, frozen, got.aborted)
+	})
+}
+
+func TestServerThatAnswersOnlyOnOpenConnectionsIsSpared(t *testing.T) {
+	watch(t, efm.Config{Count: 1}, silent, func(t *testing.T, h *host) {
+		guard, _ := h.Guard(&conn{server: witnessed})
+		guard.Enter()
+		got := h.until(10 * time.Minute)
+		assert.NotEmpty(t, got.probes)
+		assert.Empty(t, got.aborts)
 	})
 }

@@ -29,6 +29,7 @@ func newHost(c *cluster, state hoststate.Host) *host {
 	h := &host{cluster: c, endpoint: engine.NewEndpoint(state.Addr, c.resolver.Lookup)}
 	h.efm = efm.NewMonitor(c.cfg.EFM, wiring.EFM{
 		Prober:     h.newEFMProber,
+		Witness:    h.witness,
 		Stalled:    c.monitor.Refresh,
 		StallAfter: c.cfg.Topology.StallAfter,
 		Unhealthy:  h.unhealthy,

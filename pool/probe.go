@@ -32,41 +32,55 @@ func (c *cluster) newTopologyProber(addr dsn.Addr) engine.Prober {
 	return countingProber{engine.NewProber(cfg), &c.probes}
 }
 
-// efmProber counts a probe as unanswered only if no other connection reaches the
-// server either. EFM connects only when it is needed, and that may fail where the
-// open connections work.
+// efmProber does not hold it against a server that no connect leaves this machine, as
+// long as the topology monitor has not found the host down.
 type efmProber struct {
 	engine.Prober
-	host   *host
-	server engine.Server
+	host *host
 }
 
 func (h *host) newEFMProber(server engine.Server) engine.Prober {
 	c := h.cluster
 	timeout := max(c.cfg.Monitoring.ConnectTimeout, c.cfg.EFM.Interval)
-	return efmProber{countingProber{engine.NewServerProber(h.endpoint, c.monitorDriver, server, timeout), &c.probes}, h, server}
+	return efmProber{countingProber{engine.NewServerProber(h.endpoint, c.monitorDriver, server, timeout), &c.probes}, h}
 }
 
 func (p efmProber) Probe(ctx context.Context, request engine.ProbeRequest) (engine.Answer, error) {
 	answer, err := p.Prober.Probe(ctx, request)
-	if engine.Answered(err) || ctx.Err() != nil {
-		return answer, err
-	}
-	c := p.host.cluster
-	recheck := c.monitor.Recheck(hoststate.Fault{Addr: p.host.Addr(), Kind: hoststate.ConnLost})
-	brief, cancel := context.WithTimeout(ctx, c.cfg.EFM.Interval/2)
-	defer cancel()
-	if p.host.ServerAnswers(brief, p.server) {
+	if engine.IsLocal(err) && p.host.recheck(ctx) != nil {
 		return answer, nil
 	}
-	if snapshot := c.await(ctx, func(s *hoststate.Snapshot) bool { return s.Answers(recheck) }); snapshot != nil {
-		host := snapshot.Host(p.host.Addr())
-		// Where no connect leaves this machine, nothing speaks against the server.
-		if host != nil && host.State != hoststate.Down && (engine.IsLocal(err) || !host.Silent && isMonitored(p.server, host)) {
-			return answer, nil
+	return answer, err
+}
+
+// witness reports whether a server answers on a connection that is open already. EFM
+// connects only when it is needed, and that may fail where those work.
+func (h *host) witness(ctx context.Context, server engine.Server) bool {
+	ctx, cancel := context.WithTimeout(ctx, max(h.cluster.cfg.Monitoring.ConnectTimeout, h.cluster.cfg.EFM.Interval/2))
+	defer cancel()
+	answers := make(chan bool)
+	go func() { answers <- h.ServerAnswers(ctx, server) }()
+	go func() {
+		state := h.recheck(ctx)
+		answers <- state != nil && !state.Silent && isMonitored(server, state)
+	}()
+	first := <-answers
+	if first {
+		cancel()
+	}
+	return <-answers || first
+}
+
+// recheck has the topology monitor probe the host. It returns nil if that is down, or
+// ctx ends first.
+func (h *host) recheck(ctx context.Context) *hoststate.Host {
+	recheck := h.cluster.monitor.Recheck(hoststate.Fault{Addr: h.Addr(), Kind: hoststate.ConnLost})
+	if snapshot := h.cluster.await(ctx, func(s *hoststate.Snapshot) bool { return s.Answers(recheck) }); snapshot != nil {
+		if state := snapshot.Host(h.Addr()); state != nil && state.State != hoststate.Down {
+			return state
 		}
 	}
-	return answer, err
+	return nil
 }
 
 // isMonitored reports whether the topology monitor's connection to host leads to server.

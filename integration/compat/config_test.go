@@ -143,7 +143,7 @@ func TestURLOptionsThatAreSettings(t *testing.T) {
 		{mysqlURL, "connectTimeout=7", "connect_timeout: 7ms"},
 		{mysqlURL, "timeout=7s", "connect_timeout: 7s"},
 		{postgresURL, "target_session_attrs=read-write", "failover: {mode: strict-writer}"},
-		{postgresURL, "target_session_attrs=primary", "failover: {mode: strict-writer}"},
+		{postgresURL, "target_session_attrs=primary", "failover: {mode: strict-writer, read_only_primary: true}"},
 		{postgresURL, "target_session_attrs=read-only", "failover: {mode: strict-reader}"},
 		{postgresURL, "target_session_attrs=standby", "failover: {mode: strict-reader}"},
 		{postgresURL, "target_session_attrs=prefer-standby", "failover: {mode: reader-or-writer}"},

@@ -120,6 +120,10 @@ func (r *rig) writes(v h.View) []write {
 		}})
 }
 
+// onceStored stands for the first chunk after the row has been committed. Its number
+// can change from run to run, as the network joins and splits the chunks before it.
+const onceStored = 0
+
 // cutAt makes w on a new connection, and judges the chunk numbered step. It
 // returns once the server has done all that it will.
 func (r *rig) cutAt(t *testing.T, p tap, witness *sql.Conn, v h.View, w write, step int64, verdict testdb.Verdict) (cut bool, hits int, err error) {
@@ -142,7 +146,14 @@ func (r *rig) cutAt(t *testing.T, p tap, witness *sql.Conn, v h.View, w write, s
 	session, err := v.Int(ctx, fmt.Sprintf("select %s as marker%d", r.Pick("pg_backend_pid()", "connection_id()"), id))
 	require.NoError(t, err)
 	p.Intercept(func(chunk testdb.Chunk) testdb.Verdict {
-		if int64(chunk.Conn) == conn.Load() && seen.Add(1) == step {
+		if int64(chunk.Conn) != conn.Load() {
+			return testdb.Pass
+		}
+		if step == onceStored && seen.Load() == 0 && count("select count(*) from hits where id = %d", id) > 0 {
+			seen.Add(1)
+			return testdb.Cut
+		}
+		if step != onceStored && seen.Add(1) == step {
 			return verdict
 		}
 		return testdb.Pass
@@ -177,7 +188,7 @@ func TestAtMostOnce(t *testing.T) {
 			t.Run(w.name, func(t *testing.T) {
 				var failedWith [2]int // by the number of hits
 				for name, verdict := range map[string]testdb.Verdict{"before": testdb.Cut, "after": testdb.ForwardThenCut} {
-					for step, cut := int64(1), true; cut; step++ {
+					for step, cut := int64(onceStored), true; cut; step++ {
 						var hits int
 						var err error
 						cut, hits, err = r.cutAt(t, p, witness, v, w, step, verdict)

@@ -34,14 +34,20 @@ type Endpoint struct {
 	addresses int        // that the name had last
 	monitored string     // the address that the topology monitor has chosen
 	failedAt  map[string]time.Time
+	// silent lists the BootIDs of the servers whose last sign was an unanswered question.
+	silent []string
 	// slowLogin is how long a login has taken that the timeout did not allow for. It
 	// is zero again after a login that was in time.
 	slowLogin time.Duration
 	loginAt   time.Time // of the last login that was in time
 }
 
-// failureMemory is how long an address that has failed is tried last.
-const failureMemory = 30 * time.Second
+const (
+	// failureMemory is how long an address that has failed is tried last.
+	failureMemory = 30 * time.Second
+	// maxSilent bounds the silent servers that are remembered.
+	maxSilent = 64
+)
 
 // NewEndpoint returns the endpoint of addr. With a nil lookup the dialer gets the name.
 func NewEndpoint(addr dsn.Addr, lookup func(ctx context.Context, host string) ([]string, error)) *Endpoint {
@@ -62,6 +68,8 @@ type DialOptions struct {
 
 	// survey has every address asked at once, and the best one taken.
 	survey bool
+	// thorough waits also for an address that has failed before.
+	thorough bool
 	// patient multiplies the timeout by patienceFactor.
 	patient bool
 	// leave is an address to take only if no other suits.
@@ -71,7 +79,7 @@ type DialOptions struct {
 // Dial connects to the first address that answers in the wanted role, and probes it.
 // The error is a *Refusal if the host is alive.
 func (e *Endpoint) Dial(ctx context.Context, o DialOptions) (Link, Report, error) {
-	best, _ := e.race(ctx, o)
+	best := e.race(ctx, o)
 	return best.link, best.report, best.err
 }
 
@@ -115,7 +123,23 @@ func (e *Endpoint) noteChoice(ip string) (addresses int) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.monitored = ip
+	delete(e.failedAt, ip)
 	return e.addresses
+}
+
+func (e *Endpoint) noteSilence(boot string, silent bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.silent = slices.DeleteFunc(e.silent, func(other string) bool { return other == boot })
+	if silent {
+		e.silent = append(e.silent[max(0, len(e.silent)-maxSilent+1):], boot)
+	}
+}
+
+func (e *Endpoint) fellSilent(boot string) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return slices.Contains(e.silent, boot)
 }
 
 // allowing returns timeout, or more if logins are known to need it.
@@ -143,7 +167,7 @@ const patienceFactor = 10
 func (e *Endpoint) measureLogin(ctx context.Context, o DialOptions) {
 	began := time.Now()
 	o.patient = true
-	best, _ := e.race(ctx, o)
+	best := e.race(ctx, o)
 	if best.err != nil {
 		return
 	}

@@ -2,6 +2,7 @@ package engine_test
 
 import (
 	"errors"
+	"io"
 	"net"
 	"testing"
 	"testing/synctest"
@@ -10,6 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
@@ -108,9 +110,9 @@ func TestServerProberCountsOnlyItsOwnServer(t *testing.T) {
 		own      *host
 		answered bool
 	}{
-		"alive":             {&host{boot: "a"}, true},
-		"frozen":            {silent(), false},
-		"another behind it": {&host{boot: "b"}, false},
+		"alive":        {&host{boot: "a"}, true},
+		"frozen":       {silent(), false},
+		"out of reach": {&host{boot: "b"}, true},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			n := nameOf(&host{boot: "b"}, c.own)
@@ -120,4 +122,42 @@ func TestServerProberCountsOnlyItsOwnServer(t *testing.T) {
 			assert.Equal(t, c.answered, engine.Answered(err), title)
 		})
 	}
+}
+
+func TestServerThatTheNameHasLeftIsJudgedByItsLastConnection(t *testing.T) {
+	for answered, lastWords := range map[bool]step{true: take(0), false: hang} {
+		synctest.Test(t, func(t *testing.T) {
+			proxy := &host{boot: "a", queries: []step{take(0), take(0), lastWords}}
+			e := engine.NewEndpoint(dsn.Addr{Host: "db"}, nil)
+			monitor := engine.NewProber(engine.ProberConfig{Endpoint: e, Driver: proxy, Timeout: timeout})
+			defer monitor.Close()
+			for range 2 {
+				_, err := monitor.Probe(t.Context(), engine.ProbeRequest{Redial: true})
+				require.NoError(t, err)
+				proxy.change(func() { proxy.boot = "b" })
+			}
+			time.Sleep(timeout + 1)
+			_, err := engine.NewServerProber(e, proxy, engine.Server{BootID: "a"}, timeout).Probe(t.Context(), engine.ProbeRequest{})
+			assert.Equal(t, answered, engine.Answered(err))
+		})
+	}
+}
+
+func TestDistantWriterIsFoundAgainAndKept(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		far := &host{boot: "far", logins: []step{fail(io.EOF)}, thereafter: take(time.Second)}
+		n := nameOf(standby(), far)
+		p := engine.NewProber(engine.ProberConfig{Endpoint: n.endpoint(), Driver: n, Timeout: timeout})
+		defer p.Close()
+		findsWriter := func() bool {
+			time.Sleep(timeout)
+			answer, err := p.Probe(t.Context(), engine.ProbeRequest{Redial: true, Want: engine.WriterRole})
+			require.NoError(t, err)
+			return answer.Writer
+		}
+		assert.False(t, findsWriter())
+		assert.True(t, findsWriter())
+		far.change(func() { far.logins = []step{fail(io.EOF)} })
+		assert.True(t, findsWriter(), "its open connection works")
+	})
 }

@@ -27,6 +27,8 @@ type Link struct {
 	Conn
 	Transport *wire.Transport
 	driver    Driver
+	// noteSilence tells the endpoint whether the server has let a step time out.
+	noteSilence func(silent bool)
 }
 
 // open logs in over l.Transport, and probes the server. pickIP, if not nil, chooses
@@ -64,7 +66,11 @@ func (l *Link) open(ctx context.Context, addr dsn.Addr, timeout time.Duration, p
 // transport if timeout passes or ctx ends first. The error is a *Refusal if the
 // host is alive.
 func (l Link) Within(ctx context.Context, timeout time.Duration, step func(context.Context) error) error {
-	return l.limited(ctx, timeout, func(ctx context.Context, _ *limit) error { return step(ctx) })
+	err := l.limited(ctx, timeout, func(ctx context.Context, _ *limit) error { return step(ctx) })
+	if silent := errors.Is(err, ErrSilent); silent || err == nil {
+		l.noteSilence(silent)
+	}
+	return err
 }
 
 // limit is the timeout of one step.

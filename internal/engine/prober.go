@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/awake"
@@ -59,8 +60,10 @@ type prober struct {
 	ProberConfig
 	link Link   // zero without a connection
 	last Report // from that connection, or from the one before
-	// measuring is Endpoint.measureLogin in the background, or nil.
-	measuring *task[struct{}]
+
+	measuring chore // Endpoint.measureLogin
+	seeking   chore // a connect that waits for the addresses which a probe has passed over
+	leaving   chore // a last question to a server that the name has left
 }
 
 // outcome is that of a probe on one connection.
@@ -68,6 +71,8 @@ type outcome struct {
 	link   Link
 	answer Answer
 	err    error
+	// unanswered lists the name's addresses at which a new connection has failed, or was not waited for.
+	unanswered []string
 }
 
 // Probe takes the host for dead only if nothing on it answers: not the open
@@ -87,7 +92,10 @@ func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 	p.keep(result)
 	switch err := result.err; {
 	case err == nil:
-		p.stopMeasuring()
+		p.measuring.stop()
+		if !req.Want.suits(p.last) && len(result.unanswered) > 0 {
+			p.seek(req.Want)
+		}
 		result.answer.Addresses = p.Endpoint.noteChoice(p.last.Via)
 		return result.answer, nil
 	case ctx.Err() != nil, Refused(err):
@@ -147,7 +155,10 @@ func (p *prober) askOpenThenNew(ctx context.Context, req ProbeRequest) outcome {
 // that only the monitor can reach is of no use.
 func (p *prober) askNewThenOpen(ctx context.Context, req ProbeRequest) outcome {
 	fresh := p.askNew(ctx, req, p.Timeout)
-	if fresh.err == nil || !Refused(fresh.err) && (p.Witness == nil || !p.Witness.HasOpen()) {
+	if fresh.err == nil {
+		return p.preferWantedRole(ctx, req, fresh)
+	}
+	if !Refused(fresh.err) && (p.Witness == nil || !p.Witness.HasOpen()) {
 		return fresh
 	}
 	timeout := p.Timeout
@@ -158,6 +169,20 @@ func (p *prober) askNewThenOpen(ctx context.Context, req ProbeRequest) outcome {
 		return open
 	}
 	return fresh
+}
+
+// preferWantedRole stays on the open connection if that has the wanted role and a new one
+// has reached only the name's other addresses.
+func (p *prober) preferWantedRole(ctx context.Context, req ProbeRequest, fresh outcome) outcome {
+	if req.Leave || req.Want.suits(fresh.answer.Report) || !req.Want.suits(p.last) || !slices.Contains(fresh.unanswered, p.last.Via) {
+		return fresh
+	}
+	open := p.askOpen(ctx)
+	if open.err != nil {
+		return fresh
+	}
+	fresh.link.Hangup()
+	return open
 }
 
 func (p *prober) askOpen(ctx context.Context) outcome { return p.askOpenWithin(ctx, p.Timeout) }
@@ -179,8 +204,8 @@ func (p *prober) askNew(ctx context.Context, req ProbeRequest, timeout time.Dura
 	if req.Leave {
 		options.leave = p.last.Via
 	}
-	best, bothRoles := p.Endpoint.race(ctx, options)
-	o := outcome{best.link, Answer{Report: best.report, Reconnected: true, BothRoles: bothRoles}, best.err}
+	best := p.Endpoint.race(ctx, options)
+	o := outcome{best.link, Answer{Report: best.report, Reconnected: true, BothRoles: best.bothRoles}, best.err, best.unanswered}
 	if o.err == nil && len(p.Extras) > 0 {
 		// The host has answered, so the extra queries get their own time.
 		if o.err = o.link.Within(ctx, p.Timeout, func(ctx context.Context) error { return p.askExtras(ctx, &o) }); o.err != nil {
@@ -205,6 +230,13 @@ func (p *prober) keep(result outcome) {
 	case p.link.Conn == nil, result.err == nil && result.link.Transport == p.link.Transport:
 	case result.err == nil && result.answer.SameRun(p.last):
 		p.link.Hangup()
+	case result.err == nil && p.link.Transport.Err() == nil && p.leaving.idle():
+		// Behind a proxy nothing else will reach that server, and EFM must know whether it hangs.
+		old := p.link
+		p.leaving.start(func(ctx context.Context) {
+			_ = old.Within(ctx, p.Timeout, old.Ping) // the endpoint takes note of silence
+			old.Hangup()
+		})
 	default: // a goodbye would wait for a host that may be silent
 		p.link.Drop(net.ErrClosed)
 	}
@@ -234,24 +266,30 @@ func (p *prober) poolStaysOpen(ctx context.Context) bool {
 
 // measureLogin starts one patient connect, if the silent host has accepted the last.
 func (p *prober) measureLogin(silent Link, req ProbeRequest) {
-	if !silent.Transport.Connected() || p.measuring != nil && !p.measuring.finished() {
-		return
+	if silent.Transport.Connected() && p.measuring.idle() {
+		p.measuring.start(func(ctx context.Context) {
+			p.Endpoint.measureLogin(ctx, DialOptions{Driver: p.Driver, Timeout: p.Timeout, Want: req.Want})
+		})
 	}
-	p.measuring = startTask(context.Background(), func(ctx context.Context) struct{} {
-		p.Endpoint.measureLogin(ctx, DialOptions{Driver: p.Driver, Timeout: p.Timeout, Want: req.Want})
-		return struct{}{}
-	})
 }
 
-func (p *prober) stopMeasuring() {
-	if p.measuring != nil {
-		p.measuring.stop()
-		p.measuring = nil
+// seek gives each address its full time, without holding up the probes. One that is only
+// far away then no longer counts as failed, and the next probe waits for it.
+func (p *prober) seek(want Role) {
+	if p.seeking.idle() {
+		p.seeking.start(func(ctx context.Context) {
+			options := DialOptions{Driver: p.Driver, Timeout: p.Timeout, Want: want, survey: true, thorough: true}
+			if best := p.Endpoint.race(ctx, options); best.err == nil {
+				best.link.Hangup()
+			}
+		})
 	}
 }
 
 func (p *prober) Close() {
-	p.stopMeasuring()
+	p.measuring.stop()
+	p.seeking.stop()
+	p.leaving.stop()
 	if p.link.Conn != nil {
 		p.link.Hangup()
 		p.link = Link{}

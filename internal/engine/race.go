@@ -34,8 +34,16 @@ type race struct {
 	count int
 }
 
-// race returns the best attempt, and whether a server in the other role has answered too.
-func (e *Endpoint) race(ctx context.Context, o DialOptions) (best attempt, bothRoles bool) {
+// raceResult is the best attempt of a race.
+type raceResult struct {
+	attempt
+	// bothRoles is true if a server in the other role has answered too.
+	bothRoles bool
+	// unanswered lists the addresses that have failed, or were not waited for.
+	unanswered []string
+}
+
+func (e *Endpoint) race(ctx context.Context, o DialOptions) (best raceResult) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	r := &race{Endpoint: e, DialOptions: o, finished: make(chan *attempt), ips: map[string][]string{}}
@@ -43,23 +51,26 @@ func (e *Endpoint) race(ctx context.Context, o DialOptions) (best attempt, bothR
 	winner := slices.MaxFunc(r.attempts, r.compare)
 	cancel()
 	for _, a := range r.attempts {
-		if !a.done && !a.heardFrom() {
-			e.noteResult(a.link.Transport.Via(), true)
+		if via := a.link.Transport.Via(); !a.done && !a.heardFrom() && !e.hasFailed(via) {
+			e.noteResult(via, true)
 		}
 	}
 	for r.running() {
 		(<-r.finished).done = true
 	}
+	best.attempt = *winner
 	for _, a := range r.attempts {
-		if a != winner && a.err == nil {
-			bothRoles = bothRoles || a.report.Writer != winner.report.Writer
+		if a.err != nil {
+			best.unanswered = append(best.unanswered, a.report.Via)
+		} else if a != winner {
+			best.bothRoles = best.bothRoles || a.report.Writer != winner.report.Writer
 			a.link.Hangup()
 		}
 	}
-	if winner.err != nil {
-		return attempt{err: winner.err, link: Link{Transport: winner.link.Transport}}, false
+	if best.err != nil {
+		best.link, best.report = Link{Transport: winner.link.Transport}, Report{}
 	}
-	return *winner, bothRoles
+	return best
 }
 
 // run starts attempts, and returns once those that are still running are not worth the wait.
@@ -97,7 +108,7 @@ func (r *race) run(ctx context.Context) {
 func (r *race) mayPassOverSilent(found bool) bool {
 	answered := r.any(func(a *attempt) bool { return a.done && a.err == nil })
 	untried := r.any(func(a *attempt) bool { return !a.done && !r.hasFailed(a.link.Transport.Via()) })
-	return found || answered && !untried
+	return found || answered && !untried && !r.thorough
 }
 
 func (r *race) any(match func(*attempt) bool) bool { return slices.ContainsFunc(r.attempts, match) }
@@ -121,6 +132,9 @@ func (r *race) start(ctx context.Context) {
 		a.report, a.err = a.link.open(ctx, r.addr, timeout, pick)
 		if a.err == nil {
 			r.noteLogin(began, r.Timeout)
+			boot := a.report.BootID
+			a.link.noteSilence = func(silent bool) { r.Endpoint.noteSilence(boot, silent) }
+			a.link.noteSilence(false)
 		}
 		if ctx.Err() == nil {
 			r.noteResult(a.report.Via, a.err != nil)

@@ -8,7 +8,7 @@ import (
 
 // serverTries is how many connects may land on other servers behind a balancer,
 // before one probe gives up.
-const serverTries = 8
+const serverTries = 4
 
 var errOtherServer = errors.New("the name now leads to another server")
 
@@ -27,7 +27,11 @@ type serverProber struct {
 
 func (p *serverProber) Probe(ctx context.Context, _ ProbeRequest) (Answer, error) {
 	if p.link.Conn != nil {
-		err := p.link.Within(ctx, p.options.Timeout/2, p.link.Ping)
+		// A proxy may answer a ping by itself.
+		err := p.link.Within(ctx, p.options.Timeout/2, func(ctx context.Context) error {
+			_, err := p.link.Probe(ctx)
+			return err
+		})
 		if err == nil {
 			return Answer{}, nil
 		}
@@ -44,6 +48,10 @@ func (p *serverProber) Probe(ctx context.Context, _ ProbeRequest) (Answer, error
 			return Answer{}, nil
 		}
 		link.Hangup()
+	}
+	// A balancer also keeps new connections from a server that is only busy, or being drained.
+	if !p.endpoint.fellSilent(p.server.BootID) {
+		return Answer{}, &Refusal{Err: errOtherServer}
 	}
 	return Answer{}, errOtherServer
 }

@@ -188,7 +188,8 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	if refused && refusal.Full && p.open() > 1 {
 		p.retireExpired(now) // its replacement needs its place on the server
 	}
-	if refused || onlyWeFail {
+	// A connection whose ping is slow may yet serve the waiters.
+	if (refused || onlyWeFail) && p.suspects == 0 {
 		d.callerErr = &ConnectError{Addr: p.cfg.Addr, Err: err}
 		nothingToWaitFor := p.open() == 0 && d.running == 0
 		loginRefused := refused && !refusal.Full

@@ -133,8 +133,11 @@ func (p *Pool) endPing(c *Conn) {
 
 // HasOpen reports whether the pool has a connection that is not known to be broken.
 func (p *Pool) HasOpen() bool {
-	// Unread data is most likely the server's last words.
-	return slices.ContainsFunc(p.connsTo(engine.Server{}), func(c *Conn) bool { return c.intact() && c.Transport.Peek() == wire.Nothing })
+	return slices.ContainsFunc(p.connsTo(engine.Server{}), func(c *Conn) bool {
+		pending := c.Transport.Peek()
+		lastWords := pending == wire.Data && c.Idle()
+		return c.intact() && pending != wire.Hangup && !lastWords
+	})
 }
 
 // Answers reports whether the host answers on one of the pool's connections before

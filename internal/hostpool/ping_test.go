@@ -56,15 +56,17 @@ func TestUnansweredPingClosesOnlyItsOwnConnection(t *testing.T) {
 }
 
 func TestSlowPingServesWhenNoConnectWorks(t *testing.T) {
-	withPool(t, limits(1), func(t *testing.T, r *rig) {
-		c := r.makeIdle(1)[0]
-		fake(c).PingTakes = 2 * time.Second
-		r.driver.SetLogin(0, errNetwork)
-		pass(time.Minute)
-		_, err := r.try()
-		require.ErrorIs(t, err, hostpool.ErrReroute)
-		assert.Same(t, c, r.take())
-	})
+	for _, login := range []error{errNetwork, errLogin, errFull} {
+		withPool(t, limits(1), func(t *testing.T, r *rig) {
+			c := r.makeIdle(1)[0]
+			fake(c).PingTakes = 2 * time.Second
+			r.driver.SetLogin(0, login)
+			pass(time.Minute)
+			_, err := r.try()
+			require.ErrorIs(t, err, hostpool.ErrReroute)
+			assert.Same(t, c, r.take())
+		})
+	}
 }
 
 func TestPingEndsWhenTheHostChanges(t *testing.T) {

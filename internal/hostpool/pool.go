@@ -106,7 +106,7 @@ func (p *Pool) takeOrQueue(b Borrower, now, deadline time.Time) (reply, *waiter)
 		p.lend(c, b, now)
 		return reply{conn: c}, nil
 	}
-	if p.open() == 0 && p.dials.refusesCallers(now) {
+	if p.open()+p.suspects == 0 && p.dials.refusesCallers(now) {
 		return reply{err: p.dials.callerErr}, nil
 	}
 	w := p.queue.Push(b, now)

@@ -23,7 +23,12 @@ type LookupFunc func(ctx context.Context, host string) ([]string, error)
 
 // System asks the system's resolver.
 func System(ctx context.Context, host string) ([]string, error) {
-	return net.DefaultResolver.LookupHost(ctx, host)
+	found, err := net.DefaultResolver.LookupIPAddr(ctx, host) // LookupHost would not return when ctx is cancelled
+	var addrs []string
+	for _, addr := range found {
+		addrs = append(addrs, addr.String())
+	}
+	return addrs, err
 }
 
 // Resolver is safe for concurrent use.

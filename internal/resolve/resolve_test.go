@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -19,14 +20,14 @@ type dns struct {
 	addrs   []string
 	err     error
 	takes   time.Duration
-	queries int
+	queries atomic.Int64
 }
 
 func withResolver(t *testing.T, test func(*testing.T, *dns, func(host string) ([]string, error))) {
 	synctest.Test(t, func(t *testing.T) {
 		d := &dns{addrs: []string{"127.0.0.1"}}
 		r := resolve.New(func(ctx context.Context, _ string) ([]string, error) {
-			d.queries++
+			d.queries.Add(1)
 			addrs, err := d.addrs, d.err
 			return addrs, cmp.Or(sleep.For(ctx, d.takes), err)
 		}, func(host string) bool { return host == "green" })
@@ -66,7 +67,7 @@ func TestOnlyTheFirstSlowLookupIsWaitedFor(t *testing.T) {
 		}
 		assert.Equal(t, 4100*time.Millisecond, time.Since(began))
 		time.Sleep(4 * time.Second)
-		assert.Equal(t, 2, d.queries)
+		assert.EqualValues(t, 2, d.queries.Load())
 		got, _ := lookup("db")
 		assert.Equal(t, []string{"127.0.0.2"}, got)
 	})
@@ -76,6 +77,6 @@ func TestAnAddressIsNotLookedUp(t *testing.T) {
 	withResolver(t, func(t *testing.T, d *dns, lookup func(string) ([]string, error)) {
 		got, _ := lookup("fe80::1%lo")
 		assert.Equal(t, []string{"fe80::1%lo"}, got)
-		assert.Zero(t, d.queries)
+		assert.Zero(t, d.queries.Load())
 	})
 }

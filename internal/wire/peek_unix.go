@@ -25,7 +25,7 @@ func peek(conn net.Conn) Pending {
 		switch {
 		case errors.Is(err, syscall.EAGAIN), errors.Is(err, syscall.EINTR), errors.Is(err, syscall.ENOTSOCK):
 			pending = Nothing
-		case err == nil && n > 0:
+		case err == nil && n > 0 && !hungUp(fd):
 			pending = Data
 		}
 	})

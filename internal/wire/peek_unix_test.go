@@ -13,32 +13,38 @@ import (
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
-func TestPeekSeesDataAndHangupsWithoutReading(t *testing.T) {
+func overLoopback(t *testing.T) (transport *wire.Transport, client, server net.Conn) {
+	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	defer listener.Close()
-	transport := wire.New(nil)
-	defer transport.Abort(errReason)
-	client, err := transport.Dialer(nil)(t.Context(), "tcp", listener.Addr().String())
+	transport = wire.New(nil)
+	t.Cleanup(func() { transport.Abort(errReason) })
+	client, err = transport.Dialer(nil)(t.Context(), "tcp", listener.Addr().String())
 	require.NoError(t, err)
-	server, err := listener.Accept()
+	server, err = listener.Accept()
 	require.NoError(t, err)
-	await := func(want wire.Pending) {
-		t.Helper()
-		require.Eventually(t, func() bool { return transport.Peek() == want }, 30*time.Second, time.Millisecond)
-	}
+	return transport, client, server
+}
 
+func awaitPeek(t *testing.T, transport *wire.Transport, want wire.Pending) {
+	t.Helper()
+	require.Eventually(t, func() bool { return transport.Peek() == want }, 30*time.Second, time.Millisecond)
+}
+
+func TestPeekSeesDataAndHangupsWithoutReading(t *testing.T) {
+	transport, client, server := overLoopback(t)
 	assert.Equal(t, wire.Nothing, transport.Peek())
-	_, err = server.Write([]byte("!"))
+	_, err := server.Write([]byte("!"))
 	require.NoError(t, err)
-	await(wire.Data)
+	awaitPeek(t, transport, wire.Data)
 	got := make([]byte, 1)
 	_, err = client.Read(got)
 	require.NoError(t, err)
 	assert.Equal(t, "!", string(got))
 	assert.Equal(t, wire.Nothing, transport.Peek())
 	require.NoError(t, server.Close())
-	await(wire.Hangup)
+	awaitPeek(t, transport, wire.Hangup)
 	transport.Abort(errReason)
 	assert.Equal(t, wire.Hangup, transport.Peek())
 }

@@ -250,7 +250,7 @@ type Pending int
 const (
 	// Nothing has arrived, or the socket cannot tell.
 	Nothing Pending = iota
-	// Data has arrived: a notice, or the server's last words.
+	// Data has arrived: a reply or a notice. Except on Linux, a hang-up may lie behind it.
 	Data
 	// Hangup means that the server has closed the connection.
 	Hangup

@@ -4,6 +4,7 @@
 package wiring
 
 import (
+	"context"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -44,6 +45,8 @@ type Demand struct {
 type EFM struct {
 	// Prober is called each time that the probing of a server starts.
 	Prober func(engine.Server) engine.Prober
+	// Witness reports whether the server answers on a connection that is open already.
+	Witness func(context.Context, engine.Server) bool
 	// Stalled is called every StallAfter while a call waits that long.
 	Stalled    func()
 	StallAfter time.Duration
