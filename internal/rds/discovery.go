@@ -99,7 +99,7 @@ func (s *Discovery) detect(ctx context.Context, conn engine.Conn) (engine.Dialec
 		dialect, warning = engine.Static, "this is Aurora, but without topology.host_pattern only the hosts in the URL are used"
 	case dialect == engine.Static && (kind == Writer || kind == Reader):
 		warning = "the cluster's members cannot be listed, so a failover must wait for DNS; " +
-			"Multi-AZ needs CREATE EXTENSION rds_tools on PostgreSQL, and SELECT on mysql.rds_topology on MySQL"
+			"Multi-AZ needs CREATE EXTENSION rds_tools and EXECUTE on its functions on PostgreSQL, and SELECT on mysql.rds_topology on MySQL"
 	}
 	if s.dialect.CompareAndSwap(known, &dialect) && warning != "" {
 		s.warn(warning)

@@ -30,10 +30,16 @@ const (
 // bypassing it would defeat its purpose.
 func (k Kind) Routes() bool { return k == Custom || k == Proxy || k == Shards }
 
+const (
+	// The region stands before or after the name of the service.
+	regionAndService = `(?:[a-z0-9-]+\.rds(?:-fips)?|rds(?:-fips)?\.[a-z0-9-]+)`
+	// Each partition of AWS has a domain of its own.
+	partitionDomain = `(?:amazonaws\.(?:com|com\.cn|eu)|c2s\.ic\.gov|sc2s\.sgov\.gov|csp\.hci\.ic\.gov|cloud\.adc-e\.uk)`
+)
+
 var (
-	regional = regexp.MustCompile(`^[^.]+\.(?:(cluster-custom|cluster-ro|cluster|proxy|shardgrp)-)?([a-z0-9]+\.(?:` +
-		`[a-z0-9-]+\.rds(?:-fips)?\.amazonaws\.com(?:\.cn)?|` +
-		`rds(?:-fips)?\.[a-z0-9-]+\.(?:amazonaws\.com(?:\.cn)?|c2s\.ic\.gov|sc2s\.sgov\.gov)))$`)
+	regional = regexp.MustCompile(`^[^.]+\.(?:(cluster-custom|cluster-ro|cluster|proxy|shardgrp)-)?` +
+		`([a-z0-9]+\.` + regionAndService + `\.` + partitionDomain + `)$`)
 	// A proxy's further endpoints have one more label.
 	proxyEndpoint = regexp.MustCompile(`^[^.]+\.endpoint\.(proxy-.+)$`)
 	global        = regexp.MustCompile(`^[^.]+\.global-[a-z0-9]+\.global\.rds(?:-fips)?\.amazonaws\.com$`)

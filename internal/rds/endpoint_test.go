@@ -12,6 +12,7 @@ func TestRecogniseEveryKindUnderEverySuffix(t *testing.T) {
 	for _, suffix := range []string{
 		"us-east-2.rds.amazonaws.com", "rds.cn-north-1.amazonaws.com.cn", "cn-north-1.rds.amazonaws.com.cn",
 		"rds.us-gov-east-1.amazonaws.com", "rds.us-iso-east-1.c2s.ic.gov", "rds.us-isob-east-1.sc2s.sgov.gov",
+		"eusc-de-east-1.rds.amazonaws.eu", "us-iso-east-1.rds.c2s.ic.gov", "us-isof-south-1.rds.csp.hci.ic.gov", "eu-isoe-west-1.rds.cloud.adc-e.uk",
 	} {
 		for _, suffix := range []string{suffix, strings.Replace(suffix, "rds", "rds-fips", 1)} {
 			for prefix, want := range map[string]Kind{
@@ -38,6 +39,7 @@ func TestRecogniseOtherNames(t *testing.T) {
 		"shop.global-abc123.global.rds.amazonaws.com":                 Global,
 		"shop.cluster-abc123.us-east-2.rds.amazonaws.com.example.com": Other,
 		"shop.cluster-abc123.us-east-2.es.amazonaws.com":              Other,
+		"shop.cluster-abc123.eusc-de-east-1.rds.amazonaws.eu.cn":      Other,
 		"rds.amazonaws.com": Other, "db.example.com": Other, "10.0.0.1": Other, "/run/postgresql": Other, "": Other,
 	} {
 		kind, pattern := Recognise(host)
