@@ -55,6 +55,11 @@ type Conn struct {
 	idleSince time.Time
 	idleFor   time.Duration
 
+	// What one probe keeps for the next.
+	boot        boot
+	replication replication
+	groupDenied error // why the user cannot read the members of the group
+
 	cache           cache
 	multiStatements bool
 	busy            bool // open rows or Raw are using the connection, so nothing else may write to it

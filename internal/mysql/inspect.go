@@ -31,22 +31,21 @@ func (c *Conn) Progress(ctx context.Context, writer bool) (engine.Progress, erro
 	if writer || c.server.galera {
 		return engine.Progress{}, nil
 	}
-	status, err := c.queryTable(ctx, "SHOW REPLICA STATUS")
-	if errorNumber(err) == errSyntax {
-		status, err = c.queryTable(ctx, "SHOW SLAVE STATUS")
-	}
+	status, err := c.replicaStatus(ctx)
 	switch {
 	case errorNumber(err) == errNoPrivilege:
 		return engine.Progress{Err: fmt.Errorf("the user lacks the privilege REPLICA MONITOR (MariaDB) or REPLICATION CLIENT (MySQL): %w", err)}, nil
 	case err != nil:
 		return engine.Progress{}, err
+	case len(status.rows) == 0 && c.server.grouped:
+		return engine.Progress{Err: errors.New("max_lag cannot be used with Group Replication")}, nil
 	case len(status.rows) == 0:
 		return engine.Progress{Err: errors.New("it is read-only, but not a replica")}, nil
 	}
 	var p engine.Progress
 	for i := range status.rows {
 		seconds, err := strconv.Atoi(cmp.Or(status.value(i, "Seconds_Behind_Source"), status.value(i, "Seconds_Behind_Master")))
-		if cmp.Or(status.value(i, "Replica_SQL_Running"), status.value(i, "Slave_SQL_Running")) != "Yes" {
+		if !applying(status, i) {
 			p.Err = errors.New("it has stopped applying changes")
 		}
 		p.Lag, p.Detached = max(p.Lag, time.Duration(seconds)*time.Second), p.Detached || err != nil

@@ -1,0 +1,49 @@
+package mysql
+
+import (
+	"cmp"
+	"context"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// server is what a connection learns about its server when it opens.
+type server struct {
+	galera  bool
+	mariaDB bool
+	// grouped is true if Group Replication is configured. It may not be running.
+	grouped bool
+	// gtidColumns extends roleQuery. It is empty where there are no GTIDs to compare.
+	gtidColumns string
+	// idleTxTimeout is the shortest idle time after which it may end a transaction, or zero.
+	idleTxTimeout time.Duration
+}
+
+// readServer asks by SHOW, for which a variable that the server lacks is no error. It
+// asks for the session's, because Percona XtraDB Cluster has no global wsrep_on.
+func (c *Conn) readServer(ctx context.Context) (server, error) {
+	found, err := c.queryTable(ctx, `SHOW VARIABLES WHERE Variable_name IN ('wsrep_on', 'wsrep_provider', 'group_replication_group_name',
+		'log_bin', 'gtid_mode', 'gtid_domain_id',
+		'wait_timeout', 'idle_transaction_timeout', 'idle_write_transaction_timeout', 'idle_readonly_transaction_timeout')`)
+	variable := found.byName
+	s := server{
+		galera:  variable("wsrep_on") == "ON" && variable("wsrep_provider") != "none",
+		mariaDB: variable("gtid_domain_id") != "",
+		grouped: variable("group_replication_group_name") != "",
+	}
+	switch {
+	case s.galera: // each node may number the same transactions differently
+	case s.mariaDB && variable("log_bin") == "ON":
+		s.gtidColumns = mariaDBColumns
+	case variable("gtid_mode") == "ON":
+		s.gtidColumns = mySQLColumns
+	}
+	for i := range found.rows {
+		seconds, _ := strconv.Atoi(found.value(i, "Value"))
+		if limit := time.Duration(seconds) * time.Second; limit > 0 && strings.HasSuffix(found.value(i, "Variable_name"), "_timeout") {
+			s.idleTxTimeout = min(limit, cmp.Or(s.idleTxTimeout, limit))
+		}
+	}
+	return s, err
+}

@@ -1,0 +1,67 @@
+package mysql
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+)
+
+// table is the result of a probe, as text. NULL is the empty string.
+type table struct {
+	columns []string
+	rows    [][]string
+}
+
+// value returns the empty string for a row or column that is not there.
+func (t table) value(row int, column string) string {
+	i := slices.IndexFunc(t.columns, func(name string) bool { return strings.EqualFold(name, column) })
+	if i < 0 || row >= len(t.rows) {
+		return ""
+	}
+	return t.rows[row][i]
+}
+
+// byName returns a value from the result of SHOW VARIABLES, or the empty string.
+func (t table) byName(name string) string {
+	for i := range t.rows {
+		if strings.EqualFold(t.value(i, "Variable_name"), name) {
+			return t.value(i, "Value")
+		}
+	}
+	return ""
+}
+
+func (c *Conn) queryTable(ctx context.Context, query string) (table, error) {
+	result, err := c.Query(ctx, query, nil, false)
+	if err != nil {
+		return table{}, err
+	}
+	defer result.Close()
+	var t table
+	for _, name := range result.Columns() {
+		t.columns = append(t.columns, name[strings.LastIndexByte(name, '.')+1:]) // see columnsWithAlias
+	}
+	values := make([]driver.Value, len(t.columns))
+	for {
+		if err := result.Next(values); errors.Is(err, io.EOF) {
+			return t, nil
+		} else if err != nil {
+			return table{}, err
+		}
+		row := make([]string, len(values))
+		for i, value := range values {
+			switch value := value.(type) {
+			case nil:
+			case []byte:
+				row[i] = string(value)
+			default:
+				row[i] = fmt.Sprint(value)
+			}
+		}
+		t.rows = append(t.rows, row)
+	}
+}
