@@ -20,7 +20,9 @@ func (*Driver) Classify(err error) engine.Class {
 		return engine.Client
 	}
 	switch server.Number {
-	case 1047, 1053, 1152, 1158, 1159, 1160, 1161, 1927, 3032:
+	case 1047, 1053, 1152, 1158, 1159, 1160, 1161, 1927, 3169:
+		return engine.Lost
+	case 3032, 6400, 6401: // offline_mode. MySQL 9 may add the reason, or who has set it.
 		return engine.Lost
 	case 1180: // a commit failed, but a Galera node's peers may have made it
 		if !strings.Contains(server.Message, "exceeded") { // a limit on its size
@@ -30,7 +32,11 @@ func (*Driver) Classify(err error) engine.Class {
 		if strings.Contains(server.Message, "wait_timeout") {
 			return engine.Lost
 		}
-	case 1290, 1792, 1836:
+	case 1290: // an option forbids the statement. Its name is the same in every language.
+		if strings.Contains(server.Message, "read-only") || strings.Contains(server.Message, "read_only") {
+			return engine.ReadOnly
+		}
+	case 1792, 1836:
 		return engine.ReadOnly
 	case 1040, 1203, 1226:
 		return engine.Full

@@ -1,6 +1,7 @@
 package mysql
 
 import (
+	"fmt"
 	"testing"
 
 	gomysql "github.com/go-sql-driver/mysql"
@@ -17,5 +18,27 @@ func TestAnErrorDuringCommitIsALossUnlessALimitCausedIt(t *testing.T) {
 		"wsrep_max_ws_rows exceeded":                            engine.SQL,
 	} {
 		assert.Equal(t, want, new(Driver).Classify(&gomysql.MySQLError{Number: 1180, Message: message}), message)
+	}
+}
+
+func TestOnlyAReadOnlyOptionMakesAReadOnlyError(t *testing.T) {
+	for _, language := range []string{
+		"The MySQL server is running with the %s option so it cannot execute this statement",
+		"Der MySQL-Server läuft mit der Option %s und kann diese Anweisung deswegen nicht ausführen",
+		"MariaDB服务器使用%s选项运行，因此无法执行此语句",
+	} {
+		for option, want := range map[string]engine.Class{
+			"--read-only": engine.ReadOnly, "--super-read-only": engine.ReadOnly, "--read-only=ON": engine.ReadOnly, "read_only": engine.ReadOnly,
+			"--secure-file-priv": engine.SQL, "--skip-grant-tables": engine.SQL, "--event-scheduler=DISABLED": engine.SQL,
+		} {
+			err := &gomysql.MySQLError{Number: 1290, Message: fmt.Sprintf(language, option)}
+			assert.Equal(t, want, new(Driver).Classify(err), err.Message)
+		}
+	}
+}
+
+func TestAKilledSessionIsALoss(t *testing.T) {
+	for _, number := range []uint16{1927, 3169} { // MariaDB's, and MySQL's
+		assert.Equal(t, engine.Lost, new(Driver).Classify(&gomysql.MySQLError{Number: number}), number)
 	}
 }
