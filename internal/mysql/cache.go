@@ -17,8 +17,11 @@ const (
 	errTooManyPrepared  = 1461
 	errNeedsReprepare   = 1615
 
-	// maxCachedText bounds the memory of a cache, here and on the server.
-	maxCachedText = 64 << 10
+	// A text over longText is cached only if the caller has prepared it. Beside the
+	// latest of those, a cache keeps as many as fit in maxLongTexts. That bounds its
+	// memory, here and on the server.
+	longText     = 64 << 10
+	maxLongTexts = 1 << 20
 	// cachePause is how long nothing is cached after the server's limit was hit.
 	cachePause = 5 * time.Minute
 	// maxPrepareRetries bounds the retries of a prepare that hit that limit. The
@@ -54,6 +57,31 @@ func (c *cache) put(text string, stmt rawStmt) {
 	}
 	c.byText[text] = c.order.PushFront(cached{text, stmt})
 	c.trim(c.size)
+	if len(text) > longText {
+		c.trimLongTexts()
+	}
+}
+
+// trimLongTexts is called when the most recent statement is a long one.
+func (c *cache) trimLongTexts() {
+	total := 0
+	for e := c.order.Front().Next(); e != nil; {
+		text := e.Value.(cached).text
+		e = e.Next()
+		if len(text) > longText {
+			if total += len(text); total > maxLongTexts {
+				c.remove(text)
+			}
+		}
+	}
+}
+
+// keepOnly closes all statements but that for text.
+func (c *cache) keepOnly(text string) {
+	if c.get(text) == nil {
+		c.trim(0)
+	}
+	c.trim(1)
 }
 
 func (c *cache) remove(text string) {
@@ -119,8 +147,9 @@ func (c *stmtLimit) freeStatements(conn *Conn) {
 }
 
 // prepareCached returns the prepared statement for text, from the cache if it
-// can. If inCache is false, the caller must close it. c.mu must be held.
-func (c *Conn) prepareCached(ctx context.Context, text string, kind stmtKind) (stmt rawStmt, inCache bool, err error) {
+// can, and adds it to the cache if keep is true. If inCache is false, the caller
+// must close it. c.mu must be held.
+func (c *Conn) prepareCached(ctx context.Context, text string, keep bool) (stmt rawStmt, inCache bool, err error) {
 	stmtLimit := &c.driver.stmtLimit
 	if stmtLimit.recentlyHit() {
 		c.cache.trim(0)
@@ -141,7 +170,7 @@ func (c *Conn) prepareCached(ctx context.Context, text string, kind stmtKind) (s
 		return nil, false, err
 	}
 	stmt = raw.(rawStmt)
-	if inCache = kind == cacheable && c.cache.size > 0 && len(text) <= maxCachedText && !stmtLimit.recentlyHit(); inCache {
+	if inCache = keep && c.cache.size > 0 && !stmtLimit.recentlyHit(); inCache {
 		c.cache.put(text, stmt)
 	}
 	return stmt, inCache, nil

@@ -19,13 +19,13 @@ func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue,
 		return nil, err
 	}
 	err = c.run(ctx, func() error {
-		kind := c.invalidateCacheFor(query)
+		kind := c.invalidateCacheFor(query, prepared)
 		if !prepared {
 			if result, err = c.raw.ExecContext(noCancel, query, args); !errors.Is(err, driver.ErrSkip) {
 				return err
 			}
 		}
-		uncached, err := c.execute(ctx, query, kind, len(args), func(stmt rawStmt) (err error) {
+		uncached, err := c.execute(ctx, query, kind, prepared, len(args), func(stmt rawStmt) (err error) {
 			result, err = stmt.ExecContext(noCancel, args)
 			return err
 		})
@@ -48,14 +48,14 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 		return nil, err
 	}
 	r := &rows{conn: c, ctx: ctx, stop: c.watch(ctx)}
-	kind := c.invalidateCacheFor(query)
+	kind := c.invalidateCacheFor(query, prepared)
 	var raw driver.Rows
 	err := driver.ErrSkip
 	if !prepared {
 		raw, err = c.raw.QueryContext(noCancel, query, args)
 	}
 	if errors.Is(err, driver.ErrSkip) {
-		r.stmt, err = c.execute(ctx, query, kind, len(args), func(stmt rawStmt) (err error) {
+		r.stmt, err = c.execute(ctx, query, kind, prepared, len(args), func(stmt rawStmt) (err error) {
 			raw, err = stmt.QueryContext(noCancel, args)
 			return err
 		})
@@ -71,9 +71,15 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 
 // invalidateCacheFor empties the cache if query, which is about to run, may make
 // the cached statements stale. It returns the query's kind.
-func (c *Conn) invalidateCacheFor(query string) stmtKind {
+//
+// A statement that the caller has prepared outlasts its own run, as it would with
+// the plain driver.
+func (c *Conn) invalidateCacheFor(query string, prepared bool) stmtKind {
 	kind := kindOf(query, c.multiStatements)
-	if kind == invalidating {
+	switch {
+	case kind == invalidating && prepared:
+		c.cache.keepOnly(query)
+	case kind == invalidating:
 		c.cache.trim(0)
 	}
 	return kind
@@ -81,9 +87,10 @@ func (c *Conn) invalidateCacheFor(query string) stmtKind {
 
 // execute runs query as a prepared statement. It returns the statement if the
 // caller must close it.
-func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, args int, run func(rawStmt) error) (uncached rawStmt, err error) {
+func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, prepared bool, args int, run func(rawStmt) error) (uncached rawStmt, err error) {
+	keep := prepared || kind == cacheable && len(query) <= longText
 	for retried := false; ; retried = true {
-		stmt, inCache, err := c.prepareCached(ctx, query, kind)
+		stmt, inCache, err := c.prepareCached(ctx, query, keep)
 		if err != nil {
 			return nil, err
 		}
@@ -95,12 +102,13 @@ func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, args in
 		if !inCache {
 			return stmt, err
 		}
-		// The server raises these two before it runs anything.
+		// The server raises these two before it runs a statement. But that may be a
+		// statement inside a procedure, after others that must not run again.
 		stale := errorNumber(err) == errNeedsReprepare || errorNumber(err) == errUnknownStatement
 		if stale || err != nil && errorNumber(err) == 0 {
 			c.cache.remove(query)
 		}
-		if !stale || retried {
+		if !stale || retried || kind != cacheable {
 			return nil, err
 		}
 	}
@@ -110,7 +118,7 @@ func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, args in
 func (c *Conn) Prepare(ctx context.Context, query string) (params int, err error) {
 	err = c.run(ctx, func() error {
 		c.cache.remove(query) // so that the server checks it against the current schema
-		stmt, inCache, err := c.prepareCached(ctx, query, kindOf(query, c.multiStatements))
+		stmt, inCache, err := c.prepareCached(ctx, query, true)
 		if err != nil {
 			return err
 		}

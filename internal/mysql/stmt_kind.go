@@ -13,7 +13,8 @@ const (
 	// invalidating statements may change those settings, or are not recognised.
 	// They empty the cache.
 	invalidating stmtKind = iota
-	// neutral statements change none of them, and are not worth caching.
+	// neutral statements change none of them, and are cached only if the caller
+	// has prepared them.
 	neutral
 	// cacheable statements read or write rows.
 	cacheable
