@@ -177,7 +177,7 @@ func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue
 		return nil, err
 	}
 	c.session.StartReading(r)
-	return r, nil
+	return withColumnScanner(r), nil
 }
 
 // Begin implements driver.Conn.
