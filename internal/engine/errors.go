@@ -45,6 +45,17 @@ type unready struct{ error }
 
 func (u unready) Unwrap() error { return u.error }
 
+// unfit is a server that lets a client in, and then says that it cannot serve, as a
+// cluster member does that is cut off. The pool's open connections are of no use either.
+type unfit struct{ error }
+
+func (u unfit) Unwrap() error { return u.error }
+
+func isUnfit(err error) bool {
+	_, ok := errors.AsType[unfit](err)
+	return ok
+}
+
 // Answered reports whether a connect or probe that ended with err heard from
 // the host.
 func Answered(err error) bool {

@@ -55,6 +55,9 @@ func (l *Link) open(ctx context.Context, addr dsn.Addr, timeout time.Duration, p
 		report, err = conn.Probe(ctx)
 		return err
 	})
+	if _, ok := errors.AsType[unready](err); ok && l.Conn != nil {
+		err = unfit{err}
+	}
 	if err != nil {
 		l.Drop(err)
 	}

@@ -128,6 +128,7 @@ func TestPoolsConnectionsSpeakForTheHost(t *testing.T) {
 		"takes no new connections": {closedPort, witness{open: true}, true},
 		"dead":                     {closedPort, witness{}, false},
 		"ignores new connections":  {silent, witness{open: true, answers: true}, true},
+		"cut off from its cluster": {host{queries: []step{fail(serverError(engine.Lost))}}, witness{open: true}, false},
 		"frozen":                   {silent, witness{open: true}, false},
 	} {
 		synctest.Test(t, func(t *testing.T) {

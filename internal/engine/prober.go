@@ -98,7 +98,7 @@ func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 		}
 		result.answer.Addresses = p.Endpoint.noteChoice(p.last.Via)
 		return result.answer, nil
-	case ctx.Err() != nil, Refused(err):
+	case ctx.Err() != nil, Refused(err), isUnfit(err):
 	case errors.Is(err, ErrSilent):
 		p.measureLogin(result.link, req)
 		if witness.stop() {
