@@ -22,6 +22,7 @@ func (p countingProber) Probe(ctx context.Context, request engine.ProbeRequest) 
 
 func (c *cluster) newTopologyProber(addr dsn.Addr) engine.Prober {
 	cfg := engine.ProberConfig{Driver: c.monitorDriver, Timeout: c.cfg.Monitoring.ConnectTimeout, Extras: c.extras}
+	cfg.News = func() { c.monitor.Recheck(hoststate.Fault{Addr: addr, Kind: hoststate.NeedsNewConn}) }
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if h := c.hosts[addr]; h != nil {

@@ -13,8 +13,9 @@ import (
 )
 
 var (
-	errOtherRole = errors.New("the name led to a server in another role")
-	errGone      = errors.New("the host has left the cluster")
+	errOtherRole   = errors.New("the name led to a server in another role")
+	errReplacedRun = errors.New("the name led to a writer that has been replaced")
+	errGone        = errors.New("the host has left the cluster")
 )
 
 // Admit checks a new connection by its own report, because one name can lead
@@ -53,7 +54,7 @@ func (m *Monitor) Admit(ctx context.Context, addr dsn.Addr, report engine.Report
 // noteNewConn starts a recheck if report is news to the monitor.
 func (c *cluster) noteNewConn(m *member, report engine.Report) {
 	sameRole := report.Writer == m.report.Writer && report.Timeline == m.report.Timeline
-	if slices.Contains(m.boots, report.BootID) && (sameRole || !c.rolesMatter()) {
+	if slices.Contains(m.boots, report.BootID) && (sameRole || !c.rolesMatter()) && !c.isReplaced(m, report) {
 		return
 	}
 	if m.shutsMonitorOut() { // so this is the only news that there will be
@@ -67,6 +68,12 @@ func (c *cluster) noteNewConn(m *member, report engine.Report) {
 	c.recheck(m)
 }
 
+// isReplaced reports whether report is from a writer that another has replaced under the name
+// of m. If the name has moved back, the monitor will follow, and judge that server afresh.
+func (c *cluster) isReplaced(m *member, report engine.Report) bool {
+	return report.Writer && !c.cfg.MultiWriter && m.replacedRun != "" && report.BootID == m.replacedRun
+}
+
 // admit judges a connection whose server may be another than the one that the
 // monitor has reached under the same name.
 func (c *cluster) admit(m *member, report engine.Report) error {
@@ -75,6 +82,9 @@ func (c *cluster) admit(m *member, report engine.Report) error {
 	}
 	if c.rolesMatter() && report.Writer != m.report.Writer {
 		return errOtherRole
+	}
+	if c.isReplaced(m, report) {
+		return errReplacedRun
 	}
 	s := c.situation(time.Now())
 	h := s.hosts[slices.Index(c.members, m)]

@@ -75,8 +75,9 @@ type member struct {
 	recheckRound uint64 // that its latest recheck started
 	rechecked    uint64 // the same for its latest answered recheck
 
-	addresses   int    // behind its name
-	replacedRun string // see hoststate.Host
+	addresses   int           // behind its name
+	replacedRun string        // see hoststate.Host
+	lastWriter  engine.Report // of the last server under its name that has accepted writes
 
 	barAnnounced bool
 	gapAnnounced bool
@@ -219,13 +220,7 @@ func (c *cluster) recordAnswer(m *member, answer engine.Answer) {
 	restarted := m.remember(now.BootID) && known
 	returned := m.status != up || restarted
 	moved := was.Writer && now.Writer && was.Timeline != now.Timeline
-	// The name has left a server that was down, silent or read-only for a writer.
-	replaced := now.Writer && known && was.ServerID != now.ServerID && (m.status == down || answer.LastFellSilent || !was.Writer)
-	if replaced {
-		m.replacedRun = was.BootID
-	} else if now.BootID == m.replacedRun {
-		m.replacedRun = ""
-	}
+	replaced := m.noteWriter(answer)
 	if restarted || moved || replaced {
 		m.generation++
 	}

@@ -51,6 +51,25 @@ func (c *cluster) noteAddresses(m *member, answer engine.Answer) {
 	}
 }
 
+// noteWriter reports whether answer is from a writer that has replaced another under the
+// name of m. Two that merely take turns behind it, as Galera nodes do, replace nobody.
+func (m *member) noteWriter(answer engine.Answer) (replaced bool) {
+	if !answer.Writer {
+		return false
+	}
+	left := answer.FellSilent
+	if hadNoWriter := m.status == down || !m.report.Writer; hadNoWriter && m.lastWriter.Writer {
+		left = &m.lastWriter
+	}
+	if replaced = left != nil && left.ServerID != answer.ServerID; replaced {
+		m.replacedRun = left.BootID
+	} else if answer.BootID == m.replacedRun {
+		m.replacedRun = ""
+	}
+	m.lastWriter = answer.Report
+	return replaced
+}
+
 // shouldResolveAgain reports whether the next probe of m needs a new connection,
 // because its name may lead to a better server by now.
 func (c *cluster) shouldResolveAgain(m *member, now time.Time) bool {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
@@ -78,5 +79,20 @@ func TestLockedWriterIsAPrimaryUntilAnotherTakesOver(t *testing.T) {
 		db[1].promote()
 		pass(time.Second)
 		assert.False(t, db[0].shown().Primary)
+	})
+}
+
+func TestWriterReplacedUnderItsNameIsNotAdmittedBesideItsSuccessor(t *testing.T) {
+	simulate(t, "wr", bare, func(t *testing.T, s *sim, db []*server) {
+		underOneName(s, db)
+		s.start()
+		db[0].sever(true)
+		pass(time.Minute)
+		db[1].promote()
+		pass(time.Second)
+		require.Equal(t, "writer", s.states())
+		require.Equal(t, db[1].report().BootID, db[0].shown().Report.BootID)
+		assert.Equal(t, db[0].report().BootID, db[0].shown().ReplacedRun)
+		assert.ErrorContains(t, db[0].admit(t.Context()), "has been replaced")
 	})
 }

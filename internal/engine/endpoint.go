@@ -32,7 +32,7 @@ type Endpoint struct {
 
 	mu        sync.Mutex // guards the fields below
 	addresses int        // that the name had last
-	monitored string     // the address that the topology monitor has chosen
+	monitored Report     // of the server that the topology monitor has chosen
 	failedAt  map[string]time.Time
 	// silent lists the BootIDs of the servers whose last sign was an unanswered question.
 	silent []string
@@ -68,8 +68,9 @@ type DialOptions struct {
 
 	// survey has every address asked at once, and the best one taken.
 	survey bool
-	// thorough waits also for an address that has failed before.
+	// thorough gives every address its full time, and await one address.
 	thorough bool
+	await    string
 	// patient multiplies the timeout by patienceFactor.
 	patient bool
 	// leave is an address to take only if no other suits.
@@ -93,9 +94,11 @@ func (e *Endpoint) order(ips []string, o DialOptions) []string {
 		switch _, failed := e.failedAt[ip]; {
 		case ip == o.leave:
 			return 3
+		case ip == o.await, ip == e.monitored.Via && o.survey:
+			return 0
 		case failed:
 			return 2
-		case ip == e.monitored && (o.Want == WriterRole || o.survey):
+		case ip == e.monitored.Via && o.Want == WriterRole:
 			return 0
 		}
 		return 1 // the order of DNS spreads readers and poolers
@@ -118,12 +121,21 @@ func (e *Endpoint) noteResult(ip string, failed bool) {
 	}
 }
 
-// noteChoice records the address that the monitor is on, and counts the name's addresses.
-func (e *Endpoint) noteChoice(ip string) (addresses int) {
+// Avoid has an address tried last for a while, as its server is not fit for the pool.
+func (e *Endpoint) Avoid(ip string) { e.noteResult(ip, true) }
+
+func (e *Endpoint) choice() Report {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.monitored = ip
-	delete(e.failedAt, ip)
+	return e.monitored
+}
+
+// noteChoice records the server that the monitor is on, and counts the name's addresses.
+func (e *Endpoint) noteChoice(report Report) (addresses int) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.monitored = report
+	delete(e.failedAt, report.Via)
 	return e.addresses
 }
 

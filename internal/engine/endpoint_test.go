@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -44,7 +45,7 @@ func TestDialTakesTheFirstAddressThatSuits(t *testing.T) {
 		"none suits":            {[]*host{closed(), standby()}, engine.WriterRole, "1", 0},
 		"after a closed port":   {[]*host{closed(), {}}, engine.AnyRole, "1", 0},
 		"after silent ones":     {[]*host{silent(), silent(), {}}, engine.AnyRole, "2", 2 * stagger},
-		"a slow one is alive":   {[]*host{{greets: true, logins: []step{take(time.Second)}}, {}}, engine.AnyRole, "0", time.Second},
+		"a slow one is alive":   {[]*host{{greets: true, logins: []step{take(3 * stagger)}}, {}}, engine.AnyRole, "0", 3 * stagger},
 		"the writer is the far": {[]*host{standby(), {logins: []step{take(2 * time.Second)}}}, engine.WriterRole, "1", 2 * time.Second},
 	} {
 		synctest.Test(t, func(t *testing.T) {
@@ -156,8 +157,122 @@ func TestDistantWriterIsFoundAgainAndKept(t *testing.T) {
 			return answer.Writer
 		}
 		assert.False(t, findsWriter())
+		assert.False(t, findsWriter(), "it has failed before, so only a connect in the background waits for it")
 		assert.True(t, findsWriter())
 		far.change(func() { far.logins = []step{fail(io.EOF)} })
 		assert.True(t, findsWriter(), "its open connection works")
 	})
+}
+
+// monitor is a prober that wants the writer, and probes again whenever it has news.
+type monitor struct {
+	engine.Prober
+	t    *testing.T
+	news atomic.Bool
+}
+
+func newMonitor(t *testing.T, d engine.Driver, e *engine.Endpoint, w engine.Witness) *monitor {
+	m := &monitor{t: t}
+	m.Prober = engine.NewProber(engine.ProberConfig{Endpoint: e, Driver: d, Timeout: timeout, Witness: w, News: func() { m.news.Store(true) }})
+	t.Cleanup(m.Close)
+	return m
+}
+
+func (m *monitor) probe(redial bool) engine.Answer {
+	m.t.Helper()
+	answer, err := m.Probe(m.t.Context(), engine.ProbeRequest{Redial: redial, Want: engine.WriterRole})
+	require.NoError(m.t, err)
+	return answer
+}
+
+// awaitNews returns the answer of the probe that the next news calls for.
+func (m *monitor) awaitNews() engine.Answer {
+	m.t.Helper()
+	time.Sleep(timeout + 1)
+	require.True(m.t, m.news.Swap(false))
+	return m.probe(true)
+}
+
+func TestSlowNewWriterIsFoundAndKeptBesideAQuickOldOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nameOf(&host{boot: "old", timeline: 1}, &host{boot: "new", timeline: 2, thereafter: take(time.Second)})
+		e := n.endpoint()
+		m := newMonitor(t, n, e, nil)
+		m.probe(true)
+		assert.Equal(t, "new", m.awaitNews().BootID)
+		for range 3 {
+			assert.Equal(t, "new", m.probe(true).BootID)
+			via, _ := dial(t, n, e, engine.WriterRole)
+			assert.Equal(t, "1", via)
+		}
+	})
+}
+
+func TestPoolTakesAnotherWayToTheSameWriter(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nameOf(&host{boot: "a", logins: []step{take(0), hang}}, &host{boot: "a"})
+		e := n.endpoint()
+		newMonitor(t, n, e, nil).probe(true)
+		via, took := dial(t, n, e, engine.WriterRole)
+		assert.Equal(t, "1", via)
+		assert.Equal(t, stagger, took)
+	})
+}
+
+func TestAvoidedAddressIsTriedLast(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nameOf(&host{}, &host{})
+		e := n.endpoint()
+		e.Avoid("0")
+		via, _ := dial(t, n, e, engine.AnyRole)
+		assert.Equal(t, "1", via)
+	})
+}
+
+func TestAddressThatGreetsAndHangsHoldsUpNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := nameOf(&host{greets: true, thereafter: hang}, &host{})
+		_, took := dial(t, n, n.endpoint(), engine.AnyRole)
+		assert.Equal(t, timeout/3, took)
+		began := time.Now()
+		assert.Equal(t, "1", newMonitor(t, n, n.endpoint(), nil).probe(true).Via)
+		assert.Equal(t, timeout/3, time.Since(began))
+	})
+}
+
+func TestServerThatWasLeftIsSilentOnlyIfThePoolHearsNothingFromIt(t *testing.T) {
+	for _, c := range []struct{ redial, poolHears bool }{{false, false}, {false, true}, {true, false}, {true, true}} {
+		synctest.Test(t, func(t *testing.T) {
+			proxy := &host{boot: "a", queries: []step{take(0), hang}}
+			if c.redial { // the new connection asks first
+				proxy.queries = []step{take(0), take(0), hang}
+			}
+			m := newMonitor(t, proxy, engine.NewEndpoint(dsn.Addr{Host: "db"}, nil), witness{open: true, answers: c.poolHears})
+			m.probe(false)
+			proxy.change(func() { proxy.boot = "b" })
+			answer := m.probe(c.redial)
+			if time.Sleep(timeout + 1); m.news.Load() {
+				answer = m.probe(true)
+			}
+			if assert.Equal(t, c.poolHears, answer.FellSilent == nil, "%+v", c) && !c.poolHears {
+				assert.Equal(t, "a", answer.FellSilent.BootID)
+			}
+		})
+	}
+}
+
+func TestOpenSocketsDoNotSpeakForAHostThatHasFallenSilent(t *testing.T) {
+	for _, poolHears := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			h := &host{queries: []step{take(0), hang}}
+			m := newMonitor(t, h, engine.NewEndpoint(dsn.Addr{Host: "db"}, nil), witness{open: true, answers: poolHears})
+			m.probe(false)
+			h.dialErr = errors.New("no route to host")
+			for range 2 {
+				_, err := m.Probe(t.Context(), engine.ProbeRequest{})
+				_, serving := errors.AsType[*engine.StillServing](err)
+				assert.Equal(t, poolHears, serving)
+			}
+		})
+	}
 }

@@ -12,8 +12,8 @@ type Answer struct {
 	Report
 	// Reconnected is true if the probe needed a new connection.
 	Reconnected bool
-	// LastFellSilent is true if that is because the last one got no answer in time.
-	LastFellSilent bool
+	// FellSilent, if not nil, is a server that the name has left, and that answers no more.
+	FellSilent *Report
 	// Addresses counts those behind the host's name. BothRoles is true if this probe
 	// has found both a writer and a reader among them.
 	Addresses int

@@ -115,8 +115,8 @@ func TestConnectionIsKeptUntilItsReplacementAnswers(t *testing.T) {
 
 type witness struct{ open, answers bool }
 
-func (w witness) HasOpen() bool                { return w.open }
-func (w witness) Answers(context.Context) bool { return w.answers }
+func (w witness) HasOpen() bool                                     { return w.open }
+func (w witness) ServerAnswers(context.Context, engine.Server) bool { return w.answers }
 
 func TestPoolsConnectionsSpeakForTheHost(t *testing.T) {
 	closedPort, silent := host{dialErr: errors.New("connection refused")}, host{thereafter: hang}

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"net"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/awake"
-	"github.com/standfast-db/standfast/internal/sleep"
 )
 
 // Prober asks one host about itself, over a connection that it keeps. One goroutine
@@ -35,8 +35,9 @@ type ProbeRequest struct {
 type Witness interface {
 	// HasOpen reports whether it has a connection that is not known to be broken.
 	HasOpen() bool
-	// Answers reports whether the host answers on one of them before ctx ends.
-	Answers(ctx context.Context) bool
+	// ServerAnswers reports whether a server answers on one of them before ctx ends.
+	// The zero Server stands for any.
+	ServerAnswers(ctx context.Context, server Server) bool
 }
 
 // ProberConfig is what NewProber needs.
@@ -48,13 +49,20 @@ type ProberConfig struct {
 	Extras  []ExtraQuery
 	// Witness may be nil.
 	Witness Witness
+	// News, if not nil, asks for a probe on a new connection, as there is something to tell.
+	News func()
 }
 
-// closingTime is how long the sessions of a server that has been killed may outlast its listener.
-const closingTime = 100 * time.Millisecond
-
 // NewProber returns a Prober that has no connection yet.
-func NewProber(cfg ProberConfig) Prober { return &prober{ProberConfig: cfg} }
+func NewProber(cfg ProberConfig) Prober {
+	if cfg.Witness == nil {
+		cfg.Witness = noWitness{}
+	}
+	if cfg.News == nil {
+		cfg.News = func() {}
+	}
+	return &prober{ProberConfig: cfg}
+}
 
 type prober struct {
 	ProberConfig
@@ -64,6 +72,10 @@ type prober struct {
 	measuring chore // Endpoint.measureLogin
 	seeking   chore // a connect that waits for the addresses which a probe has passed over
 	leaving   chore // a last question to a server that the name has left
+
+	// What those have found, for the next probe.
+	betterAt   atomic.Pointer[string]
+	fellSilent atomic.Pointer[Report]
 }
 
 // outcome is that of a probe on one connection.
@@ -73,6 +85,7 @@ type outcome struct {
 	err    error
 	// unanswered lists the name's addresses at which a new connection has failed, or was not waited for.
 	unanswered []string
+	passedOver bool
 }
 
 // Probe takes the host for dead only if nothing on it answers: not the open
@@ -93,10 +106,13 @@ func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 	switch err := result.err; {
 	case err == nil:
 		p.measuring.stop()
-		if !req.Want.suits(p.last) && len(result.unanswered) > 0 {
-			p.seek(req.Want)
+		if result.passedOver {
+			p.seek(req)
 		}
-		result.answer.Addresses = p.Endpoint.noteChoice(p.last.Via)
+		result.answer.Addresses = p.Endpoint.noteChoice(p.last)
+		if result.answer.FellSilent == nil {
+			result.answer.FellSilent = p.fellSilent.Swap(nil)
+		}
 		return result.answer, nil
 	case ctx.Err() != nil, Refused(err), isUnfit(err):
 	case errors.Is(err, ErrSilent):
@@ -104,7 +120,7 @@ func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 		if witness.stop() {
 			return Answer{}, &StillServing{err}
 		}
-	case p.poolStaysOpen(ctx):
+	case witness.stop() || p.poolServes(ctx):
 		return Answer{}, &StillServing{err}
 	}
 	return Answer{}, result.err
@@ -127,12 +143,17 @@ func (p *prober) askOpenThenNew(ctx context.Context, req ProbeRequest) outcome {
 	}
 
 	fresh := startTask(ctx, func(ctx context.Context) outcome { return p.askNew(ctx, req, p.Timeout-p.Timeout/3) })
+	oldAnswers := false
 	select {
 	case <-open.done:
 	case <-fresh.done:
 		// Another server's answer does not show that this one is gone.
 		if now := fresh.result; now.err == nil && (now.answer.SameRun(p.last) || now.answer.Outdates(p.last)) {
 			return now
+		} else if now.err == nil {
+			witness := p.askWitness(ctx, p.last.Server())
+			<-open.done
+			oldAnswers = witness.stop()
 		}
 		<-open.done
 	}
@@ -147,7 +168,11 @@ func (p *prober) askOpenThenNew(ctx context.Context, req ProbeRequest) outcome {
 	if errors.Is(result.err, ErrSilent) {
 		result.err = silence(p.Timeout) // both tries together
 	}
-	result.answer.LastFellSilent = errors.Is(open.result.err, ErrSilent)
+	if oldAnswers {
+		p.Endpoint.noteSilence(p.last.BootID, false)
+	} else if errors.Is(open.result.err, ErrSilent) {
+		result.answer.FellSilent = new(p.last)
+	}
 	return result
 }
 
@@ -156,9 +181,9 @@ func (p *prober) askOpenThenNew(ctx context.Context, req ProbeRequest) outcome {
 func (p *prober) askNewThenOpen(ctx context.Context, req ProbeRequest) outcome {
 	fresh := p.askNew(ctx, req, p.Timeout)
 	if fresh.err == nil {
-		return p.preferWantedRole(ctx, req, fresh)
+		return p.preferOpen(ctx, req, fresh)
 	}
-	if !Refused(fresh.err) && (p.Witness == nil || !p.Witness.HasOpen()) {
+	if !Refused(fresh.err) && !p.Witness.HasOpen() {
 		return fresh
 	}
 	timeout := p.Timeout
@@ -171,14 +196,15 @@ func (p *prober) askNewThenOpen(ctx context.Context, req ProbeRequest) outcome {
 	return fresh
 }
 
-// preferWantedRole stays on the open connection if that has the wanted role and a new one
-// has reached only the name's other addresses.
-func (p *prober) preferWantedRole(ctx context.Context, req ProbeRequest, fresh outcome) outcome {
-	if req.Leave || req.Want.suits(fresh.answer.Report) || !req.Want.suits(p.last) || !slices.Contains(fresh.unanswered, p.last.Via) {
+// preferOpen stays on the open connection if a new one has reached only the name's other
+// addresses. That says nothing against the server which the monitor has chosen before.
+func (p *prober) preferOpen(ctx context.Context, req ProbeRequest, fresh outcome) outcome {
+	better := fresh.answer.Outdates(p.last) || !req.Want.suits(p.last)
+	if req.Leave || better || !slices.Contains(fresh.unanswered, p.last.Via) {
 		return fresh
 	}
 	open := p.askOpen(ctx)
-	if open.err != nil {
+	if open.err != nil || !req.Want.suits(open.answer.Report) {
 		return fresh
 	}
 	fresh.link.Hangup()
@@ -200,12 +226,12 @@ func (p *prober) askOpenWithin(ctx context.Context, timeout time.Duration) outco
 }
 
 func (p *prober) askNew(ctx context.Context, req ProbeRequest, timeout time.Duration) outcome {
-	options := DialOptions{Driver: p.Driver, Timeout: timeout, Want: req.Want, survey: req.Want != AnyRole}
-	if req.Leave {
-		options.leave = p.last.Via
+	options := p.survey(req, timeout)
+	if ip := p.betterAt.Swap(nil); ip != nil {
+		options.await = *ip
 	}
 	best := p.Endpoint.race(ctx, options)
-	o := outcome{best.link, Answer{Report: best.report, Reconnected: true, BothRoles: best.bothRoles}, best.err, best.unanswered}
+	o := outcome{best.link, Answer{Report: best.report, Reconnected: true, BothRoles: best.bothRoles}, best.err, best.unanswered, best.passedOver}
 	if o.err == nil && len(p.Extras) > 0 {
 		// The host has answered, so the extra queries get their own time.
 		if o.err = o.link.Within(ctx, p.Timeout, func(ctx context.Context) error { return p.askExtras(ctx, &o) }); o.err != nil {
@@ -213,6 +239,15 @@ func (p *prober) askNew(ctx context.Context, req ProbeRequest, timeout time.Dura
 		}
 	}
 	return o
+}
+
+// survey returns the options with which to ask all addresses of the name.
+func (p *prober) survey(req ProbeRequest, timeout time.Duration) DialOptions {
+	options := DialOptions{Driver: p.Driver, Timeout: timeout, Want: req.Want, survey: true}
+	if req.Leave {
+		options.leave = p.last.Via
+	}
+	return options
 }
 
 func (p *prober) askExtras(ctx context.Context, o *outcome) error {
@@ -231,58 +266,12 @@ func (p *prober) keep(result outcome) {
 	case result.err == nil && result.answer.SameRun(p.last):
 		p.link.Hangup()
 	case result.err == nil && p.link.Transport.Err() == nil && p.leaving.idle():
-		// Behind a proxy nothing else will reach that server, and EFM must know whether it hangs.
-		old := p.link
-		p.leaving.start(func(ctx context.Context) {
-			_ = old.Within(ctx, p.Timeout, old.Ping) // the endpoint takes note of silence
-			old.Hangup()
-		})
+		p.leave(p.link, p.last)
 	default: // a goodbye would wait for a host that may be silent
 		p.link.Drop(net.ErrClosed)
 	}
 	if p.link = (Link{}); result.err == nil {
 		p.link, p.last = result.link, result.answer.Report
-	}
-}
-
-// askWitnessLater asks the pool in the last third of the time.
-func (p *prober) askWitnessLater(ctx context.Context) *task[bool] {
-	return startTask(ctx, func(ctx context.Context) bool {
-		return p.Witness != nil && sleep.For(ctx, p.Timeout*2/3) == nil && p.Witness.Answers(ctx)
-	})
-}
-
-// poolStaysOpen reports whether the pool's connections outlive a connect that has
-// failed outright. Those of a server that has died are closed with it.
-func (p *prober) poolStaysOpen(ctx context.Context) bool {
-	const looks = 20
-	for range looks {
-		if p.Witness == nil || !p.Witness.HasOpen() || sleep.For(ctx, closingTime/looks) != nil {
-			return false
-		}
-	}
-	return true
-}
-
-// measureLogin starts one patient connect, if the silent host has accepted the last.
-func (p *prober) measureLogin(silent Link, req ProbeRequest) {
-	if silent.Transport.Connected() && p.measuring.idle() {
-		p.measuring.start(func(ctx context.Context) {
-			p.Endpoint.measureLogin(ctx, DialOptions{Driver: p.Driver, Timeout: p.Timeout, Want: req.Want})
-		})
-	}
-}
-
-// seek gives each address its full time, without holding up the probes. One that is only
-// far away then no longer counts as failed, and the next probe waits for it.
-func (p *prober) seek(want Role) {
-	if p.seeking.idle() {
-		p.seeking.start(func(ctx context.Context) {
-			options := DialOptions{Driver: p.Driver, Timeout: p.Timeout, Want: want, survey: true, thorough: true}
-			if best := p.Endpoint.race(ctx, options); best.err == nil {
-				best.link.Hangup()
-			}
-		})
 	}
 }
 

@@ -18,6 +18,7 @@ type attempt struct {
 	link   Link
 	report Report
 	err    error
+	began  time.Time
 	done   bool
 }
 
@@ -26,6 +27,7 @@ type attempt struct {
 type race struct {
 	*Endpoint
 	DialOptions
+	chosen   Report // of the server that the topology monitor is on
 	attempts []*attempt
 	finished chan *attempt
 
@@ -41,17 +43,20 @@ type raceResult struct {
 	bothRoles bool
 	// unanswered lists the addresses that have failed, or were not waited for.
 	unanswered []string
+	// passedOver is true if any was not waited for.
+	passedOver bool
 }
 
 func (e *Endpoint) race(ctx context.Context, o DialOptions) (best raceResult) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	r := &race{Endpoint: e, DialOptions: o, finished: make(chan *attempt), ips: map[string][]string{}}
+	r := &race{Endpoint: e, DialOptions: o, chosen: e.choice(), finished: make(chan *attempt), ips: map[string][]string{}}
 	r.run(ctx)
 	winner := slices.MaxFunc(r.attempts, r.compare)
 	cancel()
 	for _, a := range r.attempts {
-		if via := a.link.Transport.Via(); !a.done && !a.heardFrom() && !e.hasFailed(via) {
+		best.passedOver = best.passedOver || !a.done
+		if via := a.link.Transport.Via(); !a.done && !r.promising(a) && !e.hasFailed(via) {
 			e.noteResult(via, true)
 		}
 	}
@@ -86,12 +91,11 @@ func (r *race) run(ctx context.Context) {
 		case <-tick.C:
 			waited = true
 		}
-		found := r.any(func(a *attempt) bool { return a.done && a.err == nil && r.Want.suits(a.report) })
+		found := r.any(func(a *attempt) bool { return a.done && a.err == nil && r.suits(a.report) })
 		if found && !r.survey {
 			return
 		}
-		// An address that has begun to answer is alive, and gets its time.
-		promising := r.any(func(a *attempt) bool { return !a.done && a.heardFrom() })
+		promising := r.any(r.promising)
 		started := false
 		for len(r.attempts) < r.addressCount() && ctx.Err() == nil && (r.survey || !promising && !started) {
 			r.start(ctx)
@@ -108,32 +112,45 @@ func (r *race) run(ctx context.Context) {
 func (r *race) mayPassOverSilent(found bool) bool {
 	answered := r.any(func(a *attempt) bool { return a.done && a.err == nil })
 	untried := r.any(func(a *attempt) bool { return !a.done && !r.hasFailed(a.link.Transport.Via()) })
-	return found || answered && !untried && !r.thorough
+	awaited := r.any(func(a *attempt) bool {
+		return !a.done && (r.thorough || r.await != "" && a.link.Transport.Via() == r.await)
+	})
+	return !awaited && (found || answered && !untried)
+}
+
+// suits reports whether there is no need to look beyond a server. For the pool, the writer
+// is the one that the monitor has chosen: another that accepts writes may have been replaced.
+func (r *race) suits(report Report) bool {
+	rival := r.chosen.Writer && r.chosen.BootID != report.BootID && !report.Outdates(r.chosen)
+	return r.Want.suits(report) && (r.survey || r.Want != WriterRole || !rival)
 }
 
 func (r *race) any(match func(*attempt) bool) bool { return slices.ContainsFunc(r.attempts, match) }
 
 func (r *race) running() bool { return r.any(func(a *attempt) bool { return !a.done }) }
 
-func (a *attempt) heardFrom() bool { return a.link.Transport.Received() > 0 }
+// promising reports whether an address has begun to answer, and deserves more time than a silent one.
+func (r *race) promising(a *attempt) bool {
+	return !a.done && a.link.Transport.Received() > 0 && time.Since(a.began) < r.Timeout/3
+}
 
 func (r *race) start(ctx context.Context) {
-	a, index := &attempt{link: Link{Transport: wire.New(r.Guard), driver: r.Driver}}, len(r.attempts)
+	a, index := &attempt{link: Link{Transport: wire.New(r.Guard), driver: r.Driver}, began: time.Now()}, len(r.attempts)
 	r.attempts = append(r.attempts, a)
 	var pick wire.PickFunc
 	if r.lookup != nil {
 		pick = func(ctx context.Context, host string) (string, error) { return r.pick(ctx, host, index) }
 	}
 	go func() {
-		began, timeout := time.Now(), r.allowing(r.Timeout)
+		timeout := r.allowing(r.Timeout)
 		if r.patient {
 			timeout = patienceFactor * r.Timeout
 		}
 		a.report, a.err = a.link.open(ctx, r.addr, timeout, pick)
 		if a.err == nil {
-			r.noteLogin(began, r.Timeout)
+			r.noteLogin(a.began, r.Timeout)
 			boot := a.report.BootID
-			a.link.noteSilence = func(silent bool) { r.Endpoint.noteSilence(boot, silent) }
+			a.link.noteSilence = func(silent bool) { r.noteSilence(boot, silent) }
 			a.link.noteSilence(false)
 		}
 		if ctx.Err() == nil {
@@ -188,6 +205,8 @@ func (r *race) merit(a *attempt) int {
 		return 2
 	case !r.Want.suits(a.report):
 		return 3
+	case !r.suits(a.report):
+		return 4
 	}
-	return 4
+	return 5
 }

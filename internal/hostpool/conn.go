@@ -33,6 +33,7 @@ type Conn struct {
 	idleAt   time.Time // when it was last known to work
 	usedAt   time.Time // when a caller last had it, or the one that it replaces
 	reported bool      // by LongHolds
+	expired  bool      // it has been found past MaxLifetime while nobody held it
 	closing  bool
 	pinging  bool
 	suspect  bool

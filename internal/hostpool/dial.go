@@ -17,6 +17,10 @@ import (
 // has every caller back at work sooner.
 const slowStart = 100 * time.Millisecond
 
+// renewalPause follows a failed connect. Nobody waits for a renewal, and many refused
+// logins can lock an account.
+const renewalPause = 10 * time.Second
+
 // dials is the state of a pool's connects. Pool.mu guards it.
 type dials struct {
 	ctx     context.Context
@@ -28,6 +32,8 @@ type dials struct {
 	// While lastErr is set there is one dial at a time, and none before retryAt.
 	lastErr error
 	retryAt time.Time
+	// renewAt is the earliest time for a dial that only MaxLifetime calls for.
+	renewAt time.Time
 	// callerErr is lastErr as callers get it. It is nil while they should wait.
 	callerErr error
 	// recheckRound is the round in which the monitor was asked to connect too, or zero.
@@ -57,7 +63,7 @@ func (p *Pool) startDials() {
 		needed = max(needed, p.limits.MinConns-p.open())
 	}
 	needed = min(needed, p.freeSlots())
-	if p.renewalDue {
+	if p.renewalDue && len(p.conns) <= p.limits.MaxConns && !time.Now().Before(d.renewAt) {
 		needed = max(needed, 1)
 	}
 	for d.running < needed && p.mayDialNow() {
@@ -184,12 +190,13 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	onlyWeFail := monitorConnects && !wrongServer && !now.Before(d.retryAt)
 
 	d.lastErr, d.callerErr, d.retryAt = err, nil, now.Add(pause)
+	d.renewAt = now.Add(renewalPause)
 	d.failed++
-	if refused && refusal.Full && p.open() > 1 {
-		p.retireExpired(now) // its replacement needs its place on the server
+	if refused && refusal.Full && p.inService() > 1 {
+		p.retireExpired() // its replacement needs its place on the server
 	}
-	// A connection whose ping is slow may yet serve the waiters.
-	if (refused || onlyWeFail) && p.suspects == 0 {
+	// A connection whose ping is slow may yet serve the waiters. In a full pool they wait for no dial.
+	if (refused || onlyWeFail) && p.suspects == 0 && p.open() < p.limits.MaxConns {
 		d.callerErr = &ConnectError{Addr: p.cfg.Addr, Err: err}
 		nothingToWaitFor := p.open() == 0 && d.running == 0
 		loginRefused := refused && !refusal.Full
@@ -224,6 +231,7 @@ func (p *Pool) connect(ctx context.Context, timeout time.Duration) (*Conn, error
 	c.opened.Store(true)
 	if c.generation, err = p.cfg.Monitor.Admit(ctx, p.cfg.Addr, report); err != nil {
 		err = notAdmitted{err}
+		p.cfg.Endpoint.Avoid(report.Via)
 	} else if setUp := p.cfg.SetUp; setUp != nil {
 		err = link.Within(ctx, timeout, func(ctx context.Context) error { return setUp(ctx, link.Conn) })
 	}

@@ -17,13 +17,16 @@ func (p *Pool) Maintain(now time.Time) {
 	}
 	p.idle = slices.DeleteFunc(p.idle, func(c *Conn) bool {
 		unused := p.open() > keep && now.Sub(c.usedAt) >= p.limits.IdleTimeout
-		if unused || p.open() > p.limits.MaxConns {
+		if unused || p.hasTooMany() {
 			p.discard(c)
 			return true
 		}
 		return false
 	})
-	p.renewalDue = len(p.expired(now)) > 0
+	p.renewalDue = len(p.expired()) > 0
+	for _, c := range p.idle {
+		p.noteAge(c, now)
+	}
 	p.startDials()
 }
 
@@ -31,8 +34,8 @@ func (p *Pool) Maintain(now time.Time) {
 // old one serves until then, so that a pool which cannot connect does not run dry.
 // p.mu is held.
 func (p *Pool) noteAge(c *Conn, now time.Time) {
-	if !p.renewalDue && !now.Before(c.expires) {
-		p.renewalDue = true
+	if !c.expired && !now.Before(c.expires) {
+		c.expired, p.renewalDue = true, true
 		p.startDials()
 	}
 }
@@ -40,7 +43,7 @@ func (p *Pool) noteAge(c *Conn, now time.Time) {
 // closeReplaced ends what a new connection replaces. p.mu is held.
 func (p *Pool) closeReplaced(fresh *Conn, now time.Time) {
 	fresh.usedAt = now
-	if old := p.retireExpired(now); old != nil && old.holder == nil {
+	if old := p.retireExpired(); old != nil && old.holder == nil {
 		fresh.usedAt = old.usedAt // or a short MaxLifetime would keep unused connections for ever
 	}
 	for c := range p.conns {
@@ -54,9 +57,9 @@ func (p *Pool) closeReplaced(fresh *Conn, now time.Time) {
 var errReplacedSuspect = errors.New("it did not answer a ping before its replacement was open")
 
 // expired returns the connections that have reached MaxLifetime and are still in service. p.mu is held.
-func (p *Pool) expired(now time.Time) (conns []*Conn) {
+func (p *Pool) expired() (conns []*Conn) {
 	for c := range p.conns {
-		if !now.Before(c.expires) && !c.closing && !c.retired.Load() {
+		if c.expired && !c.closing && !c.retired.Load() {
 			conns = append(conns, c)
 		}
 	}
@@ -65,8 +68,8 @@ func (p *Pool) expired(now time.Time) (conns []*Conn) {
 
 // retireExpired retires one expired connection, an idle one if it can, and notes whether
 // there are more. It returns nil if there is none. p.mu is held.
-func (p *Pool) retireExpired(now time.Time) *Conn {
-	expired := p.expired(now)
+func (p *Pool) retireExpired() *Conn {
+	expired := p.expired()
 	p.renewalDue = len(expired) > 1
 	if len(expired) == 0 {
 		return nil

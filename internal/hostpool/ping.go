@@ -21,7 +21,7 @@ const (
 	// pingWait is the least time for which a caller waits for a ping. After that it
 	// asks for another connection, and the ping goes on without it.
 	pingWait = 200 * time.Millisecond
-	// watchInterval is how often Answers looks at the connections.
+	// watchInterval is how often ServerAnswers looks at the connections.
 	watchInterval = 10 * time.Millisecond
 )
 
@@ -140,11 +140,8 @@ func (p *Pool) HasOpen() bool {
 	})
 }
 
-// Answers reports whether the host answers on one of the pool's connections before
-// ctx ends. It pings an idle one, and watches those that are in use.
-func (p *Pool) Answers(ctx context.Context) bool { return p.ServerAnswers(ctx, engine.Server{}) }
-
-// ServerAnswers is Answers for the connections to one server.
+// ServerAnswers reports whether a server answers on one of the pool's connections before
+// ctx ends. It pings an idle one, and watches those that are in use. The zero Server stands for any.
 func (p *Pool) ServerAnswers(ctx context.Context, server engine.Server) bool {
 	received := map[*Conn]uint64{}
 	for _, c := range p.connsTo(server) {

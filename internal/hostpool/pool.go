@@ -147,6 +147,21 @@ func (p *Pool) wait(ctx context.Context, w *waiter, deadline time.Time) reply {
 // open counts the connections that are idle or in use. p.mu is held.
 func (p *Pool) open() int { return len(p.conns) - p.closing - p.suspects }
 
+// inService counts the open connections that are not retired. p.mu is held.
+func (p *Pool) inService() (n int) {
+	for c := range p.conns {
+		if !c.closing && !c.suspect && !c.retired.Load() {
+			n++
+		}
+	}
+	return n
+}
+
+// hasTooMany leaves out the connections that go when they are released. p.mu is held.
+func (p *Pool) hasTooMany() bool {
+	return p.open() > p.limits.MaxConns && p.inService() > p.limits.MaxConns
+}
+
 // freeSlots counts the connections that may yet be opened. p.mu is held.
 func (p *Pool) freeSlots() int { return max(p.limits.MaxConns-len(p.conns)+p.suspects, 0) }
 
@@ -179,7 +194,7 @@ func (p *Pool) release(c *Conn) {
 // put gives a working connection to the first waiter, or makes it idle. p.mu is held.
 func (p *Pool) put(c *Conn, now time.Time) {
 	outdated := c.retired.Load() || c.generation != p.host.Generation
-	if p.closed || outdated || p.open() > p.limits.MaxConns {
+	if p.closed || outdated || p.hasTooMany() {
 		p.discard(c)
 		return
 	}

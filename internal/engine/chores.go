@@ -1,0 +1,65 @@
+package engine
+
+import (
+	"context"
+	"errors"
+
+	"github.com/standfast-db/standfast/internal/awake"
+)
+
+// A probe must end in time. What takes longer to find out is done here, in the
+// background, and a later probe reports it.
+
+// measureLogin starts one patient connect, if the silent host has accepted the last.
+func (p *prober) measureLogin(silent Link, req ProbeRequest) {
+	if silent.Transport.Connected() && p.measuring.idle() {
+		p.measuring.start(func(ctx context.Context) {
+			p.Endpoint.measureLogin(ctx, DialOptions{Driver: p.Driver, Timeout: p.Timeout, Want: req.Want})
+		})
+	}
+}
+
+// seek gives each address its full time, as one that is slow may have the better server.
+func (p *prober) seek(req ProbeRequest) {
+	if !p.seeking.idle() {
+		return
+	}
+	options, last := p.survey(req, p.Timeout), p.last
+	options.thorough = true
+	p.seeking.start(func(ctx context.Context) {
+		best := p.Endpoint.race(ctx, options)
+		if best.err != nil {
+			return
+		}
+		defer best.link.Hangup()
+		dissatisfied := req.Leave || !req.Want.suits(last)
+		if found := best.report; found.Via != last.Via && req.Want.suits(found) && (dissatisfied || found.Outdates(last)) {
+			p.betterAt.Store(&found.Via)
+			p.News()
+		}
+	})
+}
+
+// leave closes the connection to a server that the name has left, but first finds out
+// whether that hangs. Behind a proxy, no new connection will reach it.
+func (p *prober) leave(link Link, server Report) {
+	p.leaving.start(func(ctx context.Context) {
+		defer link.Hangup()
+		asked := startTask(ctx, func(ctx context.Context) error { return link.Within(ctx, p.Timeout, link.Ping) })
+		slow, stop := awake.After(p.Timeout / 3)
+		defer stop()
+		select {
+		case <-asked.done:
+			return
+		case <-slow:
+		}
+		witness := p.askWitness(ctx, server.Server())
+		<-asked.done
+		if witness.stop() {
+			p.Endpoint.noteSilence(server.BootID, false)
+		} else if errors.Is(asked.result, ErrSilent) {
+			p.fellSilent.Store(&server)
+			p.News()
+		}
+	})
+}
