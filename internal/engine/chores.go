@@ -2,9 +2,6 @@ package engine
 
 import (
 	"context"
-	"errors"
-
-	"github.com/standfast-db/standfast/internal/awake"
 )
 
 // A probe must end in time. What takes longer to find out is done here, in the
@@ -45,19 +42,7 @@ func (p *prober) seek(req ProbeRequest) {
 func (p *prober) leave(link Link, server Report) {
 	p.leaving.start(func(ctx context.Context) {
 		defer link.Hangup()
-		asked := startTask(ctx, func(ctx context.Context) error { return link.Within(ctx, p.Timeout, link.Ping) })
-		slow, stop := awake.After(p.Timeout / 3)
-		defer stop()
-		select {
-		case <-asked.done:
-			return
-		case <-slow:
-		}
-		witness := p.askWitness(ctx, server.Server())
-		<-asked.done
-		if witness.stop() {
-			p.Endpoint.noteSilence(server.BootID, false)
-		} else if errors.Is(asked.result, ErrSilent) {
+		if p.hasFallenSilent(ctx, server, func() error { return link.Within(ctx, p.Timeout, link.Ping) }) {
 			p.fellSilent.Store(&server)
 			p.News()
 		}

@@ -276,3 +276,17 @@ func TestOpenSocketsDoNotSpeakForAHostThatHasFallenSilent(t *testing.T) {
 		})
 	}
 }
+
+func TestRedialReportsTheFrozenAddressThatItLeaves(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		old := &host{boot: "old"}
+		n := nameOf(old, &host{boot: "new"})
+		m := newMonitor(t, n, n.endpoint(), nil)
+		require.Equal(t, "old", m.probe(true).BootID)
+		old.change(func() { old.thereafter = hang })
+		answer := m.probe(true)
+		assert.Equal(t, "new", answer.BootID)
+		require.NotNil(t, answer.FellSilent)
+		assert.Equal(t, "old", answer.FellSilent.BootID)
+	})
+}

@@ -91,7 +91,7 @@ type outcome struct {
 // Probe takes the host for dead only if nothing on it answers: not the open
 // connection, which a firewall may have dropped, nor a new one, nor the pool's.
 func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
-	witness := p.askWitnessLater(ctx)
+	witness := p.askWitness(ctx, Server{}, p.Timeout*2/3)
 	defer witness.stop()
 	var result outcome
 	switch {
@@ -143,20 +143,16 @@ func (p *prober) askOpenThenNew(ctx context.Context, req ProbeRequest) outcome {
 	}
 
 	fresh := startTask(ctx, func(ctx context.Context) outcome { return p.askNew(ctx, req, p.Timeout-p.Timeout/3) })
-	oldAnswers := false
+	awaitOpen := func() error { <-open.done; return open.result.err }
 	select {
 	case <-open.done:
 	case <-fresh.done:
 		// Another server's answer does not show that this one is gone.
 		if now := fresh.result; now.err == nil && (now.answer.SameRun(p.last) || now.answer.Outdates(p.last)) {
 			return now
-		} else if now.err == nil {
-			witness := p.askWitness(ctx, p.last.Server())
-			<-open.done
-			oldAnswers = witness.stop()
 		}
-		<-open.done
 	}
+	fellSilent := p.hasFallenSilent(ctx, p.last, awaitOpen)
 	if open.result.err == nil {
 		if unneeded := fresh.stop(); unneeded.err == nil {
 			unneeded.link.Hangup()
@@ -168,9 +164,7 @@ func (p *prober) askOpenThenNew(ctx context.Context, req ProbeRequest) outcome {
 	if errors.Is(result.err, ErrSilent) {
 		result.err = silence(p.Timeout) // both tries together
 	}
-	if oldAnswers {
-		p.Endpoint.noteSilence(p.last.BootID, false)
-	} else if errors.Is(open.result.err, ErrSilent) {
+	if fellSilent {
 		result.answer.FellSilent = new(p.last)
 	}
 	return result
@@ -203,7 +197,10 @@ func (p *prober) preferOpen(ctx context.Context, req ProbeRequest, fresh outcome
 	if req.Leave || better || !slices.Contains(fresh.unanswered, p.last.Via) {
 		return fresh
 	}
-	open := p.askOpen(ctx)
+	var open outcome
+	if p.hasFallenSilent(ctx, p.last, func() error { open = p.askOpen(ctx); return open.err }) {
+		fresh.answer.FellSilent = new(p.last)
+	}
 	if open.err != nil || !req.Want.suits(open.answer.Report) {
 		return fresh
 	}

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/awake"
@@ -16,15 +17,23 @@ type noWitness struct{}
 func (noWitness) HasOpen() bool                              { return false }
 func (noWitness) ServerAnswers(context.Context, Server) bool { return false }
 
-func (p *prober) askWitness(ctx context.Context, server Server) *task[bool] {
-	return startTask(ctx, func(ctx context.Context) bool { return p.Witness.ServerAnswers(ctx, server) })
+// askWitness asks the pool about a server once the delay has passed.
+func (p *prober) askWitness(ctx context.Context, server Server, delay time.Duration) *task[bool] {
+	return startTask(ctx, func(ctx context.Context) bool {
+		return sleep.For(ctx, delay) == nil && p.Witness.ServerAnswers(ctx, server)
+	})
 }
 
-// askWitnessLater asks the pool in the last third of the time.
-func (p *prober) askWitnessLater(ctx context.Context) *task[bool] {
-	return startTask(ctx, func(ctx context.Context) bool {
-		return sleep.For(ctx, p.Timeout*2/3) == nil && p.Witness.ServerAnswers(ctx, Server{})
-	})
+// hasFallenSilent reports whether ask has timed out on the monitor's connection to a
+// server, and the pool has heard nothing from that server meanwhile.
+func (p *prober) hasFallenSilent(ctx context.Context, server Report, ask func() error) bool {
+	witness := p.askWitness(ctx, server.Server(), p.Timeout/3)
+	silent := errors.Is(ask(), ErrSilent)
+	if witness.stop() {
+		p.Endpoint.noteSilence(server.BootID, false)
+		return false
+	}
+	return silent
 }
 
 // poolServes reports whether the pool's connections outlive a connect that has failed outright.
