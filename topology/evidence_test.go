@@ -73,6 +73,30 @@ func TestFormerWriterProvesAnUnseenTimeAsAStandby(t *testing.T) {
 	}
 }
 
+func TestFormerWriterOfLongAgoHasNoProofByGTIDs(t *testing.T) {
+	for failovers, want := range map[int]hoststate.State{4: hoststate.Writer, 20: hoststate.Barred} {
+		simulate(t, "wrr", gtids, func(t *testing.T, s *sim, db []*server) {
+			s.start()
+			writer, standby := db[1], db[2]
+			failOver(t, db[0], writer)
+			for range failovers {
+				writer.write()
+				failOver(t, writer, standby)
+				writer, standby = standby, writer
+				standby.follow(writer)
+				standby.restart()
+				pass(time.Minute)
+			}
+			db[0].follow(writer)
+			writer.kill()
+			db[0].promote()
+			db[0].restart()
+			pass(time.Minute)
+			assert.Equal(t, want, db[0].shown().State, "after %d failovers", failovers)
+		})
+	}
+}
+
 func TestFormerWriterIsKnownUnderAnotherAddress(t *testing.T) {
 	onEachFlavour(t, "wrr", func(t *testing.T, s *sim, db []*server) {
 		s.start()

@@ -9,8 +9,13 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
-// maxRecords is far above the size of any cluster. Beyond it the oldest record goes.
-const maxRecords = 256
+const (
+	// maxRecords is far above the size of any cluster. Beyond it the oldest record goes.
+	maxRecords = 256
+	// gtidMemory is for how many changes of the writer a record keeps its GTIDs. They
+	// can only speak for a server, and they grow with each server that the cluster has had.
+	gtidMemory = 16
+)
 
 // history is the evidence that earlier answers have left. A reload hands it to
 // the next monitor.
@@ -33,6 +38,8 @@ type record struct {
 	// addr and report are those of the answer that showed the role.
 	addr   dsn.Addr
 	report engine.Report
+	// age counts the changes of the writer since then.
+	age int
 }
 
 type role int
@@ -91,7 +98,7 @@ func (p *history) recordOf(h *host) (found record) {
 func (p *history) setRole(h *host, role role) {
 	p.others = slices.DeleteFunc(p.others, func(r record) bool { return r.describes(h) })
 	if role != noRole {
-		p.others = append(p.others[max(0, len(p.others)-maxRecords+1):], record{role, h.addr, h.report})
+		p.others = append(p.others[max(0, len(p.others)-maxRecords+1):], record{role: role, addr: h.addr, report: h.report})
 	}
 }
 
@@ -126,7 +133,7 @@ func (p *history) wasStandby(h *host) bool {
 // may just have lost its read_only, so then it must have taken writes of its own.
 func (p *history) sawPromotion(h *host) bool {
 	then, now := p.recordOf(h).report, h.report
-	tookWrites := now.Source == engine.NotReplicating && now.GTIDs.Latest(now.Origin) > then.GTIDs.Latest(now.Origin)
+	tookWrites := now.Source == engine.NotReplicating && then.GTIDs != nil && now.GTIDs.Latest(now.Origin) > then.GTIDs.Latest(now.Origin)
 	return p.wasStandby(h) && (then.BootID == now.BootID || tookWrites) || p.writer != nil && now.Outdates(p.writer.report)
 }
 
@@ -191,6 +198,12 @@ func (p *history) elected(w *host, hosts []*host) {
 	p.setRole(w, noRole)
 	for i := range p.others {
 		r := &p.others[i]
+		if !comeback {
+			r.age++
+		}
+		if r.age > gtidMemory {
+			r.report = r.report.WithoutGTIDs()
+		}
 		answers := slices.ContainsFunc(hosts, func(h *host) bool { return h.status == up && r.describes(h) })
 		switch {
 		case r.addr == w.addr:
