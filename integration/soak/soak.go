@@ -20,6 +20,11 @@ import (
 // patience bounds each fault with its repair. Only a hang should reach it.
 const patience = 2 * time.Minute
 
+// restEvery is the number of faults between two rests. While failovers come faster than
+// the resend window is long, the audit trail rightly keeps every entry, which would
+// pass for a leak. A rest lets the window drain.
+const restEvery = 50
+
 // plan is the soak of one engine.
 type plan struct {
 	name   string // a key of engines
@@ -88,6 +93,11 @@ func (p plan) drive(ctx context.Context, r *rig) error {
 		at := time.Now()
 		r.rand = rand.New(rand.NewPCG(p.seed, uint64(i+1)))
 		s, err := r.suffer(ctx, f)
+		if err == nil && (i+1)%restEvery == 0 {
+			if err = sleep.For(ctx, 3*workload.ResendWindow); err == nil {
+				s, err = r.sample(ctx)
+			}
+		}
 		if err != nil {
 			errs = append(errs, fmt.Errorf("fault %d (%s): %w\n%s", i+1, f.name, err, r.describe()))
 			break
