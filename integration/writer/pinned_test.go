@@ -151,6 +151,16 @@ func TestPinned(t *testing.T) {
 			assert.Equal(t, before, after)
 		})
 
+		// pgx first drops the failed statement from its cache, and there loses the server's last words.
+		run("the server ends the session after a statement has failed", func(t *testing.T, ctx context.Context, c h.Pinned) {
+			id := r.id()
+			require.NoError(t, c.Insert(ctx, id))
+			require.Error(t, c.Insert(ctx, id))
+			require.NoError(t, node.KillConnections(ctx))
+			is(t, c.Insert(ctx, r.id()), failover.ErrReconnected)
+			r.writesTo(t, c.Caller, node)
+		})
+
 		run("the server ends the session", func(t *testing.T, ctx context.Context, c h.Pinned) {
 			tx := begin(t, c.Begin)
 			require.NoError(t, node.KillConnections(ctx))

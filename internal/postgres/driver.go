@@ -55,6 +55,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	}
 	cfg.DialFunc = transport.Dialer(cfg.DialFunc)
 	cfg.OnNotice = link.WatchCommits(cfg.OnNotice)
+	cfg.OnPgError = noteLastWords(cfg.OnPgError, transport)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
 		return nil, connectCause(err)
@@ -63,6 +64,18 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	mode := cfg.DefaultQueryExecMode
 	untyped := (mode == pgx.QueryExecModeExec || mode == pgx.QueryExecModeSimpleProtocol) && cfg.DescriptionCacheCapacity > 0
 	return &Conn{std: std, pgx: std.Conn(), transport: transport, driver: d, addr: addr, untyped: untyped}, nil
+}
+
+// noteLastWords tells the transport of an error at which pgx closes the connection. In a
+// pipeline pgx may then report only "conn closed", as if it had hung up by itself.
+func noteLastWords(handler pgconn.PgErrorHandler, transport *wire.Transport) pgconn.PgErrorHandler {
+	return func(conn *pgconn.PgConn, err *pgconn.PgError) bool {
+		staysOpen := handler == nil || handler(conn, err)
+		if !staysOpen {
+			transport.EndedBy(err)
+		}
+		return staysOpen
+	}
 }
 
 // config is built for each connect: pgx fixes the TLS server name as it

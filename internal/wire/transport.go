@@ -215,6 +215,15 @@ type explained struct{ driver, io error }
 func (e *explained) Error() string   { return e.driver.Error() + ": " + e.io.Error() }
 func (e *explained) Unwrap() []error { return []error{e.driver, e.io} }
 
+// EndedBy records an error with which the server has ended an established connection.
+func (t *Transport) EndedBy(err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.established {
+		t.fail(err, false)
+	}
+}
+
 // Cut closes the main socket, and still lets the driver dial to cancel its
 // query on the server.
 func (t *Transport) Cut(reason error) {
