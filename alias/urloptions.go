@@ -20,6 +20,8 @@ type urlOption struct {
 	// convert rewrites the value as a file would have it, or as "" for unset.
 	// It is nil where the two are the same.
 	convert func(string) (string, error)
+	// also, if not nil, sets what else the value implies.
+	also func(pool *Pool, value string)
 }
 
 var urlOptions = []urlOption{
@@ -29,7 +31,7 @@ var urlOptions = []urlOption{
 	{name: "pool_max_conn_idle_time", setting: "idle_timeout"},
 	{name: "connect_timeout", setting: "connect_timeout"}, // its unit depends on the spelling
 	{name: "timeout", setting: "connect_timeout", engine: dsn.MySQL},
-	{name: "target_session_attrs", setting: "failover.mode", convert: sessionMode},
+	{name: "target_session_attrs", setting: "failover.mode", convert: sessionMode, also: allowReadOnlyPrimary},
 }
 
 // inUnit gives a bare number its unit.
@@ -54,6 +56,13 @@ func sessionMode(value string) (string, error) {
 		return "", nil
 	}
 	return "", errors.New("unknown value; use one of any, read-write, primary, read-only, standby, prefer-standby")
+}
+
+// allowReadOnlyPrimary follows libpq, where primary differs from read-write in just this.
+func allowReadOnlyPrimary(pool *Pool, value string) {
+	if fold(value) == "primary" {
+		pool.Failover.ReadOnlyPrimary = true
+	}
 }
 
 // optionKey gives the same text for failoverMode and failover_mode.
@@ -92,8 +101,8 @@ func (r *report) moveOptions(p path, pool *Pool) []dsn.Addr {
 		}
 		if option, ok := findOption(source.Engine, name); ok {
 			known, err = true, option.apply(pool, value)
-			if option.name == "target_session_attrs" && fold(value) == "primary" {
-				pool.Failover.ReadOnlyPrimary = true // as in libpq, where this differs from read-write
+			if option.also != nil {
+				option.also(pool, value)
 			}
 			if option.zeroIsDefault(value) {
 				r.warn(at, "option %s is 0, which here means the default of %s; give a value above 0", name, option.setting)

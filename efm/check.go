@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
 
@@ -48,8 +49,8 @@ type serverCheck struct {
 	server engine.Server
 
 	prober   engine.Prober
-	probe    question
-	witness  question
+	probe    *question // nil unless in flight, or its result is unread
+	witness  *question // the same
 	askAt    time.Time // when to ask the witness; zero once that is done in this interval
 	next     time.Time // when the interval ends; zero while no call is stuck
 	answered bool      // in this interval
@@ -58,9 +59,7 @@ type serverCheck struct {
 }
 
 func (c *serverCheck) step(ctx context.Context, now time.Time, stuck bool) {
-	if byProbe, byWitness := c.probe.answered(), c.witness.answered(); byProbe || byWitness {
-		c.answered, c.misses = true, 0
-	}
+	c.probe, c.witness = c.collect(c.probe), c.collect(c.witness)
 	if !stuck {
 		c.next, c.misses = time.Time{}, 0
 		if c.prober != nil && now.Sub(c.idleAt) >= c.cfg.DisposalTime {
@@ -72,7 +71,7 @@ func (c *serverCheck) step(ctx context.Context, now time.Time, stuck bool) {
 	if now.Before(c.next) {
 		if !c.answered && !c.askAt.IsZero() && !now.Before(c.askAt) {
 			c.askAt = time.Time{}
-			c.witness.ask(ctx, func(ctx context.Context) bool { return c.host.Witness(ctx, c.server) })
+			c.askWitness(ctx)
 		}
 		return
 	}
@@ -86,59 +85,50 @@ func (c *serverCheck) step(ctx context.Context, now time.Time, stuck bool) {
 		return
 	}
 	c.next, c.askAt, c.answered = now.Add(c.cfg.Interval), now.Add(c.cfg.Interval/3), false
+	c.startProbe(ctx)
+}
+
+// question reports whether the server has given a sign of life.
+type question = task.Task[bool]
+
+// collect takes in the result of q, if it has one. It returns q while that is in flight.
+func (c *serverCheck) collect(q *question) *question {
+	if q.Running() {
+		return q
+	}
+	if alive := q.Stop(); alive {
+		c.answered, c.misses = true, 0
+	}
+	return nil
+}
+
+func (c *serverCheck) startProbe(ctx context.Context) {
+	if c.probe != nil {
+		return
+	}
 	if c.prober == nil {
 		c.prober = c.host.Prober(c.server)
 	}
 	prober := c.prober
-	c.probe.ask(ctx, func(ctx context.Context) bool {
+	c.probe = task.Start(ctx, func(ctx context.Context) bool {
 		_, err := prober.Probe(ctx, engine.ProbeRequest{})
 		return engine.Answered(err)
 	})
 }
 
+func (c *serverCheck) askWitness(ctx context.Context) {
+	if c.witness == nil {
+		c.witness = task.Start(ctx, func(ctx context.Context) bool { return c.host.Witness(ctx, c.server) })
+	}
+}
+
 // close ends the questions in flight and hangs up.
 func (c *serverCheck) close() {
-	c.probe.withdraw()
-	c.witness.withdraw()
+	c.probe.Stop()
+	c.witness.Stop()
+	c.probe, c.witness = nil, nil
 	if c.prober != nil {
 		c.prober.Close()
 		c.prober = nil
-	}
-}
-
-// question asks a server for a sign of life, in the background.
-type question struct {
-	result chan bool // nil unless it is in flight
-	cancel context.CancelFunc
-}
-
-// ask does nothing while the question is in flight.
-func (q *question) ask(ctx context.Context, isAlive func(context.Context) bool) {
-	if q.result != nil {
-		return
-	}
-	ctx, q.cancel = context.WithCancel(ctx)
-	result := make(chan bool, 1)
-	q.result = result
-	go func() { result <- isAlive(ctx) }()
-}
-
-// answered reports, once, that a sign of life has come.
-func (q *question) answered() bool {
-	select {
-	case alive := <-q.result:
-		q.result = nil
-		q.cancel()
-		return alive
-	default:
-		return false
-	}
-}
-
-func (q *question) withdraw() {
-	if q.result != nil {
-		q.cancel()
-		<-q.result
-		q.result = nil
 	}
 }

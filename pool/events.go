@@ -31,8 +31,8 @@ const (
 	// EventWriterChanged: Host is the new writer.
 	EventWriterChanged = EventKind(event.WriterChanged)
 	// EventHostDown: a host is dead or refuses connections. EventHostUp: it is back.
-	EventHostDown           = EventKind(event.HostDown)
-	EventHostUp   EventKind = "host-up"
+	EventHostDown = EventKind(event.HostDown)
+	EventHostUp   = EventKind(event.HostUp)
 	// EventTwoWriters: Host accepts writes, and gets none.
 	EventTwoWriters = EventKind(event.TwoWriters)
 	// EventWriterRevived: a host that was refused is now the writer, after

@@ -54,7 +54,7 @@ func (h *host) unhealthy(server engine.Server, reason error) {
 		Kind: event.EFMAbort, Host: h.Addr().String(), Err: reason,
 		Message: fmt.Sprintf("aborting the calls on %d connections", len(h.Stats().Holders)),
 	})
-	if isMonitored(server, new(h.Stats().Host)) {
+	if monitored := h.Stats().Host.Report.Server(); server.Matches(monitored) {
 		h.cluster.monitor.Recheck(hoststate.Fault{Addr: h.Addr(), Kind: hoststate.Dead, Err: reason})
 	}
 	h.RetireServer(server)

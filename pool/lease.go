@@ -104,10 +104,13 @@ func (l lease) confirmDemotion(ctx context.Context) bool {
 	if snapshot == nil {
 		return false
 	}
-	if !l.outdated(snapshot) && snapshot.Host(recheck.Addr).Report.BootID != l.conn.Server().BootID {
+	if l.outdated(snapshot) {
+		return true
+	}
+	if snapshot.Host(recheck.Addr).Report.BootID != l.conn.Server().BootID {
 		l.conn.Pool().RetireServer(l.conn.Server()) // the name leads elsewhere now
 	}
-	return l.outdated(snapshot)
+	return false
 }
 
 // outdated reports whether the host has changed since the connection was opened.

@@ -22,7 +22,7 @@ func (p countingProber) Probe(ctx context.Context, request engine.ProbeRequest) 
 
 func (c *cluster) newTopologyProber(addr dsn.Addr) engine.Prober {
 	cfg := engine.ProberConfig{Driver: c.monitorDriver, Timeout: c.cfg.Monitoring.ConnectTimeout, Extras: c.extras}
-	cfg.News = func() { c.monitor.Recheck(hoststate.Fault{Addr: addr, Kind: hoststate.NeedsNewConn}) }
+	cfg.RequestRedial = func() { c.monitor.Recheck(hoststate.Fault{Addr: addr, Kind: hoststate.NeedsNewConn}) }
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if h := c.hosts[addr]; h != nil {
@@ -63,7 +63,7 @@ func (h *host) witness(ctx context.Context, server engine.Server) bool {
 	go func() { answers <- h.ServerAnswers(ctx, server) }()
 	go func() {
 		state := h.recheck(ctx)
-		answers <- state != nil && !state.Silent && isMonitored(server, state)
+		answers <- state != nil && !state.Silent && server.Matches(state.Report.Server())
 	}()
 	first := <-answers
 	if first {
@@ -82,9 +82,4 @@ func (h *host) recheck(ctx context.Context) *hoststate.Host {
 		}
 	}
 	return nil
-}
-
-// isMonitored reports whether the topology monitor's connection to host leads to server.
-func isMonitored(server engine.Server, host *hoststate.Host) bool {
-	return server == engine.Server{} || server == host.Report.Server()
 }

@@ -173,7 +173,7 @@ type monitor struct {
 
 func newMonitor(t *testing.T, d engine.Driver, e *engine.Endpoint, w engine.Witness) *monitor {
 	m := &monitor{t: t}
-	m.Prober = engine.NewProber(engine.ProberConfig{Endpoint: e, Driver: d, Timeout: timeout, Witness: w, News: func() { m.news.Store(true) }})
+	m.Prober = engine.NewProber(engine.ProberConfig{Endpoint: e, Driver: d, Timeout: timeout, Witness: w, RequestRedial: func() { m.news.Store(true) }})
 	t.Cleanup(m.Close)
 	return m
 }

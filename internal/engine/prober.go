@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/awake"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 // Prober asks one host about itself, over a connection that it keeps. One goroutine
@@ -49,8 +50,9 @@ type ProberConfig struct {
 	Extras  []ExtraQuery
 	// Witness may be nil.
 	Witness Witness
-	// News, if not nil, asks for a probe on a new connection, as there is something to tell.
-	News func()
+	// RequestRedial, if not nil, asks for a probe on a new connection, which will report
+	// what has been found in the background.
+	RequestRedial func()
 }
 
 // NewProber returns a Prober that has no connection yet.
@@ -58,8 +60,8 @@ func NewProber(cfg ProberConfig) Prober {
 	if cfg.Witness == nil {
 		cfg.Witness = noWitness{}
 	}
-	if cfg.News == nil {
-		cfg.News = func() {}
+	if cfg.RequestRedial == nil {
+		cfg.RequestRedial = func() {}
 	}
 	return &prober{ProberConfig: cfg}
 }
@@ -69,9 +71,9 @@ type prober struct {
 	link Link   // zero without a connection
 	last Report // from that connection, or from the one before
 
-	measuring chore // Endpoint.measureLogin
-	seeking   chore // a connect that waits for the addresses which a probe has passed over
-	leaving   chore // a last question to a server that the name has left
+	measuring *task.Job // Endpoint.measureLogin
+	seeking   *task.Job // a connect that waits for the addresses which a probe has passed over
+	leaving   *task.Job // a last question to a server that the name has left
 
 	// What those have found, for the next probe.
 	betterAt   atomic.Pointer[string]
@@ -83,16 +85,15 @@ type outcome struct {
 	link   Link
 	answer Answer
 	err    error
-	// unanswered lists the name's addresses at which a new connection has failed, or was not waited for.
-	unanswered []string
-	passedOver bool
+	// The rest is set only for a new connection.
+	otherAddresses
 }
 
 // Probe takes the host for dead only if nothing on it answers: not the open
 // connection, which a firewall may have dropped, nor a new one, nor the pool's.
 func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 	witness := p.askWitness(ctx, Server{}, p.Timeout*2/3)
-	defer witness.stop()
+	defer witness.Stop()
 	var result outcome
 	switch {
 	case p.link.Conn == nil:
@@ -105,8 +106,8 @@ func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 	p.keep(result)
 	switch err := result.err; {
 	case err == nil:
-		p.measuring.stop()
-		if result.passedOver {
+		p.measuring.Stop()
+		if result.cutShort {
 			p.seek(req)
 		}
 		result.answer.Addresses = p.Endpoint.noteChoice(p.last)
@@ -117,10 +118,10 @@ func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 	case ctx.Err() != nil, Refused(err), isUnfit(err):
 	case errors.Is(err, ErrSilent):
 		p.measureLogin(result.link, req)
-		if witness.stop() {
+		if witness.Stop() {
 			return Answer{}, &StillServing{err}
 		}
-	case witness.stop() || p.poolServes(ctx):
+	case witness.Stop() || p.poolServes(ctx):
 		return Answer{}, &StillServing{err}
 	}
 	return Answer{}, result.err
@@ -129,38 +130,37 @@ func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 // askOpenThenNew tries a new connection once the open one has failed, or has used a
 // third of the time.
 func (p *prober) askOpenThenNew(ctx context.Context, req ProbeRequest) outcome {
-	open := startTask(ctx, p.askOpen)
-	defer open.stop()
+	open := task.Start(ctx, p.askOpen)
+	defer open.Stop()
 	slow, stop := awake.After(p.Timeout / 3)
 	defer stop()
 	select {
-	case <-open.done:
-		if open.result.err == nil || ctx.Err() != nil {
-			return open.result
+	case <-open.Done():
+		if open.Wait().err == nil || ctx.Err() != nil {
+			return open.Wait()
 		}
 		return p.askNew(ctx, req, p.Timeout)
 	case <-slow:
 	}
 
-	fresh := startTask(ctx, func(ctx context.Context) outcome { return p.askNew(ctx, req, p.Timeout-p.Timeout/3) })
-	awaitOpen := func() error { <-open.done; return open.result.err }
+	fresh := task.Start(ctx, func(ctx context.Context) outcome { return p.askNew(ctx, req, p.Timeout-p.Timeout/3) })
+	awaitOpen := func() error { return open.Wait().err }
 	select {
-	case <-open.done:
-	case <-fresh.done:
+	case <-open.Done():
+	case <-fresh.Done():
 		// Another server's answer does not show that this one is gone.
-		if now := fresh.result; now.err == nil && (now.answer.SameRun(p.last) || now.answer.Outdates(p.last)) {
+		if now := fresh.Wait(); now.err == nil && (now.answer.SameRun(p.last) || now.answer.Outdates(p.last)) {
 			return now
 		}
 	}
 	fellSilent := p.hasFallenSilent(ctx, p.last, awaitOpen)
-	if open.result.err == nil {
-		if unneeded := fresh.stop(); unneeded.err == nil {
+	if open.Wait().err == nil {
+		if unneeded := fresh.Stop(); unneeded.err == nil {
 			unneeded.link.Hangup()
 		}
-		return open.result
+		return open.Wait()
 	}
-	<-fresh.done
-	result := fresh.stop()
+	result := fresh.Wait()
 	if errors.Is(result.err, ErrSilent) {
 		result.err = silence(p.Timeout) // both tries together
 	}
@@ -228,7 +228,8 @@ func (p *prober) askNew(ctx context.Context, req ProbeRequest, timeout time.Dura
 		options.await = *ip
 	}
 	best := p.Endpoint.race(ctx, options)
-	o := outcome{best.link, Answer{Report: best.report, Reconnected: true, BothRoles: best.bothRoles}, best.err, best.unanswered, best.passedOver}
+	o := outcome{link: best.link, err: best.err, otherAddresses: best.otherAddresses}
+	o.answer = Answer{Report: best.report, Reconnected: true, BothRoles: best.bothRoles}
 	if o.err == nil && len(p.Extras) > 0 {
 		// The host has answered, so the extra queries get their own time.
 		if o.err = o.link.Within(ctx, p.Timeout, func(ctx context.Context) error { return p.askExtras(ctx, &o) }); o.err != nil {
@@ -262,7 +263,7 @@ func (p *prober) keep(result outcome) {
 	case p.link.Conn == nil, result.err == nil && result.link.Transport == p.link.Transport:
 	case result.err == nil && result.answer.SameRun(p.last):
 		p.link.Hangup()
-	case result.err == nil && p.link.Transport.Err() == nil && p.leaving.idle():
+	case result.err == nil && p.link.Transport.Err() == nil && !p.leaving.Running():
 		p.leave(p.link, p.last)
 	default: // a goodbye would wait for a host that may be silent
 		p.link.Drop(net.ErrClosed)
@@ -273,9 +274,9 @@ func (p *prober) keep(result outcome) {
 }
 
 func (p *prober) Close() {
-	p.measuring.stop()
-	p.seeking.stop()
-	p.leaving.stop()
+	p.measuring.Stop()
+	p.seeking.Stop()
+	p.leaving.Stop()
 	if p.link.Conn != nil {
 		p.link.Hangup()
 		p.link = Link{}

@@ -39,12 +39,17 @@ type race struct {
 // raceResult is the best attempt of a race.
 type raceResult struct {
 	attempt
+	otherAddresses
+}
+
+// otherAddresses is what a race has shown beside its best attempt.
+type otherAddresses struct {
 	// bothRoles is true if a server in the other role has answered too.
 	bothRoles bool
 	// unanswered lists the addresses that have failed, or were not waited for.
 	unanswered []string
-	// passedOver is true if any was not waited for.
-	passedOver bool
+	// cutShort is true if any was not waited for.
+	cutShort bool
 }
 
 func (e *Endpoint) race(ctx context.Context, o DialOptions) (best raceResult) {
@@ -55,8 +60,8 @@ func (e *Endpoint) race(ctx context.Context, o DialOptions) (best raceResult) {
 	winner := slices.MaxFunc(r.attempts, r.compare)
 	cancel()
 	for _, a := range r.attempts {
-		best.passedOver = best.passedOver || !a.done
-		if via := a.link.Transport.Via(); !a.done && !r.promising(a) && !e.hasFailed(via) {
+		best.cutShort = best.cutShort || !a.done
+		if via := a.link.Transport.Via(); !a.done && !r.loggingIn(a) && !e.hasFailed(via) {
 			e.noteResult(via, true)
 		}
 	}
@@ -83,40 +88,62 @@ func (r *race) run(ctx context.Context) {
 	r.start(ctx)
 	tick := time.NewTicker(stagger)
 	defer tick.Stop()
-	for waited := false; ; {
+	for {
+		timedOut := false
 		select {
 		case a := <-r.finished:
-			a.done, waited = true, false
+			a.done = true
 			tick.Reset(stagger)
 		case <-tick.C:
-			waited = true
+			timedOut = true
 		}
-		found := r.any(func(a *attempt) bool { return a.done && a.err == nil && r.suits(a.report) })
+		found := r.any(func(a *attempt) bool { return a.connected() && r.suits(a.report) })
 		if found && !r.survey {
 			return
 		}
-		promising := r.any(r.promising)
+		loggingIn := r.any(r.loggingIn)
 		started := false
-		for len(r.attempts) < r.addressCount() && ctx.Err() == nil && (r.survey || !promising && !started) {
-			r.start(ctx)
-			started = true
+		if r.survey {
+			for r.startNext(ctx) {
+				started = true
+			}
+		} else if !loggingIn {
+			started = r.startNext(ctx)
 		}
-		if !r.running() || waited && !started && !promising && r.mayPassOverSilent(found) {
+		restAreSilent := timedOut && !started && !loggingIn
+		if !r.running() || restAreSilent && r.canSkipSilent(found) {
 			return
 		}
 	}
 }
 
-// mayPassOverSilent reports whether there is a result, and the addresses that have
-// said nothing are unlikely to give a better one.
-func (r *race) mayPassOverSilent(found bool) bool {
-	answered := r.any(func(a *attempt) bool { return a.done && a.err == nil })
-	untried := r.any(func(a *attempt) bool { return !a.done && !r.hasFailed(a.link.Transport.Via()) })
-	awaited := r.any(func(a *attempt) bool {
-		return !a.done && (r.thorough || r.await != "" && a.link.Transport.Via() == r.await)
-	})
-	return !awaited && (found || answered && !untried)
+// startNext reports whether there was another address to try.
+func (r *race) startNext(ctx context.Context) bool {
+	more := len(r.attempts) < r.addressCount() && ctx.Err() == nil
+	if more {
+		r.start(ctx)
+	}
+	return more
 }
+
+// canSkipSilent reports whether there is a result, and the addresses that have said
+// nothing are unlikely to give a better one. found is true if that result suits.
+func (r *race) canSkipSilent(found bool) bool {
+	allFailedBefore := true
+	for _, a := range r.attempts {
+		if a.done {
+			continue
+		}
+		ip := a.link.Transport.Via()
+		if awaited := r.await != "" && ip == r.await; awaited || r.thorough {
+			return false
+		}
+		allFailedBefore = allFailedBefore && r.hasFailed(ip)
+	}
+	return found || allFailedBefore && r.any((*attempt).connected)
+}
+
+func (a *attempt) connected() bool { return a.done && a.err == nil }
 
 // suits reports whether there is no need to look beyond a server. For the pool, the writer
 // is the one that the monitor has chosen: another that accepts writes may have been replaced.
@@ -129,8 +156,8 @@ func (r *race) any(match func(*attempt) bool) bool { return slices.ContainsFunc(
 
 func (r *race) running() bool { return r.any(func(a *attempt) bool { return !a.done }) }
 
-// promising reports whether an address has begun to answer, and deserves more time than a silent one.
-func (r *race) promising(a *attempt) bool {
+// loggingIn reports whether an address has begun to answer, and deserves more time than a silent one.
+func (r *race) loggingIn(a *attempt) bool {
 	return !a.done && a.link.Transport.Received() > 0 && time.Since(a.began) < r.Timeout/3
 }
 
@@ -195,18 +222,30 @@ func (r *race) compare(a, b *attempt) int {
 	return cmp.Compare(a.report.Timeline, b.report.Timeline)
 }
 
-func (r *race) merit(a *attempt) int {
+// merit ranks the end of an attempt, from the worst to the best.
+type merit int
+
+const (
+	stillRunning merit = iota
+	unreachable
+	refused
+	wrongRole
+	otherWriter // than the one that the monitor has chosen
+	suitable
+)
+
+func (r *race) merit(a *attempt) merit {
 	switch {
 	case !a.done:
-		return 0
+		return stillRunning
 	case !Answered(a.err):
-		return 1
+		return unreachable
 	case a.err != nil:
-		return 2
+		return refused
 	case !r.Want.suits(a.report):
-		return 3
+		return wrongRole
 	case !r.suits(a.report):
-		return 4
+		return otherWriter
 	}
-	return 5
+	return suitable
 }

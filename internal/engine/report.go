@@ -50,6 +50,9 @@ func (r Report) WithoutGTIDs() Report {
 // Server is what a connection leads to: one run of a server, by way of one address.
 type Server struct{ BootID, Via string }
 
+// Matches reports whether s is other. The zero Server stands for any.
+func (s Server) Matches(other Server) bool { return s == Server{} || s == other }
+
 // Server returns where the report has come from.
 func (r Report) Server() Server { return Server{r.BootID, r.Via} }
 

@@ -7,6 +7,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/awake"
 	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 // closingTime is how long the sessions of a server that has been killed may outlast its listener.
@@ -18,8 +19,8 @@ func (noWitness) HasOpen() bool                              { return false }
 func (noWitness) ServerAnswers(context.Context, Server) bool { return false }
 
 // askWitness asks the pool about a server once the delay has passed.
-func (p *prober) askWitness(ctx context.Context, server Server, delay time.Duration) *task[bool] {
-	return startTask(ctx, func(ctx context.Context) bool {
+func (p *prober) askWitness(ctx context.Context, server Server, delay time.Duration) *task.Task[bool] {
+	return task.Start(ctx, func(ctx context.Context) bool {
 		return sleep.For(ctx, delay) == nil && p.Witness.ServerAnswers(ctx, server)
 	})
 }
@@ -29,7 +30,7 @@ func (p *prober) askWitness(ctx context.Context, server Server, delay time.Durat
 func (p *prober) hasFallenSilent(ctx context.Context, server Report, ask func() error) bool {
 	witness := p.askWitness(ctx, server.Server(), p.Timeout/3)
 	silent := errors.Is(ask(), ErrSilent)
-	if witness.stop() {
+	if witness.Stop() {
 		p.Endpoint.noteSilence(server.BootID, false)
 		return false
 	}

@@ -82,10 +82,7 @@ func (c *Conn) Server() (server engine.Server) {
 	return server
 }
 
-// leadsTo is true for the zero Server, which stands for any.
-func (c *Conn) leadsTo(server engine.Server) bool {
-	return server == engine.Server{} || server == c.Server()
-}
+func (c *Conn) leadsTo(server engine.Server) bool { return server.Matches(c.Server()) }
 
 // intact is the part of Broken that anyone may ask.
 func (c *Conn) intact() bool { return c.Transport.Err() == nil && !c.Transport.Closed() }

@@ -62,9 +62,16 @@ func NewProxy(target dsn.Addr) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{Addr: dsn.Addr{Host: loopback, Port: port.Number}, port: port, target: target, clients: map[int]net.Conn{}}
-	if p.listener, err = net.Listen("tcp4", p.Addr.String()); err != nil {
+	p, err := startProxy(loopback, port, target)
+	if err != nil {
 		port.Release()
+	}
+	return p, err
+}
+
+func startProxy(ip string, port *Port, target dsn.Addr) (p *Proxy, err error) {
+	p = &Proxy{Addr: dsn.Addr{Host: ip, Port: port.Number}, port: port, target: target, clients: map[int]net.Conn{}}
+	if p.listener, err = net.Listen("tcp4", p.Addr.String()); err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(context.Background())

@@ -1,9 +1,7 @@
 package testdb
 
 import (
-	"context"
 	"fmt"
-	"net"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 )
@@ -19,18 +17,14 @@ func NewProxies(targets ...dsn.Addr) ([]*Proxy, error) {
 	}
 	var proxies []*Proxy
 	for i, target := range targets {
-		addr := dsn.Addr{Host: fmt.Sprint("127.0.0.", i+2), Port: port.Number}
-		p := &Proxy{Addr: addr, port: port, target: target, clients: map[int]net.Conn{}}
-		if p.listener, err = net.Listen("tcp4", addr.String()); err != nil {
+		p, err := startProxy(fmt.Sprint("127.0.0.", i+2), port, target)
+		if err != nil {
 			for _, started := range proxies {
 				started.Close()
 			}
 			port.Release()
 			return nil, err
 		}
-		ctx, cancel := context.WithCancel(context.Background())
-		p.cancel = cancel
-		p.wg.Go(func() { p.accept(ctx) })
 		proxies = append(proxies, p)
 	}
 	return proxies, nil

@@ -2,6 +2,8 @@ package engine
 
 import (
 	"context"
+
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 // A probe must end in time. What takes longer to find out is done here, in the
@@ -9,8 +11,8 @@ import (
 
 // measureLogin starts one patient connect, if the silent host has accepted the last.
 func (p *prober) measureLogin(silent Link, req ProbeRequest) {
-	if silent.Transport.Connected() && p.measuring.idle() {
-		p.measuring.start(func(ctx context.Context) {
+	if silent.Transport.Connected() && !p.measuring.Running() {
+		p.measuring = task.StartJob(func(ctx context.Context) {
 			p.Endpoint.measureLogin(ctx, DialOptions{Driver: p.Driver, Timeout: p.Timeout, Want: req.Want})
 		})
 	}
@@ -18,12 +20,12 @@ func (p *prober) measureLogin(silent Link, req ProbeRequest) {
 
 // seek gives each address its full time, as one that is slow may have the better server.
 func (p *prober) seek(req ProbeRequest) {
-	if !p.seeking.idle() {
+	if p.seeking.Running() {
 		return
 	}
 	options, last := p.survey(req, p.Timeout), p.last
 	options.thorough = true
-	p.seeking.start(func(ctx context.Context) {
+	p.seeking = task.StartJob(func(ctx context.Context) {
 		best := p.Endpoint.race(ctx, options)
 		if best.err != nil {
 			return
@@ -32,7 +34,7 @@ func (p *prober) seek(req ProbeRequest) {
 		dissatisfied := req.Leave || !req.Want.suits(last)
 		if found := best.report; found.Via != last.Via && req.Want.suits(found) && (dissatisfied || found.Outdates(last)) {
 			p.betterAt.Store(&found.Via)
-			p.News()
+			p.RequestRedial()
 		}
 	})
 }
@@ -40,11 +42,11 @@ func (p *prober) seek(req ProbeRequest) {
 // leave closes the connection to a server that the name has left, but first finds out
 // whether that hangs. Behind a proxy, no new connection will reach it.
 func (p *prober) leave(link Link, server Report) {
-	p.leaving.start(func(ctx context.Context) {
+	p.leaving = task.StartJob(func(ctx context.Context) {
 		defer link.Hangup()
 		if p.hasFallenSilent(ctx, server, func() error { return link.Within(ctx, p.Timeout, link.Ping) }) {
 			p.fellSilent.Store(&server)
-			p.News()
+			p.RequestRedial()
 		}
 	})
 }
