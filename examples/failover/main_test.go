@@ -81,16 +81,16 @@ func TestSwitchover(t *testing.T) {
 
 func TestConnectionCut(t *testing.T) {
 	for name, tc := range map[string]struct {
-		at      string
-		verdict testdb.Verdict
-		says    string
-		visits  int
+		at       string
+		answered bool // the cut comes once the server has answered
+		says     string
+		visits   int
 	}{
-		"before the commit":      {"value + $1", testdb.Cut, `^payment 1 `, 1},
-		"the commit is lost":     {"commit\x00", testdb.Cut, `^  ErrTxUnknown.*\npayment 1 `, 1},
-		"its reply is lost":      {"commit\x00", testdb.ForwardThenCut, `^  ErrTxUnknown.*\n.*already booked\npayment 1 `, 1},
-		"a read":                 {"SELECT value", testdb.Cut, `^  ErrReconnected.*\npayment 1 `, 1},
-		"a write that has no ID": {"value + 1", testdb.Cut, `^  the visit may have been counted.*\npayment 1 `, 0},
+		"before the commit":      {"value + $1", false, `^payment 1 `, 1},
+		"the commit is lost":     {"commit\x00", false, `^  ErrTxUnknown.*\npayment 1 `, 1},
+		"its reply is lost":      {"commit\x00", true, `^  ErrTxUnknown.*\n.*already booked\npayment 1 `, 1},
+		"a read":                 {"SELECT value", false, `^  ErrReconnected.*\npayment 1 `, 1},
+		"a write that has no ID": {"value + 1", false, `^  the visit may have been counted.*\npayment 1 `, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
 			ctx, c := start(t, 1)
@@ -100,13 +100,17 @@ func TestConnectionCut(t *testing.T) {
 			var cut atomic.Bool
 			proxy.Intercept(func(chunk testdb.Chunk) testdb.Verdict {
 				if chunk.ToServer && bytes.Contains(chunk.Data, []byte(tc.at)) && !cut.Swap(true) {
-					return tc.verdict
+					return testdb.Cut
 				}
 				return testdb.Pass
 			})
+			wasCut := cut.Load
+			if tc.answered {
+				wasCut = proxy.LoseReply(tc.at)
+			}
 			var out strings.Builder
 			require.NoError(t, run(ctx, &out, c.URLFor(proxy.Addr), 1, 0))
-			assert.True(t, cut.Load())
+			assert.True(t, wasCut())
 			assert.Regexp(t, tc.says, out.String())
 			assert.Equal(t, books{payments: 1, balance: 100, visits: tc.visits}, readBooks(t, c.Nodes[0]))
 		})

@@ -98,7 +98,7 @@ func TestLostReplyToAStatementThatCommits(t *testing.T) {
 					if err := s.hit(tx, 1); err != nil || run > 1 {
 						return err
 					}
-					h.LoseReply(s.proxy, statement)
+					s.proxy.LoseReply(statement)
 					return tx.Exec(s.ctx, statement)
 				})
 				s.mayHaveCommitted(err)
@@ -122,7 +122,7 @@ func TestLostReplyToAStatementThatCommits(t *testing.T) {
 				for _, statement := range statements[:len(statements)-1] {
 					require.NoError(t, conn.Exec(s.ctx, statement))
 				}
-				h.LoseReply(s.proxy, last)
+				s.proxy.LoseReply(last)
 				s.mayHaveCommitted(conn.Exec(s.ctx, last))
 			})
 		}
@@ -160,7 +160,7 @@ func TestBatchesAndTheCommit(t *testing.T) {
 
 	run("an empty batch is left open, and the commit's reply is lost", func(s *scene, tx pgx.Tx) error {
 		tx.SendBatch(s.ctx, batch())
-		h.LoseReply(s.proxy, "commit")
+		s.proxy.LoseReply("commit")
 		return nil
 	}, unknown)
 	run("a batch is left open", func(s *scene, tx pgx.Tx) error {
@@ -169,7 +169,7 @@ func TestBatchesAndTheCommit(t *testing.T) {
 	}, failsOnce())
 	for name, statements := range map[string][]string{"commits": {"select 1", "commit"}, "commits and begins": {"commit", "begin"}} {
 		run("the reply is lost to a batch that "+name, func(s *scene, tx pgx.Tx) error {
-			h.LoseReply(s.proxy, "commit")
+			s.proxy.LoseReply("commit")
 			return tx.SendBatch(s.ctx, batch(statements...)).Close()
 		}, unknown)
 	}
@@ -181,11 +181,11 @@ func TestBatchesAndTheCommit(t *testing.T) {
 	}, failsOnce(1))
 	run("the reply is lost to a commit that was prepared under a name", func(s *scene, tx pgx.Tx) error {
 		require.NoError(s.t, errorOf(tx.Prepare(s.ctx, "finish", "commit")))
-		h.LoseReply(s.proxy, "finish")
+		s.proxy.LoseReply("finish")
 		return errorOf(tx.Exec(s.ctx, "finish"))
 	}, unknown)
 	run("the driver's connection commits, and its reply is lost", func(s *scene, tx pgx.Tx) error {
-		h.LoseReply(s.proxy, "commit")
+		s.proxy.LoseReply("commit")
 		_, _ = tx.Conn().Exec(s.ctx, "commit")
 		return nil
 	}, failsOnce(1))

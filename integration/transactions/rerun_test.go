@@ -50,7 +50,7 @@ func TestInTxRunsAgain(t *testing.T) {
 		// PostgreSQL lets neither DDL nor a procedure commit its caller's transaction.
 		for _, statement := range append([]string{raiseFirst, "savepoint a"}, pick(r, []string{"create table made (id int)", "call selects()"}, nil)...) {
 			twice("a lost reply to "+statement, func(s *scene, tx h.Caller) error {
-				h.LoseReply(s.proxy, statement)
+				s.proxy.LoseReply(statement)
 				return tx.Exec(s.ctx, statement)
 			})
 		}

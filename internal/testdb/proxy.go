@@ -30,7 +30,8 @@ var (
 	// Cut closes both sides without forwarding the chunk.
 	Cut = Verdict{replace: true, cut: true}
 	// ForwardThenCut delivers the chunk and closes both sides. No reply to it
-	// gets through.
+	// gets through. A statement in it may still fail, as pgx answers the cut with a
+	// cancel request; [Proxy.LoseReply] lets it finish.
 	ForwardThenCut = Verdict{cut: true}
 	// Swallow drops the chunk and leaves the connection open.
 	Swallow = Verdict{replace: true}

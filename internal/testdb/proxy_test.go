@@ -1,7 +1,6 @@
 package testdb
 
 import (
-	"bytes"
 	"io"
 	"net"
 	"testing"
@@ -110,14 +109,10 @@ func TestProxyRetargetCutAllAndClose(t *testing.T) {
 func TestProxyLosesACommitReply(t *testing.T) {
 	onBothEngines(t, Options{}, func(t *testing.T, f fixture) {
 		p := proxyTo(t, f.Nodes[0].Addr)
-		p.Intercept(func(c Chunk) Verdict {
-			if bytes.Contains(c.Data, []byte("INSERT")) {
-				return ForwardThenCut
-			}
-			return Pass
-		})
+		lost := p.LoseReply("insert")
 		_, err := f.openAs(p.Addr, Password, nil).ExecContext(f.ctx, insertion(1))
 		require.Error(t, err)
+		require.True(t, lost())
 		require.NoError(t, f.Nodes[0].awaitTrue(f.ctx, "SELECT count(*) = 1 FROM numbers"))
 	})
 }
