@@ -77,6 +77,12 @@ type Alias struct {
 	// MaxConns caps the connections that the alias holds at a time.
 	// Default: no cap.
 	MaxConns int
+	// ReservedConns is how many connections to each of its hosts the other
+	// aliases cannot take from it. Default: 0.
+	ReservedConns int
+	// MaxWait bounds its wait for a busy pool, if that is sooner than the
+	// pool's AcquireTimeout. Default: no bound of its own.
+	MaxWait time.Duration
 	// FailFast makes calls fail at once while no suitable host answers.
 	// Default: false.
 	FailFast bool

@@ -69,6 +69,7 @@ func (r *report) config(c Config) Config {
 		}
 		c.Aliases[name] = a
 	}
+	r.reserves(c)
 	c.Audit = r.audit(c.Audit, func(p path, name string) string {
 		name = r.find(p, name, aliases)
 		if mode := c.Aliases[name].Mode; mode == failover.StrictReader || mode == failover.ReaderOrWriter {

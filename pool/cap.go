@@ -2,10 +2,12 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/waitqueue"
 )
@@ -37,7 +39,7 @@ func (c *aliasCap) take(ctx context.Context, b *binding, deadline time.Time) err
 		c.queue.Answer(w, fmt.Errorf("%w: the alias itself holds the %d connections that its max_conns allows", ErrBusy, b.cfg.MaxConns))
 		return 0
 	})
-	b.Waited(time.Since(since))
+	b.Waited(ctx, dsn.Addr{}, since, errors.Is(err, ErrBusy))
 	return err
 }
 

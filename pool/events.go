@@ -40,6 +40,10 @@ const (
 	EventWriterRevived = EventKind(event.WriterRevived)
 	// EventEFMAbort: the calls on a dead host were aborted.
 	EventEFMAbort = EventKind(event.EFMAbort)
+	// EventOverloaded: callers keep being turned away for lack of a connection, at Host
+	// or at the max_conns of Alias. EventOverloadEnded: that has stopped.
+	EventOverloaded    = EventKind(event.Overloaded)
+	EventOverloadEnded = EventKind(event.OverloadEnded)
 	// EventHeldTooLong: see [WithHoldWarning].
 	EventHeldTooLong = EventKind(event.HeldTooLong)
 	// EventReloaded: a new configuration is in force, or a pool was restarted.

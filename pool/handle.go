@@ -2,7 +2,6 @@ package pool
 
 import (
 	"sync/atomic"
-	"time"
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/callerr"
@@ -16,14 +15,15 @@ import (
 // handle is a functional alias. It lasts as long as the registry, while its
 // binding changes with each reload. It is the source of both views' connections.
 type handle struct {
-	engine     dsn.Engine
-	binding    atomic.Pointer[binding]
-	db         atomic.Pointer[DB]
-	cap        aliasCap
-	statements sqlview.Statements
+	engine        dsn.Engine
+	binding       atomic.Pointer[binding]
+	db            atomic.Pointer[DB]
+	cap           aliasCap
+	statements    sqlview.Statements
+	waitObservers *waitObservers // the registry's
 
-	acquired, waits, waitTime, timeouts, rejected, lost atomic.Int64
-	awaitingHost                                        atomic.Int64
+	acquired, waits, waitTime, timeouts, rejected, lost, abandoned atomic.Int64
+	awaitingHost                                                   atomic.Int64
 }
 
 // binding is what an alias means under one configuration. It is never modified.
@@ -72,8 +72,3 @@ func (b *binding) hasHost() bool { return b.current() && b.route().Ready() }
 func (b *binding) Name() string { return b.name }
 
 func (b *binding) CanUse(p *hostpool.Pool) bool { return b.current() && b.route().Has(p) }
-
-func (b *binding) Waited(d time.Duration) {
-	b.handle.waits.Add(1)
-	b.handle.waitTime.Add(int64(d))
-}

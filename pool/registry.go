@@ -28,6 +28,7 @@ type Registry struct {
 	// resolver outlives a reload, which may come while DNS is down.
 	resolver *resolve.Resolver
 	events   *events
+	waits    waitObservers
 	state    atomic.Pointer[state]
 	abort    chan struct{} // closed when Close stops draining
 	closed   chan struct{} // closed when Close has finished

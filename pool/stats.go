@@ -28,7 +28,8 @@ type AliasStats struct {
 	Mode        failover.Mode `json:"mode,omitempty"`
 	FailFast    bool          `json:"fail_fast"`
 	// MaxConns is the alias's cap, or zero.
-	MaxConns int `json:"max_conns,omitempty"`
+	MaxConns      int `json:"max_conns,omitempty"`
+	ReservedConns int `json:"reserved_conns,omitempty"`
 
 	// Ready is true while a suitable host is known. Problem says why none is.
 	Ready        bool      `json:"ready"`
@@ -39,6 +40,8 @@ type AliasStats struct {
 	InUse int `json:"in_use"`
 	// Waiting counts its callers who wait for a suitable host or for its cap.
 	Waiting int `json:"waiting"`
+	// Overloaded is true while callers keep being turned away at its own cap.
+	Overloaded bool `json:"overloaded"`
 
 	// Acquired counts the connections handed to its callers.
 	Acquired int64 `json:"acquired"`
@@ -51,6 +54,8 @@ type AliasStats struct {
 	Rejected int64 `json:"rejected"`
 	// Lost counts the calls that lost their connection.
 	Lost int64 `json:"lost"`
+	// Abandoned counts the calls and transactions that were broken off because their context ended.
+	Abandoned int64 `json:"abandoned"`
 }
 
 // PoolStats is the state of a pool alias. Its counters start again when a reload
@@ -106,6 +111,8 @@ type HostStats struct {
 	InUse   int    `json:"in_use"`
 	// Waiting counts the callers who wait for one of its connections.
 	Waiting int `json:"waiting"`
+	// Overloaded is true while they keep being turned away.
+	Overloaded bool `json:"overloaded"`
 	// Dials counts the connects for callers and for min_conns, and DialErrors
 	// those that failed.
 	Dials      int64 `json:"dials"`
@@ -142,10 +149,10 @@ func (h *handle) stats(inUse int) AliasStats {
 	b := h.binding.Load()
 	stats := AliasStats{
 		Name: b.name, Description: b.cfg.Description, Pool: b.cfg.Pool, Mode: b.cfg.Mode,
-		FailFast: b.cfg.FailFast, MaxConns: b.cfg.MaxConns,
+		FailFast: b.cfg.FailFast, MaxConns: b.cfg.MaxConns, ReservedConns: b.cfg.ReservedConns,
 		InUse: inUse, Waiting: int(h.awaitingHost.Load()) + h.cap.waiting(),
 		Acquired: h.acquired.Load(), Waits: h.waits.Load(), WaitTime: time.Duration(h.waitTime.Load()),
-		Timeouts: h.timeouts.Load(), Rejected: h.rejected.Load(), Lost: h.lost.Load(),
+		Timeouts: h.timeouts.Load(), Rejected: h.rejected.Load(), Lost: h.lost.Load(), Abandoned: h.abandoned.Load(),
 	}
 	if tripped, ok := errors.AsType[*failfast.TrippedError](b.gate.Err()); ok {
 		stats.Tripped, stats.TrippedSince = true, tripped.Since

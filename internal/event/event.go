@@ -17,6 +17,8 @@ const (
 	TwoWriters    Kind = "two-writers"
 	WriterRevived Kind = "writer-revived"
 	EFMAbort      Kind = "efm-abort"
+	Overloaded    Kind = "overloaded"
+	OverloadEnded Kind = "overload-ended"
 	HeldTooLong   Kind = "held-too-long"
 	Reloaded      Kind = "reloaded"
 	Warning       Kind = "warning"
@@ -27,7 +29,7 @@ func (k Kind) Level() slog.Level {
 	switch k {
 	case Tripped, TwoWriters, WriterRevived, EFMAbort:
 		return slog.LevelError
-	case Cleared, HostUp, Reloaded:
+	case Cleared, HostUp, OverloadEnded, Reloaded:
 		return slog.LevelInfo
 	}
 	return slog.LevelWarn

@@ -54,6 +54,6 @@ type Borrower interface {
 	// CanUse reports whether the borrower may have a connection of this pool. When
 	// that turns false for anyone, the owner must call [Pool.Reroute].
 	CanUse(*Pool) bool
-	// Waited is told the length of each wait in the queue.
-	Waited(time.Duration)
+	// Waited is told of each wait in the queue as it ends, with no lock held.
+	Waited(ctx context.Context, host dsn.Addr, since time.Time, timedOut bool)
 }

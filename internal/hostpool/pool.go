@@ -2,6 +2,7 @@ package hostpool
 
 import (
 	"context"
+	"errors"
 	"net"
 	"slices"
 	"sync"
@@ -75,7 +76,8 @@ func (p *Pool) Acquire(ctx context.Context, b Borrower, now, deadline time.Time)
 	r, w := p.takeOrQueue(b, now, deadline)
 	if w != nil {
 		r = p.wait(ctx, w, deadline)
-		b.Waited(time.Since(now))
+		_, timedOut := errors.AsType[*TimeoutError](r.err)
+		b.Waited(ctx, p.cfg.Addr, now, timedOut)
 	}
 	if r.err != nil {
 		return nil, r.err

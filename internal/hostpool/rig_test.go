@@ -124,7 +124,10 @@ type borrower struct {
 
 func (b *borrower) Name() string               { return b.name }
 func (b *borrower) CanUse(*hostpool.Pool) bool { return !b.barred.Load() }
-func (b *borrower) Waited(d time.Duration)     { b.waited += d }
+
+func (b *borrower) Waited(_ context.Context, _ dsn.Addr, since time.Time, _ bool) {
+	b.waited += time.Since(since)
+}
 
 // request is an Acquire in the background. Read its result once it is done.
 type request struct {
