@@ -3,6 +3,7 @@ package failover
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/callerr"
@@ -29,8 +30,17 @@ func (r *Router[T]) Wait(ctx context.Context, route *wiring.Route[T]) error {
 	case <-timeout:
 		return route.Err
 	case <-ctx.Done():
-		return r.noHost(route.Snapshot, ctx.Err())
 	}
+	if !route.Ready() && onlyUnprobed(route.Snapshot) {
+		return fmt.Errorf("standfast: pool %q is still connecting: %w", r.pool.Pool, ctx.Err())
+	}
+	return r.noHost(route.Snapshot, ctx.Err())
+}
+
+// onlyUnprobed reports whether a host has yet to answer, and nothing is known to be wrong.
+func onlyUnprobed(snapshot *hoststate.Snapshot) bool {
+	troubled := slices.ContainsFunc(snapshot.Hosts, func(h hoststate.Host) bool { return h.Err != nil || h.Silent })
+	return !troubled && snapshot.First(hoststate.Unknown) != nil
 }
 
 // planWait says how long calls wait on a route without hosts, and what they get

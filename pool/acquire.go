@@ -40,7 +40,7 @@ func (h *handle) Acquire(ctx context.Context) (session.Lease, error) {
 			continue
 		}
 		now := time.Now()
-		conn, err := b.borrow(ctx, r, now, now.Add(b.cluster().sizes.Load().AcquireTimeout))
+		conn, err := b.borrow(ctx, r, now, now.Add(b.maxWait()))
 		if err == nil {
 			return lease{conn}, nil
 		}
@@ -49,6 +49,12 @@ func (h *handle) Acquire(ctx context.Context) (session.Lease, error) {
 		}
 	}
 	return nil, ctx.Err()
+}
+
+// maxWait bounds the wait for a busy pool.
+func (b *binding) maxWait() time.Duration {
+	limit := b.cluster().sizes.Load().AcquireTimeout
+	return min(limit, cmp.Or(b.cfg.MaxWait, limit))
 }
 
 // awaitRoute waits until r is replaced.
@@ -119,7 +125,8 @@ func (b *binding) acquireError(ctx context.Context, since time.Time, err error) 
 	if ended := ctx.Err(); ended != nil {
 		err = fmt.Errorf("%w (%w)", err, ended)
 	}
-	if atHost && timeout.Connecting {
+	// A caller's deadline may be shorter than any login, which says nothing about the host.
+	if atHost && (timeout.Unreachable || timeout.Connecting && ctx.Err() == nil) {
 		return unreachable(err)
 	}
 	return callerr.NoEffect(fmt.Errorf("standfast: %w", err))
@@ -140,8 +147,11 @@ func describeTimeout(pool string, t *hostpool.TimeoutError) error {
 		names[i] = fmt.Sprintf("%s (%d)", name, t.Holders[name])
 	}
 	err := fmt.Errorf("%w: the %d connections of pool %q to %s are held by %s", ErrBusy, t.InUse, pool, t.Addr, strings.Join(names, ", "))
-	if t.Connecting {
+	switch {
+	case t.Connecting:
 		err = fmt.Errorf("still connecting to %s", t.Addr)
+	case t.Reserved > 0:
+		err = fmt.Errorf("%w, and %d more are reserved", err, t.Reserved)
 	}
 	if t.ConnectErr != nil {
 		err = fmt.Errorf("%w; the last connect failed: %w", err, t.ConnectErr)

@@ -14,6 +14,8 @@ import (
 
 // aliasCap bounds the connections that one alias holds at a time.
 type aliasCap struct {
+	overload waitqueue.Overload
+
 	mu    sync.Mutex // guards the fields below
 	taken int
 	queue waitqueue.Queue[*binding, error]
@@ -33,23 +35,48 @@ func (c *aliasCap) take(ctx context.Context, b *binding, deadline time.Time) err
 		return nil
 	}
 	since := time.Now()
-	w := c.queue.Push(b, since)
+	w := c.queue.Push(ctx, b, since)
 	c.mu.Unlock()
 	err := c.queue.Wait(ctx, w, deadline, &c.mu, func() time.Duration {
-		c.queue.Answer(w, fmt.Errorf("%w: the alias itself holds the %d connections that its max_conns allows", ErrBusy, b.cfg.MaxConns))
+		c.turnAway(ctx, w)
 		return 0
 	})
 	b.Waited(ctx, dsn.Addr{}, since, errors.Is(err, ErrBusy))
 	return err
 }
 
-// give passes a place on to the first waiter, or frees it.
+// turnAway ends a wait with ErrBusy. c.mu is held.
+func (c *aliasCap) turnAway(ctx context.Context, w *waitqueue.Waiter[*binding, error]) {
+	c.overload.TurnedAway(ctx, w.Since)
+	c.queue.Answer(w, fmt.Errorf("%w: the alias itself holds the %d connections that its max_conns allows", ErrBusy, w.Who.cfg.MaxConns))
+}
+
+// release gives conn back to its pool, and its place under the cap once the server has let go.
+func (c *aliasCap) release(conn *hostpool.Conn) waitqueue.Use {
+	use := conn.ReleaseThen(c.give)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.queue.NoteUse(use, time.Now())
+	return use
+}
+
+// give passes a place on to a waiter, or frees it.
 func (c *aliasCap) give() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if w := c.queue.Front(); w != nil && c.taken <= w.Who.cfg.MaxConns {
-		c.queue.Answer(w, nil)
-		return
+	for c.queue.Len() > 0 {
+		now := time.Now()
+		w, _ := c.queue.Next(now, c.taken)
+		switch {
+		case c.taken > w.Who.cfg.MaxConns: // a reload has lowered it
+			c.taken--
+			return
+		case c.queue.Hopeless(w, now):
+			c.turnAway(context.Background(), w)
+		default:
+			c.queue.Answer(w, nil)
+			return
+		}
 	}
 	c.taken--
 }

@@ -137,6 +137,7 @@ func (c *cluster) enforceRoutes() {
 		}
 		h.Fence(c.snapshot)
 		h.Reroute()
+		h.SetReserves(c.reserves(h))
 		h.SetRouted(routed)
 	}
 	c.inherited = slices.DeleteFunc(c.inherited, (*host).IsDrained)

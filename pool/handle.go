@@ -59,6 +59,7 @@ func (h *handle) end(err error) {
 	b := *h.binding.Load()
 	b.err = callerr.NoEffect(err)
 	h.rebind(&b)
+	h.cap.overload.End()
 }
 
 func (b *binding) cluster() *cluster { return b.group.cluster }

@@ -14,6 +14,7 @@ import (
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/waitqueue"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
 
@@ -36,6 +37,7 @@ func newHost(c *cluster, state hoststate.Host) *host {
 	})
 	h.Pool = hostpool.New(hostpool.Config{
 		Addr: state.Addr, Endpoint: h.endpoint, Driver: c.driver, Monitor: c.monitor, Health: state.Health,
+		Overload:             func(r waitqueue.OverloadReport) { c.emit(overloadEvent(r, event.Event{Host: state.Addr.String()})) },
 		Guard:                h.efm.Guard,
 		SetUp:                c.options.setUp(c.name, state.Addr.First()),
 		ConnectTimeout:       c.cfg.ConnectTimeout,

@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/waitqueue"
 )
 
 // lease implements session.Lease: it carries a session's reports to the topology
@@ -26,11 +27,18 @@ func (l lease) Origin() (alias string, host dsn.Addr) { return l.binding().name,
 
 func (l lease) Release() {
 	b := l.binding()
-	l.conn.Release()
+	var use waitqueue.Use
 	if b.capped() {
-		b.handle.cap.give()
+		use = b.handle.cap.release(l.conn)
+	} else {
+		use = l.conn.ReleaseThen(func() {})
+	}
+	if use.Interrupted {
+		b.handle.abandoned.Add(1)
 	}
 }
+
+func (l lease) StopInterrupted() { l.conn.StopInterrupted() }
 
 func (l lease) Retire() { l.conn.Retire() }
 

@@ -150,7 +150,7 @@ func (h *handle) stats(inUse int) AliasStats {
 	stats := AliasStats{
 		Name: b.name, Description: b.cfg.Description, Pool: b.cfg.Pool, Mode: b.cfg.Mode,
 		FailFast: b.cfg.FailFast, MaxConns: b.cfg.MaxConns, ReservedConns: b.cfg.ReservedConns,
-		InUse: inUse, Waiting: int(h.awaitingHost.Load()) + h.cap.waiting(),
+		InUse: inUse, Waiting: int(h.awaitingHost.Load()) + h.cap.waiting(), Overloaded: h.cap.overload.Active(),
 		Acquired: h.acquired.Load(), Waits: h.waits.Load(), WaitTime: time.Duration(h.waitTime.Load()),
 		Timeouts: h.timeouts.Load(), Rejected: h.rejected.Load(), Lost: h.lost.Load(), Abandoned: h.abandoned.Load(),
 	}
@@ -189,7 +189,7 @@ func (h *host) stats(held map[*handle]int) HostStats {
 	health := now.Host.Health
 	stats := HostStats{
 		Addr: h.Addr().String(), State: HostState(now.Host.State), Since: now.StateSince,
-		Idle: now.Idle, InUse: len(now.Holders), Waiting: now.Waiting,
+		Idle: now.Idle, InUse: len(now.Holders), Waiting: now.Waiting, Overloaded: now.Overloaded,
 		Dials: now.Dials, DialErrors: now.DialErrors,
 		Score: health.Score(), Response: health.Response(), Lag: health.Lag(),
 	}

@@ -52,6 +52,13 @@ type Conn interface {
 	// Reusable reports whether another caller may have the connection.
 	Reusable() bool
 
+	// Expect says how to treat the calls from now on, should one be interrupted.
+	Expect(OnInterrupt)
+	// Interruption returns nil unless a call or a transaction has been broken off, by its
+	// context or by [wire.Transport.Interrupt]. The connection is then Broken until it has
+	// recovered. Do not ask again before that.
+	Interruption() Interruption
+
 	// Close says goodbye to the server. The channel is closed once the driver
 	// has finished with the transport. Aborting the transport hastens both.
 	Close() <-chan struct{}

@@ -114,6 +114,11 @@ type Conn struct {
 	// CloseTakes is how long the goodbye takes.
 	CloseTakes time.Duration
 
+	// StopTakes is how long the server takes to let go of an interrupted call.
+	StopTakes time.Duration
+	// Expected is the latest argument of Expect.
+	Expected engine.OnInterrupt
+
 	transport *wire.Transport
 	socket    net.Conn
 	closed    atomic.Bool
@@ -176,6 +181,31 @@ func (c *Conn) Broken() bool { return c.transport.Err() != nil }
 
 // Reusable implements engine.Conn.
 func (c *Conn) Reusable() bool { return !c.Broken() && !c.Tx }
+
+// Expect implements engine.Conn.
+func (c *Conn) Expect(on engine.OnInterrupt) { c.Expected = on }
+
+// Interruption implements engine.Conn.
+func (c *Conn) Interruption() engine.Interruption {
+	if !c.transport.Interrupted() {
+		return nil
+	}
+	return interruption{c}
+}
+
+type interruption struct{ *Conn }
+
+func (i interruption) Stop(ctx context.Context, _ engine.Aside) error {
+	return sleep.For(ctx, i.StopTakes)
+}
+
+func (i interruption) Recover(context.Context) error {
+	if !i.Expected.Recover || !i.transport.Resume() {
+		return engine.ErrNotRecoverable
+	}
+	i.Tx = false
+	return nil
+}
 
 // Close implements engine.Conn.
 func (c *Conn) Close() <-chan struct{} {

@@ -13,7 +13,8 @@ func (p *Pool) Close() {
 	if p.dials.timer != nil {
 		p.dials.timer.Stop()
 	}
-	p.queue.AnswerAll(reply{err: ErrReroute}, func(*waiter) bool { return true })
+	p.answerAll(reply{err: ErrReroute}, func(*waiter) bool { return true })
+	p.overload.End()
 	p.discardIdle()
 	p.noteDrained()
 }
@@ -34,6 +35,8 @@ func (p *Pool) IsDrained() bool {
 // noteDrained is called, with p.mu held, when a closed pool may have become empty.
 func (p *Pool) noteDrained() {
 	if !p.IsDrained() && len(p.conns) == 0 && p.dials.running == 0 {
+		p.stops.cancel()
+		p.wg.Go(p.spares.Close)
 		close(p.drained)
 	}
 }
@@ -54,9 +57,10 @@ func (p *Pool) Interrupt(reason error) (inUse int) {
 func (p *Pool) Abandon(reason error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.stops.cancel()
 	for c := range p.conns {
 		c.Transport.Abort(reason)
-		if !c.closing {
+		if !c.closing && !c.stopping {
 			delete(p.conns, c)
 			p.wg.Go(c.Abandon)
 		}

@@ -7,6 +7,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/waitqueue"
 	"github.com/standfast-db/standfast/internal/wire"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
@@ -23,6 +24,9 @@ type Config struct {
 	Guard func(wiring.Watched) (guard wire.Guard, forget func())
 	// SetUp, if not nil, runs on each new connection before anyone gets it.
 	SetUp func(context.Context, engine.Conn) error
+
+	// Overload is told when an overload begins and ends. It must not call the pool.
+	Overload func(waitqueue.OverloadReport)
 
 	ConnectTimeout time.Duration
 	// ReaderConnectTimeout, if not zero, applies while the host is not the writer.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/waitqueue"
 )
 
 // Conn is a physical connection. Its methods are for its holder.
@@ -26,14 +27,18 @@ type Conn struct {
 
 	// owner is empty unless the connection is private. Only its holder changes it.
 	owner string
+	// stop is set by its holder once a call on it has been interrupted.
+	stop *stop
 
 	// Guarded by pool.mu, but its holder may read them.
 	holder   Borrower
 	lentAt   time.Time
-	idleAt   time.Time // when it was last known to work
-	usedAt   time.Time // when a caller last had it, or the one that it replaces
-	reported bool      // by LongHolds
-	expired  bool      // it has been found past MaxLifetime while nobody held it
+	waited   time.Duration // by its holder
+	idleAt   time.Time     // when it was last known to work
+	usedAt   time.Time     // when a caller last had it, or the one that it replaces
+	reported bool          // by LongHolds
+	expired  bool          // it has been found past MaxLifetime while nobody held it
+	stopping bool          // it is released, but still counts as its holder's
 	closing  bool
 	pinging  bool
 	suspect  bool
@@ -52,7 +57,11 @@ func (c *Conn) Generation() uint64 { return c.generation }
 func (c *Conn) ToWriter() bool { return c.toWriter }
 
 // Release gives the connection back. It never blocks on the network.
-func (c *Conn) Release() { c.pool.release(c) }
+func (c *Conn) Release() { c.ReleaseThen(func() {}) }
+
+// ReleaseThen is Release that calls freed once the server does no more work for the holder.
+// After an interruption that is later, and on another goroutine.
+func (c *Conn) ReleaseThen(freed func()) waitqueue.Use { return c.pool.release(c, freed) }
 
 // Retire has the connection closed when it is released.
 func (c *Conn) Retire() { c.retired.Store(true) }

@@ -58,7 +58,8 @@ func (p *Pool) startDials() {
 		return
 	}
 	p.makeRoom()
-	d, needed := &p.dials, p.queue.Len()
+	d := &p.dials
+	needed, _ := p.waiters() // those whom a reserve holds back have it opened in advance
 	if p.routed {
 		needed = max(needed, p.limits.MinConns-p.open())
 	}
@@ -78,9 +79,9 @@ func (p *Pool) startDials() {
 }
 
 // makeRoom closes idle connections for the waiters who have no slot to dial in.
-// While anyone waits, the idle ones are private to someone else.
+// While such a one waits, the idle ones are private to someone else.
 func (p *Pool) makeRoom() {
-	for len(p.idle) > 0 && p.queue.Len() > p.slotsToCome() {
+	for _, entitled := p.waiters(); len(p.idle) > 0 && entitled > p.slotsToCome(); {
 		p.discard(p.idle[0])
 		p.idle = slices.Delete(p.idle, 0, 1)
 	}
@@ -192,15 +193,18 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	d.lastErr, d.callerErr, d.retryAt = err, nil, now.Add(pause)
 	d.renewAt = now.Add(renewalPause)
 	d.failed++
-	if refused && refusal.Full && p.inService() > 1 {
-		p.retireExpired() // its replacement needs its place on the server
+	if refused && refusal.Full {
+		p.trimSpares(0)
+		if p.inService() > 1 {
+			p.retireExpired() // its replacement needs its place on the server
+		}
 	}
 	// A connection whose ping is slow may yet serve the waiters. In a full pool they wait for no dial.
 	if (refused || onlyWeFail) && p.suspects == 0 && p.open() < p.limits.MaxConns {
 		d.callerErr = &ConnectError{Addr: p.cfg.Addr, Err: err}
 		nothingToWaitFor := p.open() == 0 && d.running == 0
 		loginRefused := refused && !refusal.Full
-		p.queue.AnswerAll(reply{err: d.callerErr}, func(w *waiter) bool {
+		p.answerAll(reply{err: d.callerErr}, func(w *waiter) bool {
 			// After a refused login, a waiter gets one pause to see an open connection released.
 			outOfTime := p.open() == 0 || now.Sub(w.Since) >= pause
 			return nothingToWaitFor || loginRefused && outOfTime

@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
 )
 
 // ErrReroute means that the caller got no connection, through no fault that it
@@ -22,31 +23,40 @@ type ConnectError struct {
 func (e *ConnectError) Error() string { return e.Addr.String() + ": " + e.Err.Error() }
 func (e *ConnectError) Unwrap() error { return e.Err }
 
-// TimeoutError ends a wait whose deadline has passed or whose context has ended.
+// TimeoutError ends a wait whose deadline has passed, whose context has ended, or whose
+// caller has too little time left for a call.
 type TimeoutError struct {
 	Addr dsn.Addr
 	// Connecting is true if the caller was waiting for a dial, and not for a
 	// connection to be released.
 	Connecting bool
-	// InUse counts the connections that are lent, and Holders counts them by the
-	// borrower's name.
+	// Unreachable is true if, moreover, the host has failed to answer a connect or a probe.
+	Unreachable bool
+	// InUse counts the connections that are lent or being stopped, and Holders counts
+	// them by the borrower's name.
 	InUse   int
 	Holders map[string]int
+	// Reserved counts those that are kept free for a reserve.
+	Reserved int
 	// ConnectErr is the error of the last connect, if that failed.
 	ConnectErr error
 }
 
 func (e *TimeoutError) Error() string { return "no connection to " + e.Addr.String() + " in time" }
 
-// timeoutError describes the pool to a waiter who gives up. p.mu is held.
-func (p *Pool) timeoutError() *TimeoutError {
-	err := &TimeoutError{Addr: p.cfg.Addr, InUse: int(p.inUse.Load()), Holders: map[string]int{}, ConnectErr: p.dials.lastErr}
+// timeoutError describes the pool to a waiter who gets no connection. p.mu is held.
+func (p *Pool) timeoutError(connecting bool) *TimeoutError {
+	err := &TimeoutError{Addr: p.cfg.Addr, Connecting: connecting, Holders: map[string]int{}, ConnectErr: p.dials.lastErr}
 	for c := range p.conns {
 		if c.holder != nil {
 			err.Holders[c.holder.Name()]++
+			err.InUse++
 		}
 	}
-	dialling := p.dials.running > 0 && p.dials.lastErr == nil
-	err.Connecting = dialling || len(err.Holders) == 0
+	for _, l := range p.lines {
+		err.Reserved += l.unusedReserve()
+	}
+	unanswered := p.host.Silent || !engine.Answered(p.dials.lastErr)
+	err.Unreachable = connecting && unanswered
 	return err
 }

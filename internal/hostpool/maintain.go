@@ -23,6 +23,7 @@ func (p *Pool) Maintain(now time.Time) {
 		}
 		return false
 	})
+	p.trimSpares(spareIdle)
 	p.renewalDue = len(p.expired()) > 0
 	for _, c := range p.idle {
 		p.noteAge(c, now)
@@ -100,7 +101,7 @@ func (p *Pool) LongHolds(now time.Time, limit time.Duration) (holds []Hold) {
 	defer p.mu.Unlock()
 	for c := range p.conns {
 		stack, held := c.acquiredBy.Load(), now.Sub(c.lentAt)
-		if c.holder == nil || stack == nil {
+		if c.holder == nil || c.stopping || stack == nil {
 			continue
 		}
 		if held >= limit && !c.reported {

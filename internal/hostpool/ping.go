@@ -68,7 +68,7 @@ func (p *Pool) awaitPing(ctx context.Context, c *Conn) bool {
 		<-done
 		return true
 	}
-	c.holder = nil
+	p.unlend(c)
 	p.inUse.Add(-1)
 	p.suspect(c)
 	// A firewall that has dropped this connection has dropped the other idle ones.

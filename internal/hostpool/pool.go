@@ -10,24 +10,22 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/waitqueue"
 )
 
-// A private connection goes to a waiter of its owner ahead of up to maxPassed
-// others, until one of those has waited for passOverFor.
-const (
-	maxPassed   = 64
-	passOverFor = 100 * time.Millisecond
-)
-
 // Pool is the connection pool of one host. It is safe for concurrent use.
 type Pool struct {
-	cfg     Config
-	wg      sync.WaitGroup // of the goroutines that dial and hang up
-	drained chan struct{}
-	inUse   atomic.Int64 // changed under mu
-	waiting atomic.Int64
+	cfg      Config
+	wg       sync.WaitGroup // of the goroutines that dial, ping, stop calls and hang up
+	drained  chan struct{}
+	inUse    atomic.Int64 // changed under mu
+	stopping atomic.Int64 // released, but the server has not let go
+	waiting  atomic.Int64
+	spares   *engine.Spares
+	overload waitqueue.Overload
+	unwell   atomic.Bool // the host is unusable, or slow to answer a probe
 
 	// mu guards the fields below. It is never held during I/O, nor while calling
 	// the topology monitor, which calls the pool under its own lock.
@@ -35,30 +33,29 @@ type Pool struct {
 	limits     Limits
 	host       hoststate.Host
 	stateSince time.Time
-	conns      map[*Conn]struct{} // idle, in use, closing or suspect
+	conns      map[*Conn]struct{} // idle, in use, stopping, closing or suspect
 	idle       []*Conn            // the most recently used last
 	closing    int
 	suspects   int
 	renewalDue bool // a connection has reached MaxLifetime
 	hadPrivate bool // any connection has been private
-	queue      waitqueue.Queue[Borrower, reply]
-	routed     bool // calls are sent here, so MinConns applies
+	shared     line
+	reserves   map[string]*line
+	lines      []*line // the two above
+	routed     bool    // calls are sent here, so MinConns applies
 	closed     bool
 	dials      dials
+	stops      stops
 }
-
-// reply ends a wait. One of its fields is set.
-type reply struct {
-	conn *Conn
-	err  error
-}
-
-type waiter = waitqueue.Waiter[Borrower, reply]
 
 // New returns an empty pool. It dials nothing until Update shows a usable host.
 func New(cfg Config, limits Limits) *Pool {
 	p := &Pool{cfg: cfg, limits: limits, drained: make(chan struct{}), conns: map[*Conn]struct{}{}}
 	p.dials.ctx, p.dials.cancel = context.WithCancel(context.Background())
+	p.stops.restart()
+	p.lines = []*line{&p.shared}
+	p.spares = engine.NewSpares(cfg.Endpoint, engine.DialOptions{Driver: cfg.Driver, Timeout: cfg.ConnectTimeout})
+	p.overload.Excused, p.overload.Report = p.unwell.Load, cfg.Overload
 	return p
 }
 
@@ -66,16 +63,16 @@ func New(cfg Config, limits Limits) *Pool {
 func (p *Pool) Addr() dsn.Addr { return p.cfg.Addr }
 
 // Load counts the callers who hold or await a connection. It takes no lock.
-func (p *Pool) Load() int { return int(p.inUse.Load() + p.waiting.Load()) }
+func (p *Pool) Load() int { return int(p.inUse.Load() + p.stopping.Load() + p.waiting.Load()) }
 
 // Acquire lends b a working connection. It waits until ctx ends or the deadline
 // passes. now is the present time, which the caller has just read.
 //
 // The error is ErrReroute, a *ConnectError or a *TimeoutError.
 func (p *Pool) Acquire(ctx context.Context, b Borrower, now, deadline time.Time) (*Conn, error) {
-	r, w := p.takeOrQueue(b, now, deadline)
+	r, l, w := p.takeOrQueue(ctx, b, now)
 	if w != nil {
-		r = p.wait(ctx, w, deadline)
+		r = p.wait(ctx, l, w, deadline)
 		_, timedOut := errors.AsType[*TimeoutError](r.err)
 		b.Waited(ctx, p.cfg.Addr, now, timedOut)
 	}
@@ -92,28 +89,29 @@ func (p *Pool) Acquire(ctx context.Context, b Borrower, now, deadline time.Time)
 }
 
 // takeOrQueue returns a reply at once, or else b's place in the queue.
-func (p *Pool) takeOrQueue(b Borrower, now, deadline time.Time) (reply, *waiter) {
+func (p *Pool) takeOrQueue(ctx context.Context, b Borrower, now time.Time) (reply, *line, *waiter) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	// The owner changes its routes first, and calls Fence and Reroute after. Those
 	// take p.mu too. So a caller on an old route is either turned away here, or has
 	// its connection or its place in the queue seen by them.
 	if !b.CanUse(p) {
-		return reply{err: ErrReroute}, nil
+		return reply{err: ErrReroute}, nil, nil
 	}
-	if i := p.bestIdle(b); i >= 0 {
+	l := p.lineOf(b)
+	if i := p.bestIdle(b); i >= 0 && p.mayTake(l) {
 		c := p.idle[i]
 		p.idle = slices.Delete(p.idle, i, i+1)
 		c.idle.Store(false)
-		p.lend(c, b, now)
-		return reply{conn: c}, nil
+		p.lend(c, b, now, now)
+		return reply{conn: c}, nil, nil
 	}
 	if p.open()+p.suspects == 0 && p.dials.refusesCallers(now) {
-		return reply{err: p.dials.callerErr}, nil
+		return reply{err: p.dials.callerErr}, nil, nil
 	}
-	w := p.queue.Push(b, now)
+	w := l.queue.Push(ctx, b, now)
 	p.startDials()
-	return reply{}, w
+	return reply{}, l, w
 }
 
 // bestIdle returns the index of the idle connection to lend to b, or -1. That is its
@@ -129,21 +127,6 @@ func (p *Pool) bestIdle(b Borrower) int {
 		}
 	}
 	return shared
-}
-
-func (p *Pool) wait(ctx context.Context, w *waiter, deadline time.Time) reply {
-	p.waiting.Add(1)
-	defer p.waiting.Add(-1)
-	extended := false
-	return p.queue.Wait(ctx, w, deadline, &p.mu, func() time.Duration {
-		// The deadline is for a busy pool. A dial under way has its own timeout.
-		if p.dials.running > 0 && !extended && ctx.Err() == nil {
-			extended = true
-			return p.connectTimeout()
-		}
-		p.queue.Answer(w, reply{err: p.timeoutError()})
-		return 0
-	})
 }
 
 // open counts the connections that are idle or in use. p.mu is held.
@@ -167,25 +150,49 @@ func (p *Pool) hasTooMany() bool {
 // freeSlots counts the connections that may yet be opened. p.mu is held.
 func (p *Pool) freeSlots() int { return max(p.limits.MaxConns-len(p.conns)+p.suspects, 0) }
 
-func (p *Pool) lend(c *Conn, b Borrower, now time.Time) {
-	c.holder, c.lentAt, c.reported = b, now, false
+// lend gives c to b, who has asked for it at since. p.mu is held.
+func (p *Pool) lend(c *Conn, b Borrower, since, now time.Time) {
+	c.holder, c.lentAt, c.waited, c.reported = b, now, now.Sub(since), false
+	p.lineOf(b).held++
 	p.inUse.Add(1)
 }
 
-func (p *Pool) release(c *Conn) {
+// unlend parts c from its holder. p.mu is held.
+func (p *Pool) unlend(c *Conn) {
+	p.lineOf(c.holder).held--
+	c.holder = nil
+}
+
+func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {
 	reusable, now := c.Reusable(), time.Now()
 	if reusable {
 		p.cfg.Health.Success()
 	}
+	use = waitqueue.Use{Waited: c.waited, Held: now.Sub(c.lentAt), Interrupted: (!reusable || c.stop != nil) && c.StopInterrupted()}
 	p.mu.Lock()
 	if _, ours := p.conns[c]; !ours { // Abandon has given it up
 		p.mu.Unlock()
 		c.Drop(net.ErrClosed)
-		return
+		freed()
+		return use
 	}
-	defer p.mu.Unlock()
-	c.holder, c.usedAt = nil, now
 	p.inUse.Add(-1)
+	p.lineOf(c.holder).queue.NoteUse(use, now)
+	if use.Interrupted {
+		p.recoverLater(c, freed)
+		p.mu.Unlock()
+		return use
+	}
+	p.takeBack(c, reusable, now)
+	p.mu.Unlock()
+	freed()
+	return use
+}
+
+// takeBack frees the slot of a connection that its holder has released. p.mu is held.
+func (p *Pool) takeBack(c *Conn, reusable bool, now time.Time) {
+	p.unlend(c)
+	c.usedAt = now
 	if reusable {
 		p.put(c, now)
 	} else {
@@ -193,7 +200,7 @@ func (p *Pool) release(c *Conn) {
 	}
 }
 
-// put gives a working connection to the first waiter, or makes it idle. p.mu is held.
+// put gives a working connection to a waiter, or makes it idle. p.mu is held.
 func (p *Pool) put(c *Conn, now time.Time) {
 	outdated := c.retired.Load() || c.generation != p.host.Generation
 	if p.closed || outdated || p.hasTooMany() {
@@ -202,39 +209,14 @@ func (p *Pool) put(c *Conn, now time.Time) {
 	}
 	c.idleAt, p.hadPrivate = now, p.hadPrivate || c.owner != ""
 	p.noteAge(c, now)
-	if w := p.nextWaiter(c, now); w != nil {
-		p.lend(c, w.Who, now)
-		p.queue.Answer(w, reply{conn: c})
+	if p.handOver(c, now) {
 		return
 	}
 	c.idle.Store(true)
 	p.idle = append(p.idle, c)
-	if p.queue.Len() > 0 {
+	if waiting, _ := p.waiters(); waiting > 0 {
 		p.startDials()
 	}
-}
-
-// nextWaiter returns the waiter who is to have c, or nil. p.mu is held.
-func (p *Pool) nextWaiter(c *Conn, now time.Time) *waiter {
-	passed := 0
-	for w := p.queue.Front(); w != nil; {
-		next := w.Next()
-		switch {
-		case !w.Who.CanUse(p):
-			p.queue.Answer(w, reply{err: ErrReroute})
-		case c.mayServe(w.Who):
-			return w
-		default:
-			// Passing a waiter over spares a reconnect, but it must get its turn.
-			passed++
-			needsSlot := passed > p.slotsToCome()
-			if needsSlot && (passed > maxPassed || now.Sub(w.Since) >= passOverFor) {
-				return nil
-			}
-		}
-		w = next
-	}
-	return nil
 }
 
 // discard closes a connection that nobody holds. It keeps its slot until it is

@@ -18,6 +18,7 @@ import (
 	"github.com/standfast-db/standfast/internal/enginetest"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/waitqueue"
 	"github.com/standfast-db/standfast/internal/wire"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
@@ -47,6 +48,7 @@ type rig struct {
 	host      hoststate.Host
 	faults    []hoststate.FaultKind
 	refreshes int
+	overloads []waitqueue.OverloadReport
 	admitErr  error
 	setUp     func(context.Context, engine.Conn) error
 }
@@ -70,6 +72,11 @@ func withPool(t *testing.T, limits hostpool.Limits, test func(*testing.T, *rig))
 					return nil
 				}
 				return r.setUp(ctx, c)
+			},
+			Overload: func(report waitqueue.OverloadReport) {
+				r.mu.Lock()
+				defer r.mu.Unlock()
+				r.overloads = append(r.overloads, report)
 			},
 			ConnectTimeout: connectTimeout, ReaderConnectTimeout: time.Second, ReconnectInterval: reconnect, TraceAcquire: true,
 		}, limits)

@@ -14,6 +14,7 @@ type Stats struct {
 	// Holders has the borrower of each connection in use.
 	Holders       []Borrower
 	Idle, Waiting int
+	Overloaded    bool
 	// Dials counts the connects, and DialErrors those that failed.
 	Dials, DialErrors int64
 	// ConnectErr is the error of the last connect, if that failed.
@@ -24,12 +25,13 @@ type Stats struct {
 func (p *Pool) Stats() Stats {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	waiting, _ := p.waiters()
 	stats := Stats{
-		Host: p.host, StateSince: p.stateSince, Idle: len(p.idle), Waiting: p.queue.Len(),
+		Host: p.host, StateSince: p.stateSince, Idle: len(p.idle), Waiting: waiting, Overloaded: p.overload.Active(),
 		Dials: p.dials.total, DialErrors: p.dials.failed, ConnectErr: p.dials.lastErr,
 	}
 	for c := range p.conns {
-		if c.holder != nil {
+		if c.holder != nil && !c.stopping {
 			stats.Holders = append(stats.Holders, c.holder)
 		}
 	}

@@ -25,6 +25,10 @@ func (p *Pool) Update(host hoststate.Host) {
 	if host.State != was.State {
 		p.stateSince = time.Now()
 	}
+	p.unwell.Store(host.Silent || !host.State.Usable())
+	if host.State == hoststate.Down && was.State != hoststate.Down {
+		p.stops.restart()
+	}
 	if host.Generation == was.Generation {
 		return
 	}
@@ -74,7 +78,7 @@ func (c *Conn) replacedBy(writer *hoststate.Host) bool {
 func (p *Pool) Reroute() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.queue.AnswerAll(reply{err: ErrReroute}, func(w *waiter) bool { return !w.Who.CanUse(p) })
+	p.answerAll(reply{err: ErrReroute}, func(w *waiter) bool { return !w.Who.CanUse(p) })
 }
 
 // SetRouted says whether calls are sent to the host. Only then is MinConns kept open.

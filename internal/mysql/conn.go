@@ -41,7 +41,10 @@ type rawConn interface {
 type Conn struct {
 	driver    *Driver
 	transport *wire.Transport
-	cancel    func() // aborts the transport for a context that ended
+	// sessionID is the server's number for the connection, or zero if it is not safe to kill by it.
+	sessionID uint32
+	greeting  *greeting
+	expected  engine.OnInterrupt
 
 	mu  sync.Mutex // held while the driver runs, so that Abandon can wait for it
 	raw rawConn
@@ -69,7 +72,6 @@ func newConn(raw rawConn, transport *wire.Transport, d *Driver) *Conn {
 	return &Conn{
 		driver:    d,
 		transport: transport,
-		cancel:    func() { transport.Abort(context.Canceled) },
 		raw:       raw,
 		status:    reflect.ValueOf(raw).Elem().FieldByName("status"),
 	}
@@ -86,20 +88,6 @@ func (c *Conn) setUp(ctx context.Context) (err error) {
 		_, err = c.Exec(ctx, "SET autocommit = 1", nil, false)
 	}
 	return err
-}
-
-// watch aborts the transport when ctx ends, until the result is passed to unwatch.
-func (c *Conn) watch(ctx context.Context) (stop func() bool) {
-	if ctx.Done() == nil {
-		return nil
-	}
-	return context.AfterFunc(ctx, c.cancel)
-}
-
-func (c *Conn) unwatch(stop func() bool) {
-	if stop != nil && !stop() {
-		c.cancel() // now, before the connection can reach another caller
-	}
 }
 
 // checkReady returns the reason why no call can start, or nil. c.mu must be held.

@@ -51,7 +51,8 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
 	}
-	cfg.DialFunc = transport.Dialer(cfg.DialFunc)
+	greeting := &greeting{}
+	cfg.DialFunc = greeting.dialer(transport.Dialer(cfg.DialFunc))
 	connector, err := gomysql.NewConnector(cfg)
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
@@ -61,6 +62,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 		return nil, withoutBadConn(err)
 	}
 	c := newConn(raw.(rawConn), transport, d)
+	c.greeting = greeting
 	c.cache.size, c.multiStatements = d.settings.StatementCache, cfg.MultiStatements
 	d.stmtLimit.register(c, addr)
 	if err := c.setUp(ctx); err != nil {

@@ -10,7 +10,7 @@ import (
 
 const (
 	roleQuery = `SELECT @@global.read_only AS read_only, @@innodb_read_only AS innodb_read_only,
-		@@server_id AS server_id, @@hostname AS hostname, @@port AS port`
+		@@server_id AS server_id, @@hostname AS hostname, @@port AS port, CONNECTION_ID() AS connection_id`
 	// A MariaDB replica that does not log what it applies has it only in gtid_slave_pos.
 	mariaDBColumns = `, @@global.gtid_binlog_state AS logged, @@global.gtid_slave_pos AS applied`
 	mySQLColumns   = `, @@server_uuid AS uuid, @@global.gtid_executed AS logged`
@@ -52,6 +52,9 @@ func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
 	report := engine.Report{
 		Writer: r.off("read_only") && r.off("innodb_read_only"), Origin: cmp.Or(r.column("uuid"), r.column("server_id")),
 		ServerID: r.serverID(), BootID: c.boot.id(),
+	}
+	if c.boot.noUUIDShort == nil { // or a restart, after which the numbers begin again, could not be seen
+		c.sessionID = c.greeting.confirms(r.column("connection_id"))
 	}
 	var gtidErr error
 	if c.server.gtidColumns != "" {

@@ -7,6 +7,8 @@ import (
 	"io"
 
 	gomysql "github.com/go-sql-driver/mysql"
+
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 type rawRows interface {
@@ -22,7 +24,7 @@ type rows struct {
 	rawRows
 	conn   *Conn
 	ctx    context.Context
-	stop   func() bool
+	watch  *wire.Watch
 	stmt   rawStmt
 	failed bool // an error has been reported
 
@@ -75,8 +77,8 @@ func (r *rows) finish(err error) error {
 	}
 	err = r.conn.handleError(r.ctx, err)
 	r.conn.startIdle()
-	r.conn.unwatch(r.stop)
+	r.conn.unwatch(r.watch)
 	r.conn.busy = r.conn.busy && !r.holdsConn
-	r.stmt, r.stop, r.holdsConn = nil, nil, false
+	r.stmt, r.watch, r.holdsConn = nil, nil, false
 	return err
 }

@@ -47,7 +47,7 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 	if err := c.checkReady(ctx); err != nil {
 		return nil, err
 	}
-	r := &rows{conn: c, ctx: ctx, stop: c.watch(ctx)}
+	r := &rows{conn: c, ctx: ctx, watch: c.watch(ctx)}
 	kind := c.invalidateCacheFor(query, prepared)
 	var raw driver.Rows
 	err := driver.ErrSkip

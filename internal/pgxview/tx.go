@@ -102,6 +102,11 @@ func (t *transaction) Conn() *pgx.Conn {
 	return t.Tx.Conn()
 }
 
+func (t *transaction) LargeObjects() pgx.LargeObjects {
+	t.live().CloseIfInterrupted()
+	return t.Tx.LargeObjects()
+}
+
 func (t *transaction) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
 	return Exec(ctx, t.live(), sql, args)
 }

@@ -27,6 +27,11 @@ type Conn struct {
 	// untyped is true if queries do not ask the server for their parameters'
 	// types, and pgx has a cache for the answers.
 	untyped bool
+
+	stream      *stream
+	cancels     *cancels
+	expected    engine.OnInterrupt
+	interrupted bool // from Interruption until it has recovered
 }
 
 // Pgx returns the native connection.
@@ -109,7 +114,7 @@ func (*Conn) CheckTx(context.Context) (engine.TxChange, error) {
 func (c *Conn) Busy() bool { return c.pgx.PgConn().IsBusy() }
 
 // Broken implements engine.Conn.
-func (c *Conn) Broken() bool { return c.pgx.IsClosed() || c.transport.Err() != nil }
+func (c *Conn) Broken() bool { return c.interrupted || c.pgx.IsClosed() || c.transport.Err() != nil }
 
 // Reusable implements engine.Conn.
 func (c *Conn) Reusable() bool { return !c.Broken() && !c.InTx() && !c.Busy() }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"slices"
 	"strconv"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -53,17 +55,25 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
 	}
-	cfg.DialFunc = transport.Dialer(cfg.DialFunc)
+	c := &Conn{transport: transport, driver: d, addr: addr, cancels: &cancels{}}
+	cfg.DialFunc = c.cancels.dialer(transport.Dialer(cfg.DialFunc))
+	buildFrontend := cfg.BuildFrontend
+	cfg.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
+		c.stream = &stream{from: r, transport: transport}
+		return buildFrontend(c.stream, w)
+	}
 	cfg.OnNotice = link.WatchCommits(cfg.OnNotice)
 	cfg.OnPgError = noteLastWords(cfg.OnPgError, transport)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
 		return nil, connectCause(err)
 	}
-	std := raw.(*stdlib.Conn)
+	c.cancels.established.Store(true)
+	c.std = raw.(*stdlib.Conn)
+	c.pgx = c.std.Conn()
 	mode := cfg.DefaultQueryExecMode
-	untyped := (mode == pgx.QueryExecModeExec || mode == pgx.QueryExecModeSimpleProtocol) && cfg.DescriptionCacheCapacity > 0
-	return &Conn{std: std, pgx: std.Conn(), transport: transport, driver: d, addr: addr, untyped: untyped}, nil
+	c.untyped = (mode == pgx.QueryExecModeExec || mode == pgx.QueryExecModeSimpleProtocol) && cfg.DescriptionCacheCapacity > 0
+	return c, nil
 }
 
 // noteLastWords tells the transport of an error at which pgx closes the connection. In a

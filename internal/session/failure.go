@@ -30,9 +30,7 @@ func (s *Session) lost(ctx context.Context, err error) bool {
 func (s *Session) failed(ctx context.Context, c *Call, err error) error {
 	ctx, release := s.waitContext(ctx, c)
 	defer release()
-	if ended := ctx.Err(); ended != nil && errors.Is(s.link.Transport.Err(), ended) && !errors.Is(err, ended) {
-		err = ended // the driver saw only the socket that watchTx closed
-	}
+	err = s.blameContext(ctx, err)
 	sent, class := s.sent(c), s.link.Classify(err)
 	if c.Kind == commit && sent && s.link.Broken() {
 		s.tx.on(commitSent)
@@ -63,6 +61,19 @@ func (s *Session) failed(ctx context.Context, c *Call, err error) error {
 	return ownError(err)
 }
 
+// blameContext returns the context's error for a call that it has interrupted. The
+// driver saw only a socket that failed, or an answer made up for it.
+func (s *Session) blameContext(ctx context.Context, err error) error {
+	ended, transport := ctx.Err(), s.link.Transport
+	switch {
+	case ended == nil, !transport.Interrupted(), errors.Is(err, ended):
+		return err
+	case errors.Is(transport.Err(), ended):
+		return transport.Err()
+	}
+	return ended
+}
+
 // ownError keeps a call from claiming the verdict of another, made inside a callback.
 func ownError(err error) error {
 	if SafeToRetry(err) {
@@ -71,13 +82,16 @@ func ownError(err error) error {
 	return err
 }
 
-// interrupted is failed for a connection that was closed because of the call itself,
+// interrupted is failed for a connection that the call itself has put out of use,
 // as when its context ends.
 func (s *Session) interrupted(c *Call, err error) error {
 	if errors.Is(err, context.DeadlineExceeded) {
 		s.lease.ReportTimeout()
 	}
 	committing := s.sent(c) && (c.Kind == commit || c.effect.MayCommit)
+	s.unwatchTx()
+	s.interruptReading(err)
+	s.lease.StopInterrupted()
 	l := s.giveUp(c, errInterrupted)
 	if !committing {
 		return ownError(err)

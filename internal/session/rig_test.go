@@ -35,7 +35,7 @@ type source struct {
 	demoted     bool  // the answer to Demoted
 	noHost      error // how the wait after a loss ends
 
-	acquired, held, losses, timeouts, retired, private int
+	acquired, held, losses, timeouts, retired, private, stops int
 }
 
 func (s *source) Engine() dsn.Engine { return s.engine }
@@ -61,6 +61,7 @@ func (l *lease) Release()                     { l.held-- }
 func (l *lease) ReportTimeout()               { l.timeouts++ }
 func (l *lease) Retire()                      { l.retired++ }
 func (l *lease) MarkPrivate()                 { l.private++ }
+func (l *lease) StopInterrupted()             { l.stops++ }
 func (*lease) ReportBroken()                  {}
 func (l *lease) Demoted(context.Context) bool { return l.demoted }
 

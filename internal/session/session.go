@@ -17,6 +17,9 @@ type Session struct {
 	// pinned is true once the caller may rely on this very connection.
 	pinned  bool
 	exposed bool // see Expose
+	// mustClose is true if an interrupted connection must be closed, and not recovered: the
+	// caller counts on its state going with it, or has a way to it that we cannot shut.
+	mustClose bool
 	// unreported is a loss of which the caller must hear before the session moves
 	// to another connection.
 	unreported *loss
@@ -86,7 +89,20 @@ func (s *Session) Expose() {
 	if s.lease != nil {
 		s.exposed = true
 		s.lease.MarkPrivate()
+		s.CloseIfInterrupted()
 	}
+}
+
+// CloseIfInterrupted says that the connection is of no use to anyone else after an interruption.
+func (s *Session) CloseIfInterrupted() {
+	if s.lease == nil {
+		return
+	}
+	if recovering := !s.mustClose && s.link.Broken(); recovering {
+		s.link.Transport.Cut(errInterrupted)
+	}
+	s.mustClose = true
+	s.link.Expect(engine.OnInterrupt{})
 }
 
 // Do makes a call. It makes it again, on another connection, only if no byte of
@@ -117,14 +133,22 @@ func (s *Session) attempt(ctx context.Context, c *Call, run func(engine.Conn) er
 	c.sentBefore, c.serverInTx = link.Transport.Sent(), link.InTx()
 	if link.Broken() {
 		err := link.Transport.Explain(net.ErrClosed)
-		link.Transport.Abort(err)
+		if !link.Transport.Interrupted() {
+			link.Transport.Abort(err)
+		}
 		return err
 	}
 	if c.Kind == Raw || sqltext.SetsSessionState(s.source.Engine(), c.SQL) {
 		s.lease.MarkPrivate()
+		s.mustClose = true
 	}
 	c.consumed = c.Kind == Stream || c.Kind == Raw
+	commits := c.Kind == commit || sqltext.VerbOf(s.source.Engine(), c.SQL) == sqltext.Commit
+	link.Expect(engine.OnInterrupt{LetFinish: commits, Recover: !s.mustClose})
 	err := s.Protect(c, run)
+	if commits && !link.Broken() {
+		link.Expect(engine.OnInterrupt{Recover: !s.mustClose})
+	}
 	s.afterSend(c)
 	return err
 }
@@ -176,7 +200,9 @@ func (s *Session) acquire(ctx context.Context) error {
 // Pin takes a connection now, and ties the caller to it.
 func (s *Session) Pin(ctx context.Context) error {
 	err := s.prepare(ctx, &Call{})
-	s.pinned = err == nil
+	if s.pinned = err == nil; s.pinned {
+		s.CloseIfInterrupted()
+	}
 	return err
 }
 
@@ -206,12 +232,16 @@ func (s *Session) StopReading(r Results) {
 	}
 }
 
-// release gives the connection back, and the session lives on.
-func (s *Session) release(reason error) {
+func (s *Session) interruptReading(reason error) {
 	if s.reading != nil {
 		s.reading.Interrupt(reason)
 		s.reading = nil
 	}
+}
+
+// release gives the connection back, and the session lives on.
+func (s *Session) release(reason error) {
+	s.interruptReading(reason)
 	if s.lease != nil {
 		s.lease.Release()
 		s.lease, s.link = nil, nil
@@ -221,7 +251,7 @@ func (s *Session) release(reason error) {
 // End gives the connection back, and makes the session as new.
 func (s *Session) End() {
 	s.unwatchTx()
-	if s.reading != nil && s.lease != nil {
+	if s.reading != nil && s.lease != nil && !s.link.Transport.Interrupted() {
 		s.link.Transport.Cut(ErrReleased) // reading the rest of the rows could block
 	}
 	s.release(ErrReleased)

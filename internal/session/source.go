@@ -29,6 +29,9 @@ type Lease interface {
 	// MarkPrivate keeps the connection from other aliases, as it holds session state.
 	MarkPrivate()
 
+	// StopInterrupted starts to end what an interrupted call has left on the server.
+	// Release does so too, but may come much later.
+	StopInterrupted()
 	// ReportTimeout says that a call's deadline passed while it waited on the host.
 	ReportTimeout()
 	// ReportBroken says that the connection broke before a call had used it.

@@ -45,6 +45,7 @@ func (s *Session) Begin(ctx context.Context, opts TxOptions, run func(engine.Con
 	s.tx.last = statement{inTx: true, sent: s.link.Transport.Sent()}
 	if sqltext.SetsSessionState(s.source.Engine(), opts.CustomSQL) {
 		s.lease.MarkPrivate()
+		s.CloseIfInterrupted()
 	}
 	return nil
 }
@@ -77,7 +78,7 @@ func (s *Session) EndIfOver() bool {
 // Commit ends the transaction. The functions call the driver.
 func (s *Session) Commit(ctx context.Context, doCommit, doRollback func() error) error {
 	c := Call{Kind: commit}
-	if ctx.Err() != nil || s.link.Busy() {
+	if s.leaveTx(ctx); ctx.Err() != nil || s.link.Busy() {
 		c.Kind = Cleanup // the driver will refuse to commit, and send at most a goodbye
 	}
 	err := s.Do(ctx, &c, func(engine.Conn) error { return doCommit() })
@@ -96,6 +97,7 @@ func (s *Session) Rollback(ctx context.Context, doRollback func() error) (err er
 	case s.link.Broken():
 		s.giveUp(&Call{}, s.link.Transport.Explain(net.ErrClosed))
 	default:
+		s.leaveTx(ctx)
 		err = s.Do(ctx, &Call{Kind: Cleanup}, func(engine.Conn) error { return doRollback() })
 	}
 	s.endTx(doRollback)
@@ -106,7 +108,7 @@ func (s *Session) endTx(doRollback func() error) {
 	s.unwatchTx()
 	failure := s.tx.err
 	s.tx = transaction{}
-	if failure != nil {
+	if poolCleansUp := s.link.Broken() && !s.mustClose; failure != nil && !poolCleansUp {
 		_ = doRollback() // the driver must forget the transaction, and the server what is left of it
 	}
 	switch {
@@ -121,18 +123,28 @@ func (s *Session) endTx(doRollback func() error) {
 // watchTx makes a call under another context end with the transaction's too.
 func (s *Session) watchTx(ctx context.Context) {
 	t := &s.tx
-	if !t.opts.EndsWithContext || t.unwatch != nil || t.ctx.Done() == nil || t.ctx.Done() == ctx.Done() {
-		return
+	switch {
+	case !t.opts.EndsWithContext, t.state.failed(), t.ctx.Done() == nil, t.ctx.Done() == ctx.Done():
+	case t.ctx.Err() != nil:
+		s.link.Transport.Interrupt(t.ctx.Err())
+	case t.watch == nil:
+		t.watch = s.link.Transport.Watch(t.ctx)
 	}
-	transport, txCtx := s.link.Transport, t.ctx
-	t.unwatch = new(context.AfterFunc(txCtx, func() { transport.Cut(txCtx.Err()) }))
 }
 
 func (s *Session) unwatchTx() {
-	if t := &s.tx; t.unwatch != nil && !(*t.unwatch)() {
-		s.link.Transport.Cut(t.ctx.Err()) // now, before the connection can reach another caller
+	if t := &s.tx; t.watch != nil {
+		t.watch.Stop()
+		t.watch = nil
 	}
-	s.tx.unwatch = nil
+}
+
+// leaveTx is called before a transaction's last call. If ctx has ended, the driver would
+// refuse that call and close the connection. The pool can roll back and keep it.
+func (s *Session) leaveTx(ctx context.Context) {
+	if err := ctx.Err(); err != nil && !s.tx.state.failed() {
+		s.link.Transport.Interrupt(err)
+	}
 }
 
 // waitContext returns the context for the waits that follow a failure of c. A

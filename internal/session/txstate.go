@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // txState is where a session's transaction stands.
@@ -79,7 +80,7 @@ type transaction struct {
 	// begun has a nil ctx.
 	ctx     context.Context
 	opts    TxOptions
-	unwatch *func() bool // stops the watch on ctx; a pointer keeps pool.PgxConn comparable
+	watch   *wire.Watch // on ctx
 	outcome *txOutcome
 }
 

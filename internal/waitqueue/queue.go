@@ -9,8 +9,9 @@ import (
 	"github.com/standfast-db/standfast/internal/awake"
 )
 
-// Queue is first in, first out. W identifies a caller, and R is the reply that
-// ends its wait. The owner's lock guards the queue.
+// Queue holds callers in the order of their arrival, and [Queue.Next] says whom to serve.
+// W identifies a caller, and R is the reply that ends its wait. The owner's lock guards
+// the queue.
 //
 // Its length is bounded by the callers themselves: it holds nothing but
 // goroutines that already exist.
@@ -18,6 +19,7 @@ type Queue[W, R any] struct {
 	head, tail *Waiter[W, R]
 	len        int
 	free       sync.Pool // of *Waiter[W, R]
+	history
 }
 
 // Waiter is one caller's place in a queue.
@@ -25,14 +27,21 @@ type Waiter[W, R any] struct {
 	Who   W
 	Since time.Time
 
+	deadline   time.Time // of its context, or zero
+	mayCancel  bool
 	reply      chan R // room for one, so that answering never blocks
 	timer      *time.Timer
 	queued     bool
 	prev, next *Waiter[W, R]
 }
 
-// Next returns the waiter who came after w, or nil.
-func (w *Waiter[W, R]) Next() *Waiter[W, R] { return w.next }
+// Next returns the waiter who follows w in an order, or nil.
+func (w *Waiter[W, R]) Next(order Order) *Waiter[W, R] {
+	if order == NewestFirst {
+		return w.prev
+	}
+	return w.next
+}
 
 // Len counts the waiters.
 func (q *Queue[W, R]) Len() int { return q.len }
@@ -41,12 +50,14 @@ func (q *Queue[W, R]) Len() int { return q.len }
 func (q *Queue[W, R]) Front() *Waiter[W, R] { return q.head }
 
 // Push adds a waiter, who must then unlock and call Wait.
-func (q *Queue[W, R]) Push(who W, now time.Time) *Waiter[W, R] {
+func (q *Queue[W, R]) Push(ctx context.Context, who W, now time.Time) *Waiter[W, R] {
 	w, ok := q.free.Get().(*Waiter[W, R])
 	if !ok {
 		w = &Waiter[W, R]{reply: make(chan R, 1)}
 	}
 	w.Who, w.Since, w.queued, w.prev = who, now, true, q.tail
+	w.deadline, _ = ctx.Deadline()
+	w.mayCancel = ctx.Done() != nil
 	if q.tail == nil {
 		q.head = w
 	} else {
@@ -90,11 +101,12 @@ func (q *Queue[W, R]) AnswerAll(reply R, match func(*Waiter[W, R]) bool) {
 // w or returns how much longer to wait.
 func (q *Queue[W, R]) Wait(ctx context.Context, w *Waiter[W, R], deadline time.Time, mu *sync.Mutex, expire func() time.Duration) R {
 	defer q.recycle(w)
-	for budget := awake.NewBudget(deadline.Sub(w.Since)); ; {
+	budget := awake.NewBudget(deadline.Sub(w.Since))
+	for step := budget.Next(); ; {
 		if w.timer == nil {
-			w.timer = time.NewTimer(budget.Next())
+			w.timer = time.NewTimer(step)
 		} else {
-			w.timer.Reset(budget.Next())
+			w.timer.Reset(step)
 		}
 		select {
 		case reply := <-w.reply:
@@ -102,12 +114,16 @@ func (q *Queue[W, R]) Wait(ctx context.Context, w *Waiter[W, R], deadline time.T
 		case <-ctx.Done():
 		case <-w.timer.C:
 			if !budget.Spent() {
+				step = budget.Next()
 				continue
 			}
 		}
 		mu.Lock()
 		if w.queued {
-			budget = awake.NewBudget(expire())
+			if ctx.Err() != nil {
+				q.noteGivenUp(w.Since, time.Now(), w == q.head)
+			}
+			step = expire()
 		}
 		answered := !w.queued
 		mu.Unlock()

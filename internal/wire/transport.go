@@ -11,7 +11,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -44,6 +43,7 @@ type Transport struct {
 	via      atomic.Pointer[string]
 	failure  atomic.Pointer[failure]
 	main     atomic.Pointer[socket]
+	timedOut atomic.Bool
 
 	mu          sync.Mutex // guards the fields below; never held during I/O
 	established bool
@@ -53,6 +53,8 @@ type Transport struct {
 type failure struct {
 	err     error
 	aborted bool
+	// interrupted is true if Resume may take the failure back.
+	interrupted bool
 }
 
 // New returns a Transport that has dialled nothing yet. The guard may be nil.
@@ -231,6 +233,7 @@ func (t *Transport) Cut(reason error) {
 	if s := t.main.Load(); s != nil {
 		s.Close()
 	}
+	t.fail(reason, true) // again, in case Resume has just cleared an earlier reason
 }
 
 // Abort closes every socket and refuses further dials. It never blocks on the
@@ -249,7 +252,7 @@ func (t *Transport) Abort(reason error) {
 }
 
 func (t *Transport) fail(err error, aborted bool) {
-	t.failure.CompareAndSwap(nil, &failure{err, aborted})
+	t.failure.CompareAndSwap(nil, &failure{err: err, aborted: aborted})
 }
 
 // Pending is what an idle transport has received.
@@ -267,59 +270,3 @@ const (
 
 // Peek looks at the main socket without reading from it or blocking.
 func (t *Transport) Peek() Pending { return peek(t.main.Load().Conn) }
-
-type socket struct {
-	net.Conn
-	transport *Transport
-	closed    atomic.Bool
-}
-
-func (s *socket) Close() error {
-	s.closed.Store(true)
-	return s.Conn.Close()
-}
-
-func (s *socket) Read(p []byte) (int, error) {
-	s.transport.guard.Enter()
-	n, err := s.Conn.Read(p)
-	s.transport.received.Add(uint64(n))
-	s.transport.guard.Exit()
-	if err != nil {
-		s.note(err)
-	}
-	return n, err
-}
-
-func (s *socket) Write(p []byte) (int, error) {
-	// Count first: a driver that writes from a second goroutine may report the
-	// call's failure before this write has returned.
-	s.transport.sent.Add(uint64(len(p)))
-	s.transport.guard.Enter()
-	n, err := s.Conn.Write(p)
-	s.transport.guard.Exit()
-	if err != nil {
-		s.note(err)
-		s.transport.sent.Add(-uint64(len(p) - n))
-	}
-	return n, err
-}
-
-// note records an I/O error, unless the driver caused it with a deadline or by
-// closing the socket.
-func (s *socket) note(err error) {
-	if s.transport.main.Load() == s && !errors.Is(err, os.ErrDeadlineExceeded) && !errors.Is(err, net.ErrClosed) {
-		s.transport.fail(err, false)
-	}
-}
-
-type sideSocket struct {
-	net.Conn
-	transport *Transport
-}
-
-func (s *sideSocket) Close() error {
-	s.transport.mu.Lock()
-	delete(s.transport.side, s)
-	s.transport.mu.Unlock()
-	return s.Conn.Close()
-}

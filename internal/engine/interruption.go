@@ -1,0 +1,32 @@
+package engine
+
+import (
+	"context"
+	"errors"
+)
+
+// OnInterrupt says what may be done about a call whose caller has left.
+type OnInterrupt struct {
+	// LetFinish is for a COMMIT, which is waited for and never cancelled.
+	LetFinish bool
+	// Recover is true if nobody relies on the connection being closed, nor can reach
+	// the driver's connection later.
+	Recover bool
+}
+
+// Interruption is what a caller who has left has left behind.
+type Interruption interface {
+	// Stop ends the statement on the server, and returns once the server has let go of it.
+	// It may run while the connection is still held. To end it early, end ctx and abort the
+	// transport. An error means that the connection must be closed.
+	Stop(ctx context.Context, aside Aside) error
+	// Recover makes the connection fit for another caller. It follows a Stop that has
+	// succeeded, once nobody holds the connection.
+	Recover(ctx context.Context) error
+}
+
+// Aside runs use on another connection to the same run of the same server.
+type Aside func(ctx context.Context, use func(Conn) error) error
+
+// ErrNotRecoverable is the error of a Stop after which the connection cannot be trusted.
+var ErrNotRecoverable = errors.New("the interrupted connection cannot be used again")

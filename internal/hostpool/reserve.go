@@ -1,0 +1,102 @@
+package hostpool
+
+import (
+	"cmp"
+	"maps"
+	"math"
+	"slices"
+
+	"github.com/standfast-db/standfast/internal/waitqueue"
+)
+
+// line is a queue with the connections that its callers hold. Each borrower with a reserve
+// has one of its own, so that it never stands behind a flood. All others share one.
+type line struct {
+	queue    waitqueue.Queue[Borrower, reply]
+	reserved int
+	held     int // lent, or being stopped
+}
+
+// unusedReserve counts the connections that only this line may take.
+func (l *line) unusedReserve() int { return max(l.reserved-l.held, 0) }
+
+// SetReserves says how many connections the borrowers of each name keep from the others.
+func (p *Pool) SetReserves(reserves map[string]int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if maps.EqualFunc(reserves, p.reserves, func(conns int, l *line) bool { return conns == l.reserved }) {
+		return
+	}
+	p.answerAll(reply{err: ErrReroute}, func(*waiter) bool { return true })
+	p.lines, p.reserves, p.shared.held = []*line{&p.shared}, map[string]*line{}, 0
+	for name, conns := range reserves {
+		p.reserves[name] = &line{reserved: conns}
+		p.lines = append(p.lines, p.reserves[name])
+	}
+	for c := range p.conns {
+		if c.holder != nil {
+			p.lineOf(c.holder).held++
+		}
+	}
+}
+
+// lineOf returns the line in which b waits. p.mu is held.
+func (p *Pool) lineOf(b Borrower) *line {
+	if len(p.reserves) > 0 {
+		if own := p.reserves[b.Name()]; own != nil {
+			return own
+		}
+	}
+	return &p.shared
+}
+
+// unclaimed counts the slots that are neither held nor reserved. p.mu is held.
+func (p *Pool) unclaimed() int {
+	if len(p.reserves) == 0 {
+		return math.MaxInt // the number of connections is the only limit
+	}
+	free := p.limits.MaxConns
+	for _, l := range p.lines {
+		free -= max(l.held, l.reserved)
+	}
+	return max(free, 0)
+}
+
+// mayTake reports whether l may have another connection. p.mu is held.
+func (p *Pool) mayTake(l *line) bool { return l.unusedReserve() > 0 || p.unclaimed() > 0 }
+
+// connsFor counts the connections that l can have at most. p.mu is held.
+func (p *Pool) connsFor(l *line) int {
+	conns := p.limits.MaxConns + l.reserved
+	for _, other := range p.lines {
+		conns -= other.reserved
+	}
+	return conns
+}
+
+// waiters counts all who wait, and those of them whom no reserve keeps from a connection. p.mu is held.
+func (p *Pool) waiters() (all, entitled int) {
+	for _, l := range p.lines {
+		all += l.queue.Len()
+		entitled += min(l.queue.Len(), l.unusedReserve())
+	}
+	return all, entitled + min(all-entitled, p.unclaimed())
+}
+
+// sortLines puts first the lines that are short of their reserve, and then those whose
+// oldest waiter is oldest. p.mu is held.
+func (p *Pool) sortLines() {
+	slices.SortFunc(p.lines, func(a, b *line) int {
+		if a.queue.Len() == 0 || b.queue.Len() == 0 {
+			return b.queue.Len() - a.queue.Len()
+		}
+		return cmp.Or(min(b.unusedReserve(), 1)-min(a.unusedReserve(), 1), a.queue.Front().Since.Compare(b.queue.Front().Since))
+	})
+}
+
+// answerAll gives r to the waiters of any line that match. p.mu is held.
+func (p *Pool) answerAll(r reply, match func(*waiter) bool) {
+	for _, l := range p.lines {
+		l.queue.AnswerAll(r, match)
+	}
+}

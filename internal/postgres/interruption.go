@@ -1,0 +1,165 @@
+package postgres
+
+import (
+	"cmp"
+	"context"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/sleep"
+)
+
+const (
+	// A cancel request is sent again and again, with growing pauses. It is lost if it
+	// overtakes its statement, or if a balancer sends it to another server.
+	firstCancelPause = 50 * time.Millisecond
+	lastCancelPause  = 250 * time.Millisecond
+	// cancelGrace is how long a request is waited for once its statement has ended.
+	cancelGrace = time.Second
+	// harmless lists the types of the messages that pgx may miss: results, errors and
+	// notices. Others tell of state that it tracks, such as a new prepared statement.
+	harmless = "123CDEINTn"
+)
+
+// Expect implements engine.Conn.
+func (c *Conn) Expect(on engine.OnInterrupt) {
+	if c.expected != on {
+		c.expected = on
+		c.stream.mayAnswer.Store(on.Recover)
+		c.cancels.barred.Store(on.LetFinish)
+	}
+}
+
+// Interruption implements engine.Conn.
+func (c *Conn) Interruption() engine.Interruption {
+	closed := c.pgx.IsClosed()
+	if !c.transport.Interrupted() && (!closed || !c.transport.TimedOut() || c.transport.Err() != nil) {
+		return nil
+	}
+	c.interrupted = true
+	return &interruption{conn: c, on: c.expected, closed: closed, owed: c.stream.owed.Load()}
+}
+
+// interruption implements engine.Interruption. Stop leaves pgx's state alone, as the
+// holder may still read it.
+type interruption struct {
+	conn *Conn
+	on   engine.OnInterrupt
+	// closed is true if pgx has given the connection up, and owed if the stream has
+	// answered in the server's place. With neither, no statement was under way.
+	closed, owed bool
+}
+
+func (i *interruption) Stop(ctx context.Context, _ engine.Aside) error {
+	switch {
+	case i.closed:
+		i.awaitHangup(ctx)
+		return engine.ErrNotRecoverable
+	case i.owed:
+		return i.awaitAnswer(ctx)
+	case !i.on.Recover:
+		return engine.ErrNotRecoverable
+	}
+	return nil
+}
+
+// awaitHangup waits while pgx sends one cancel request and reads until the server hangs up.
+func (i *interruption) awaitHangup(ctx context.Context) {
+	c := i.conn
+	c.transport.Resume()
+	done := c.pgx.PgConn().CleanupDone()
+	select {
+	case <-done:
+		if !c.cancels.dialled.Load() { // as after a COPY that could not be written
+			_ = c.cancel(ctx)
+		}
+	case <-time.After(firstCancelPause):
+		_ = i.cancelUntil(ctx, done) // the connection is closed in any case
+	}
+}
+
+// awaitAnswer cancels the statement, and reads the server's answer to it.
+func (i *interruption) awaitAnswer(ctx context.Context) error {
+	c := i.conn
+	c.transport.Resume() // or the read fails
+	var readErr error
+	clean, done := true, make(chan struct{})
+	go func() {
+		defer close(done)
+		_, readErr = c.stream.readToReady(func(kind byte) { clean = clean && strings.IndexByte(harmless, kind) >= 0 })
+	}()
+	cancelErr := i.cancelUntil(ctx, done)
+	if !clean {
+		return engine.ErrNotRecoverable
+	}
+	return cmp.Or(readErr, cancelErr)
+}
+
+// cancelUntil sends cancel requests until done is closed. It returns an error if one of
+// them may still be on its way.
+func (i *interruption) cancelUntil(ctx context.Context, done <-chan struct{}) (err error) {
+	if i.on.LetFinish {
+		<-done
+		return nil
+	}
+	ctx, giveUp := context.WithCancel(ctx)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer giveUp()
+	watcher.Go(func() {
+		<-done
+		_ = sleep.For(ctx, cancelGrace)
+		giveUp()
+	})
+	for pause := firstCancelPause; ; pause = min(2*pause, lastCancelPause) {
+		err = cmp.Or(i.conn.cancel(ctx), err)
+		select {
+		case <-done:
+			return err
+		case <-time.After(pause):
+		}
+	}
+}
+
+func (i *interruption) Recover(ctx context.Context) error {
+	c := i.conn
+	if !c.expected.Recover || c.pgx.IsClosed() || c.Busy() || !c.transport.Resume() {
+		return engine.ErrNotRecoverable
+	}
+	status := c.pgx.PgConn().TxStatus()
+	if i.owed {
+		var err error
+		if status, err = c.emptyRoundTrip(); err != nil {
+			return err
+		}
+	}
+	if status != 'I' {
+		if err := c.pgx.PgConn().Exec(ctx, "rollback").Close(); err != nil {
+			return err
+		}
+	}
+	c.stream.owed.Store(false)
+	c.cancels.dialled.Store(false)
+	c.interrupted = false
+	return nil
+}
+
+// emptyRoundTrip uses up a cancel that has reached the backend late, and shows that no
+// other answer is on its way. It returns the transaction status.
+func (c *Conn) emptyRoundTrip() (status byte, err error) {
+	frontend := c.pgx.PgConn().Frontend()
+	frontend.SendQuery(&pgproto3.Query{String: ";"})
+	if err := frontend.Flush(); err != nil {
+		return 0, err
+	}
+	var answer []byte
+	status, err = c.stream.readToReady(func(kind byte) { answer = append(answer[:min(len(answer), 1)], kind) })
+	if err == nil && string(answer) != "I" { // EmptyQueryResponse
+		err = engine.ErrNotRecoverable
+	}
+	return status, err
+}

@@ -1,0 +1,124 @@
+package postgres
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/standfast-db/standfast/internal/wire"
+)
+
+// headerSize is that of a message: a byte for its type, and four for its length.
+const headerSize = 5
+
+// stream stands between pgx and what the server sends, above TLS.
+//
+// pgx gives a connection up when a context ends a read. So if that happens between two
+// messages, the stream answers in the server's place with an error, and the call ends
+// at once as after any failed statement. The server's own answer is then still owed,
+// and an [interruption] reads it.
+type stream struct {
+	from      io.Reader
+	transport *wire.Transport
+	// mayAnswer allows the above, and owed says that it has happened.
+	mayAnswer, owed atomic.Bool
+
+	// Only Read uses the fields below.
+	header   [headerSize]byte
+	inHeader int    // how much of the next header has come
+	inBody   int    // how much of a message is yet to come
+	answer   []byte // what pgx has yet to read of ours
+}
+
+func (s *stream) Read(p []byte) (n int, err error) {
+	if len(s.answer) == 0 {
+		n, err = s.from.Read(p)
+		s.follow(p[:n])
+		if err == nil || n > 0 || !s.canAnswer(err) {
+			return n, err
+		}
+		s.owed.Store(true)
+		s.transport.Interrupt(timeoutError())
+		s.answer = cancelledAnswer()
+	}
+	n = copy(p, s.answer)
+	s.answer = s.answer[n:]
+	return n, nil
+}
+
+func (s *stream) canAnswer(readErr error) bool {
+	betweenMessages := s.inHeader == 0 && s.inBody == 0
+	return betweenMessages && s.mayAnswer.Load() && !s.owed.Load() && errors.Is(readErr, os.ErrDeadlineExceeded)
+}
+
+// follow keeps track of where the messages in data begin and end.
+func (s *stream) follow(data []byte) {
+	for len(data) > s.inBody {
+		data, s.inBody = data[s.inBody:], 0
+		n := copy(s.header[s.inHeader:], data)
+		if data, s.inHeader = data[n:], s.inHeader+n; s.inHeader == headerSize {
+			s.inHeader, s.inBody = 0, bodySize(s.header)
+		}
+	}
+	s.inBody -= len(data)
+}
+
+func bodySize(header [headerSize]byte) int {
+	return max(int(int32(binary.BigEndian.Uint32(header[1:])))-4, 0)
+}
+
+// readToReady drops what the server sends up to its next ReadyForQuery, and no byte more.
+// It tells see the type of each message before that, and returns the transaction status.
+func (s *stream) readToReady(see func(kind byte)) (status byte, err error) {
+	for {
+		var header [headerSize]byte
+		if _, err := io.ReadFull(s.from, header[:]); err != nil {
+			return 0, err
+		}
+		if header[0] == 'Z' && bodySize(header) == 1 {
+			_, err := io.ReadFull(s.from, header[:1])
+			return header[0], err
+		}
+		see(header[0])
+		if _, err := io.CopyN(io.Discard, s.from, int64(bodySize(header))); err != nil {
+			return 0, err
+		}
+	}
+}
+
+// cancelledAnswer is what the server says to a cancelled statement. It shows no open
+// transaction, as pgx would close a connection on which a commit has left one.
+var cancelledAnswer = sync.OnceValue(func() []byte {
+	failure := pgproto3.ErrorResponse{Severity: "ERROR", SeverityUnlocalized: "ERROR", Code: "57014", Message: "the call's context has ended"}
+	answer, _ := failure.Encode(nil) // only an oversized message fails
+	answer, _ = (&pgproto3.ReadyForQuery{TxStatus: 'I'}).Encode(answer)
+	return answer
+})
+
+// timeoutError is pgx's error for a deadline, which callers test with pgconn.Timeout.
+// Its type is private, so it is taken from a connection on which every read times out.
+var timeoutError = sync.OnceValue(func() error {
+	socket, _ := net.Pipe()
+	defer socket.Close()
+	conn, err := pgconn.Construct(&pgconn.HijackedConn{Conn: socket, Config: &pgconn.Config{
+		BuildFrontend:              func(_ io.Reader, w io.Writer) *pgproto3.Frontend { return pgproto3.NewFrontend(timingOut{}, w) },
+		BuildContextWatcherHandler: func(*pgconn.PgConn) ctxwatch.Handler { return nil },
+	}})
+	if err != nil {
+		return context.DeadlineExceeded
+	}
+	return conn.WaitForNotification(context.Background())
+})
+
+type timingOut struct{}
+
+func (timingOut) Read([]byte) (int, error) { return 0, context.DeadlineExceeded }
