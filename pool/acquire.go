@@ -15,6 +15,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/waitqueue"
 )
 
 // Acquire is the path of every call: the gate, the route, the alias's cap and the
@@ -151,7 +152,10 @@ func describeTimeout(pool string, t *hostpool.TimeoutError) error {
 	case t.Connecting:
 		err = fmt.Errorf("still connecting to %s", t.Addr)
 	case t.Reserved > 0:
-		err = fmt.Errorf("%w, and %d more are reserved", err, t.Reserved)
+		err = fmt.Errorf("%w, and a reserve keeps %d free", err, t.Reserved)
+	}
+	if t.Hopeless {
+		err = fmt.Errorf("%w; %w", err, waitqueue.ErrHopeless)
 	}
 	if t.ConnectErr != nil {
 		err = fmt.Errorf("%w; the last connect failed: %w", err, t.ConnectErr)

@@ -38,17 +38,16 @@ func (c *aliasCap) take(ctx context.Context, b *binding, deadline time.Time) err
 	w := c.queue.Push(ctx, b, since)
 	c.mu.Unlock()
 	err := c.queue.Wait(ctx, w, deadline, &c.mu, func() time.Duration {
-		c.turnAway(ctx, w)
+		c.overload.TurnedAway(ctx, since)
+		c.queue.Answer(w, b.atCap())
 		return 0
 	})
 	b.Waited(ctx, dsn.Addr{}, since, errors.Is(err, ErrBusy))
 	return err
 }
 
-// turnAway ends a wait with ErrBusy. c.mu is held.
-func (c *aliasCap) turnAway(ctx context.Context, w *waitqueue.Waiter[*binding, error]) {
-	c.overload.TurnedAway(ctx, w.Since)
-	c.queue.Answer(w, fmt.Errorf("%w: the alias itself holds the %d connections that its max_conns allows", ErrBusy, w.Who.cfg.MaxConns))
+func (b *binding) atCap() error {
+	return fmt.Errorf("%w: the alias itself holds the %d connections that its max_conns allows", ErrBusy, b.cfg.MaxConns)
 }
 
 // release gives conn back to its pool, and its place under the cap once the server has let go.
@@ -72,7 +71,8 @@ func (c *aliasCap) give() {
 			c.taken--
 			return
 		case c.queue.Hopeless(w, now):
-			c.turnAway(context.Background(), w)
+			c.overload.TurnedAway(context.Background(), w.Since)
+			c.queue.Answer(w, fmt.Errorf("%w; %w", w.Who.atCap(), waitqueue.ErrHopeless))
 		default:
 			c.queue.Answer(w, nil)
 			return

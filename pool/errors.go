@@ -8,8 +8,8 @@ import (
 
 var (
 	// ErrBusy means that no connection came free in time. The error says which
-	// aliases hold the connections. If the caller's deadline passed before
-	// acquire_timeout did, it also matches [context.DeadlineExceeded].
+	// aliases hold the connections. If the caller's deadline has passed, or is too
+	// near for a call on an overloaded pool, it also matches [context.DeadlineExceeded].
 	ErrBusy = errors.New("the pool is busy")
 	// ErrClosed means that the registry has been closed.
 	ErrClosed = errors.New("the registry is closed")

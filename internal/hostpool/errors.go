@@ -32,6 +32,8 @@ type TimeoutError struct {
 	Connecting bool
 	// Unreachable is true if, moreover, the host has failed to answer a connect or a probe.
 	Unreachable bool
+	// Hopeless is true if the caller's deadline is too near for a call.
+	Hopeless bool
 	// InUse counts the connections that are lent or being stopped, and Holders counts
 	// them by the borrower's name.
 	InUse   int

@@ -103,7 +103,7 @@ func (p *Pool) handOver(c *Conn, now time.Time) bool {
 // nextWaiter returns the waiter of l who is to have c, or nil. needsSlot is true if
 // c should be closed for one who cannot use it. p.mu is held.
 func (p *Pool) nextWaiter(l *line, c *Conn, now time.Time) (_ *waiter, needsSlot bool) {
-	var refusal error
+	var refusal *TimeoutError
 	passed := 0
 	for w, order := l.queue.Next(now, p.connsFor(l)); w != nil; {
 		next := w.Next(order)
@@ -113,6 +113,7 @@ func (p *Pool) nextWaiter(l *line, c *Conn, now time.Time) (_ *waiter, needsSlot
 		case l.queue.Hopeless(w, now):
 			if refusal == nil {
 				refusal = p.timeoutError(false)
+				refusal.Hopeless = true
 			}
 			l.queue.Answer(w, reply{err: refusal})
 		case c.mayServe(w.Who):

@@ -1,6 +1,10 @@
 package waitqueue
 
-import "time"
+import (
+	"context"
+	"fmt"
+	"time"
+)
 
 // Order is the order in which waiters are served.
 type Order int
@@ -63,6 +67,10 @@ func (q *Queue[W, R]) late(w *Waiter[W, R], now time.Time) bool {
 	left := allowed - now.Sub(w.Since)
 	return left < needed || q.quickerThanAny(left)
 }
+
+// ErrHopeless is the reason to give a waiter who is [Queue.Hopeless]. To its caller that is
+// the same as having waited until the deadline.
+var ErrHopeless = fmt.Errorf("too little time is left for a call: %w", context.DeadlineExceeded)
 
 // Hopeless reports whether w is better refused than served, as its call would only be cut
 // off. That is never so until another waiter has run out of time, so a burst that drains
