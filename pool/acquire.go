@@ -70,6 +70,7 @@ func (b *binding) awaitRoute(ctx context.Context, r *route) error {
 
 // borrow takes a place under the alias's cap, and then a connection.
 func (b *binding) borrow(ctx context.Context, r *route, now, deadline time.Time) (*hostpool.Conn, error) {
+	asked := now
 	if b.capped() {
 		if err := b.handle.cap.take(ctx, b, deadline); err != nil {
 			return nil, err
@@ -80,6 +81,7 @@ func (b *binding) borrow(ctx context.Context, r *route, now, deadline time.Time)
 	switch {
 	case err == nil:
 		b.handle.acquired.Add(1)
+		conn.AskedAt(asked)
 	case b.capped():
 		b.handle.cap.give()
 	}

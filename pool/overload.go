@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/event"
-	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/waitqueue"
 )
 
@@ -28,7 +28,7 @@ func overloadEvent(r waitqueue.OverloadReport, e event.Event) event.Event {
 func (h *handle) watchCap() {
 	h.cap.overload.Excused = func() bool {
 		r := h.binding.Load().route()
-		return !r.Ready() || slices.ContainsFunc(r.Snapshot.Hosts, func(host hoststate.Host) bool { return host.Silent && host.State.Usable() })
+		return !r.Ready() || slices.ContainsFunc(r.Targets, (*hostpool.Pool).Unwell)
 	}
 	h.cap.overload.Report = func(r waitqueue.OverloadReport) {
 		b := h.binding.Load()

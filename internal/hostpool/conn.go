@@ -29,16 +29,17 @@ type Conn struct {
 	owner string
 	// stop is set by its holder once a call on it has been interrupted.
 	stop *stop
+	// waited is how long its holder has waited for it.
+	waited time.Duration
 
 	// Guarded by pool.mu, but its holder may read them.
 	holder   Borrower
 	lentAt   time.Time
-	waited   time.Duration // by its holder
-	idleAt   time.Time     // when it was last known to work
-	usedAt   time.Time     // when a caller last had it, or the one that it replaces
-	reported bool          // by LongHolds
-	expired  bool          // it has been found past MaxLifetime while nobody held it
-	stopping bool          // it is released, but still counts as its holder's
+	idleAt   time.Time // when it was last known to work
+	usedAt   time.Time // when a caller last had it, or the one that it replaces
+	reported bool      // by LongHolds
+	expired  bool      // it has been found past MaxLifetime while nobody held it
+	stopping bool      // it is released, but still counts as its holder's
 	closing  bool
 	pinging  bool
 	suspect  bool
@@ -62,6 +63,9 @@ func (c *Conn) Release() { c.ReleaseThen(func() {}) }
 // ReleaseThen is Release that calls freed once the server does no more work for the holder.
 // After an interruption that is later, and on another goroutine.
 func (c *Conn) ReleaseThen(freed func()) waitqueue.Use { return c.pool.release(c, freed) }
+
+// AskedAt says that the holder's wait began before it came to this pool.
+func (c *Conn) AskedAt(since time.Time) { c.waited = c.lentAt.Sub(since) }
 
 // Retire has the connection closed when it is released.
 func (c *Conn) Retire() { c.retired.Store(true) }

@@ -185,6 +185,7 @@ func (r *rig) overloadReports() []waitqueue.OverloadReport {
 
 func TestOverloadIsReportedOnceAsItBeginsAndOnceAsItEnds(t *testing.T) {
 	withTraffic(t, func(t *testing.T, f *traffic) {
+		f.change(func(h *hoststate.Host) { h.Silent = true }) // its probes crawl too
 		f.arrive(2, 5*time.Second, func() { f.callWithin(patience, callTime) })
 		assert.True(t, f.Stats().Overloaded)
 		require.Len(t, f.overloadReports(), 1)
@@ -206,8 +207,11 @@ func TestWaitsAreNoOverload(t *testing.T) {
 			}
 		},
 		"on a silent host": func(f *traffic) {
+			for range conns {
+				f.Go(func() { f.call(f.t.Context(), 3*time.Second) })
+			}
 			f.change(func(h *hoststate.Host) { h.Silent = true })
-			f.arrive(2, 2*time.Second, func() { f.callWithin(patience, time.Second) })
+			f.arrive(2, 2*time.Second, func() { f.callWithin(patience, ms) })
 		},
 		"for a login": func(f *traffic) {
 			f.driver.SetLogin(2*time.Second, nil)

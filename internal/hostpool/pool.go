@@ -25,7 +25,7 @@ type Pool struct {
 	waiting  atomic.Int64
 	spares   *engine.Spares
 	overload waitqueue.Overload
-	unwell   atomic.Bool // the host is unusable, or slow to answer a probe
+	unwell   atomic.Bool // see Unwell
 
 	// mu guards the fields below. It is never held during I/O, nor while calling
 	// the topology monitor, which calls the pool under its own lock.
@@ -55,7 +55,7 @@ func New(cfg Config, limits Limits) *Pool {
 	p.stops.restart()
 	p.lines = []*line{&p.shared}
 	p.spares = engine.NewSpares(cfg.Endpoint, engine.DialOptions{Driver: cfg.Driver, Timeout: cfg.ConnectTimeout})
-	p.overload.Excused, p.overload.Report = p.unwell.Load, cfg.Overload
+	p.overload.Excused, p.overload.Report = p.Unwell, cfg.Overload
 	return p
 }
 
@@ -64,6 +64,10 @@ func (p *Pool) Addr() dsn.Addr { return p.cfg.Addr }
 
 // Load counts the callers who hold or await a connection. It takes no lock.
 func (p *Pool) Load() int { return int(p.inUse.Load() + p.stopping.Load() + p.waiting.Load()) }
+
+// Unwell reports whether the host is unusable, or has answered nothing since a probe became
+// overdue. A queue is then no sign of overload. It takes no lock.
+func (p *Pool) Unwell() bool { return p.unwell.Load() }
 
 // Acquire lends b a working connection. It waits until ctx ends or the deadline
 // passes. now is the present time, which the caller has just read.
@@ -193,11 +197,14 @@ func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {
 func (p *Pool) takeBack(c *Conn, reusable bool, now time.Time) {
 	p.unlend(c)
 	c.usedAt = now
-	if reusable {
-		p.put(c, now)
-	} else {
+	if !reusable {
 		p.discard(c)
+		return
 	}
+	if p.host.Silent && p.host.State.Usable() {
+		p.unwell.Store(false)
+	}
+	p.put(c, now)
 }
 
 // put gives a working connection to a waiter, or makes it idle. p.mu is held.
