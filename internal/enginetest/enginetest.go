@@ -133,6 +133,9 @@ func (c *Conn) Break() error {
 	return io.EOF
 }
 
+// Interrupt breaks off the call as the end of its context would.
+func (c *Conn) Interrupt() { c.transport.Interrupt(context.DeadlineExceeded) }
+
 // Ping implements engine.Conn.
 func (c *Conn) Ping(context.Context) (err error) {
 	c.Pings++
