@@ -37,7 +37,10 @@ func newHost(c *cluster, state hoststate.Host) *host {
 	})
 	h.Pool = hostpool.New(hostpool.Config{
 		Addr: state.Addr, Endpoint: h.endpoint, Driver: c.driver, Monitor: c.monitor, Health: state.Health,
-		Overload:             func(r waitqueue.OverloadReport) { c.emit(overloadEvent(r, event.Event{Host: state.Addr.String()})) },
+		Overload: func(r waitqueue.OverloadReport) { c.emit(overloadEvent(r, event.Event{Host: state.Addr.String()})) },
+		NotStopped: func(err error) {
+			c.emit(event.Event{Kind: event.Warning, Host: state.Addr.String(), Message: "a statement whose caller has left may still run on the server", Err: err})
+		},
 		Guard:                h.efm.Guard,
 		SetUp:                c.options.setUp(c.name, state.Addr.First()),
 		ConnectTimeout:       c.cfg.ConnectTimeout,

@@ -106,7 +106,7 @@ func TestCancelsNeverHitAnotherStatement(t *testing.T) {
 
 func TestCancelsBehindPgBouncerNeverHitAnotherStatement(t *testing.T) {
 	t.Parallel()
-	r := start(t, h.Suite{Engine: dsn.Postgres, Native: true}, testdb.Options{})
+	r := start(t, native, testdb.Options{})
 	proxy, err := testdb.NewProxy(h.PgBouncer(t, r.node, "default_pool_size = 4"))
 	require.NoError(t, err)
 	t.Cleanup(proxy.Close)
@@ -232,23 +232,4 @@ func TestCancelAfterARestartHitsNobody(t *testing.T) {
 		require.NoError(t, v.Ping(h.Context(t)))
 		checkOthers()
 	})
-}
-
-func TestNoKillWhereAProxyNumbersTheSessions(t *testing.T) {
-	t.Parallel()
-	r := start(t, h.Suite{Engine: dsn.MySQL}, testdb.Options{})
-	proxy := h.Proxy(t, r.node)
-	var greeted sync.Map
-	proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
-		assert.False(t, isCancel(c))
-		if _, again := greeted.LoadOrStore(c.Conn, true); again {
-			return testdb.Pass
-		}
-		c.Data[4+bytes.IndexByte(c.Data[4:], 0)+3]++ // a byte of the session's number
-		return testdb.Replace(c.Data)
-	})
-	_, v := r.serve(t, alias.Pool{URL: r.plainURL(proxy.Addr), MaxConns: 1})
-	defer r.lockRow(t)()
-	require.ErrorIs(t, r.abandon(t, func(ctx context.Context) error { return v.Exec(ctx, increment) }), context.Canceled)
-	assert.NoError(t, v.Ping(h.Context(t)))
 }

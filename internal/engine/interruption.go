@@ -18,8 +18,11 @@ type OnInterrupt struct {
 type Interruption interface {
 	// Stop ends the statement on the server, and returns once the server has let go of it.
 	// It may run while the connection is still held. To end it early, end ctx and abort the
-	// transport. An error means that the connection must be closed.
+	// transport. After any error the connection must be closed. One other than
+	// ErrNotRecoverable means that the statement may be running still.
 	Stop(ctx context.Context, aside Aside) error
+	// LetsFinish reports whether Stop only waits, as the statement may be committing. Anyone may ask.
+	LetsFinish() bool
 	// Recover makes the connection fit for another caller. It follows a Stop that has
 	// succeeded, once nobody holds the connection.
 	Recover(ctx context.Context) error

@@ -6,8 +6,6 @@ import (
 	"net"
 	"slices"
 	"time"
-
-	"github.com/standfast-db/standfast/internal/sleep"
 )
 
 const (
@@ -15,12 +13,11 @@ const (
 	maxSpares = 4
 	// maxSpareDials bounds the connects with which one call looks for its server.
 	maxSpareDials = 16
-	// fullPause follows a connect that the server had no room for.
-	fullPause = 250 * time.Millisecond
 )
 
 var (
-	errRunEnded   = errors.New("the server has restarted")
+	// ErrRunEnded means that the run of the server is over, and all its sessions with it.
+	ErrRunEnded   = errors.New("the server has restarted")
 	errNotReached = errors.New("no new connection has led to the same server")
 )
 
@@ -67,9 +64,7 @@ func (s *Spares) To(target Report) Aside {
 func (s *Spares) run(ctx context.Context, target Report, use func(Conn) error) error {
 	for range maxSpareDials {
 		c, err := s.take(ctx, target)
-		if refusal, refused := errors.AsType[*Refusal](err); refused && refusal.Full && sleep.For(ctx, fullPause) == nil {
-			continue
-		} else if err != nil {
+		if err != nil {
 			return err
 		}
 		switch {
@@ -84,7 +79,7 @@ func (s *Spares) run(ctx context.Context, target Report, use func(Conn) error) e
 			}
 		case c.report.SameServer(target):
 			s.keep(c)
-			return errRunEnded
+			return ErrRunEnded
 		default: // a balancer has chosen another server
 			s.keep(c)
 		}

@@ -202,6 +202,8 @@ func (i interruption) Stop(ctx context.Context, _ engine.Aside) error {
 	return sleep.For(ctx, i.StopTakes)
 }
 
+func (i interruption) LetsFinish() bool { return i.Expected.LetFinish }
+
 func (i interruption) Recover(context.Context) error {
 	if !i.Expected.Recover || !i.transport.Resume() {
 		return engine.ErrNotRecoverable

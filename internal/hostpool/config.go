@@ -27,6 +27,8 @@ type Config struct {
 
 	// Overload is told when an overload begins and ends. It must not call the pool.
 	Overload func(waitqueue.OverloadReport)
+	// NotStopped is told, now and then, why an interrupted call may be running still. The same holds.
+	NotStopped func(error)
 
 	ConnectTimeout time.Duration
 	// ReaderConnectTimeout, if not zero, applies while the host is not the writer.

@@ -39,7 +39,7 @@ type Conn struct {
 	usedAt   time.Time // when a caller last had it, or the one that it replaces
 	reported bool      // by LongHolds
 	expired  bool      // it has been found past MaxLifetime while nobody held it
-	stopping bool      // it is released, but still counts as its holder's
+	stopping bool      // it is busy with an interrupted call, its last holder's or another's
 	closing  bool
 	pinging  bool
 	suspect  bool

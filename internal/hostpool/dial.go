@@ -57,6 +57,7 @@ func (p *Pool) startDials() {
 		p.noteDrained()
 		return
 	}
+	p.offerIdle()
 	p.makeRoom()
 	d := &p.dials
 	needed, _ := p.waiters() // those whom a reserve holds back have it opened in advance
@@ -193,6 +194,7 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	d.lastErr, d.callerErr, d.retryAt = err, nil, now.Add(pause)
 	d.renewAt = now.Add(renewalPause)
 	d.failed++
+	p.offerIdle()
 	if refused && refusal.Full {
 		p.trimSpares(0)
 		if p.inService() > 1 {

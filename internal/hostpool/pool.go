@@ -104,9 +104,7 @@ func (p *Pool) takeOrQueue(ctx context.Context, b Borrower, now time.Time) (repl
 	}
 	l := p.lineOf(b)
 	if i := p.bestIdle(b); i >= 0 && p.mayTake(l) {
-		c := p.idle[i]
-		p.idle = slices.Delete(p.idle, i, i+1)
-		c.idle.Store(false)
+		c := p.takeIdle(i)
 		p.lend(c, b, now, now)
 		return reply{conn: c}, nil, nil
 	}
@@ -116,6 +114,14 @@ func (p *Pool) takeOrQueue(ctx context.Context, b Borrower, now time.Time) (repl
 	w := l.queue.Push(ctx, b, now)
 	p.startDials()
 	return reply{}, l, w
+}
+
+// takeIdle removes a connection from the idle ones. p.mu is held.
+func (p *Pool) takeIdle(i int) *Conn {
+	c := p.idle[i]
+	p.idle = slices.Delete(p.idle, i, i+1)
+	c.idle.Store(false)
+	return c
 }
 
 // bestIdle returns the index of the idle connection to lend to b, or -1. That is its

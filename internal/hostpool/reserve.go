@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/standfast-db/standfast/internal/waitqueue"
 )
@@ -99,4 +100,17 @@ func (p *Pool) answerAll(r reply, match func(*waiter) bool) {
 	for _, l := range p.lines {
 		l.queue.AnswerAll(r, match)
 	}
+}
+
+// offerIdle lends idle connections to the waiters who may have them. While connects work, one
+// that was opened for a reserve is left to it, and the others get a new one. p.mu is held.
+func (p *Pool) offerIdle() {
+	if len(p.reserves) == 0 || p.dials.lastErr == nil {
+		return
+	}
+	p.idle = slices.DeleteFunc(p.idle, func(c *Conn) bool {
+		lent := p.handOver(c, time.Now())
+		c.idle.Store(!lent)
+		return lent
+	})
 }

@@ -85,3 +85,16 @@ func TestReservesHoldInAnyOrderOfEvents(t *testing.T) {
 		})
 	}
 }
+
+func TestWaiterGetsTheOpenReserveIfItsOwnCannotBeReplaced(t *testing.T) {
+	withPool(t, limits(2), func(t *testing.T, r *rig) {
+		r.SetReserves(map[string]int{"Audit": 1})
+		c, next := r.take(), r.ask(t.Context(), "Orders")
+		r.driver.SetLogin(ms, errLogin)
+		c.Retire()
+		c.Release()
+		pass(ms)
+		require.False(t, next.waiting())
+		assert.NoError(t, next.err)
+	})
+}

@@ -40,9 +40,10 @@ var (
 // rig is a pool on fake connections. It also plays the topology monitor.
 type rig struct {
 	*hostpool.Pool
-	t      *testing.T
-	driver *enginetest.Driver
-	began  time.Time
+	t          *testing.T
+	driver     *enginetest.Driver
+	began      time.Time
+	notStopped atomic.Int64
 
 	mu        sync.Mutex // guards the fields below
 	host      hoststate.Host
@@ -78,6 +79,7 @@ func withPool(t *testing.T, limits hostpool.Limits, test func(*testing.T, *rig))
 				defer r.mu.Unlock()
 				r.overloads = append(r.overloads, report)
 			},
+			NotStopped:     func(error) { r.notStopped.Add(1) },
 			ConnectTimeout: connectTimeout, ReaderConnectTimeout: time.Second, ReconnectInterval: reconnect, TraceAcquire: true,
 		}, limits)
 		r.become(hoststate.Writer)

@@ -3,6 +3,7 @@ package hostpool
 import (
 	"context"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/awake"
@@ -13,8 +14,11 @@ const (
 	// stopTimeout bounds the wait for a server to let go of an interrupted call, and then
 	// the wait for the connection to recover.
 	stopTimeout = 5 * time.Second
-	// spareIdle is how long a connection on which statements are killed stays open unused.
-	spareIdle = 10 * time.Second
+	// A commit that is given up on still waits on the server, for a lost standby perhaps. So
+	// that they do not fill it, at most MaxConns are given up on in commitsPeriod.
+	commitsPeriod = 5 * time.Minute
+	// warnEvery is the least time between two warnings of statements that were not stopped.
+	warnEvery = time.Minute
 )
 
 var errNotStopped = errors.New("the server has not let go of an interrupted call")
@@ -46,16 +50,54 @@ func (c *Conn) StopInterrupted() bool {
 	c.stop = s
 	p.wg.Go(func() {
 		defer close(s.done)
-		s.err = c.withinStopTimeout(ctx, func(ctx context.Context) error { return s.Stop(ctx, p.spares.To(c.report)) })
+		mayGiveUp := func() bool { return !s.LetsFinish() || p.mayGiveUpCommit() }
+		s.err = c.withinStopTimeout(ctx, mayGiveUp, func(ctx context.Context) error { return s.Stop(ctx, p.aside(c.report)) })
+		if s.err != nil && !errors.Is(s.err, engine.ErrNotRecoverable) && ctx.Err() == nil {
+			p.warnNotStopped(s.err)
+		}
 	})
 	return true
 }
 
-// withinStopTimeout runs step, and aborts the transport if that takes too long or ctx ends.
-func (c *Conn) withinStopTimeout(ctx context.Context, step func(context.Context) error) error {
+func (p *Pool) mayGiveUpCommit() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if s := &p.stops; time.Since(s.periodFrom) >= commitsPeriod {
+		s.periodFrom, s.commitsGivenUp = time.Now(), 0
+	}
+	p.stops.commitsGivenUp++
+	return p.closed || p.stops.commitsGivenUp <= p.limits.MaxConns
+}
+
+func (p *Pool) warnNotStopped(err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.Unwell() && time.Since(p.stops.warnedAt) >= warnEvery {
+		p.stops.warnedAt = time.Now()
+		p.cfg.NotStopped(err)
+	}
+}
+
+// withinStopTimeout runs step, and aborts the transport if ctx ends, or if mayGiveUp says so
+// when it is asked after each stopTimeout.
+func (c *Conn) withinStopTimeout(ctx context.Context, mayGiveUp func() bool, step func(context.Context) error) error {
 	ctx, cancel := context.WithCancel(ctx)
+	var timer sync.WaitGroup
+	defer timer.Wait()
 	defer cancel()
-	defer awake.AfterFunc(stopTimeout, cancel).Stop()
+	timer.Go(func() {
+		for ctx.Err() == nil {
+			overdue, stop := awake.After(stopTimeout)
+			select {
+			case <-ctx.Done():
+				stop()
+			case <-overdue:
+				if mayGiveUp() {
+					cancel()
+				}
+			}
+		}
+	})
 	inTime := context.AfterFunc(ctx, func() { c.Transport.Abort(errNotStopped) })
 	if err := step(ctx); inTime() {
 		return err
@@ -71,7 +113,8 @@ func (p *Pool) recoverLater(c *Conn, freed func()) {
 	p.stopping.Add(1)
 	p.wg.Go(func() {
 		<-s.done
-		reusable := s.err == nil && !c.retired.Load() && c.withinStopTimeout(ctx, s.Recover) == nil && c.Reusable()
+		always := func() bool { return true }
+		reusable := s.err == nil && !c.retired.Load() && c.withinStopTimeout(ctx, always, s.Recover) == nil && c.Reusable()
 		p.mu.Lock()
 		c.stopping = false
 		p.stopping.Add(-1)
@@ -81,10 +124,14 @@ func (p *Pool) recoverLater(c *Conn, freed func()) {
 	})
 }
 
-// stops is the context of the work on interrupted connections. Pool.mu guards it.
+// stops is the state of the work on interrupted connections. Pool.mu guards it.
 type stops struct {
 	ctx    context.Context
 	cancel context.CancelFunc
+
+	periodFrom     time.Time
+	commitsGivenUp int // or due to be, since periodFrom
+	warnedAt       time.Time
 }
 
 // restart ends the work under way.
@@ -93,11 +140,4 @@ func (s *stops) restart() {
 		s.cancel()
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-}
-
-// trimSpares closes the connections for kills if they have been unused for the given time. p.mu is held.
-func (p *Pool) trimSpares(unused time.Duration) {
-	if !p.closed {
-		p.wg.Go(func() { p.spares.Trim(unused) })
-	}
 }

@@ -104,3 +104,19 @@ func TestDeadlineDuringALoginBlamesTheHostOnlyOnEvidence(t *testing.T) {
 		}
 	})
 }
+
+func TestCommitsThatNeverEndDoNotFillTheServer(t *testing.T) {
+	withPool(t, limits(2), func(t *testing.T, r *rig) {
+		for range 4 {
+			c := r.take()
+			interrupt(c, engine.OnInterrupt{Recover: true, LetFinish: true}, time.Hour)
+			c.Release()
+		}
+		pass(4 * time.Minute)
+		assert.Equal(t, 2, r.open())
+		assert.EqualValues(t, 4, r.Stats().Dials)
+		assert.EqualValues(t, 1, r.notStopped.Load())
+		pass(2 * time.Minute)
+		assert.Zero(t, r.open())
+	})
+}

@@ -45,6 +45,7 @@ type Conn struct {
 	sessionID uint32
 	greeting  *greeting
 	expected  engine.OnInterrupt
+	lastQuery string // that may have been sent
 
 	mu  sync.Mutex // held while the driver runs, so that Abandon can wait for it
 	raw rawConn
@@ -146,6 +147,7 @@ func (c *Conn) handleError(ctx context.Context, err error) error {
 func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
 	t := &tx{conn: c, ctx: ctx}
 	err := c.run(ctx, func() (err error) {
+		c.lastQuery = "BEGIN" // which commits what is open
 		t.raw, err = c.raw.BeginTx(noCancel, opts)
 		return err
 	})
@@ -182,7 +184,7 @@ func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
 	defer c.unwatch(c.watch(ctx))
 	c.mu.Lock()
 	c.cache.trim(0)
-	c.busy = true
+	c.busy, c.lastQuery = true, "CALL unseen" // as it may do anything
 	c.mu.Unlock()
 	err := use(c.raw)
 	c.mu.Lock()

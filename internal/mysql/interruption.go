@@ -1,14 +1,19 @@
 package mysql
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
+	"strings"
+	"sync/atomic"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/sqltext"
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
@@ -18,6 +23,8 @@ const (
 	firstKillPause = time.Millisecond
 	lastKillPause  = 100 * time.Millisecond
 )
+
+var errUnknownSession = errors.New("a proxy hides the server's number for the session, or a restart could not be seen")
 
 // watch interrupts the transport when ctx ends, until the result is passed to unwatch.
 func (c *Conn) watch(ctx context.Context) *wire.Watch {
@@ -43,54 +50,108 @@ func (c *Conn) Interruption() engine.Interruption {
 	if !c.transport.Interrupted() {
 		return nil
 	}
-	return &interruption{conn: c, on: c.expected, sessionID: c.sessionID, closed: c.transport.Closed()}
+	i := &interruption{conn: c, recovers: c.expected.Recover, sessionID: c.sessionID, closed: c.transport.Closed(), mayCommit: c.mayCommit()}
+	i.letsFinish.Store(c.expected.LetFinish)
+	return i
+}
+
+// mayCommit reports whether the last statement may go on to commit.
+func (c *Conn) mayCommit() bool {
+	if c.InTx() {
+		effect := sqltext.EffectOf(dsn.MySQL, c.lastQuery)
+		return effect.MayCommit || effect.Opaque
+	}
+	first, _ := sqltext.Word(dsn.MySQL, c.lastQuery)
+	return !sqltext.Among(first, "select", "show") || sqltext.MayBeSeveral(c.lastQuery)
 }
 
 // interruption implements engine.Interruption.
 type interruption struct {
-	conn      *Conn
-	on        engine.OnInterrupt
-	sessionID uint32
+	conn                *Conn
+	sessionID           uint32
+	recovers, mayCommit bool
 	// closed is true if the driver has closed the socket. The server does not notice that
 	// while it runs a statement, so an UPDATE that waits for a lock would commit later.
-	closed bool
+	closed     bool
+	letsFinish atomic.Bool
+	killed     bool
 }
 
+func (i *interruption) LetsFinish() bool { return i.letsFinish.Load() }
+
 func (i *interruption) Stop(ctx context.Context, aside engine.Aside) error {
-	if !i.closed && i.on.Recover {
+	if !i.closed && i.recovers {
 		return nil
 	}
 	i.conn.transport.Abort(net.ErrClosed)
-	for pause := firstKillPause; i.closed && i.sessionID != 0; pause = min(2*pause, lastKillPause) {
+	for pause := firstKillPause; i.closed; pause = min(2*pause, lastKillPause) {
+		if i.sessionID == 0 {
+			return errUnknownSession
+		}
 		var gone bool
 		err := aside(ctx, func(other engine.Conn) (err error) {
 			gone, err = i.endSession(other.(*Conn))
 			return err
 		})
-		if err != nil {
-			return err
-		}
-		if gone || sleep.For(ctx, pause) != nil {
+		if gone || errors.Is(err, engine.ErrRunEnded) {
 			break
+		}
+		if err = cmp.Or(err, sleep.For(ctx, pause)); err != nil {
+			return err
 		}
 	}
 	return engine.ErrNotRecoverable
 }
 
-// endSession reports whether the session is gone, and kills it unless it is committing.
+// endSession reports whether the session is gone, and kills it if that is safe.
 func (i *interruption) endSession(other *Conn) (gone bool, err error) {
 	if other.sessionID == 0 {
-		return false, errors.New("a proxy hides the numbers of the server's sessions")
+		return false, errUnknownSession
 	}
-	if i.on.LetFinish {
-		found, err := other.queryTable(noCancel, fmt.Sprintf("SELECT id FROM information_schema.processlist WHERE id = %d LIMIT 1", i.sessionID))
-		return len(found.rows) == 0, err
+	if !i.killed && !i.LetsFinish() {
+		safe, err := i.safeToKill(other)
+		if err != nil {
+			return false, err
+		}
+		i.letsFinish.Store(!safe)
+	}
+	if i.LetsFinish() {
+		_, found, err := other.stateOf(i.sessionID)
+		return err == nil && !found, err
 	}
 	_, err = other.Exec(noCancel, fmt.Sprintf("KILL CONNECTION %d", i.sessionID), nil, false)
-	if errorNumber(err) == errNoSuchSession {
+	if i.killed = true; errorNumber(err) == errNoSuchSession {
 		return true, nil
 	}
 	return false, err
+}
+
+// safeToKill reports whether a kill is sure to harm no other session.
+//
+// Under semi-synchronous replication one session waits for the replica on behalf of all that
+// commit with it. If it has been killed it does not wait, and they are all told that their
+// writes are safe. No look beforehand can rule out that it is about to commit.
+func (i *interruption) safeToKill(other *Conn) (bool, error) {
+	found, err := other.queryTable(noCancel, `SHOW GLOBAL VARIABLES WHERE Variable_name IN
+		('rpl_semi_sync_master_enabled', 'rpl_semi_sync_source_enabled', 'rpl_semi_sync_master_wait_point')`)
+	variable := found.byName
+	semiSync := variable("rpl_semi_sync_master_enabled") == "ON" || variable("rpl_semi_sync_source_enabled") == "ON"
+	eachWaitsAlone := other.server.mariaDB && variable("rpl_semi_sync_master_wait_point") == "AFTER_COMMIT"
+	if err != nil || !semiSync || eachWaitsAlone {
+		return err == nil, err
+	}
+	if i.mayCommit {
+		return false, nil
+	}
+	state, _, err := other.stateOf(i.sessionID) // a SELECT commits too if a function in it writes
+	state = strings.ToLower(state)
+	return err == nil && !strings.Contains(state, "semi-sync") && !strings.Contains(state, "commit"), err
+}
+
+// stateOf returns what another session of the same user is doing.
+func (c *Conn) stateOf(sessionID uint32) (state string, found bool, err error) {
+	list, err := c.queryTable(noCancel, fmt.Sprintf("SELECT state FROM information_schema.processlist WHERE id = %d LIMIT 1", sessionID))
+	return list.value(0, "state"), len(list.rows) > 0, err
 }
 
 func (i *interruption) Recover(ctx context.Context) error {

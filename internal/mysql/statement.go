@@ -19,6 +19,7 @@ func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue,
 		return nil, err
 	}
 	err = c.run(ctx, func() error {
+		c.lastQuery = query
 		kind := c.invalidateCacheFor(query, prepared)
 		if !prepared {
 			if result, err = c.raw.ExecContext(noCancel, query, args); !errors.Is(err, driver.ErrSkip) {
@@ -48,6 +49,7 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 		return nil, err
 	}
 	r := &rows{conn: c, ctx: ctx, watch: c.watch(ctx)}
+	c.lastQuery = query
 	kind := c.invalidateCacheFor(query, prepared)
 	var raw driver.Rows
 	err := driver.ErrSkip

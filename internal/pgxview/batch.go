@@ -3,6 +3,7 @@ package pgxview
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -22,6 +23,7 @@ type batchResults struct {
 	tx      *transaction
 	ctx     context.Context
 	call    session.Call
+	rows    []*rows // that may still be open
 	closed  bool
 	err     error
 }
@@ -36,6 +38,10 @@ func SendBatch(ctx context.Context, s *session.Session, batch *pgx.Batch, owner 
 		if refused := pgx.FailedBatchResults(batch, err); refused.Tx() != nil {
 			return refused
 		}
+	}
+	// A callback would see the answer that is made up for pgx, and not its context's error.
+	if slices.ContainsFunc(batch.QueuedQueries, func(q *pgx.QueuedQuery) bool { return q.Fn != nil }) {
+		s.CloseIfInterrupted()
 	}
 	b := &batchResults{session: s, owner: owner, ctx: ctx, call: session.Call{Kind: session.Stream, SQL: batchText(batch)}}
 	err := s.Do(ctx, &b.call, func(c engine.Conn) error {
@@ -108,6 +114,7 @@ func (b *batchResults) finish(err error) error {
 	s.StopReading(b)
 	if err != nil {
 		b.err = s.ReadFailed(b.ctx, &b.call, err)
+		b.failRows()
 	}
 	switch {
 	case b.tx == nil && b.owner == Owned:
@@ -121,6 +128,16 @@ func (b *batchResults) finish(err error) error {
 func (b *batchResults) Interrupt(reason error) {
 	_ = b.BatchResults.Close() // the connection is gone
 	b.closed, b.err = true, reason
+	b.failRows()
+}
+
+// failRows parts the open rows from the connection, which may go to another caller.
+func (b *batchResults) failRows() {
+	for _, r := range b.rows {
+		if !r.closed {
+			r.fail(b.err)
+		}
+	}
 }
 
 func (b *batchResults) Exec() (pgconn.CommandTag, error) {
@@ -147,5 +164,6 @@ func (b *batchResults) nextRows() *rows {
 	if err != nil {
 		return r.fail(b.check(err))
 	}
+	b.rows = append(slices.DeleteFunc(b.rows, func(earlier *rows) bool { return earlier.closed }), r)
 	return r
 }

@@ -103,7 +103,12 @@ func (t *transaction) Conn() *pgx.Conn {
 }
 
 func (t *transaction) LargeObjects() pgx.LargeObjects {
-	t.live().CloseIfInterrupted()
+	if t.over() { // pgx's own Tx does not know that if the pool has rolled it back
+		var begin pgx.Batch
+		begin.BeginTx(pgx.TxOptions{})
+		return pgx.FailedBatchResults(&begin, pgx.ErrTxClosed).Tx().LargeObjects()
+	}
+	t.session.CloseIfInterrupted()
 	return t.Tx.LargeObjects()
 }
 

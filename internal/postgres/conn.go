@@ -28,6 +28,9 @@ type Conn struct {
 	// types, and pgx has a cache for the answers.
 	untyped bool
 
+	// direct is true if the session is known to be the server's own, and not a pooler's.
+	direct bool
+
 	stream      *stream
 	cancels     *cancels
 	expected    engine.OnInterrupt

@@ -3,6 +3,7 @@ package postgres
 import (
 	"cmp"
 	"context"
+	"net"
 	"strings"
 	"sync"
 	"time"
@@ -29,7 +30,8 @@ const (
 func (c *Conn) Expect(on engine.OnInterrupt) {
 	if c.expected != on {
 		c.expected = on
-		c.stream.mayAnswer.Store(on.Recover)
+		// A pooler drops a statement from its queue only if the client hangs up.
+		c.stream.mayAnswer.Store(on.Recover && c.direct)
 		c.cancels.barred.Store(on.LetFinish)
 	}
 }
@@ -54,6 +56,8 @@ type interruption struct {
 	closed, owed bool
 }
 
+func (i *interruption) LetsFinish() bool { return i.on.LetFinish }
+
 func (i *interruption) Stop(ctx context.Context, _ engine.Aside) error {
 	switch {
 	case i.closed:
@@ -71,6 +75,9 @@ func (i *interruption) Stop(ctx context.Context, _ engine.Aside) error {
 func (i *interruption) awaitHangup(ctx context.Context) {
 	c := i.conn
 	c.transport.Resume()
+	if !c.direct { // a pooler does not hang up on a client in its queue, but will not run the statement
+		defer time.AfterFunc(cancelGrace, func() { c.transport.Abort(net.ErrClosed) }).Stop()
+	}
 	done := c.pgx.PgConn().CleanupDone()
 	select {
 	case <-done:
@@ -90,13 +97,13 @@ func (i *interruption) awaitAnswer(ctx context.Context) error {
 	clean, done := true, make(chan struct{})
 	go func() {
 		defer close(done)
-		_, readErr = c.stream.readToReady(func(kind byte) { clean = clean && strings.IndexByte(harmless, kind) >= 0 })
+		readErr = c.stream.readToReady(func(kind byte) { clean = clean && strings.IndexByte(harmless, kind) >= 0 })
 	}()
 	cancelErr := i.cancelUntil(ctx, done)
-	if !clean {
+	if !clean || cmp.Or(readErr, cancelErr) != nil {
 		return engine.ErrNotRecoverable
 	}
-	return cmp.Or(readErr, cancelErr)
+	return nil
 }
 
 // cancelUntil sends cancel requests until done is closed. It returns an error if one of
@@ -130,14 +137,12 @@ func (i *interruption) Recover(ctx context.Context) error {
 	if !c.expected.Recover || c.pgx.IsClosed() || c.Busy() || !c.transport.Resume() {
 		return engine.ErrNotRecoverable
 	}
-	status := c.pgx.PgConn().TxStatus()
 	if i.owed {
-		var err error
-		if status, err = c.emptyRoundTrip(); err != nil {
+		if err := c.emptyRoundTrip(ctx); err != nil {
 			return err
 		}
 	}
-	if status != 'I' {
+	if c.InTx() {
 		if err := c.pgx.PgConn().Exec(ctx, "rollback").Close(); err != nil {
 			return err
 		}
@@ -148,18 +153,22 @@ func (i *interruption) Recover(ctx context.Context) error {
 	return nil
 }
 
-// emptyRoundTrip uses up a cancel that has reached the backend late, and shows that no
-// other answer is on its way. It returns the transaction status.
-func (c *Conn) emptyRoundTrip() (status byte, err error) {
-	frontend := c.pgx.PgConn().Frontend()
-	frontend.SendQuery(&pgproto3.Query{String: ";"})
-	if err := frontend.Flush(); err != nil {
-		return 0, err
+// emptyRoundTrip uses up a cancel that has reached the backend late, and shows that no other
+// answer is on its way or lies unread in pgx. It also tells pgx the true transaction status.
+func (c *Conn) emptyRoundTrip(ctx context.Context) error {
+	conn := c.pgx.PgConn()
+	conn.Frontend().SendQuery(&pgproto3.Query{String: ";"})
+	if err := conn.Frontend().Flush(); err != nil {
+		return err
 	}
-	var answer []byte
-	status, err = c.stream.readToReady(func(kind byte) { answer = append(answer[:min(len(answer), 1)], kind) })
-	if err == nil && string(answer) != "I" { // EmptyQueryResponse
-		err = engine.ErrNotRecoverable
+	if message, err := conn.ReceiveMessage(ctx); err != nil {
+		return err
+	} else if _, empty := message.(*pgproto3.EmptyQueryResponse); !empty {
+		return engine.ErrNotRecoverable
 	}
-	return status, err
+	message, err := conn.ReceiveMessage(ctx)
+	if _, ready := message.(*pgproto3.ReadyForQuery); err == nil && !ready {
+		return engine.ErrNotRecoverable
+	}
+	return err
 }

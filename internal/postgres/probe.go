@@ -25,15 +25,16 @@ const (
 	// pg_control_checkpoint still shows the old one after a promotion.
 	walFile   = `case when not pg_catalog.pg_is_in_recovery() then pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()) end`
 	clusterID = `(select system_identifier from pg_catalog.pg_control_system())`
+	backend   = `pg_catalog.pg_backend_pid()`
 )
 
 // roleQueries ask less and less: a managed service may lack any of the functions.
-var roleQueries = [][4]string{
-	{role, bootID, walFile, clusterID},
-	{role, bootID, walFile, "null"},
-	{role, bootID, "null", clusterID},
-	{role, bootID, "null", "null"},
-	{role, "null", "null", "null"},
+var roleQueries = [][5]string{
+	{role, bootID, walFile, clusterID, backend},
+	{role, bootID, walFile, "null", backend},
+	{role, bootID, "null", clusterID, backend},
+	{role, bootID, "null", "null", backend},
+	{role, "null", "null", "null", "null"},
 }
 
 // probeLevel is the first of roleQueries that a server answers.
@@ -61,7 +62,7 @@ func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
 // probeFrom tries the queries from level on, and returns the level that worked.
 func (c *Conn) probeFrom(ctx context.Context, level probeLevel) (engine.Report, probeLevel, error) {
 	ask := func() ([]string, error) {
-		return c.row(ctx, "select "+strings.Join(roleQueries[level.query][:], ", "), 4)
+		return c.row(ctx, "select "+strings.Join(roleQueries[level.query][:], ", "), len(roleQueries[0]))
 	}
 	row, err := ask()
 	for unsupported(err) && level.query < len(roleQueries)-1 {
@@ -72,6 +73,7 @@ func (c *Conn) probeFrom(ctx context.Context, level probeLevel) (engine.Report, 
 		return engine.Report{}, level, err
 	}
 	level.bootID = row[1]
+	c.direct = row[4] == strconv.FormatUint(uint64(c.pgx.PgConn().PID()), 10) // a pooler makes its number up
 	report := engine.Report{Writer: row[0] == "writer", Source: engine.NotReplicating, BootID: row[1], ClusterID: row[3], Gap: level.gap}
 	if row[0] == "standby" {
 		report.Source = engine.Replicating

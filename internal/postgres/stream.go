@@ -77,21 +77,17 @@ func bodySize(header [headerSize]byte) int {
 }
 
 // readToReady drops what the server sends up to its next ReadyForQuery, and no byte more.
-// It tells see the type of each message before that, and returns the transaction status.
-func (s *stream) readToReady(see func(kind byte)) (status byte, err error) {
+// It tells see the type of each message before that.
+func (s *stream) readToReady(see func(kind byte)) error {
 	for {
 		var header [headerSize]byte
 		if _, err := io.ReadFull(s.from, header[:]); err != nil {
-			return 0, err
+			return err
 		}
-		if header[0] == 'Z' && bodySize(header) == 1 {
-			_, err := io.ReadFull(s.from, header[:1])
-			return header[0], err
+		if _, err := io.CopyN(io.Discard, s.from, int64(bodySize(header))); err != nil || header[0] == 'Z' {
+			return err
 		}
 		see(header[0])
-		if _, err := io.CopyN(io.Discard, s.from, int64(bodySize(header))); err != nil {
-			return 0, err
-		}
 	}
 }
 

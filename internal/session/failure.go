@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,6 +38,8 @@ func (s *Session) failed(ctx context.Context, c *Call, err error) error {
 	}
 	writeRefused := class == engine.ReadOnly && !s.tx.opts.ReadOnly
 	switch {
+	case sent && s.link.Transport.Interrupted():
+		return s.interrupted(c, err)
 	case s.lost(ctx, err):
 		untouched := !sent && !c.consumed
 		return s.reportLoss(ctx, c, s.link.Transport.Explain(err), untouched || c.Kind == Harmless)
@@ -65,11 +68,12 @@ func (s *Session) failed(ctx context.Context, c *Call, err error) error {
 // driver saw only a socket that failed, or an answer made up for it.
 func (s *Session) blameContext(ctx context.Context, err error) error {
 	ended, transport := ctx.Err(), s.link.Transport
-	switch {
-	case ended == nil, !transport.Interrupted(), errors.Is(err, ended):
+	cause := transport.Err()
+	switch timedOut := cause == nil && transport.TimedOut() && s.link.Broken(); {
+	case !transport.Interrupted() && !timedOut, ended != nil && errors.Is(err, ended):
 		return err
-	case errors.Is(transport.Err(), ended):
-		return transport.Err()
+	case ended == nil, errors.Is(cause, ended): // a tracer may have given the call a shorter context
+		return cmp.Or(cause, err)
 	}
 	return ended
 }

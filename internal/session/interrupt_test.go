@@ -24,7 +24,7 @@ func TestWhatMayBeDoneToAnInterruptedCall(t *testing.T) {
 		want   engine.OnInterrupt
 	}{
 		"a statement":    {sql: "update t set n = 1", want: engine.OnInterrupt{Recover: true}},
-		"a commit":       {sql: "/* done */ XA COMMIT 'a'", want: engine.OnInterrupt{Recover: true, LetFinish: true}},
+		"a commit":       {sql: "/* done */ COMMIT", want: engine.OnInterrupt{Recover: true, LetFinish: true}},
 		"session state":  {sql: "select get_lock('a', 10)"},
 		"after state":    {sql: "select 1", before: func(r *rig) { _ = r.exec("set @a = 1", ok) }},
 		"pinned":         {sql: "select 1", before: func(r *rig) { _ = r.Pin(r.ctx) }},

@@ -95,13 +95,13 @@ func (s *Session) Expose() {
 
 // CloseIfInterrupted says that the connection is of no use to anyone else after an interruption.
 func (s *Session) CloseIfInterrupted() {
-	if s.lease == nil {
+	wasSo := s.mustClose
+	if s.mustClose = true; s.lease == nil {
 		return
 	}
-	if recovering := !s.mustClose && s.link.Broken(); recovering {
+	if recovering := !wasSo && s.link.Broken(); recovering {
 		s.link.Transport.Cut(errInterrupted)
 	}
-	s.mustClose = true
 	s.link.Expect(engine.OnInterrupt{})
 }
 
