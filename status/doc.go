@@ -9,6 +9,8 @@
 //	/status.json    aliases, pools, hosts, audit counters and recent events
 //	/ready/{alias}  200 if the alias has a suitable host, 503 if not, 404 if unknown
 //
+// An overloaded alias still serves as many calls as it can, so it counts as ready.
+//
 // Only GET and HEAD are allowed. No request changes anything or reaches a
 // database: the answers come from what the monitors last saw.
 //

@@ -59,7 +59,8 @@ func (g group) severity() int {
 	switch {
 	case slices.ContainsFunc(g.Aliases, func(a pool.AliasStats) bool { return !isServing(a) }):
 		return 2
-	case slices.ContainsFunc(g.Hosts, func(h pool.HostStats) bool { return h.Problem != "" }):
+	case slices.ContainsFunc(g.Hosts, func(h pool.HostStats) bool { return h.Problem != "" || h.Overloaded }),
+		slices.ContainsFunc(g.Aliases, func(a pool.AliasStats) bool { return a.Overloaded }):
 		return 1
 	}
 	return 0

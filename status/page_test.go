@@ -40,6 +40,14 @@ func TestVerdict(t *testing.T) {
 		{host(pool.HostRefusing, "x"), warn, oneThing, finding{"Host b:1 of second", "has been refusing connections", now}},
 		{host(pool.HostBarred, "x"), warn, oneThing, finding{"Host b:1 of second", "has been barred", now}},
 		{host(pool.HostReader, "late"), warn, oneThing, finding{Subject: "Host b:1 of second", Text: "has a problem: late"}},
+		{
+			func(r *report) { r.Pools[1].Hosts[0].Overloaded, r.Pools[1].Hosts[0].Waiting = true, 40 },
+			warn, oneThing, finding{Subject: "Host b:1 of second", Text: "is overloaded and turns callers away, with 40 callers waiting"},
+		},
+		{
+			func(r *report) { r.Aliases[1].Overloaded = true },
+			warn, oneThing, finding{Subject: "Alias B", Text: "is overloaded and turns callers away at its own max_conns"},
+		},
 		{func(r *report) { r.Audit.Backlog = 1 }, warn, oneThing, finding{Subject: "The audit trail", Text: "has 1 entry on disk, waiting for replay"}},
 		{func(r *report) { r.Audit.Failed = 1 }, warn, oneThing, finding{Subject: "The audit trail", Text: "could not store 1 entry"}},
 		{func(r *report) { r.Audit.SetAside = 2 }, warn, oneThing, finding{Subject: "The audit trail", Text: "has set aside 2 entries for a person to look at"}},
@@ -74,6 +82,31 @@ func TestTheWorstPoolAndTheNewestEventComeFirst(t *testing.T) {
 	body, err := render(r)
 	require.NoError(t, err)
 	assert.Regexp(t, `(?s)Pool second.*Pool first.*the newer.*the older`, string(body))
+}
+
+func TestOverloadIsMarkedAndComesFirst(t *testing.T) {
+	const tag = `<span class="tag warn">overloaded</span>`
+	for row, change := range map[string]func(*report){
+		"B":   func(r *report) { r.Aliases[1].Overloaded = true },
+		"b:1": func(r *report) { r.Pools[1].Hosts[0].Overloaded = true },
+	} {
+		r := healthy()
+		change(&r)
+		body, err := render(r)
+		require.NoError(t, err)
+		assert.Regexp(t, "<th>"+row+`</th>\s*<td>.*`+tag, string(body))
+		assert.Equal(t, 1, strings.Count(string(body), tag), row)
+		assert.Regexp(t, `(?s)Pool second.*Pool first`, string(body))
+	}
+}
+
+func TestOnlyAnAliasWithAReserveShowsOne(t *testing.T) {
+	r := healthy()
+	r.Aliases[1].ReservedConns = 2
+	body, err := render(r)
+	require.NoError(t, err)
+	assert.Regexp(t, `(?s)<th>B</th>.*<small>2 reserved</small>`, string(body))
+	assert.Equal(t, 1, strings.Count(string(body), "reserved"))
 }
 
 func TestTextStaysText(t *testing.T) {

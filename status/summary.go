@@ -55,20 +55,23 @@ func summarize(r report) summary {
 			case h.Problem != "":
 				found = append(found, finding{Subject: subject, Text: "has a problem: " + h.Problem})
 			}
+			if h.Overloaded {
+				found = append(found, finding{Subject: subject, Text: "is overloaded and turns callers away" + withWaiting(h.Waiting)})
+			}
 		}
 	}
 	out := 0
 	for _, a := range r.Aliases {
 		if isServing(a) {
+			if a.Overloaded {
+				found = append(found, finding{Subject: "Alias " + a.Name, Text: "is overloaded and turns callers away at its own max_conns" + withWaiting(a.Waiting)})
+			}
 			continue
 		}
 		out++
 		f := finding{"Alias " + a.Name, "has been failing fast", a.TrippedSince}
 		if !a.Tripped {
-			f.Text = "has no suitable host"
-			if a.Waiting > 0 {
-				f.Text += ", with " + plural.Count(a.Waiting, "caller", "callers") + " waiting"
-			}
+			f.Text = "has no suitable host" + withWaiting(a.Waiting)
 		}
 		found = append(found, f)
 	}
@@ -85,6 +88,13 @@ func summarize(r report) summary {
 		v.Tone, v.Headline = warn, "Every alias is ready, but "+plural.Count(len(found), "thing needs", "things need")+" a look"
 	}
 	return v
+}
+
+func withWaiting(callers int) string {
+	if callers == 0 {
+		return ""
+	}
+	return ", with " + plural.Count(callers, "caller", "callers") + " waiting"
 }
 
 func auditFindings(a *auditReport) (found []finding) {

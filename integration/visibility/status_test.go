@@ -74,6 +74,7 @@ var promised = strings.Fields(`time dropped_events
 	aliases.name aliases.description aliases.pool aliases.mode aliases.fail_fast aliases.max_conns
 	aliases.ready aliases.problem aliases.tripped aliases.tripped_since aliases.in_use aliases.waiting
 	aliases.acquired aliases.waits aliases.wait_time_ns aliases.timeouts aliases.rejected aliases.lost
+	aliases.reserved_conns aliases.overloaded aliases.abandoned pools.hosts.overloaded
 	pools.name pools.url pools.min_conns pools.max_conns pools.failovers pools.efm_aborts pools.probes
 	pools.hosts.addr pools.hosts.state pools.hosts.since pools.hosts.problem pools.hosts.idle
 	pools.hosts.in_use pools.hosts.waiting pools.hosts.dials pools.hosts.dial_errors pools.hosts.score
@@ -86,7 +87,7 @@ func TestStatusThroughAFailover(t *testing.T) {
 	harness.Engines(t, func(t *testing.T, s harness.Suite) {
 		c := s.Start(t, testdb.Options{Nodes: 2})
 		cfg := harness.Config(alias.Pool{URL: c.URL()})
-		cfg.Aliases["Reports"] = alias.Alias{Pool: "main", Mode: "reader-or-writer", MaxConns: 2, Description: "<b>Café</b>"}
+		cfg.Aliases["Reports"] = alias.Alias{Pool: "main", Mode: "reader-or-writer", MaxConns: 2, ReservedConns: 1, Description: "<b>Café</b>"}
 		svc := s.Open(t, cfg)
 		trail, log := openTrail(t, svc)
 		web := site{t, status.Handler(svc.Registry, trail)}
