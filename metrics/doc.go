@@ -4,12 +4,17 @@
 //	defer registration.Unregister()
 //
 // The pools appear under the db.client.connection.* names of the semantic
-// conventions, version 1.45. Gates, failovers, EFM, host states and the audit
-// trail appear under standfast.*. docs/operations.md lists them all.
+// conventions, version 1.45. Gates, failovers, EFM, overload, host states and the
+// audit trail appear under standfast.*. docs/operations.md lists them all.
 //
-// Every instrument is observable: a collection reads [pool.Registry.Stats] once,
-// and database calls pay nothing. Series come and go as reloads add and remove
-// aliases, pools and hosts. The price is that there are no histograms.
+// All instruments but one are observable: a collection reads [pool.Registry.Stats]
+// once, and their series come and go as reloads add and remove aliases, pools and
+// hosts.
+//
+// The exception is the histogram db.client.connection.wait_time, which a caller
+// records when it has had to wait for a connection. If its context holds a span that
+// is recording, the wait also becomes a child span, standfast.connection.wait.
+// A call that does not wait pays nothing.
 //
 // No other package of Standfast imports OpenTelemetry, and this one imports only
 // its API.

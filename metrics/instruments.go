@@ -18,14 +18,20 @@ const (
 	keyHostState attribute.Key = "standfast.host.state"
 )
 
+// waitBuckets are the bounds, in seconds, that the semantic conventions advise for
+// the duration of a database call. The SDK's own are meant for milliseconds.
+var waitBuckets = []float64{0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10}
+
 type instruments struct {
 	connections, limit, idleMin, pending, timeouts                metric.Int64Observable
 	ready, tripped, held, acquired, waits, rejected, lost         metric.Int64Observable
+	abandoned, aliasOverloaded, hostOverloaded                    metric.Int64Observable
 	failovers, aborts, droppedEvents                              metric.Int64Observable
 	hostState, dials, dialErrors                                  metric.Int64Observable
 	written, spooled, replayed, resent, setAside, failed, backlog metric.Int64Observable
 	rejectedOnDisk, damagedOnDisk, folderWritable                 metric.Int64Observable
 	waitTime, lag                                                 metric.Float64Observable
+	waitHistogram                                                 metric.Float64Histogram
 }
 
 func newInstruments(m *builder) instruments {
@@ -36,6 +42,8 @@ func newInstruments(m *builder) instruments {
 		pending:     m.upDownCounter("db.client.connection.pending_requests", "{request}", "Callers who wait for a connection, a suitable host or their alias's cap."),
 		timeouts:    m.counter("db.client.connection.timeouts", "{timeout}", "Waits for a connection that ran out of time."),
 
+		waitHistogram: m.secondsHistogram("db.client.connection.wait_time", "Time that a caller waited for a connection. Calls that did not wait are left out.", waitBuckets),
+
 		ready:    m.gauge("standfast.alias.ready", "", "1 while the alias has a suitable host."),
 		tripped:  m.gauge("standfast.alias.tripped", "", "1 while the alias is in fail-fast mode."),
 		held:     m.upDownCounter("standfast.alias.connections", "{connection}", "Connections that the alias holds."),
@@ -44,6 +52,10 @@ func newInstruments(m *builder) instruments {
 		waitTime: m.secondsCounter("standfast.alias.wait_time", "Time spent in waits for a connection."),
 		rejected: m.counter("standfast.alias.rejected", "{call}", "Calls refused in fail-fast mode."),
 		lost:     m.counter("standfast.alias.lost", "{call}", "Calls that lost their connection."),
+
+		abandoned:       m.counter("standfast.alias.abandoned", "{call}", "Calls and transactions broken off because their context ended."),
+		aliasOverloaded: m.gauge("standfast.alias.overloaded", "", "1 while callers keep being turned away at the alias's max_conns."),
+		hostOverloaded:  m.gauge("standfast.host.overloaded", "", "1 while callers keep being turned away for lack of a connection to the host."),
 
 		failovers:     m.counter("standfast.pool.failovers", "{failover}", "Changes of writer."),
 		aborts:        m.counter("standfast.pool.efm_aborts", "{abort}", "Times that EFM gave a host up."),
@@ -68,7 +80,7 @@ func newInstruments(m *builder) instruments {
 	}
 }
 
-// builder collects the instruments that it makes, and their errors.
+// builder collects the observable instruments that it makes, and the errors of all.
 type builder struct {
 	meter metric.Meter
 	made  []metric.Observable
@@ -106,5 +118,11 @@ func (m *builder) secondsCounter(name, help string) metric.Float64Observable {
 func (m *builder) secondsGauge(name, help string) metric.Float64Observable {
 	i, err := m.meter.Float64ObservableGauge(name, metric.WithUnit("s"), metric.WithDescription(help))
 	m.keep(i, err)
+	return i
+}
+
+func (m *builder) secondsHistogram(name, help string, buckets []float64) metric.Float64Histogram {
+	i, err := m.meter.Float64Histogram(name, metric.WithUnit("s"), metric.WithDescription(help), metric.WithExplicitBucketBoundaries(buckets...))
+	m.err = errors.Join(m.err, err)
 	return i
 }

@@ -17,6 +17,9 @@ const scope = "github.com/standfast-db/standfast/metrics"
 // Register reports reg to provider until the result is unregistered. trail may
 // be nil. It starts no goroutine.
 //
+// Until then, a wait for a connection also adds a span to the caller's trace, if the
+// caller's span is recording. It is made by that span's own tracer provider.
+//
 // Registries that share a provider must not share a name of a pool or an alias,
 // and only one of them may bring a trail: their series would be mixed.
 func Register(provider metric.MeterProvider, reg *pool.Registry, trail *audit.Trail) (metric.Registration, error) {
@@ -31,11 +34,22 @@ func Register(provider metric.MeterProvider, reg *pool.Registry, trail *audit.Tr
 	if m.err != nil {
 		return nil, fmt.Errorf("metrics: %w", m.err)
 	}
-	registration, err := m.meter.RegisterCallback(c.collect, m.made...)
+	callback, err := m.meter.RegisterCallback(c.collect, m.made...)
 	if err != nil {
 		return nil, fmt.Errorf("metrics: %w", err)
 	}
-	return registration, nil
+	return &registration{Registration: callback, stopWaits: reg.ObserveWaits(c.observeWait)}, nil
+}
+
+// registration ends the reports of waits together with the collections.
+type registration struct {
+	metric.Registration
+	stopWaits func()
+}
+
+func (r *registration) Unregister() error {
+	r.stopWaits()
+	return r.Registration.Unregister()
 }
 
 type collector struct {

@@ -51,6 +51,8 @@ func (c *collector) observeAlias(o metric.Observer, a pool.AliasStats) {
 	o.ObserveFloat64(c.waitTime, a.WaitTime.Seconds(), at)
 	o.ObserveInt64(c.rejected, a.Rejected, at)
 	o.ObserveInt64(c.lost, a.Lost, at)
+	o.ObserveInt64(c.abandoned, a.Abandoned, at)
+	o.ObserveInt64(c.aliasOverloaded, boolToInt(a.Overloaded), at)
 	o.ObserveInt64(c.timeouts, c.totals.add(source{"timeouts", a.Name, ""}, a.Pool, a.Timeouts),
 		metric.WithAttributes(name, keyPool.String(a.Pool)))
 }
@@ -67,6 +69,7 @@ func (c *collector) observeHost(o metric.Observer, p pool.PoolStats, h pool.Host
 	o.ObserveInt64(c.idleMin, int64(p.MinConns), at)
 	o.ObserveInt64(c.dials, c.totals.add(source{"dials", p.Name, h.Addr}, p.Name, h.Dials), at)
 	o.ObserveInt64(c.dialErrors, c.totals.add(source{"dial errors", p.Name, h.Addr}, p.Name, h.DialErrors), at)
+	o.ObserveInt64(c.hostOverloaded, boolToInt(h.Overloaded), at)
 	o.ObserveFloat64(c.lag, h.Lag.Seconds(), at)
 	for _, state := range hostStates {
 		o.ObserveInt64(c.hostState, boolToInt(h.State == state), with(keyHostState.String(string(state))))

@@ -242,6 +242,8 @@ func TestMetricsFollowReloadsUntilUnregistered(t *testing.T) {
 		require.NoError(t, svc.Close(harness.Context(t)))
 		g.is(0, "standfast.alias.ready", onAlias("New"))
 		require.NoError(t, g.Unregister())
-		assert.Empty(t, g.collect())
+		left := g.collect()
+		delete(left, waitTime.Name()) // the SDK keeps what a histogram has recorded
+		assert.Empty(t, left)
 	})
 }
