@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
 )
 
 // The layout, in pixels. Each engine has a panel, and each fault a band across them.
@@ -47,7 +49,7 @@ func chart(p plan, cells []cell) string {
 		runs = fmt.Sprintf("Median of %d runs", p.runs)
 	}
 	c.text(margin, 56, "", fmt.Sprintf("%d callers, %d connections, default settings, a standby promoted %s after the fault. %s. Shorter is better.",
-		callers, maxConns, showTime(promoteAfter), runs))
+		callers, maxConns, benchkit.ShowTime(promoteAfter), runs))
 	for i, e := range p.engines {
 		c.text(margin+i*panelWidth, 88, "head", e.title)
 	}
@@ -92,7 +94,7 @@ func (c *canvas) band(p plan, f fault, cells []cell, top, width int) (bottom int
 				class = "ours"
 			}
 			if time.Duration(value) == never {
-				label += " in " + showTime(p.patience)
+				label += " in " + benchkit.ShowTime(p.patience)
 			}
 			length := int(barWidth * min(value, full) / full)
 			if value > 0 {

@@ -4,19 +4,16 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"log/slog"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgxpool"
 	_ "github.com/jackc/pgx/v5/stdlib" // the driver under hasql
 	"golang.yandex/hasql"
 	"golang.yandex/hasql/checkers"
 
-	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failfast"
+	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testdb"
-	"github.com/standfast-db/standfast/pool"
 )
 
 type engine struct {
@@ -74,52 +71,21 @@ func refusal(err error) bool {
 	return errors.Is(err, failfast.ErrTripped) || errors.Is(err, errNoPrimary)
 }
 
+// writer makes a client that inserts through p.
+func writer(e engine, p benchkit.Pool) client {
+	return client{func(ctx context.Context, id int64) error { return p.Exec(ctx, e.insert, id) }, p.Close}
+}
+
 func standfast(native bool) func(context.Context, engine, *testdb.Cluster, bool) (client, error) {
 	return func(ctx context.Context, e engine, c *testdb.Cluster, failFast bool) (client, error) {
-		reg, err := pool.Open(alias.Config{
-			Pools:   map[string]alias.Pool{"main": {URL: c.URL(), MaxConns: maxConns}},
-			Aliases: map[string]alias.Alias{"Writes": {Pool: "main", FailFast: failFast}},
-		}, pool.WithLogger(slog.New(slog.DiscardHandler)))
-		if err != nil {
-			return client{}, err
-		}
-		db, err := reg.Get("Writes")
-		var view *pool.Pgx
-		if err == nil && native {
-			view, err = db.Pgx()
-		}
-		if err != nil {
-			return client{}, errors.Join(err, reg.Close(ctx))
-		}
-		write := func(ctx context.Context, id int64) (err error) {
-			if native {
-				_, err = view.Exec(ctx, e.insert, id)
-			} else {
-				_, err = db.ExecContext(ctx, e.insert, id)
-			}
-			return err
-		}
-		return client{write, reg.Close}, nil
+		p, err := benchkit.Standfast{URL: c.URL(), MaxConns: maxConns, FailFast: failFast, Native: native}.Open(ctx)
+		return writer(e, p), err
 	}
 }
 
 func openPgxpool(ctx context.Context, e engine, c *testdb.Cluster, _ bool) (client, error) {
-	cfg, err := pgxpool.ParseConfig(c.URL() + "?target_session_attrs=read-write")
-	if err != nil {
-		return client{}, err
-	}
-	cfg.MaxConns = maxConns
-	p, err := pgxpool.NewWithConfig(ctx, cfg)
-	if err != nil {
-		return client{}, err
-	}
-	return client{
-		write: func(ctx context.Context, id int64) error {
-			_, err := p.Exec(ctx, e.insert, id)
-			return err
-		},
-		close: func(context.Context) error { p.Close(); return nil },
-	}, nil
+	p, err := benchkit.OpenPgxpool(ctx, c.URL()+"?target_session_attrs=read-write", maxConns)
+	return writer(e, p), err
 }
 
 func openHasql(_ context.Context, e engine, c *testdb.Cluster, failFast bool) (client, error) {

@@ -16,11 +16,12 @@ import (
 	"os"
 	"os/signal"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/go-sql-driver/mysql"
+
+	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
 )
 
 // The load.
@@ -64,9 +65,9 @@ func main() {
 
 func parseFlags(args []string) (p plan, svg string, err error) {
 	flags := flag.NewFlagSet("failover", flag.ExitOnError)
-	engineNames := flags.String("engine", names(engines), "the engines")
-	faultNames := flags.String("fault", names(faults), "the faults")
-	contenderNames := flags.String("contender", names(contenders), "the contenders")
+	engineNames := flags.String("engine", benchkit.Names(engines), "the engines")
+	faultNames := flags.String("fault", benchkit.Names(faults), "the faults")
+	contenderNames := flags.String("contender", benchkit.Names(contenders), "the contenders")
 	flags.IntVar(&p.runs, "runs", 1, "trials for each row; with more than one, the median and the worst are shown")
 	flags.DurationVar(&p.pause, "pause", 10*time.Millisecond, "a caller's pause after each call")
 	flags.DurationVar(&p.patience, "patience", 15*time.Second, "how long to wait for the callers to be back")
@@ -74,9 +75,9 @@ func parseFlags(args []string) (p plan, svg string, err error) {
 	_ = flags.Parse(args) // it exits on an error
 
 	var bad [3]error
-	p.engines, bad[0] = choose("engine", *engineNames, engines)
-	p.faults, bad[1] = choose("fault", *faultNames, faults)
-	p.contenders, bad[2] = choose("contender", *contenderNames, contenders)
+	p.engines, bad[0] = benchkit.Choose("engine", *engineNames, engines)
+	p.faults, bad[1] = benchkit.Choose("fault", *faultNames, faults)
+	p.contenders, bad[2] = benchkit.Choose("contender", *contenderNames, contenders)
 	switch err = errors.Join(bad[:]...); {
 	case err != nil:
 	case flags.NArg() > 0:
@@ -89,25 +90,6 @@ func parseFlags(args []string) (p plan, svg string, err error) {
 		err = errors.New("-svg needs a fault with a promotion")
 	}
 	return p, svg, err
-}
-
-func names[T fmt.Stringer](all []T) string {
-	var list []string
-	for _, item := range all {
-		list = append(list, item.String())
-	}
-	return strings.Join(list, ",")
-}
-
-// choose returns the items in a list of names, in the order of all.
-func choose[T fmt.Stringer](what, list string, all []T) ([]T, error) {
-	wanted := strings.Split(strings.ReplaceAll(strings.ToLower(list), " ", ""), ",")
-	for _, name := range wanted {
-		if !slices.ContainsFunc(all, func(item T) bool { return item.String() == name }) {
-			return nil, fmt.Errorf("unknown %s %q: choose from %s", what, name, names(all))
-		}
-	}
-	return slices.DeleteFunc(slices.Clone(all), func(item T) bool { return !slices.Contains(wanted, item.String()) }), nil
 }
 
 func (p plan) cells() (cells []cell) {

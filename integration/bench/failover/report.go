@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
 )
 
 // column is one figure of a result.
@@ -28,7 +30,7 @@ func timeColumn(title string, value func(result) time.Duration, limit time.Durat
 			if time.Duration(v) == never {
 				return ifNever
 			}
-			return showTime(time.Duration(v))
+			return benchkit.ShowTime(time.Duration(v))
 		},
 	}
 }
@@ -41,21 +43,8 @@ func countColumn(title string, value func(result) int, limit int64, target strin
 	}
 }
 
-func showTime(d time.Duration) string {
-	switch {
-	case d < time.Microsecond:
-		return "< 1 µs"
-	case d < time.Millisecond:
-		return fmt.Sprintf("%.0f µs", d.Seconds()*1e6)
-	case d < time.Second:
-		return fmt.Sprintf("%.0f ms", d.Seconds()*1e3)
-	default:
-		return strings.TrimSuffix(fmt.Sprintf("%.1f", d.Seconds()), ".0") + " s"
-	}
-}
-
 func backColumn(limit time.Duration) column {
-	return timeColumn("All callers back", func(r result) time.Duration { return r.allBack }, limit, "≤ "+showTime(limit), "not back")
+	return timeColumn("All callers back", func(r result) time.Duration { return r.allBack }, limit, "≤ "+benchkit.ShowTime(limit), "not back")
 }
 
 var (
@@ -137,7 +126,7 @@ func report(p plan, cells []cell) string {
 			}
 		}
 		if len(rows) > 2 {
-			fmt.Fprintf(&b, "### %s\n\n%s\n", table.title, markdown(rows))
+			fmt.Fprintf(&b, "### %s\n\n%s\n", table.title, benchkit.Markdown(rows))
 		}
 	}
 	ours, met := 0, 0
@@ -155,30 +144,6 @@ func report(p plan, cells []cell) string {
 	return b.String() + method(p)
 }
 
-// markdown pads a table so that it also reads well as text.
-func markdown(rows [][]string) string {
-	widths := make([]int, len(rows[0]))
-	for _, row := range rows {
-		for i, text := range row {
-			widths[i] = max(widths[i], len([]rune(text)))
-		}
-	}
-	var b strings.Builder
-	for n, row := range rows {
-		for i, text := range row {
-			fmt.Fprintf(&b, "| %-*s ", widths[i], text)
-		}
-		b.WriteString("|\n")
-		if n == 0 {
-			for _, width := range widths {
-				b.WriteString("|" + strings.Repeat("-", width+2))
-			}
-			b.WriteString("|\n")
-		}
-	}
-	return b.String()
-}
-
 func method(p plan) string {
 	runs := "Each row is one run."
 	if p.runs > 1 {
@@ -186,14 +151,14 @@ func method(p plan) string {
 	}
 	return "### Method\n\n- " + strings.Join([]string{
 		fmt.Sprintf("%d callers insert rows over %d connections per host, with a deadline of %s. Each pauses %s after every call, failed or not, and never retries. The number of calls that fail or are lost depends on that pause.",
-			callers, maxConns, showTime(deadline), showTime(p.pause)),
+			callers, maxConns, benchkit.ShowTime(deadline), benchkit.ShowTime(p.pause)),
 		fmt.Sprintf("%s Each run has fresh servers on loopback, with fsync off, asynchronous replication, and SCRAM logins on PostgreSQL. This was %s/%s with %d cores.",
 			runs, runtime.GOOS, runtime.GOARCH, runtime.NumCPU()),
-		fmt.Sprintf("The standby is promoted %s after the fault. An open session asks it every millisecond whether it is writable, and times count from the sending of the last question that got a no.", showTime(promoteAfter)),
-		fmt.Sprintf("A caller is back at its first acknowledged write that no failure follows. \"Not back\" and \"none\" mean not within %s.", showTime(p.patience)),
-		fmt.Sprintf("A freeze is SIGSTOP. A primary made read-only keeps its connections. The unfenced primary is frozen, and thawed %s after the promotion; the load goes on for at least %s more.", showTime(returnAfter), showTime(watchFor)),
+		fmt.Sprintf("The standby is promoted %s after the fault. An open session asks it every millisecond whether it is writable, and times count from the sending of the last question that got a no.", benchkit.ShowTime(promoteAfter)),
+		fmt.Sprintf("A caller is back at its first acknowledged write that no failure follows. \"Not back\" and \"none\" mean not within %s.", benchkit.ShowTime(p.patience)),
+		fmt.Sprintf("A freeze is SIGSTOP. A primary made read-only keeps its connections. The unfenced primary is frozen, and thawed %s after the promotion; the load goes on for at least %s more.", benchkit.ShowTime(returnAfter), benchkit.ShowTime(watchFor)),
 		"\"Writes lost\" were acknowledged after the promotion, and are not on the new primary. \"Not replicated\" were acknowledged before it, and are missing because replication is asynchronous.",
-		fmt.Sprintf("The only host is frozen for %s. The time to fail fast counts from the freeze, and the time to be back from the thaw. A call's time is the median of the calls that began once calls failed fast, or else after the freeze. Calls already sent wait for their deadline with every contender.", showTime(frozenFor)),
+		fmt.Sprintf("The only host is frozen for %s. The time to fail fast counts from the freeze, and the time to be back from the thaw. A call's time is the median of the calls that began once calls failed fast, or else after the freeze. Calls already sent wait for their deadline with every contender.", benchkit.ShowTime(frozenFor)),
 		"All settings but the pool size are the defaults. Standfast has fail_fast on for the only host, and is used through database/sql unless the row says otherwise.",
 		"pgxpool has both hosts in its URL, with target_session_attrs=read-write. By default it has a long connect timeout; a short one would get it past a frozen host once the calls on it have timed out.",
 		"hasql is given a checker that sees a read-only primary, which its own do not. Calls use WaitForPrimary, or for the only host Primary, to fail fast. It checks hosts every 5 s by default, and a shorter interval would shorten its times. The promotion or thaw falls in the middle of that interval, or evenly across it in several runs.",

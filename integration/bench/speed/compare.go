@@ -3,44 +3,15 @@ package main
 import (
 	"context"
 	"fmt"
-	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
+
+	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
 )
 
 // side is a load: so many callers, each making one call after another.
 type side struct {
 	callers int
 	call    func(context.Context) error
-}
-
-// rate returns the calls per second of one round. Each call has a deadline of
-// its own, as in a service.
-func (s side) rate(ctx context.Context, length time.Duration) (float64, error) {
-	ctx, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
-	var calls atomic.Int64
-	var stop atomic.Bool
-	var wg sync.WaitGroup
-	begin := make(chan struct{})
-	for range s.callers {
-		wg.Go(func() {
-			for <-begin; !stop.Load() && ctx.Err() == nil; calls.Add(1) {
-				ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
-				if err := s.call(ctx); err != nil {
-					fail(err)
-				}
-				cancel()
-			}
-		})
-	}
-	start := time.Now()
-	close(begin)
-	time.Sleep(length)
-	stop.Store(true)
-	wg.Wait()
-	return float64(calls.Load()) / time.Since(start).Seconds(), context.Cause(ctx)
 }
 
 // compare prints one row. target is the least ratio that is good enough.
@@ -54,7 +25,7 @@ func compare(ctx context.Context, work, against string, target float64, ours, th
 		var rate [2]float64
 		for _, i := range []int{round & 1, 1 - round&1} {
 			var err error
-			if rate[i], err = sides[i].rate(ctx, length); err != nil {
+			if rate[i], err = benchkit.Rate(ctx, sides[i].callers, length, sides[i].call); err != nil {
 				return err
 			}
 		}
@@ -62,14 +33,10 @@ func compare(ctx context.Context, work, against string, target float64, ours, th
 			rates[0], rates[1], ratios = append(rates[0], rate[0]), append(rates[1], rate[1]), append(ratios, rate[0]/rate[1])
 		}
 	}
-	ratio := quantile(ratios, 0.5)
-	row(work, against, fmt.Sprintf("%.0f/s", quantile(rates[0], 0.5)), fmt.Sprintf("%.0f/s", quantile(rates[1], 0.5)),
-		fmt.Sprintf("%.2f× (%.2f–%.2f)", ratio, quantile(ratios, 0.25), quantile(ratios, 0.75)), fmt.Sprintf("≥ %g×", target), ratio >= target)
+	ratio := benchkit.Quantile(ratios, 0.5)
+	row(work, against, fmt.Sprintf("%.0f/s", benchkit.Quantile(rates[0], 0.5)), fmt.Sprintf("%.0f/s", benchkit.Quantile(rates[1], 0.5)),
+		fmt.Sprintf("%.2f× (%.2f–%.2f)", ratio, benchkit.Quantile(ratios, 0.25), benchkit.Quantile(ratios, 0.75)), fmt.Sprintf("≥ %g×", target), ratio >= target)
 	return nil
-}
-
-func quantile(values []float64, q float64) float64 {
-	return slices.Sorted(slices.Values(values))[int(q*float64(len(values)-1)+0.5)]
 }
 
 func row(work, against, ours, theirs, result, target string, met bool) {

@@ -1,0 +1,2 @@
+// Package benchkit has what the benchmark commands share.
+package benchkit
