@@ -15,7 +15,7 @@ APIDIFF ?= $(CURDIR)/.tools/$(APIDIFF_VERSION)/apidiff
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help bench test-clusters soak bench-failover demo test lint api build
+.PHONY: help bench test-clusters soak bench-failover bench-overload demo test lint api build
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
@@ -27,6 +27,7 @@ help:
 	@echo 'make build  compile everything'
 	@echo 'make bench  compare speed with the bare drivers; ARGS=-h lists the flags'
 	@echo 'make bench-failover  compare failovers with pgxpool and hasql; ARGS=-h lists the flags'
+	@echo 'make bench-overload  compare overload with database/sql and pgxpool; ARGS=-h lists the flags'
 
 demo:
 	@scripts/need.sh postgresql
@@ -42,6 +43,11 @@ bench-failover:
 	@scripts/need.sh postgresql mariadb-server
 	@go build -C integration -o "$(CURDIR)/.tools/bench-failover" ./bench/failover
 	@.tools/bench-failover $(ARGS)
+
+bench-overload:
+	@scripts/need.sh postgresql mariadb-server
+	@go build -C integration -o "$(CURDIR)/.tools/bench-overload" ./bench/overload
+	@.tools/bench-overload $(ARGS)
 
 test:
 	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2
