@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/callerr"
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
@@ -39,7 +40,10 @@ func (r *Router[T]) Wait(ctx context.Context, route *wiring.Route[T]) error {
 
 // onlyUnprobed reports whether a host has yet to answer, and nothing is known to be wrong.
 func onlyUnprobed(snapshot *hoststate.Snapshot) bool {
-	troubled := slices.ContainsFunc(snapshot.Hosts, func(h hoststate.Host) bool { return h.Err != nil || h.Silent })
+	troubled := slices.ContainsFunc(snapshot.Hosts, func(h hoststate.Host) bool {
+		firstLogin := h.Report == engine.Report{} // which may be slow on a healthy host
+		return h.Err != nil || h.Silent && !firstLogin
+	})
 	return !troubled && snapshot.First(hoststate.Unknown) != nil
 }
 

@@ -48,7 +48,7 @@ const (
 	EventHeldTooLong = EventKind(event.HeldTooLong)
 	// EventReloaded: a new configuration is in force, or a pool was restarted.
 	EventReloaded = EventKind(event.Reloaded)
-	// EventWarning: a setting will not do what its author may expect.
+	// EventWarning: a setting will not do what its author may expect, or something else needs a look.
 	EventWarning = EventKind(event.Warning)
 )
 

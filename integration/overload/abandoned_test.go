@@ -92,7 +92,7 @@ func TestAbandonedCallIsStoppedOnTheServer(t *testing.T) {
 				require.NoError(t, err)
 				assert.Zero(t, r.incrementing(t), "the slot was free before the server had let go")
 				assert.Equal(t, s.Engine == dsn.Postgres && !tc.closes, before == after, "whether the connection was kept")
-				assert.Equal(t, abandoned+1, svc.Alias("Slow").Abandoned)
+				h.Eventually(t, "it is counted", func() bool { return svc.Alias("Slow").Abandoned == abandoned+1 })
 				require.NoError(t, v.Exec(h.Context(t), "commit"))
 				unlock()
 				assert.Zero(t, r.increments(t))

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -54,7 +55,12 @@ func TestShortDeadlineIsNoFailover(t *testing.T) {
 	t.Parallel()
 	h.Views(t, func(t *testing.T, s h.Suite) {
 		r := start(t, s, testdb.Options{})
-		svc, v := r.serve(t, alias.Pool{}) // cold, with its first probe under way
+		// The pool is cold, and its first logins take far longer than any deadline.
+		began := time.Now()
+		svc, v := r.serve(t, alias.Pool{}, pool.WithDialer(func(ctx context.Context, network, address string) (net.Conn, error) {
+			time.Sleep(time.Until(began.Add(400 * time.Millisecond)))
+			return new(net.Dialer).DialContext(ctx, network, address)
+		}))
 		var callers sync.WaitGroup
 		for i := range 20 {
 			callers.Go(func() {

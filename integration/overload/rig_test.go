@@ -90,6 +90,9 @@ func (r rig) abandon(t *testing.T, call func(context.Context) error) error {
 	defer cancel()
 	wait := h.Go(t, func() error { return call(ctx) })
 	r.awaitIncrementing(t, 1)
+	if r.Suite.Engine == dsn.Postgres { // it may only have been preparing
+		h.Eventually(t, "it is blocked", func() bool { return r.count(t, "select count(*) from pg_locks where not granted") > 0 })
+	}
 	cancel()
 	return wait()
 }

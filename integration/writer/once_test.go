@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -124,12 +125,20 @@ func (r *rig) writes(v h.View) []write {
 // can change from run to run, as the network joins and splits the chunks before it.
 const onceStored = 0
 
+// lockedConn is a connection that the test shares with the proxy's goroutines.
+type lockedConn struct {
+	*sql.Conn
+	sync.Mutex
+}
+
 // cutAt makes w on a new connection, and judges the chunk numbered step. It
 // returns once the server has done all that it will.
-func (r *rig) cutAt(t *testing.T, p tap, witness *sql.Conn, v h.View, w write, step int64, verdict testdb.Verdict) (cut bool, hits int, err error) {
+func (r *rig) cutAt(t *testing.T, p tap, witness *lockedConn, v h.View, w write, step int64, verdict testdb.Verdict) (cut bool, hits int, err error) {
 	t.Helper()
 	ctx, id := h.Context(t), r.id()
 	count := func(format string, key int64) (n int) {
+		witness.Lock()
+		defer witness.Unlock()
 		require.NoError(t, witness.QueryRowContext(ctx, fmt.Sprintf(format, key)).Scan(&n))
 		return n
 	}
@@ -179,8 +188,9 @@ func TestAtMostOnce(t *testing.T) {
 		t.Parallel()
 		r := start(t, s, testdb.Options{})
 		admin(t, r.Nodes[0], "create table hits (id bigint)")
-		witness, err := r.Nodes[0].Admin().Conn(t.Context())
+		conn, err := r.Nodes[0].Admin().Conn(t.Context())
 		require.NoError(t, err)
+		witness := &lockedConn{Conn: conn}
 		defer witness.Close()
 		p := r.tap(t)
 		_, v := r.serve(t, alias.Pool{URL: p.url + "?sslmode=disable", MaxConns: 1})

@@ -58,7 +58,7 @@ func (p *Pool) timeoutError(connecting bool) *TimeoutError {
 	for _, l := range p.lines {
 		err.Reserved += l.unusedReserve()
 	}
-	unanswered := p.host.Silent || !engine.Answered(p.dials.lastErr)
+	unanswered := p.Unwell() || !engine.Answered(p.dials.lastErr)
 	err.Unreachable = connecting && unanswered
 	return err
 }
