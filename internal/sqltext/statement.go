@@ -20,6 +20,9 @@ const (
 // VerbOf returns the verb of query.
 func VerbOf(engine dsn.Engine, query string) Verb {
 	first, rest := Word(engine, query)
+	if Among(first, "select", "insert", "update", "delete") { // most calls need no second look
+		return Other
+	}
 	second, rest := Word(engine, rest)
 	switch {
 	case Among(first, "xa"):
@@ -71,5 +74,5 @@ func Indivisible(engine dsn.Engine, query string) bool {
 // MayBeSeveral reports whether query has a semicolon before its end, even one
 // in a string.
 func MayBeSeveral(query string) bool {
-	return strings.Contains(strings.TrimRight(query, "; \t\r\n"), ";")
+	return strings.Contains(query, ";") && strings.Contains(strings.TrimRight(query, "; \t\r\n"), ";")
 }

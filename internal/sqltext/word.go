@@ -13,7 +13,17 @@ import (
 // for a comment, as tracing libraries put one in front of every statement.
 func Word(engine dsn.Engine, query string) (first, rest string) {
 	for skipped := true; skipped; {
-		query, skipped = skipComment(engine, strings.TrimLeft(query, "; \t\r\n\f\v"))
+		for query != "" && isSeparator(query[0]) {
+			query = query[1:]
+		}
+		query, skipped = skipComment(engine, query)
+	}
+	ascii := 0
+	for ascii < len(query) && 'a' <= query[ascii]|0x20 && query[ascii]|0x20 <= 'z' {
+		ascii++
+	}
+	if ascii > 0 && ascii < len(query) && query[ascii] == ' ' { // the usual case, which each call pays for
+		return query[:ascii], query[ascii:]
 	}
 	end := strings.IndexFunc(query, func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) && r != '_' })
 	if end < 0 {
@@ -23,10 +33,13 @@ func Word(engine dsn.Engine, query string) (first, rest string) {
 	return query[:end], query[end:]
 }
 
+// isSeparator is true for a semicolon and for white space.
+func isSeparator(c byte) bool { return c == ';' || c == ' ' || '\t' <= c && c <= '\r' }
+
 // Among reports whether word is one of words, in any letter case.
 func Among(word string, words ...string) bool {
 	for _, w := range words {
-		if len(word) == len(w) && strings.EqualFold(word, w) {
+		if len(word) == len(w) && (w == "" || word[0]|0x20 == w[0]|0x20) && strings.EqualFold(word, w) {
 			return true
 		}
 	}

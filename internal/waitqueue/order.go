@@ -62,9 +62,12 @@ func (q *Queue[W, R]) late(w *Waiter[W, R], now time.Time) bool {
 	if allowed == 0 {
 		return false
 	}
+	left := allowed - now.Sub(w.Since)
+	if left > allowed/2 && left > q.sum { // as on a healthy day
+		return false
+	}
 	// The mean may be that of much slower calls than w's, so it counts only up to a point.
 	needed := min(max(2*q.meanUse(), allowed/10), allowed/2)
-	left := allowed - now.Sub(w.Since)
 	return left < needed || q.quickerThanAny(left)
 }
 
