@@ -81,7 +81,9 @@ func (b *binding) borrow(ctx context.Context, r *route, now, deadline time.Time)
 	switch {
 	case err == nil:
 		b.handle.acquired.Add(1)
-		conn.AskedAt(asked)
+		if b.capped() {
+			conn.AskedAt(asked)
+		}
 	case b.capped():
 		b.handle.cap.give()
 	}

@@ -31,7 +31,7 @@ func (l lease) Release() {
 	if b.capped() {
 		use = b.handle.cap.release(l.conn)
 	} else {
-		use = l.conn.ReleaseThen(func() {})
+		use = l.conn.Release()
 	}
 	if use.Interrupted {
 		b.handle.abandoned.Add(1)

@@ -20,11 +20,6 @@ import (
 
 var mariaDB = h.Suite{Engine: dsn.MySQL}
 
-func (r rig) admin(t *testing.T, statement string) {
-	_, err := r.node.Admin().ExecContext(h.Context(t), statement)
-	require.NoError(t, err)
-}
-
 func TestKillNeverEndsTheWaitOfOthersForTheReplica(t *testing.T) {
 	t.Parallel()
 	r := start(t, mariaDB, testdb.Options{Nodes: 2, Sync: true})

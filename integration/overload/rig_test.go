@@ -34,11 +34,14 @@ func start(t *testing.T, s h.Suite, opts testdb.Options) rig {
 		h.CheapenLogin(t, c)
 	}
 	r := rig{s, c, c.Nodes[0]}
-	for _, statement := range []string{"create table counters (id int primary key, n bigint)", "insert into counters values (1, 0)"} {
-		_, err := r.node.Admin().ExecContext(h.Context(t), statement)
-		require.NoError(t, err)
-	}
+	r.admin(t, "create table counters (id int primary key, n bigint)")
+	r.admin(t, "insert into counters values (1, 0)")
 	return r
+}
+
+func (r rig) admin(t *testing.T, statement string) {
+	_, err := r.node.Admin().ExecContext(h.Context(t), statement)
+	require.NoError(t, err)
 }
 
 // serve opens the pool "main", and returns its alias Slow.

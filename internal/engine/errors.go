@@ -33,6 +33,12 @@ func Refused(err error) bool {
 	return ok
 }
 
+// RefusedAsFull reports whether err is the Refusal of a server that has no room.
+func RefusedAsFull(err error) bool {
+	refusal, ok := errors.AsType[*Refusal](err)
+	return ok && refusal.Full
+}
+
 // StillServing is the failure of a probe of a host that the pool's own connections
 // still reach.
 type StillServing struct{ Err error }

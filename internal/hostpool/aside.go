@@ -30,7 +30,7 @@ func (p *Pool) aside(target engine.Report) engine.Aside {
 			if p.useIdle(ctx, target, use) {
 				return nil
 			}
-			if refusal, refused := errors.AsType[*engine.Refusal](err); !refused || !refusal.Full || sleep.For(ctx, fullPause) != nil {
+			if !engine.RefusedAsFull(err) || sleep.For(ctx, fullPause) != nil {
 				return err
 			}
 		}

@@ -58,7 +58,7 @@ func (c *Conn) Generation() uint64 { return c.generation }
 func (c *Conn) ToWriter() bool { return c.toWriter }
 
 // Release gives the connection back. It never blocks on the network.
-func (c *Conn) Release() { c.ReleaseThen(func() {}) }
+func (c *Conn) Release() waitqueue.Use { return c.ReleaseThen(func() {}) }
 
 // ReleaseThen is Release that calls freed once the server does no more work for the holder.
 // After an interruption that is later, and on another goroutine.

@@ -90,8 +90,8 @@ func (p *Pool) makeRoom() {
 
 // slotsToCome counts the waiters who would gain nothing if another connection were closed.
 func (p *Pool) slotsToCome() int {
-	switch refusal, refused := errors.AsType[*engine.Refusal](p.dials.lastErr); {
-	case refused && refusal.Full:
+	switch {
+	case engine.RefusedAsFull(p.dials.lastErr):
 		return p.closing
 	case p.dials.lastErr != nil: // its replacement could not be opened
 		return math.MaxInt
@@ -181,7 +181,7 @@ func (p *Pool) dial(ctx context.Context, generation uint64, timeout time.Duratio
 // the host could not be reached. p.mu is held.
 func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	d, pause := &p.dials, p.cfg.ReconnectInterval
-	refusal, refused := errors.AsType[*engine.Refusal](err)
+	refused, full := engine.Refused(err), engine.RefusedAsFull(err)
 	_, wrongServer := errors.AsType[notAdmitted](err)
 
 	if promptRetry := d.lastErr != nil && began.Sub(d.retryAt) <= pause; !promptRetry {
@@ -195,7 +195,7 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	d.renewAt = now.Add(renewalPause)
 	d.failed++
 	p.offerIdle()
-	if refused && refusal.Full {
+	if full {
 		p.trimSpares(0)
 		if p.inService() > 1 {
 			p.retireExpired() // its replacement needs its place on the server
@@ -205,7 +205,7 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	if (refused || onlyWeFail) && p.suspects == 0 && p.open() < p.limits.MaxConns {
 		d.callerErr = &ConnectError{Addr: p.cfg.Addr, Err: err}
 		nothingToWaitFor := p.open() == 0 && d.running == 0
-		loginRefused := refused && !refusal.Full
+		loginRefused := refused && !full
 		p.answerAll(reply{err: d.callerErr}, func(w *waiter) bool {
 			// After a refused login, a waiter gets one pause to see an open connection released.
 			outOfTime := p.open() == 0 || now.Sub(w.Since) >= pause

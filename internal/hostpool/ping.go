@@ -149,9 +149,9 @@ func (p *Pool) ServerAnswers(ctx context.Context, server engine.Server) bool {
 	}
 	p.mu.Lock()
 	if i := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.leadsTo(server) }); i >= 0 {
-		p.suspect(p.idle[i])
-		p.startPing(p.idle[i])
-		p.idle = slices.Delete(p.idle, i, i+1)
+		c := p.takeIdle(i)
+		p.suspect(c)
+		p.startPing(c)
 	}
 	p.mu.Unlock()
 

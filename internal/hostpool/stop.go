@@ -3,11 +3,11 @@ package hostpool
 import (
 	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/awake"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 const (
@@ -82,22 +82,21 @@ func (p *Pool) warnNotStopped(err error) {
 // when it is asked after each stopTimeout.
 func (c *Conn) withinStopTimeout(ctx context.Context, mayGiveUp func() bool, step func(context.Context) error) error {
 	ctx, cancel := context.WithCancel(ctx)
-	var timer sync.WaitGroup
-	defer timer.Wait()
 	defer cancel()
-	timer.Go(func() {
-		for ctx.Err() == nil {
+	defer task.StartJob(func(timer context.Context) {
+		for timer.Err() == nil {
 			overdue, stop := awake.After(stopTimeout)
 			select {
-			case <-ctx.Done():
+			case <-timer.Done():
 				stop()
 			case <-overdue:
 				if mayGiveUp() {
 					cancel()
+					return
 				}
 			}
 		}
-	})
+	}).Stop()
 	inTime := context.AfterFunc(ctx, func() { c.Transport.Abort(errNotStopped) })
 	if err := step(ctx); inTime() {
 		return err

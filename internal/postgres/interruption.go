@@ -5,13 +5,13 @@ import (
 	"context"
 	"net"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 const (
@@ -21,6 +21,8 @@ const (
 	lastCancelPause  = 250 * time.Millisecond
 	// cancelGrace is how long a request is waited for once its statement has ended.
 	cancelGrace = time.Second
+	// poolerGrace is how long a pooler is given to hang up.
+	poolerGrace = time.Second
 	// harmless lists the types of the messages that pgx may miss: results, errors and
 	// notices. Others tell of state that it tracks, such as a new prepared statement.
 	harmless = "123CDEINTn"
@@ -39,7 +41,7 @@ func (c *Conn) Expect(on engine.OnInterrupt) {
 // Interruption implements engine.Conn.
 func (c *Conn) Interruption() engine.Interruption {
 	closed := c.pgx.IsClosed()
-	if !c.transport.Interrupted() && (!closed || !c.transport.TimedOut() || c.transport.Err() != nil) {
+	if closedAtDeadline := closed && c.transport.TimedOut(); !closedAtDeadline && !c.transport.Interrupted() {
 		return nil
 	}
 	c.interrupted = true
@@ -76,7 +78,7 @@ func (i *interruption) awaitHangup(ctx context.Context) {
 	c := i.conn
 	c.transport.Resume()
 	if !c.direct { // a pooler does not hang up on a client in its queue, but will not run the statement
-		defer time.AfterFunc(cancelGrace, func() { c.transport.Abort(net.ErrClosed) }).Stop()
+		defer time.AfterFunc(poolerGrace, func() { c.transport.Abort(net.ErrClosed) }).Stop()
 	}
 	done := c.pgx.PgConn().CleanupDone()
 	select {
@@ -93,14 +95,12 @@ func (i *interruption) awaitHangup(ctx context.Context) {
 func (i *interruption) awaitAnswer(ctx context.Context) error {
 	c := i.conn
 	c.transport.Resume() // or the read fails
-	var readErr error
-	clean, done := true, make(chan struct{})
-	go func() {
-		defer close(done)
-		readErr = c.stream.readToReady(func(kind byte) { clean = clean && strings.IndexByte(harmless, kind) >= 0 })
-	}()
-	cancelErr := i.cancelUntil(ctx, done)
-	if !clean || cmp.Or(readErr, cancelErr) != nil {
+	answer := task.Start(ctx, func(context.Context) (inStep bool) {
+		inStep = true
+		err := c.stream.readToReady(func(kind byte) { inStep = inStep && strings.IndexByte(harmless, kind) >= 0 })
+		return inStep && err == nil
+	})
+	if cancelErr := i.cancelUntil(ctx, answer.Done()); !answer.Wait() || cancelErr != nil {
 		return engine.ErrNotRecoverable
 	}
 	return nil
@@ -114,14 +114,12 @@ func (i *interruption) cancelUntil(ctx context.Context, done <-chan struct{}) (e
 		return nil
 	}
 	ctx, giveUp := context.WithCancel(ctx)
-	var watcher sync.WaitGroup
-	defer watcher.Wait()
 	defer giveUp()
-	watcher.Go(func() {
+	defer task.StartJob(func(watcher context.Context) {
 		<-done
-		_ = sleep.For(ctx, cancelGrace)
+		_ = sleep.For(watcher, cancelGrace)
 		giveUp()
-	})
+	}).Stop()
 	for pause := firstCancelPause; ; pause = min(2*pause, lastCancelPause) {
 		err = cmp.Or(i.conn.cancel(ctx), err)
 		select {

@@ -69,8 +69,8 @@ func (s *Session) failed(ctx context.Context, c *Call, err error) error {
 func (s *Session) blameContext(ctx context.Context, err error) error {
 	ended, transport := ctx.Err(), s.link.Transport
 	cause := transport.Err()
-	switch timedOut := cause == nil && transport.TimedOut() && s.link.Broken(); {
-	case !transport.Interrupted() && !timedOut, ended != nil && errors.Is(err, ended):
+	switch closedAtDeadline := transport.TimedOut() && s.link.Broken(); {
+	case !transport.Interrupted() && !closedAtDeadline, ended != nil && errors.Is(err, ended):
 		return err
 	case ended == nil, errors.Is(cause, ended): // a tracer may have given the call a shorter context
 		return cmp.Or(cause, err)

@@ -40,8 +40,9 @@ func (t *Transport) Resume() bool {
 	return true
 }
 
-// TimedOut reports whether a read or write has run into a deadline since the last Resume.
-func (t *Transport) TimedOut() bool { return t.timedOut.Load() }
+// TimedOut reports whether a read or write has run into a deadline since the last Resume, and
+// nothing else has ended the transport.
+func (t *Transport) TimedOut() bool { return t.timedOut.Load() && t.Err() == nil }
 
 // Watch interrupts a transport when a context ends.
 type Watch struct {
