@@ -29,7 +29,7 @@ func traceWait(ctx context.Context, provider trace.TracerProvider, w pool.Wait) 
 		attrs = append(attrs, server(w.Host)...)
 	}
 	_, span := provider.Tracer(scope).Start(ctx, waitSpanName, trace.WithTimestamp(w.Start), trace.WithAttributes(attrs...))
-	if w.TimedOut {
+	if w.TurnedAway {
 		span.SetStatus(codes.Error, "the caller got no connection in time")
 	}
 	span.End(trace.WithTimestamp(w.Start.Add(w.Duration)))

@@ -158,8 +158,8 @@ func describeTimeout(pool string, t *hostpool.TimeoutError) error {
 	case t.Reserved > 0:
 		err = fmt.Errorf("%w, and a reserve keeps %d free", err, t.Reserved)
 	}
-	if t.Hopeless {
-		err = fmt.Errorf("%w; %w", err, waitqueue.ErrHopeless)
+	if t.TooLate {
+		err = fmt.Errorf("%w; %w", err, waitqueue.ErrTooLate)
 	}
 	if t.ConnectErr != nil {
 		err = fmt.Errorf("%w; the last connect failed: %w", err, t.ConnectErr)

@@ -70,9 +70,9 @@ func (c *aliasCap) give() {
 		case c.taken > w.Who.cfg.MaxConns: // a reload has lowered it
 			c.taken--
 			return
-		case c.queue.Hopeless(w, now):
+		case c.queue.TooLate(w, now):
 			c.overload.TurnedAway(context.Background(), w.Since)
-			c.queue.Answer(w, fmt.Errorf("%w; %w", w.Who.atCap(), waitqueue.ErrHopeless))
+			c.queue.Answer(w, fmt.Errorf("%w; %w", w.Who.atCap(), waitqueue.ErrTooLate))
 		default:
 			c.queue.Answer(w, nil)
 			return

@@ -26,9 +26,9 @@ func overloadEvent(r waitqueue.OverloadReport, e event.Event) event.Event {
 
 // watchCap has the overloads at the alias's cap reported.
 func (h *handle) watchCap() {
-	h.cap.overload.Excused = func() bool {
+	h.cap.overload.HostUnresponsive = func() bool {
 		r := h.binding.Load().route()
-		return !r.Ready() || slices.ContainsFunc(r.Targets, (*hostpool.Pool).Unwell)
+		return !r.Ready() || slices.ContainsFunc(r.Targets, (*hostpool.Pool).Unresponsive)
 	}
 	h.cap.overload.Report = func(r waitqueue.OverloadReport) {
 		b := h.binding.Load()

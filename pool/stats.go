@@ -28,7 +28,8 @@ type AliasStats struct {
 	Mode        failover.Mode `json:"mode,omitempty"`
 	FailFast    bool          `json:"fail_fast"`
 	// MaxConns is the alias's cap, or zero.
-	MaxConns      int `json:"max_conns,omitempty"`
+	MaxConns int `json:"max_conns,omitempty"`
+	// ReservedConns is its reserved_conns: how many the other aliases leave to it on each host.
 	ReservedConns int `json:"reserved_conns,omitempty"`
 
 	// Ready is true while a suitable host is known. Problem says why none is.

@@ -10,15 +10,16 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 )
 
-// Wait is one caller's time in the queue for a connection. The wait for a failover is none.
+// Wait is one caller's time in the queue for a connection. Time spent waiting for a
+// failover is not reported.
 type Wait struct {
 	Pool, Alias string
 	// Host is empty for a wait at the alias's own max_conns.
 	Host     string
 	Start    time.Time
 	Duration time.Duration
-	// TimedOut is true if the caller gave up, or was refused as busy.
-	TimedOut bool
+	// TurnedAway is true if the caller's context ended, or it was refused as busy.
+	TurnedAway bool
 }
 
 // ObserveWaits calls observe at the end of each later wait, until cancel is called. It runs
@@ -56,12 +57,12 @@ func (o *waitObservers) add(observe func(context.Context, Wait)) (remove func())
 }
 
 // Waited implements hostpool.Borrower. The alias's cap calls it too, with no host.
-func (b *binding) Waited(ctx context.Context, host dsn.Addr, since time.Time, timedOut bool) {
+func (b *binding) Waited(ctx context.Context, host dsn.Addr, since time.Time, turnedAway bool) {
 	waited := time.Since(since)
 	b.handle.waits.Add(1)
 	b.handle.waitTime.Add(int64(waited))
 	for _, o := range b.handle.waitObservers.all() {
-		wait := Wait{Pool: b.cfg.Pool, Alias: b.name, Start: since, Duration: waited, TimedOut: timedOut}
+		wait := Wait{Pool: b.cfg.Pool, Alias: b.name, Start: since, Duration: waited, TurnedAway: turnedAway}
 		if host != (dsn.Addr{}) {
 			wait.Host = host.String()
 		}

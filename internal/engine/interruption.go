@@ -14,7 +14,7 @@ type OnInterrupt struct {
 	Recover bool
 }
 
-// Interruption is what a caller who has left has left behind.
+// Interruption is a call or a transaction that its context has broken off.
 type Interruption interface {
 	// Stop ends the statement on the server, and returns once the server has let go of it.
 	// It may run while the connection is still held. To end it early, end ctx and abort the

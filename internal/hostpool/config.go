@@ -27,7 +27,8 @@ type Config struct {
 
 	// Overload is told when an overload begins and ends. It must not call the pool.
 	Overload func(waitqueue.OverloadReport)
-	// NotStopped is told, now and then, why an interrupted call may be running still. The same holds.
+	// NotStopped is told, now and then, why an interrupted call may be running still. It must
+	// not call the pool either.
 	NotStopped func(error)
 
 	ConnectTimeout time.Duration
@@ -61,5 +62,5 @@ type Borrower interface {
 	// that turns false for anyone, the owner must call [Pool.Reroute].
 	CanUse(*Pool) bool
 	// Waited is told of each wait in the queue as it ends, with no lock held.
-	Waited(ctx context.Context, host dsn.Addr, since time.Time, timedOut bool)
+	Waited(ctx context.Context, host dsn.Addr, since time.Time, turnedAway bool)
 }

@@ -32,8 +32,8 @@ type TimeoutError struct {
 	Connecting bool
 	// Unreachable is true if, moreover, the host has failed to answer a connect or a probe.
 	Unreachable bool
-	// Hopeless is true if the caller's deadline is too near for a call.
-	Hopeless bool
+	// TooLate is true if the caller's deadline is too near for a call.
+	TooLate bool
 	// InUse counts the connections that are lent or being stopped, and Holders counts
 	// them by the borrower's name.
 	InUse   int
@@ -55,10 +55,10 @@ func (p *Pool) timeoutError(connecting bool) *TimeoutError {
 			err.InUse++
 		}
 	}
-	for _, l := range p.lines {
-		err.Reserved += l.unusedReserve()
+	for _, part := range p.partitions {
+		err.Reserved += part.unusedReserve()
 	}
-	unanswered := p.Unwell() || !engine.Answered(p.dials.lastErr)
+	unanswered := p.Unresponsive() || !engine.Answered(p.dials.lastErr)
 	err.Unreachable = connecting && unanswered
 	return err
 }

@@ -17,15 +17,15 @@ import (
 
 // Pool is the connection pool of one host. It is safe for concurrent use.
 type Pool struct {
-	cfg      Config
-	wg       sync.WaitGroup // of the goroutines that dial, ping, stop calls and hang up
-	drained  chan struct{}
-	inUse    atomic.Int64 // changed under mu
-	stopping atomic.Int64 // released, but the server has not let go
-	waiting  atomic.Int64
-	spares   *engine.Spares
-	overload waitqueue.Overload
-	unwell   atomic.Bool // see Unwell
+	cfg          Config
+	wg           sync.WaitGroup // of the goroutines that dial, ping, stop calls and hang up
+	drained      chan struct{}
+	inUse        atomic.Int64 // changed under mu
+	stopping     atomic.Int64 // released, but the server has not let go
+	waiting      atomic.Int64
+	spares       *engine.Spares
+	overload     waitqueue.Overload
+	unresponsive atomic.Bool // see Unresponsive
 
 	// mu guards the fields below. It is never held during I/O, nor while calling
 	// the topology monitor, which calls the pool under its own lock.
@@ -39,10 +39,10 @@ type Pool struct {
 	suspects   int
 	renewalDue bool // a connection has reached MaxLifetime
 	hadPrivate bool // any connection has been private
-	shared     line
-	reserves   map[string]*line
-	lines      []*line // the two above
-	routed     bool    // calls are sent here, so MinConns applies
+	shared     partition
+	reserves   map[string]*partition
+	partitions []*partition // the two above
+	routed     bool         // calls are sent here, so MinConns applies
 	closed     bool
 	dials      dials
 	stops      stops
@@ -53,9 +53,9 @@ func New(cfg Config, limits Limits) *Pool {
 	p := &Pool{cfg: cfg, limits: limits, drained: make(chan struct{}), conns: map[*Conn]struct{}{}}
 	p.dials.ctx, p.dials.cancel = context.WithCancel(context.Background())
 	p.stops.restart()
-	p.lines = []*line{&p.shared}
+	p.partitions = []*partition{&p.shared}
 	p.spares = engine.NewSpares(cfg.Endpoint, engine.DialOptions{Driver: cfg.Driver, Timeout: cfg.ConnectTimeout})
-	p.overload.Excused, p.overload.Report = p.Unwell, cfg.Overload
+	p.overload.HostUnresponsive, p.overload.Report = p.Unresponsive, cfg.Overload
 	return p
 }
 
@@ -65,20 +65,20 @@ func (p *Pool) Addr() dsn.Addr { return p.cfg.Addr }
 // Load counts the callers who hold or await a connection. It takes no lock.
 func (p *Pool) Load() int { return int(p.inUse.Load() + p.stopping.Load() + p.waiting.Load()) }
 
-// Unwell reports whether the host is unusable, or has answered nothing since a probe became
+// Unresponsive reports whether the host is unusable, or has answered nothing since a probe became
 // overdue. A queue is then no sign of overload. It takes no lock.
-func (p *Pool) Unwell() bool { return p.unwell.Load() }
+func (p *Pool) Unresponsive() bool { return p.unresponsive.Load() }
 
 // Acquire lends b a working connection. It waits until ctx ends or the deadline
 // passes. now is the present time, which the caller has just read.
 //
 // The error is ErrReroute, a *ConnectError or a *TimeoutError.
 func (p *Pool) Acquire(ctx context.Context, b Borrower, now, deadline time.Time) (*Conn, error) {
-	r, l, w := p.takeOrQueue(ctx, b, now)
+	r, part, w := p.takeOrQueue(ctx, b, now)
 	if w != nil {
-		r = p.wait(ctx, l, w, deadline)
-		_, timedOut := errors.AsType[*TimeoutError](r.err)
-		b.Waited(ctx, p.cfg.Addr, now, timedOut)
+		r = p.wait(ctx, part, w, deadline)
+		_, turnedAway := errors.AsType[*TimeoutError](r.err)
+		b.Waited(ctx, p.cfg.Addr, now, turnedAway)
 	}
 	if r.err != nil {
 		return nil, r.err
@@ -93,7 +93,7 @@ func (p *Pool) Acquire(ctx context.Context, b Borrower, now, deadline time.Time)
 }
 
 // takeOrQueue returns a reply at once, or else b's place in the queue.
-func (p *Pool) takeOrQueue(ctx context.Context, b Borrower, now time.Time) (reply, *line, *waiter) {
+func (p *Pool) takeOrQueue(ctx context.Context, b Borrower, now time.Time) (reply, *partition, *waiter) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	// The owner changes its routes first, and calls Fence and Reroute after. Those
@@ -102,8 +102,8 @@ func (p *Pool) takeOrQueue(ctx context.Context, b Borrower, now time.Time) (repl
 	if !b.CanUse(p) {
 		return reply{err: ErrReroute}, nil, nil
 	}
-	l := p.lineOf(b)
-	if i := p.bestIdle(b); i >= 0 && p.mayTake(l) {
+	part := p.partitionOf(b)
+	if i := p.bestIdle(b); i >= 0 && p.mayTake(part) {
 		c := p.takeIdle(i)
 		p.lend(c, b, now, now)
 		return reply{conn: c}, nil, nil
@@ -111,9 +111,9 @@ func (p *Pool) takeOrQueue(ctx context.Context, b Borrower, now time.Time) (repl
 	if p.open()+p.suspects == 0 && p.dials.refusesCallers(now) {
 		return reply{err: p.dials.callerErr}, nil, nil
 	}
-	w := l.queue.Push(ctx, b, now)
+	w := part.queue.Push(ctx, b, now)
 	p.startDials()
-	return reply{}, l, w
+	return reply{}, part, w
 }
 
 // takeIdle removes a connection from the idle ones. p.mu is held.
@@ -163,13 +163,13 @@ func (p *Pool) freeSlots() int { return max(p.limits.MaxConns-len(p.conns)+p.sus
 // lend gives c to b, who has asked for it at since. p.mu is held.
 func (p *Pool) lend(c *Conn, b Borrower, since, now time.Time) {
 	c.holder, c.lentAt, c.waited, c.reported = b, now, now.Sub(since), false
-	p.lineOf(b).held++
+	p.partitionOf(b).held++
 	p.inUse.Add(1)
 }
 
 // unlend parts c from its holder. p.mu is held.
 func (p *Pool) unlend(c *Conn) {
-	p.lineOf(c.holder).held--
+	p.partitionOf(c.holder).held--
 	c.holder = nil
 }
 
@@ -178,7 +178,8 @@ func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {
 	if reusable {
 		p.cfg.Health.Success()
 	}
-	use = waitqueue.Use{Waited: c.waited, Held: now.Sub(c.lentAt), Interrupted: (!reusable || c.stop != nil) && c.StopInterrupted()}
+	interrupted := c.stop != nil || !reusable && c.StopInterrupted()
+	use = waitqueue.Use{Waited: c.waited, Held: now.Sub(c.lentAt), Interrupted: interrupted}
 	p.mu.Lock()
 	if _, ours := p.conns[c]; !ours { // Abandon has given it up
 		p.mu.Unlock()
@@ -187,7 +188,7 @@ func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {
 		return use
 	}
 	p.inUse.Add(-1)
-	p.lineOf(c.holder).queue.NoteUse(use, now)
+	p.partitionOf(c.holder).queue.NoteUse(use, now)
 	if use.Interrupted {
 		p.recoverLater(c, freed)
 		p.mu.Unlock()
@@ -208,7 +209,7 @@ func (p *Pool) takeBack(c *Conn, reusable bool, now time.Time) {
 		return
 	}
 	if p.host.Silent && p.host.State.Usable() {
-		p.unwell.Store(false)
+		p.unresponsive.Store(false)
 	}
 	p.put(c, now)
 }

@@ -25,20 +25,20 @@ type reply struct {
 
 type waiter = waitqueue.Waiter[Borrower, reply]
 
-// wait returns the reply to w, who stands in l.
-func (p *Pool) wait(ctx context.Context, l *line, w *waiter, deadline time.Time) reply {
+// wait returns the reply to w, who stands in part.
+func (p *Pool) wait(ctx context.Context, part *partition, w *waiter, deadline time.Time) reply {
 	p.waiting.Add(1)
 	defer p.waiting.Add(-1)
 	since, extended := w.Since, time.Duration(0)
-	r := l.queue.Wait(ctx, w, deadline, &p.mu, func() time.Duration {
+	r := part.queue.Wait(ctx, w, deadline, &p.mu, func() time.Duration {
 		// The deadline is for a busy pool. A dial under way has its own timeout.
-		connecting := p.waitsForDial(l, w)
+		connecting := p.waitsForDial(part, w)
 		dialling := p.dials.running > 0 || p.dials.lastErr == nil // or about to
 		if connecting && dialling && extended < p.connectTimeout() && ctx.Err() == nil {
 			extended += dialPoll
 			return dialPoll
 		}
-		l.queue.Answer(w, reply{err: p.timeoutError(connecting)})
+		part.queue.Answer(w, reply{err: p.timeoutError(connecting)})
 		return 0
 	})
 	if timeout, ok := errors.AsType[*TimeoutError](r.err); ok && !timeout.Connecting {
@@ -49,15 +49,15 @@ func (p *Pool) wait(ctx context.Context, l *line, w *waiter, deadline time.Time)
 
 // waitsForDial reports whether w lacks a connection because one is being opened, and not
 // because others hold them all. p.mu is held.
-func (p *Pool) waitsForDial(l *line, w *waiter) bool {
+func (p *Pool) waitsForDial(part *partition, w *waiter) bool {
 	if p.taken() == 0 {
 		return true
 	}
-	if p.dials.running == 0 || p.dials.lastErr != nil || !p.mayTake(l) {
+	if p.dials.running == 0 || p.dials.lastErr != nil || !p.mayTake(part) {
 		return false
 	}
 	ahead := 0
-	for other := l.queue.Front(); other != w && ahead < p.freeSlots(); other = other.Next(waitqueue.OldestFirst) {
+	for other := part.queue.Front(); other != w && ahead < p.freeSlots(); other = other.Next(waitqueue.OldestFirst) {
 		ahead++
 	}
 	return ahead < p.freeSlots()
@@ -65,8 +65,8 @@ func (p *Pool) waitsForDial(l *line, w *waiter) bool {
 
 // taken counts the connections that are lent, or being stopped. p.mu is held.
 func (p *Pool) taken() (n int) {
-	for _, l := range p.lines {
-		n += l.held
+	for _, part := range p.partitions {
+		n += part.held
 	}
 	return n
 }
@@ -81,52 +81,57 @@ func (p *Pool) noteTurnedAway(ctx context.Context, since time.Time) {
 
 // handOver lends c to a waiter, and reports whether there was one to have it. p.mu is held.
 func (p *Pool) handOver(c *Conn, now time.Time) bool {
-	if len(p.lines) > 1 {
-		p.sortLines()
+	if len(p.partitions) > 1 {
+		p.sortPartitions()
 	}
-	for _, l := range p.lines {
-		if l.queue.Len() == 0 || !p.mayTake(l) {
+	for _, part := range p.partitions {
+		if part.queue.Len() == 0 || !p.mayTake(part) {
 			continue
 		}
-		w, needsSlot := p.nextWaiter(l, c, now)
+		w, needsSlot := p.nextWaiter(part, c, now)
+		if needsSlot {
+			return false
+		}
 		if w != nil {
 			p.lend(c, w.Who, w.Since, now)
-			l.queue.Answer(w, reply{conn: c})
-		}
-		if w != nil || needsSlot {
-			return w != nil
+			part.queue.Answer(w, reply{conn: c})
+			return true
 		}
 	}
 	return false
 }
 
-// nextWaiter returns the waiter of l who is to have c, or nil. needsSlot is true if
+// nextWaiter returns the waiter of part who is to have c, or nil. needsSlot is true if
 // c should be closed for one who cannot use it. p.mu is held.
-func (p *Pool) nextWaiter(l *line, c *Conn, now time.Time) (_ *waiter, needsSlot bool) {
+func (p *Pool) nextWaiter(part *partition, c *Conn, now time.Time) (_ *waiter, needsSlot bool) {
 	var refusal *TimeoutError
 	passed := 0
-	for w, order := l.queue.Next(now, p.connsFor(l)); w != nil; {
+	for w, order := part.queue.Next(now, p.connsFor(part)); w != nil; {
 		next := w.Next(order)
 		switch {
 		case !w.Who.CanUse(p):
-			l.queue.Answer(w, reply{err: ErrReroute})
-		case l.queue.Hopeless(w, now):
+			part.queue.Answer(w, reply{err: ErrReroute})
+		case part.queue.TooLate(w, now):
 			if refusal == nil {
 				refusal = p.timeoutError(false)
-				refusal.Hopeless = true
+				refusal.TooLate = true
 			}
-			l.queue.Answer(w, reply{err: refusal})
+			part.queue.Answer(w, reply{err: refusal})
 		case c.mayServe(w.Who):
 			return w, false
 		default:
-			// Passing a waiter over spares a reconnect, but it must get its turn.
+			// c is private to another alias. Passing a waiter over spares a reconnect, but it must get its turn.
 			passed++
-			if passed > p.slotsToCome() && (passed > maxPassed || now.Sub(l.queue.Front().Since) >= passOverFor) {
+			noSlotComing := passed > p.slotsToCome()
+			waitedEnough := passed > maxPassed || now.Sub(part.queue.Front().Since) >= passOverFor
+			if noSlotComing && waitedEnough {
 				return nil, true
 			}
 		}
-		if w = next; passed == 0 { // the waiter has gone, so the choice is open again
-			w, order = l.queue.Next(now, p.connsFor(l))
+		if passed > 0 {
+			w = next
+		} else { // the queue's own choice has left it, so it chooses again
+			w, order = part.queue.Next(now, p.connsFor(part))
 		}
 	}
 	return nil, false

@@ -10,39 +10,39 @@ import (
 	"github.com/standfast-db/standfast/internal/waitqueue"
 )
 
-// line is a queue with the connections that its callers hold. Each borrower with a reserve
+// partition is a queue with the connections that its callers hold. Each borrower with a reserve
 // has one of its own, so that it never stands behind a flood. All others share one.
-type line struct {
+type partition struct {
 	queue    waitqueue.Queue[Borrower, reply]
 	reserved int
 	held     int // lent, or being stopped
 }
 
-// unusedReserve counts the connections that only this line may take.
-func (l *line) unusedReserve() int { return max(l.reserved-l.held, 0) }
+// unusedReserve counts the connections that only this partition may take.
+func (part *partition) unusedReserve() int { return max(part.reserved-part.held, 0) }
 
 // SetReserves says how many connections the borrowers of each name keep from the others.
 func (p *Pool) SetReserves(reserves map[string]int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if maps.EqualFunc(reserves, p.reserves, func(conns int, l *line) bool { return conns == l.reserved }) {
+	if maps.EqualFunc(reserves, p.reserves, func(conns int, part *partition) bool { return conns == part.reserved }) {
 		return
 	}
 	p.answerAll(reply{err: ErrReroute}, func(*waiter) bool { return true })
-	p.lines, p.reserves, p.shared.held = []*line{&p.shared}, map[string]*line{}, 0
+	p.partitions, p.reserves, p.shared.held = []*partition{&p.shared}, map[string]*partition{}, 0
 	for name, conns := range reserves {
-		p.reserves[name] = &line{reserved: conns}
-		p.lines = append(p.lines, p.reserves[name])
+		p.reserves[name] = &partition{reserved: conns}
+		p.partitions = append(p.partitions, p.reserves[name])
 	}
 	for c := range p.conns {
 		if c.holder != nil {
-			p.lineOf(c.holder).held++
+			p.partitionOf(c.holder).held++
 		}
 	}
 }
 
-// lineOf returns the line in which b waits. p.mu is held.
-func (p *Pool) lineOf(b Borrower) *line {
+// partitionOf returns the partition in which b waits. p.mu is held.
+func (p *Pool) partitionOf(b Borrower) *partition {
 	if len(p.reserves) > 0 {
 		if own := p.reserves[b.Name()]; own != nil {
 			return own
@@ -57,19 +57,19 @@ func (p *Pool) unclaimed() int {
 		return math.MaxInt // the number of connections is the only limit
 	}
 	free := p.limits.MaxConns
-	for _, l := range p.lines {
-		free -= max(l.held, l.reserved)
+	for _, part := range p.partitions {
+		free -= max(part.held, part.reserved)
 	}
 	return max(free, 0)
 }
 
-// mayTake reports whether l may have another connection. p.mu is held.
-func (p *Pool) mayTake(l *line) bool { return l.unusedReserve() > 0 || p.unclaimed() > 0 }
+// mayTake reports whether part may have another connection. p.mu is held.
+func (p *Pool) mayTake(part *partition) bool { return part.unusedReserve() > 0 || p.unclaimed() > 0 }
 
-// connsFor counts the connections that l can have at most. p.mu is held.
-func (p *Pool) connsFor(l *line) int {
-	conns := p.limits.MaxConns + l.reserved
-	for _, other := range p.lines {
+// connsFor counts the connections that part can have at most. p.mu is held.
+func (p *Pool) connsFor(part *partition) int {
+	conns := p.limits.MaxConns + part.reserved
+	for _, other := range p.partitions {
 		conns -= other.reserved
 	}
 	return conns
@@ -77,17 +77,17 @@ func (p *Pool) connsFor(l *line) int {
 
 // waiters counts all who wait, and those of them whom no reserve keeps from a connection. p.mu is held.
 func (p *Pool) waiters() (all, entitled int) {
-	for _, l := range p.lines {
-		all += l.queue.Len()
-		entitled += min(l.queue.Len(), l.unusedReserve())
+	for _, part := range p.partitions {
+		all += part.queue.Len()
+		entitled += min(part.queue.Len(), part.unusedReserve())
 	}
 	return all, entitled + min(all-entitled, p.unclaimed())
 }
 
-// sortLines puts first the lines that are short of their reserve, and then those whose
+// sortPartitions puts first the partitions that are short of their reserve, and then those whose
 // oldest waiter is oldest. p.mu is held.
-func (p *Pool) sortLines() {
-	slices.SortFunc(p.lines, func(a, b *line) int {
+func (p *Pool) sortPartitions() {
+	slices.SortFunc(p.partitions, func(a, b *partition) int {
 		if a.queue.Len() == 0 || b.queue.Len() == 0 {
 			return b.queue.Len() - a.queue.Len()
 		}
@@ -95,10 +95,10 @@ func (p *Pool) sortLines() {
 	})
 }
 
-// answerAll gives r to the waiters of any line that match. p.mu is held.
+// answerAll gives r to the waiters of any partition that match. p.mu is held.
 func (p *Pool) answerAll(r reply, match func(*waiter) bool) {
-	for _, l := range p.lines {
-		l.queue.AnswerAll(r, match)
+	for _, part := range p.partitions {
+		part.queue.AnswerAll(r, match)
 	}
 }
 

@@ -72,7 +72,7 @@ func (p *Pool) mayGiveUpCommit() bool {
 func (p *Pool) warnNotStopped(err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if !p.Unwell() && time.Since(p.stops.warnedAt) >= warnEvery {
+	if !p.Unresponsive() && time.Since(p.stops.warnedAt) >= warnEvery {
 		p.stops.warnedAt = time.Now()
 		p.cfg.NotStopped(err)
 	}

@@ -25,7 +25,7 @@ func (p *Pool) Update(host hoststate.Host) {
 	if host.State != was.State {
 		p.stateSince = time.Now()
 	}
-	p.unwell.Store(host.Silent || !host.State.Usable())
+	p.unresponsive.Store(host.Silent || !host.State.Usable())
 	if host.State == hoststate.Down && was.State != hoststate.Down {
 		p.stops.restart()
 	}

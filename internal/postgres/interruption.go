@@ -45,7 +45,7 @@ func (c *Conn) Interruption() engine.Interruption {
 		return nil
 	}
 	c.interrupted = true
-	return &interruption{conn: c, on: c.expected, closed: closed, owed: c.stream.owed.Load()}
+	return &interruption{conn: c, on: c.expected, closed: closed, answerPending: c.stream.answerPending.Load()}
 }
 
 // interruption implements engine.Interruption. Stop leaves pgx's state alone, as the
@@ -53,9 +53,9 @@ func (c *Conn) Interruption() engine.Interruption {
 type interruption struct {
 	conn *Conn
 	on   engine.OnInterrupt
-	// closed is true if pgx has given the connection up, and owed if the stream has
+	// closed is true if pgx has given the connection up, and answerPending if the stream has
 	// answered in the server's place. With neither, no statement was under way.
-	closed, owed bool
+	closed, answerPending bool
 }
 
 func (i *interruption) LetsFinish() bool { return i.on.LetFinish }
@@ -65,7 +65,7 @@ func (i *interruption) Stop(ctx context.Context, _ engine.Aside) error {
 	case i.closed:
 		i.awaitHangup(ctx)
 		return engine.ErrNotRecoverable
-	case i.owed:
+	case i.answerPending:
 		return i.awaitAnswer(ctx)
 	case !i.on.Recover:
 		return engine.ErrNotRecoverable
@@ -135,7 +135,7 @@ func (i *interruption) Recover(ctx context.Context) error {
 	if !c.expected.Recover || c.pgx.IsClosed() || c.Busy() || !c.transport.Resume() {
 		return engine.ErrNotRecoverable
 	}
-	if i.owed {
+	if i.answerPending {
 		if err := c.emptyRoundTrip(ctx); err != nil {
 			return err
 		}
@@ -145,7 +145,7 @@ func (i *interruption) Recover(ctx context.Context) error {
 			return err
 		}
 	}
-	c.stream.owed.Store(false)
+	c.stream.answerPending.Store(false)
 	c.cancels.dialled.Store(false)
 	c.interrupted = false
 	return nil

@@ -24,13 +24,13 @@ const headerSize = 5
 //
 // pgx gives a connection up when a context ends a read. So if that happens between two
 // messages, the stream answers in the server's place with an error, and the call ends
-// at once as after any failed statement. The server's own answer is then still owed,
+// at once as after any failed statement. The server's own answer is then still to come,
 // and an [interruption] reads it.
 type stream struct {
 	from      io.Reader
 	transport *wire.Transport
-	// mayAnswer allows the above, and owed says that it has happened.
-	mayAnswer, owed atomic.Bool
+	// mayAnswer allows the above, and answerPending says that it has happened.
+	mayAnswer, answerPending atomic.Bool
 
 	// Only Read uses the fields below.
 	header   [headerSize]byte
@@ -46,7 +46,7 @@ func (s *stream) Read(p []byte) (n int, err error) {
 		if err == nil || n > 0 || !s.canAnswer(err) {
 			return n, err
 		}
-		s.owed.Store(true)
+		s.answerPending.Store(true)
 		s.transport.Interrupt(timeoutError())
 		s.answer = cancelledAnswer()
 	}
@@ -57,7 +57,7 @@ func (s *stream) Read(p []byte) (n int, err error) {
 
 func (s *stream) canAnswer(readErr error) bool {
 	betweenMessages := s.inHeader == 0 && s.inBody == 0
-	return betweenMessages && s.mayAnswer.Load() && !s.owed.Load() && errors.Is(readErr, os.ErrDeadlineExceeded)
+	return betweenMessages && s.mayAnswer.Load() && !s.answerPending.Load() && errors.Is(readErr, os.ErrDeadlineExceeded)
 }
 
 // follow keeps track of where the messages in data begin and end.

@@ -95,11 +95,12 @@ func (s *Session) Expose() {
 
 // CloseIfInterrupted says that the connection is of no use to anyone else after an interruption.
 func (s *Session) CloseIfInterrupted() {
-	wasSo := s.mustClose
-	if s.mustClose = true; s.lease == nil {
+	mayRecover := !s.mustClose
+	s.mustClose = true
+	if s.lease == nil {
 		return
 	}
-	if recovering := !wasSo && s.link.Broken(); recovering {
+	if mayRecover && s.link.Broken() { // the pool may be at work on it
 		s.link.Transport.Cut(errInterrupted)
 	}
 	s.link.Expect(engine.OnInterrupt{})

@@ -71,13 +71,13 @@ func (q *Queue[W, R]) late(w *Waiter[W, R], now time.Time) bool {
 	return left < needed || q.quickerThanAny(left)
 }
 
-// ErrHopeless is the reason to give a waiter who is [Queue.Hopeless]. To its caller that is
+// ErrTooLate is the reason to give a waiter who is [Queue.TooLate]. To its caller that is
 // the same as having waited until the deadline.
-var ErrHopeless = fmt.Errorf("too little time is left for a call: %w", context.DeadlineExceeded)
+var ErrTooLate = fmt.Errorf("too little time is left for a call: %w", context.DeadlineExceeded)
 
-// Hopeless reports whether w is better refused than served, as its call would only be cut
+// TooLate reports whether w is better refused than served, as its call would only be cut
 // off. That is never so until another waiter has run out of time, so a burst that drains
 // in time fails nobody.
-func (q *Queue[W, R]) Hopeless(w *Waiter[W, R], now time.Time) bool {
+func (q *Queue[W, R]) TooLate(w *Waiter[W, R], now time.Time) bool {
 	return !w.deadline.IsZero() && q.givenUpAt.After(w.Since) && q.quickerThanAny(w.deadline.Sub(now)*4/5)
 }

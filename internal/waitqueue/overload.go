@@ -21,9 +21,9 @@ const (
 // one when it ends. It is safe for concurrent use. Its functions are called with its lock
 // held, and must take no lock under which its methods are called.
 type Overload struct {
-	// Excused reports whether the host is in trouble, which explains the waits.
-	Excused func() bool
-	Report  func(OverloadReport)
+	// HostUnresponsive reports whether the waits are due to the host, and not to the load.
+	HostUnresponsive func() bool
+	Report           func(OverloadReport)
 
 	mu         sync.Mutex  // guards the fields below
 	timer      *time.Timer // runs from the first caller who is turned away until calm
@@ -61,7 +61,7 @@ func (o *Overload) check() {
 	if o.timer == nil {
 		return
 	}
-	if time.Since(o.last) >= calm || !o.active && o.Excused() {
+	if time.Since(o.last) >= calm || !o.active && o.HostUnresponsive() {
 		o.end()
 		return
 	}
