@@ -49,6 +49,9 @@ type Pool struct {
 	// StatementCache is how many prepared statements each MySQL or MariaDB
 	// connection keeps. Zero turns the cache off. Default: 32.
 	StatementCache *int
+	// CommitTable is the table of the aliases with ExactlyOnce, with an optional
+	// schema. Default: standfast_commits.
+	CommitTable string
 
 	Failover   failover.Config
 	Topology   topology.Config
@@ -86,6 +89,13 @@ type Alias struct {
 	// FailFast makes calls fail at once while no suitable host answers.
 	// Default: false.
 	FailFast bool
+	// ExactlyOnce hides a lost connection from the callers. It finds out whether a
+	// write has committed, and runs it again if not. That needs the pool's CommitTable,
+	// and adds a row to each transaction. Default: false.
+	ExactlyOnce bool
+	// RetryReads repeats a read whose connection was lost before its first row.
+	// Default: true with ExactlyOnce or a reader mode.
+	RetryReads *bool
 }
 
 // Audit configures the audit trail.

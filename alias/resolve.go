@@ -16,7 +16,8 @@ import (
 // Resolve checks c as [Parse] does, and returns the settings that will apply:
 // defaults are filled in, names are spelled as where they are defined, and URL
 // options that are settings have moved to their fields. A mode that nothing
-// sets stays empty, as it depends on the hosts.
+// sets stays empty, as it depends on the hosts. CommitTable and RetryReads stay
+// unset too, as their defaults apply only with other settings.
 //
 // The result shares no memory with c, and resolves to itself. ${VAR} is not
 // expanded.
@@ -63,6 +64,9 @@ func (r *report) config(c Config) Config {
 		a.Pool = r.find(p.to("pool"), a.Pool, pools)
 		if pool, ok := c.Pools[a.Pool]; ok {
 			a.Mode = cmp.Or(a.Mode, pool.Failover.Mode)
+			if a.ExactlyOnce && (a.Mode == failover.StrictReader || a.Mode == failover.ReaderOrWriter) {
+				r.warn(p.to("exactly_once"), "a reader can neither write nor settle a commit, and the mode %s repeats reads without it", a.Mode)
+			}
 			if a.MaxConns > pool.MaxConns && r.maxConnsKnown(poolsPath.to(a.Pool)) {
 				r.add(p.to("max_conns"), "%d is above the %d of pool %s; lower it, or raise the pool's max_conns", a.MaxConns, pool.MaxConns, quote(a.Pool))
 			}
@@ -88,6 +92,9 @@ func (r *report) pool(p path, pool Pool) Pool {
 	pool.IdleTimeout = cmp.Or(pool.IdleTimeout, 10*time.Minute)
 	pool.MaxLifetime = cmp.Or(pool.MaxLifetime, 30*time.Minute)
 	pool.StatementCache = cmp.Or(pool.StatementCache, new(32))
+	if pool.CommitTable = strings.TrimSpace(pool.CommitTable); pool.CommitTable != "" {
+		r.checkTable(p.to("commit_table"), pool.CommitTable)
+	}
 	pool.Failover = pool.Failover.WithDefaults()
 	pool.Topology = pool.Topology.WithDefaults()
 	pool.EFM = pool.EFM.WithDefaults()
@@ -126,6 +133,12 @@ func (r *report) maxConnsKnown(p path) bool {
 // tableName is safe in SQL on both engines, and short enough for both.
 var tableName = regexp.MustCompile(`^([A-Za-z_]\w{0,62}\.)?[A-Za-z_]\w{0,62}$`)
 
+func (r *report) checkTable(p path, name string) {
+	if !tableName.MatchString(name) {
+		r.add(p, "%s is not a table name; write table or schema.table, each of up to 63 ASCII letters, digits and _, with no digit first", quote(name))
+	}
+}
+
 // audit resolves the section. writer checks the name of an alias, and returns
 // its right spelling.
 func (r *report) audit(a Audit, writer func(path, string) string) Audit {
@@ -133,15 +146,13 @@ func (r *report) audit(a Audit, writer func(path, string) string) Audit {
 		a.Alias = writer(auditPath.to("alias"), a.Alias)
 	}
 	a.Table = cmp.Or(strings.TrimSpace(a.Table), "audit_log")
+	r.checkTable(auditPath.to("table"), a.Table)
 	a.FailedDir = cmp.Or(a.FailedDir, "logs")
 	a.WriteTimeout = cmp.Or(a.WriteTimeout, 5*time.Second)
 	a.Replay = cmp.Or(a.Replay, new(true))
 	a.ResendWindow = cmp.Or(a.ResendWindow, new(time.Minute))
 	a.ResendMemoryMB = cmp.Or(a.ResendMemoryMB, 32)
 	a.MaxFileMB = cmp.Or(a.MaxFileMB, 16)
-	if !tableName.MatchString(a.Table) {
-		r.add(auditPath.to("table"), "%s is not a table name; write table or schema.table, each of up to 63 ASCII letters, digits and _, with no digit first", quote(a.Table))
-	}
 	loggers := r.names(auditPath.to("loggers"), "logger", sortedKeys(a.Loggers))
 	for _, name := range loggers.sorted {
 		p, logger := auditPath.to("loggers", name, "alias"), a.Loggers[name]

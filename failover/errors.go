@@ -1,6 +1,9 @@
 package failover
 
-import "errors"
+import (
+	"errors"
+	"fmt"
+)
 
 // The three failover errors. Match them with [errors.Is]. The error that a call
 // returns also wraps its cause, and has the methods SQLState() string and
@@ -18,3 +21,8 @@ var (
 	// ErrFailed (08001) means that no suitable host was found in time.
 	ErrFailed = errors.New("no suitable host")
 )
+
+// ErrRolledBack (08007) means that the connection was lost inside a transaction, none of
+// which has committed or ever will. Start it again. Only an alias with exactly_once
+// returns it. It also matches [ErrTxUnknown], so test for it first.
+var ErrRolledBack = fmt.Errorf("%w, which was rolled back", ErrTxUnknown)

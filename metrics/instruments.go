@@ -26,6 +26,7 @@ type instruments struct {
 	connections, limit, idleMin, pending, timeouts                metric.Int64Observable
 	ready, tripped, held, acquired, waits, rejected, lost         metric.Int64Observable
 	abandoned, aliasOverloaded, hostOverloaded                    metric.Int64Observable
+	repeated, settled, unsettled                                  metric.Int64Observable
 	failovers, aborts, droppedEvents                              metric.Int64Observable
 	hostState, dials, dialErrors                                  metric.Int64Observable
 	written, spooled, replayed, resent, setAside, failed, backlog metric.Int64Observable
@@ -52,6 +53,10 @@ func newInstruments(m *builder) instruments {
 		waitTime: m.secondsCounter("standfast.alias.wait_time", "Time spent in waits for a connection."),
 		rejected: m.counter("standfast.alias.rejected", "{call}", "Calls refused in fail-fast mode."),
 		lost:     m.counter("standfast.alias.lost", "{call}", "Calls that lost their connection."),
+
+		repeated:  m.counter("standfast.alias.repeated", "{call}", "Times that a call outside a transaction was made again."),
+		settled:   m.counter("standfast.alias.settled", "{commit}", "Lost commits whose outcome exactly_once has found out."),
+		unsettled: m.counter("standfast.alias.unsettled", "{commit}", "Lost commits that exactly_once had to leave unknown."),
 
 		abandoned:       m.counter("standfast.alias.abandoned", "{call}", "Calls and transactions broken off because their context ended."),
 		aliasOverloaded: m.gauge("standfast.alias.overloaded", "", "1 while callers keep being turned away at the alias's max_conns."),

@@ -51,6 +51,9 @@ func (c *collector) observeAlias(o metric.Observer, a pool.AliasStats) {
 	o.ObserveFloat64(c.waitTime, a.WaitTime.Seconds(), at)
 	o.ObserveInt64(c.rejected, a.Rejected, at)
 	o.ObserveInt64(c.lost, a.Lost, at)
+	o.ObserveInt64(c.repeated, a.Repeated, at)
+	o.ObserveInt64(c.settled, a.Settled, at)
+	o.ObserveInt64(c.unsettled, a.Unsettled, at)
 	o.ObserveInt64(c.abandoned, a.Abandoned, at)
 	o.ObserveInt64(c.aliasOverloaded, boolToInt(a.Overloaded), at)
 	o.ObserveInt64(c.timeouts, c.totals.add(source{"timeouts", a.Name, ""}, a.Pool, a.Timeouts),

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"reflect"
 	"slices"
 
 	"github.com/standfast-db/standfast/alias"
@@ -93,10 +94,10 @@ func (r *Registry) bind(name string, cfg alias.Alias, g *modeGroup) *binding {
 		h.db.Store(newDB(h))
 		r.handles[fold(name)] = h
 	}
-	if b := h.binding.Load(); b != nil && b.err == nil && b.name == name && b.cfg == cfg && b.group == g {
+	if b := h.binding.Load(); b != nil && b.err == nil && b.name == name && reflect.DeepEqual(b.cfg, cfg) && b.group == g {
 		return b
 	}
-	b := &binding{handle: h, name: name, cfg: cfg, group: g}
+	b := &binding{handle: h, name: name, cfg: cfg, policy: policyOf(cfg), group: g}
 	if cfg.FailFast {
 		b.gate = g.watcher.Gate(name)
 	}

@@ -33,10 +33,11 @@ type cluster struct {
 
 	// mu guards the fields below. It is taken after the monitor's lock, and
 	// before that of any host.
-	mu       sync.Mutex
-	snapshot *hoststate.Snapshot
-	hosts    map[dsn.Addr]*host // nil once the cluster is closing
-	draining []*host            // closed, but perhaps with calls in flight
+	mu        sync.Mutex
+	snapshot  *hoststate.Snapshot
+	hadWriter bool               // a start is not a failover
+	hosts     map[dsn.Addr]*host // nil once the cluster is closing
+	draining  []*host            // closed, but perhaps with calls in flight
 	// inherited are the draining hosts of the clusters that this one has replaced.
 	// Their own monitors may not know the host that is promoted next.
 	inherited []*host
@@ -107,7 +108,7 @@ func (c *cluster) observe(snapshot *hoststate.Snapshot) {
 		}
 		return
 	}
-	c.snapshot = snapshot
+	c.snapshot, c.hadWriter = snapshot, c.hadWriter || snapshot.First(hoststate.Writer) != nil
 	for _, state := range snapshot.Hosts {
 		if c.hosts[state.Addr] == nil {
 			c.hosts[state.Addr] = newHost(c, state)
@@ -139,6 +140,7 @@ func (c *cluster) enforceRoutes() {
 		h.Reroute()
 		h.SetReserves(c.reserves(h))
 		h.SetRouted(routed)
+		h.ExpectPromotion(c.mayBePromoted(h))
 	}
 	c.inherited = slices.DeleteFunc(c.inherited, (*host).IsDrained)
 	for _, h := range c.inherited {
@@ -146,6 +148,15 @@ func (c *cluster) enforceRoutes() {
 			h.Fence(c.snapshot)
 		}
 	}
+}
+
+// mayBePromoted reports whether h is a standby, while an alias needs a writer and none answers.
+// A primary that was set read-only is left out, as its sessions may stay so. c.mu is held.
+func (c *cluster) mayBePromoted(h *host) bool {
+	needed := c.groups[failover.StrictWriter] != nil || c.groups[""] != nil && !c.snapshot.SingleHost
+	writer, state := c.snapshot.First(hoststate.Writer), c.snapshot.Host(h.Addr())
+	missing := writer != nil && writer.Silent || writer == nil && c.hadWriter
+	return needed && missing && state != nil && state.State == hoststate.Reader && !state.Primary
 }
 
 // ownHosts returns the hosts in use and the draining ones. c.mu is held.

@@ -4,13 +4,14 @@ import (
 	"errors"
 
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/waitqueue"
 )
 
 var (
 	// ErrBusy means that no connection came free in time. The error says which
 	// aliases hold the connections. If the caller's deadline has passed, or is too
 	// near for a call on an overloaded pool, it also matches [context.DeadlineExceeded].
-	ErrBusy = errors.New("the pool is busy")
+	ErrBusy = waitqueue.ErrBusy
 	// ErrClosed means that the registry has been closed.
 	ErrClosed = errors.New("the registry is closed")
 	// ErrUnknownAlias means that the configuration has no such alias.

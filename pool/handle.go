@@ -1,13 +1,16 @@
 package pool
 
 import (
+	"cmp"
 	"sync/atomic"
 
 	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/callerr"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/sqlview"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
@@ -24,6 +27,7 @@ type handle struct {
 
 	acquired, waits, waitTime, timeouts, rejected, lost, abandoned atomic.Int64
 	awaitingHost                                                   atomic.Int64
+	recoveries                                                     [session.Unsettled + 1]atomic.Int64
 }
 
 // binding is what an alias means under one configuration. It is never modified.
@@ -32,6 +36,7 @@ type binding struct {
 	handle *handle
 	name   string
 	cfg    alias.Alias
+	policy session.Policy
 	group  *modeGroup
 	gate   wiring.Gate // nil without fail_fast
 	err    error       // set once the alias is removed or the registry closed
@@ -43,6 +48,15 @@ func (h *handle) Tripped() bool { return h.binding.Load().gate.Err() != nil }
 
 func (h *handle) Classify(err error) engine.Class {
 	return h.binding.Load().cluster().driver.Classify(err)
+}
+
+func (h *handle) Policy() session.Policy { return h.binding.Load().policy }
+
+func (h *handle) Count(r session.Recovery) { h.recoveries[r].Add(1) }
+
+func policyOf(cfg alias.Alias) session.Policy {
+	usual := cfg.ExactlyOnce || cfg.Mode == failover.StrictReader || cfg.Mode == failover.ReaderOrWriter
+	return session.Policy{ExactlyOnce: cfg.ExactlyOnce, RetryReads: *cmp.Or(cfg.RetryReads, &usual)}
 }
 
 // rebind puts b in force, and sends those who wait back to the start.

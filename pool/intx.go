@@ -15,8 +15,9 @@ import (
 // After a deadlock, a serialization failure, or a connection lost before the
 // commit, it runs fn again: up to 20 times in all, with pauses that grow from
 // 2ms to 250ms. So fn must have no effect outside the transaction, and must not
-// commit by itself, as DDL does on MySQL. A lost commit is never repeated:
-// InTx then returns [failover.ErrTxUnknown].
+// commit by itself, as DDL does on MySQL. After a lost commit it returns
+// [failover.ErrTxUnknown]. With exactly_once it finds out what happened instead,
+// and returns nil or runs fn again.
 func (db *DB) InTx(ctx context.Context, opts *sql.TxOptions, fn func(*sql.Tx) error) error {
 	return session.RunTx(ctx, db.handle, session.TxFuncs[*sql.Tx]{
 		Begin:    func(ctx context.Context) (*sql.Tx, error) { return db.BeginTx(ctx, opts) },

@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"time"
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
@@ -43,6 +45,17 @@ func (l lease) StopInterrupted() { l.conn.StopInterrupted() }
 func (l lease) Retire() { l.conn.Retire() }
 
 func (l lease) MarkPrivate() { l.conn.MarkPrivate() }
+
+func (l lease) Private() bool { return l.conn.Private() }
+
+func (l lease) Commits() (*commits.Table, time.Duration) {
+	c := l.binding().cluster()
+	return c.commits, c.cfg.Failover.Timeout
+}
+
+func (l lease) Aside(ctx context.Context, use func(*engine.Link) error) error {
+	return l.conn.Pool().RunAside(ctx, use)
+}
 
 // ReportTimeout has the hosts probed, because callers with short deadlines never
 // wait long enough for EFM to notice a stall.

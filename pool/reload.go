@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hoststate"
 )
@@ -87,19 +88,24 @@ func (r *Registry) AcceptWriter(pool, host string) error {
 }
 
 // Test opens one new connection for an alias, hooks included, has a query
-// answered on it, and closes it. It works while the pool is busy. Where no host
+// answered on it, and closes it. With exactly_once it also checks that the commit
+// table can be used or made, and makes none. It works while the pool is busy. Where no host
 // suits, it says why for each, and does not wait for a failover.
 func (r *Registry) Test(ctx context.Context, name string) error {
 	h, err := r.find(name)
 	if err != nil {
 		return err
 	}
-	return h.runAside(ctx, "")
+	return h.runAside(ctx, func(b *binding, link *engine.Link) error {
+		if !b.cfg.ExactlyOnce {
+			return nil
+		}
+		return b.cluster().commits.Check(ctx, link.Conn)
+	})
 }
 
-// runAside opens a connection beside those of the pool, and runs statement on it
-// unless that is empty.
-func (h *handle) runAside(ctx context.Context, statement string) error {
+// runAside opens a connection beside those of the pool, and lends it to use.
+func (h *handle) runAside(ctx context.Context, use func(*binding, *engine.Link) error) error {
 	for {
 		b := h.binding.Load()
 		if b.err != nil {
@@ -108,7 +114,7 @@ func (h *handle) runAside(ctx context.Context, statement string) error {
 		r := b.route()
 		if r.Ready() {
 			picked := b.group.router.Pick(r)
-			if err := picked.RunAside(ctx, statement); err != nil {
+			if err := picked.RunAside(ctx, func(link *engine.Link) error { return use(b, link) }); err != nil {
 				return fmt.Errorf("standfast: pool %q: %s: %w", b.cluster().name, picked.Addr(), err)
 			}
 			return nil

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/drivers"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -24,6 +25,7 @@ type poolSpec struct {
 	source        *dsn.Source
 	driver        engine.Driver
 	monitorDriver engine.Driver
+	commits       *commits.Table
 	extras        []engine.ExtraQuery // what the topology monitor's probes also ask
 }
 
@@ -39,6 +41,12 @@ func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
 		if _, err := readPassword(cfg.PasswordFile); err != nil {
 			return nil, fmt.Errorf("pools.%s.password_file: %w", name, err)
 		}
+	}
+	s.commits, err = commits.New(source.Engine, cfg.CommitTable, func(text string, cause error) {
+		r.events.publish(name, event.Event{Kind: event.Warning, Message: text, Err: cause})
+	})
+	if err != nil {
+		return nil, fmt.Errorf("pools.%s.commit_table: %w", name, err)
 	}
 	settings := engine.Settings{Source: &source, Dial: o.dial, Credentials: s.login, StatementCache: *cfg.StatementCache}
 	hooks := drivers.Hooks{Pgx: forPool(name, o.pgxConfig), MySQL: forPool(name, o.mysqlConfig)}

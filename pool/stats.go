@@ -9,6 +9,7 @@ import (
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/session"
 )
 
 // Stats is the state of a registry, sorted by name. It holds no password.
@@ -27,6 +28,9 @@ type AliasStats struct {
 	Pool        string        `json:"pool"`
 	Mode        failover.Mode `json:"mode,omitempty"`
 	FailFast    bool          `json:"fail_fast"`
+	// ExactlyOnce and RetryReads are the settings in force.
+	ExactlyOnce bool `json:"exactly_once"`
+	RetryReads  bool `json:"retry_reads"`
 	// MaxConns is the alias's cap, or zero.
 	MaxConns int `json:"max_conns,omitempty"`
 	// ReservedConns is its reserved_conns: how many the other aliases leave to it on each host.
@@ -57,6 +61,12 @@ type AliasStats struct {
 	Lost int64 `json:"lost"`
 	// Abandoned counts the calls and transactions that were broken off because their context ended.
 	Abandoned int64 `json:"abandoned"`
+	// Repeated counts the times that a call outside a transaction was made again.
+	Repeated int64 `json:"repeated"`
+	// Settled counts the lost commits whose outcome exactly_once has found out, and
+	// Unsettled those that it had to leave unknown.
+	Settled   int64 `json:"settled"`
+	Unsettled int64 `json:"unsettled"`
 }
 
 // PoolStats is the state of a pool alias. Its counters start again when a reload
@@ -154,6 +164,8 @@ func (h *handle) stats(inUse int) AliasStats {
 		InUse: inUse, Waiting: int(h.awaitingHost.Load()) + h.cap.waiting(), Overloaded: h.cap.overload.Active(),
 		Acquired: h.acquired.Load(), Waits: h.waits.Load(), WaitTime: time.Duration(h.waitTime.Load()),
 		Timeouts: h.timeouts.Load(), Rejected: h.rejected.Load(), Lost: h.lost.Load(), Abandoned: h.abandoned.Load(),
+		ExactlyOnce: b.policy.ExactlyOnce, RetryReads: b.policy.RetryReads, Repeated: h.recoveries[session.Repeated].Load(),
+		Settled: h.recoveries[session.Settled].Load(), Unsettled: h.recoveries[session.Unsettled].Load(),
 	}
 	if tripped, ok := errors.AsType[*failfast.TrippedError](b.gate.Err()); ok {
 		stats.Tripped, stats.TrippedSince = true, tripped.Since

@@ -80,13 +80,17 @@ func schema(out *output, args []string, report schemaReport) (exitCode, error) {
 	if report.SQL, err = audit.Schema(report.Engine, report.Table); err != nil {
 		return exitUsage, err
 	}
+	report.print(out)
+	return exitOK, nil
+}
+
+func (report schemaReport) print(out *output) {
 	report.SQL = strings.TrimRight(report.SQL, ";\n") + ";"
 	if out.json {
 		out.object(report)
-		return exitOK, nil
+		return
 	}
 	for line := range strings.SplitSeq(report.SQL, "\n") {
 		out.line("%s", strings.ReplaceAll(line, "\t", "  "))
 	}
-	return exitOK, nil
 }

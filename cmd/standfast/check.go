@@ -17,8 +17,9 @@ import (
 var checkCommand = &command{
 	name: "check",
 	help: `Validate a configuration, show each host's role or what is wrong with it, and
-test each alias on a new connection. It warns if the audit trail could not use
-its folder or its table. Nothing is stored.
+test each alias on a new connection. An alias with exactly_once fails if it
+could not use or make its table. It warns if the audit trail could not use its
+folder or its table. Nothing is stored.
 
 Usage:
   standfast check [flags] [CONFIG]

@@ -6,6 +6,7 @@
 //	standfast audit show logs              # what waits on disk?
 //	standfast audit replay standfast.yaml  # take it to the table
 //	standfast audit schema standfast.yaml  # the table's DDL
+//	standfast commits schema               # the DDL for exactly_once
 //
 // Run "standfast --help" for more. The flags, the JSON keys and the exit codes
 // are stable, and docs/command.md lists them.
@@ -39,12 +40,13 @@ Usage:
   standfast COMMAND [flags] [arguments]
 
 Commands:
-  check          Validate a configuration, and test each alias and host
-  watch          Show the present state, then each event as it happens
-  audit show     Print the entries in FailedAudit and set-aside files
-  audit replay   Take the FailedAudit files to the audit table
-  audit schema   Print the statement that makes the audit table
-  version        Print the version
+  check            Validate a configuration, and test each alias and host
+  watch            Show the present state, then each event as it happens
+  audit show       Print the entries in FailedAudit and set-aside files
+  audit replay     Take the FailedAudit files to the audit table
+  audit schema     Print the statement that makes the audit table
+  commits schema   Print the statement that makes the table of exactly_once
+  version          Print the version
 
 Every command takes --json and --help. Flags go before or after arguments.
 
@@ -60,7 +62,7 @@ Exit codes:
   3    The configuration is invalid, or a file or folder cannot be used
   130  A replay was interrupted
 `,
-	children: []*command{checkCommand, watchCommand, auditCommand, versionCommand},
+	children: []*command{checkCommand, watchCommand, auditCommand, commitsCommand, versionCommand},
 }
 
 var auditCommand = &command{

@@ -5,6 +5,7 @@ package engine
 import (
 	"context"
 	"database/sql/driver"
+	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/wire"
@@ -30,11 +31,20 @@ type Conn interface {
 	Prepare(ctx context.Context, query string) (params int, err error)
 	// Begin starts a transaction whose Commit and Rollback end with ctx.
 	Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error)
+	// BeginWithNext is Begin for a caller whose next call is an Exec or Query with
+	// arguments. Where it is safe, BEGIN goes out with that call and costs no round trip.
+	BeginWithNext(ctx context.Context) (driver.Tx, error)
+	// Text runs a query of the library's own, and returns its rows as text. NULL is the
+	// empty string. It prepares nothing, so it passes any pooler.
+	Text(ctx context.Context, query string) ([][]string, error)
 	Ping(ctx context.Context) error
 	// Probe asks the server about itself. It needs no privilege.
 	Probe(ctx context.Context) (Report, error)
 	// Raw lends the driver's own connection to use.
 	Raw(ctx context.Context, use func(driver.Conn) error) error
+
+	// Session says what the connection was to the server at the last Probe.
+	Session() Session
 
 	// InTx reports whether the server last said that a transaction is open.
 	InTx() bool
@@ -65,6 +75,21 @@ type Conn interface {
 	// Abandon ends the driver's goroutines after the transport has been aborted.
 	// Unlike the other methods it may be called while the connection is in use.
 	Abandon()
+}
+
+// Session is a connection as its server knows it.
+type Session struct {
+	// BootID is that of the server's Report.
+	BootID string
+	// ID is the server's number for it, or zero where a proxy hides that.
+	ID uint32
+	// Opened is a time by which it had logged in. It is set where numbers are used again.
+	Opened time.Time
+}
+
+// CanEnd reports whether other's number means the same session to the server of s.
+func (s Session) CanEnd(other Session) bool {
+	return s.ID != 0 && other.ID != 0 && s.BootID != "" && s.BootID == other.BootID
 }
 
 // TxChange is what statements, those inside procedures included, have done to a

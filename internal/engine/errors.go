@@ -13,6 +13,10 @@ import (
 // context.DeadlineExceeded, which callers would take for their own deadline.
 var ErrSilent = errors.New("no answer")
 
+// ErrNotReplicated is the error of [Conn.Text] for a write whose wait for the synchronous
+// standby was cancelled. It has committed on the writer alone.
+var ErrNotReplicated = errors.New("the synchronous standby has not confirmed the commit")
+
 func silence(timeout time.Duration) error {
 	return fmt.Errorf("%w within %v", ErrSilent, timeout.Round(time.Millisecond))
 }

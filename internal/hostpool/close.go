@@ -16,6 +16,7 @@ func (p *Pool) Close() {
 	p.answerAll(reply{err: ErrReroute}, func(*waiter) bool { return true })
 	p.overload.End()
 	p.discardIdle()
+	p.dropEarlyLogins()
 	p.noteDrained()
 }
 

@@ -74,6 +74,9 @@ func (c *Conn) Retire() { c.retired.Store(true) }
 // now on it is lent only to borrowers of the same name.
 func (c *Conn) MarkPrivate() { c.owner = c.holder.Name() }
 
+// Private reports whether a holder has called MarkPrivate.
+func (c *Conn) Private() bool { return c.owner != "" }
+
 func (c *Conn) mayServe(b Borrower) bool { return c.owner == "" || c.owner == b.Name() }
 
 // ReportLoss tells the topology monitor that the connection has broken.

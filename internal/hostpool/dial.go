@@ -221,12 +221,12 @@ func (p *Pool) reportFault(kind hoststate.FaultKind) hoststate.Recheck {
 	return p.cfg.Monitor.Recheck(hoststate.Fault{Addr: p.cfg.Addr, Kind: kind})
 }
 
-// connect opens a connection, has the monitor admit it, and sets it up.
-func (p *Pool) connect(ctx context.Context, timeout time.Duration) (*Conn, error) {
+// login opens a connection that is not the pool's yet.
+func (p *Pool) login(ctx context.Context, timeout time.Duration) (*Conn, error) {
 	c := &Conn{pool: p}
 	guard, forget := p.cfg.Guard(c)
 	p.mu.Lock()
-	role, lifetime := p.host.Role, p.limits.MaxLifetime
+	role := p.host.Role
 	p.mu.Unlock()
 	link, report, err := p.cfg.Endpoint.Dial(ctx, engine.DialOptions{Driver: p.cfg.Driver, Guard: guard, Timeout: timeout, Want: role})
 	if err != nil {
@@ -234,6 +234,20 @@ func (p *Pool) connect(ctx context.Context, timeout time.Duration) (*Conn, error
 		return nil, err
 	}
 	c.Link, c.report, c.forget = link, report, forget
+	return c, nil
+}
+
+// connect opens a connection, unless an early login will do, has the monitor admit it, and sets it up.
+func (p *Pool) connect(ctx context.Context, timeout time.Duration) (c *Conn, err error) {
+	if c = p.takeEarlyLogin(ctx); c == nil {
+		if c, err = p.login(ctx, timeout); err != nil {
+			return nil, err
+		}
+	}
+	p.mu.Lock()
+	lifetime := p.limits.MaxLifetime
+	p.mu.Unlock()
+	link, report := c.Link, c.report
 	c.opened.Store(true)
 	if c.generation, err = p.cfg.Monitor.Admit(ctx, p.cfg.Addr, report); err != nil {
 		err = notAdmitted{err}
@@ -249,17 +263,13 @@ func (p *Pool) connect(ctx context.Context, timeout time.Duration) (*Conn, error
 	return c, nil
 }
 
-// RunAside opens one connection beside those of the pool, runs statement on it
-// unless that is empty, and closes it.
-func (p *Pool) RunAside(ctx context.Context, statement string) error {
+// RunAside opens one connection beside those of the pool, lends it to use, and closes it.
+func (p *Pool) RunAside(ctx context.Context, use func(*engine.Link) error) error {
 	c, err := p.connect(ctx, p.cfg.ConnectTimeout)
 	if err != nil {
 		p.cfg.Monitor.Refresh()
 		return err
 	}
 	defer c.close()
-	if statement != "" {
-		_, err = c.Exec(ctx, statement, nil, false)
-	}
-	return err
+	return use(&c.Link)
 }

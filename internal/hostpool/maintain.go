@@ -24,6 +24,7 @@ func (p *Pool) Maintain(now time.Time) {
 		return false
 	})
 	p.trimSpares(spareIdle)
+	p.expireEarlyLogins(now)
 	p.renewalDue = len(p.expired()) > 0
 	for _, c := range p.idle {
 		p.noteAge(c, now)

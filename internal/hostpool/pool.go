@@ -46,6 +46,7 @@ type Pool struct {
 	closed     bool
 	dials      dials
 	stops      stops
+	early      earlyLogins
 }
 
 // New returns an empty pool. It dials nothing until Update shows a usable host.

@@ -26,7 +26,7 @@ var layers = []string{
 	"pool",
 	"alias internal/sqlview internal/pgxview",
 	"internal/session",
-	"failfast failover",
+	"failfast failover internal/commits",
 	"internal/hostpool",
 	"efm topology",
 	"internal/wiring internal/drivers internal/rds",

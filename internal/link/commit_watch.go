@@ -21,6 +21,14 @@ type CommitWatch struct{ cancelled atomic.Bool }
 // Cancelled reports whether a watched commit may be on the writer alone.
 func (w *CommitWatch) Cancelled() bool { return w.cancelled.Load() }
 
+// Watch watches conn until stop is called, which gives it back to the earlier watch.
+func (w *CommitWatch) Watch(conn *pgconn.PgConn) (stop func()) {
+	data := conn.CustomData()
+	earlier := data[watchKey]
+	data[watchKey] = w
+	return func() { data[watchKey] = earlier }
+}
+
 // RewriteQuery implements [pgx.QueryRewriter], which is how an argument learns
 // its connection. It changes nothing.
 func (w *CommitWatch) RewriteQuery(_ context.Context, conn *pgx.Conn, query string, args []any) (string, []any, error) {

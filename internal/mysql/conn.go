@@ -157,6 +157,11 @@ func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, err
 	return t, nil
 }
 
+// BeginWithNext implements engine.Conn. The driver cannot send two statements at once.
+func (c *Conn) BeginWithNext(ctx context.Context) (driver.Tx, error) {
+	return c.Begin(ctx, driver.TxOptions{})
+}
+
 type tx struct {
 	conn *Conn
 	ctx  context.Context
@@ -192,6 +197,9 @@ func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
 	c.busy = false
 	return c.handleError(ctx, err)
 }
+
+// Session implements engine.Conn.
+func (c *Conn) Session() engine.Session { return engine.Session{BootID: c.boot.id(), ID: c.sessionID} }
 
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.status.Uint()&statusInTx != 0 }

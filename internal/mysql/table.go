@@ -35,6 +35,12 @@ func (t table) byName(name string) string {
 	return ""
 }
 
+// Text implements engine.Conn.
+func (c *Conn) Text(ctx context.Context, query string) ([][]string, error) {
+	t, err := c.queryTable(ctx, query)
+	return t.rows, err
+}
+
 func (c *Conn) queryTable(ctx context.Context, query string) (table, error) {
 	result, err := c.Query(ctx, query, nil, false)
 	if err != nil {

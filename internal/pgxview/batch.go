@@ -34,32 +34,70 @@ func SendBatch(ctx context.Context, s *session.Session, batch *pgx.Batch, owner 
 	if s.Reading() { // pgx would say so only when the results are read
 		return pgx.FailedBatchResults(batch, errRowsOpen)
 	}
-	if err := s.CheckBegin(); err != nil {
-		if refused := pgx.FailedBatchResults(batch, err); refused.Tx() != nil {
-			return refused
-		}
-	}
-	// A callback would see the answer that is made up for pgx, and not its context's error.
-	if slices.ContainsFunc(batch.QueuedQueries, func(q *pgx.QueuedQuery) bool { return q.Fn != nil }) {
-		s.CloseIfInterrupted()
-	}
 	b := &batchResults{session: s, owner: owner, ctx: ctx, call: session.Call{Kind: session.Stream, SQL: batchText(batch)}}
-	err := s.Do(ctx, &b.call, func(c engine.Conn) error {
-		b.BatchResults = Native(c).SendBatch(ctx, batch)
-		return nil
-	})
-	if err != nil {
+	if err := b.send(batch); err != nil {
 		if owner == Owned {
 			s.End()
 		}
 		return pgx.FailedBatchResults(batch, err)
 	}
+	return b
+}
+
+func (b *batchResults) send(batch *pgx.Batch) error {
+	s := b.session
+	if begins := pgx.FailedBatchResults(batch, nil).Tx() != nil; begins {
+		if err := s.CheckBegin(); err != nil {
+			return err
+		}
+		if err := s.BeforeBatchBegins(b.ctx); err != nil {
+			return err
+		}
+	} else if b.call.Guard = s.GuardForBatch(b.call.SQL); b.call.Guard != session.Unguarded {
+		return b.sendGuarded(batch)
+	}
+	b.closeIfCallbacks(batch)
+	err := s.Do(b.ctx, &b.call, func(c engine.Conn) error {
+		b.BatchResults = Native(c).SendBatch(b.ctx, batch)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
 	if tx := b.BatchResults.Tx(); tx != nil {
-		b.tx = &transaction{Tx: tx, session: s, owner: owner}
-		s.BegunBy(ctx, &b.call)
+		b.tx = &transaction{Tx: tx, session: s, owner: b.owner}
+		s.BegunBy(b.ctx, &b.call)
 	}
 	s.StartReading(b)
-	return b
+	return nil
+}
+
+// closeIfCallbacks keeps a callback from seeing the answer that is made up for pgx, in place
+// of its context's error.
+func (b *batchResults) closeIfCallbacks(batch *pgx.Batch) {
+	if slices.ContainsFunc(batch.QueuedQueries, func(q *pgx.QueuedQuery) bool { return q.Fn != nil }) {
+		b.session.CloseIfInterrupted()
+	}
+}
+
+func (b *batchResults) sendGuarded(batch *pgx.Batch) error {
+	var held *heldBatch
+	b.call.Kind = session.Statement // each attempt has a copy, with no callbacks
+	err := b.session.Run(b.ctx, &b.call, func(c engine.Conn) (err error) {
+		held, err = sendHeld(b.ctx, Native(c), batch, b.call.Guard.Hold())
+		b.call.Streaming = held.open
+		return err
+	})
+	// As in pgx, the results before a server's error can be read. Those before a loss would mislead.
+	if _, fromServer := err.(*pgconn.PgError); err != nil && (!fromServer || held == nil) { //nolint:errorlint // a loss may wrap one
+		return err
+	}
+	b.BatchResults, held.failure = held, err
+	if b.call.Streaming {
+		b.closeIfCallbacks(batch)
+		b.session.StartReading(b)
+	}
+	return nil
 }
 
 // batchText joins the statements of a batch. A line break ends a comment.
@@ -90,15 +128,24 @@ func (b *batchResults) check(err error) error {
 		return nil
 	case b.closed && b.err != nil:
 		return b.err
-	case b.closed, b.session.Ordinary(err):
+	case b.closed, b.isHeld(), b.session.Ordinary(err):
 		return err
 	}
 	_ = b.BatchResults.Close() // it would repeat err
 	return b.finish(err)
 }
 
+// isHeld reports whether all results are in memory, and the call is over.
+func (b *batchResults) isHeld() bool { return b.call.Guard != session.Unguarded && !b.call.Streaming }
+
 func (b *batchResults) Close() error {
 	if b.closed {
+		return b.err
+	}
+	if b.isHeld() {
+		b.closed = true
+		defer b.endSession() // also if a callback panics
+		b.err = b.BatchResults.Close()
 		return b.err
 	}
 	b.closed, b.err = true, session.ErrPanicked // unless the callbacks return
@@ -109,20 +156,21 @@ func (b *batchResults) Close() error {
 }
 
 func (b *batchResults) finish(err error) error {
-	s := b.session
 	b.closed = true
-	s.StopReading(b)
-	if err != nil {
-		b.err = s.ReadFailed(b.ctx, &b.call, err)
+	if b.err = b.session.Finish(b.ctx, &b.call, b, err); b.err != nil {
 		b.failRows()
 	}
-	switch {
+	b.endSession()
+	return b.err
+}
+
+func (b *batchResults) endSession() {
+	switch s := b.session; {
 	case b.tx == nil && b.owner == Owned:
 		s.End()
 	case b.tx != nil && !b.tx.over() && s.EndIfOver():
 		b.tx.close()
 	}
-	return b.err
 }
 
 func (b *batchResults) Interrupt(reason error) {

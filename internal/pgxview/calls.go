@@ -34,12 +34,17 @@ func Native(conn engine.Conn) *pgx.Conn {
 	return nil
 }
 
+func statement(s *session.Session, sql string, args []any) session.Call {
+	return session.Call{SQL: sql, Guard: s.GuardFor(sql), HasArgs: len(args) > 0}
+}
+
 // Exec runs a statement.
 func Exec(ctx context.Context, s *session.Session, sql string, args []any) (tag pgconn.CommandTag, err error) {
 	if s.SkipRollback(sql) {
 		return pgconn.NewCommandTag("ROLLBACK"), nil
 	}
-	err = s.Do(ctx, &session.Call{SQL: sql}, func(c engine.Conn) (err error) {
+	call := statement(s, sql, args)
+	err = s.Run(ctx, &call, func(c engine.Conn) (err error) {
 		tag, err = Native(c).Exec(ctx, sql, args...)
 		return err
 	})

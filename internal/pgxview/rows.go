@@ -19,6 +19,7 @@ type rows struct {
 	owner   Ownership
 	ctx     context.Context
 	call    session.Call
+	held    heldRows // of a guarded call
 	closed  bool
 	err     error
 }
@@ -44,15 +45,23 @@ func QueryOnce(ctx context.Context, source session.Source, sql string, args []an
 func FirstRow(r pgx.Rows, _ error) pgx.Row { return (*row)(r.(*rows)) }
 
 func (r *rows) start(ctx context.Context, s *session.Session, sql string, args []any) *rows {
-	r.session, r.ctx, r.call.SQL = s, ctx, sql
-	err := s.Do(ctx, &r.call, func(c engine.Conn) (err error) {
+	r.session, r.ctx, r.call = s, ctx, statement(s, sql, args)
+	err := s.Run(ctx, &r.call, func(c engine.Conn) (err error) {
 		if r.Rows, err = Native(c).Query(ctx, sql, args...); err != nil {
 			r.Rows.Close()
+			return err
+		}
+		if r.call.Streaming = true; r.call.Guard != session.Unguarded {
+			room := r.call.Guard.Hold()
+			r.call.Streaming, err = r.held.fill(r.Rows, &room)
+			r.Rows = &r.held
 		}
 		return err
 	})
 	if err == nil {
-		s.StartReading(r)
+		if r.call.Streaming {
+			s.StartReading(r)
+		}
 		return r
 	}
 	if r.owner == Owned {
@@ -73,13 +82,11 @@ func (r *rows) Close() {
 	}
 	r.Rows.Close()
 	r.closed, r.err = true, r.Rows.Err()
-	if r.batch != nil {
+	switch {
+	case r.batch != nil:
 		r.err = r.batch.check(r.err)
-		return
-	}
-	r.session.StopReading(r)
-	if r.err != nil {
-		r.err = r.session.ReadFailed(r.ctx, &r.call, r.err)
+	case r.session != nil: // the row of a held batch's callback has neither
+		r.err = r.session.Finish(r.ctx, &r.call, r, r.err)
 	}
 	if r.owner == Owned {
 		r.session.End()

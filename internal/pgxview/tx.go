@@ -24,7 +24,7 @@ type transaction struct {
 // Begin starts a transaction. An Owned session ends with it, or now if it fails.
 func Begin(ctx context.Context, s *session.Session, opts pgx.TxOptions, owner Ownership) (pgx.Tx, error) {
 	t := &transaction{session: s, owner: owner}
-	err := s.Begin(ctx, session.TxOptions{ReadOnly: opts.AccessMode == pgx.ReadOnly, CustomSQL: opts.BeginQuery + "\n;" + opts.CommitQuery}, func(c engine.Conn) (err error) {
+	err := s.Begin(ctx, session.TxOptions{ReadOnly: opts.AccessMode == pgx.ReadOnly, BeginSQL: opts.BeginQuery, CommitSQL: opts.CommitQuery}, func(c engine.Conn) (err error) {
 		t.Tx, err = Native(c).BeginTx(ctx, opts)
 		return err
 	})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -28,10 +29,16 @@ type Conn struct {
 	// types, and pgx has a cache for the answers.
 	untyped bool
 
+	// simple is true if queries use the simple protocol.
+	simple bool
+
 	// direct is true if the session is known to be the server's own, and not a pooler's.
 	direct bool
+	bootID string
+	opened time.Time
 
 	stream      *stream
+	begin       *lazyBegin
 	cancels     *cancels
 	expected    engine.OnInterrupt
 	interrupted bool // from Interruption until it has recovered
@@ -99,8 +106,17 @@ func (c *Conn) unmaskBadConn(ctx context.Context, err error) error {
 	return errBusy
 }
 
+// Session implements engine.Conn.
+func (c *Conn) Session() engine.Session {
+	session := engine.Session{BootID: c.bootID, Opened: c.opened}
+	if c.direct {
+		session.ID = c.pgx.PgConn().PID()
+	}
+	return session
+}
+
 // InTx implements engine.Conn.
-func (c *Conn) InTx() bool { return c.pgx.PgConn().TxStatus() != 'I' }
+func (c *Conn) InTx() bool { return c.pgx.PgConn().TxStatus() != 'I' || c.begin.due }
 
 // TxFailed implements engine.Conn.
 func (c *Conn) TxFailed() bool { return c.pgx.PgConn().TxStatus() == 'E' }

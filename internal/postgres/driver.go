@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -60,7 +61,8 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	buildFrontend := cfg.BuildFrontend
 	cfg.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
 		c.stream = &stream{from: r, transport: transport}
-		return buildFrontend(c.stream, w)
+		c.begin = &lazyBegin{to: w}
+		return buildFrontend(c.stream, c.begin)
 	}
 	cfg.OnNotice = link.WatchCommits(cfg.OnNotice)
 	cfg.OnPgError = noteLastWords(cfg.OnPgError, transport)
@@ -72,6 +74,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	c.std = raw.(*stdlib.Conn)
 	c.pgx = c.std.Conn()
 	mode := cfg.DefaultQueryExecMode
+	c.opened, c.simple = time.Now(), mode == pgx.QueryExecModeSimpleProtocol
 	c.untyped = (mode == pgx.QueryExecModeExec || mode == pgx.QueryExecModeSimpleProtocol) && cfg.DescriptionCacheCapacity > 0
 	return c, nil
 }

@@ -72,7 +72,7 @@ func (c *Conn) probeFrom(ctx context.Context, level probeLevel) (engine.Report, 
 	if err != nil {
 		return engine.Report{}, level, err
 	}
-	level.bootID = row[1]
+	level.bootID, c.bootID = row[1], row[1]
 	c.direct = row[4] == strconv.FormatUint(uint64(c.pgx.PgConn().PID()), 10) // a pooler makes its number up
 	report := engine.Report{Writer: row[0] == "writer", Source: engine.NotReplicating, BootID: row[1], ClusterID: row[3], Gap: level.gap}
 	if row[0] == "standby" {
@@ -116,27 +116,15 @@ func unsupported(err error) bool {
 	return ok && (strings.HasPrefix(server.Code, "42") || server.Code == "0A000" || server.Code == "55000" || server.Code == "3F000")
 }
 
-// rows runs query in the simple protocol, which passes any pooler, and returns
-// its result as text. NULL is the empty string.
+// rows runs a query whose rows must have the given number of columns.
 func (c *Conn) rows(ctx context.Context, query string, columns int) ([][]string, error) {
-	results, err := c.pgx.PgConn().Exec(ctx, fixedIsolation+query).ReadAll()
-	if err != nil {
-		return nil, err
-	}
-	var rows [][]string
-	for _, result := range results {
-		for _, values := range result.Rows {
-			if len(values) != columns {
-				return nil, fmt.Errorf("a probe returned %d columns, not %d", len(values), columns)
-			}
-			row := make([]string, columns)
-			for i, value := range values {
-				row[i] = string(value)
-			}
-			rows = append(rows, row)
+	rows, err := c.Text(ctx, fixedIsolation+query)
+	for _, row := range rows {
+		if len(row) != columns {
+			return nil, fmt.Errorf("a probe returned %d columns, not %d", len(row), columns)
 		}
 	}
-	return rows, nil
+	return rows, err
 }
 
 func (c *Conn) row(ctx context.Context, query string, columns int) ([]string, error) {

@@ -26,13 +26,20 @@ const headerSize = 5
 // messages, the stream answers in the server's place with an error, and the call ends
 // at once as after any failed statement. The server's own answer is then still to come,
 // and an [interruption] reads it.
+//
+// It also takes out the answer to a [lazyBegin], which pgx has not asked for.
 type stream struct {
 	from      io.Reader
 	transport *wire.Transport
 	// mayAnswer allows the above, and answerPending says that it has happened.
 	mayAnswer, answerPending atomic.Bool
 
+	// unwanted lists the types of the messages to take out, in their order.
+	unwanted string
+
 	// Only Read uses the fields below.
+	dropping bool // the present message is unwanted
+	failed   bool // an error has come in place of an unwanted message
 	header   [headerSize]byte
 	inHeader int    // how much of the next header has come
 	inBody   int    // how much of a message is yet to come
@@ -41,14 +48,13 @@ type stream struct {
 
 func (s *stream) Read(p []byte) (n int, err error) {
 	if len(s.answer) == 0 {
-		n, err = s.from.Read(p)
-		s.follow(p[:n])
+		n, err = s.readWanted(p)
 		if err == nil || n > 0 || !s.canAnswer(err) {
 			return n, err
 		}
 		s.answerPending.Store(true)
 		s.transport.Interrupt(timeoutError())
-		s.answer = cancelledAnswer()
+		s.answer, s.unwanted = cancelledAnswer(), "" // the interruption reads those too
 	}
 	n = copy(p, s.answer)
 	s.answer = s.answer[n:]
@@ -56,20 +62,67 @@ func (s *stream) Read(p []byte) (n int, err error) {
 }
 
 func (s *stream) canAnswer(readErr error) bool {
-	betweenMessages := s.inHeader == 0 && s.inBody == 0
-	return betweenMessages && s.mayAnswer.Load() && !s.answerPending.Load() && errors.Is(readErr, os.ErrDeadlineExceeded)
+	return s.betweenMessages() && s.mayAnswer.Load() && !s.answerPending.Load() && errors.Is(readErr, os.ErrDeadlineExceeded)
 }
 
-// follow keeps track of where the messages in data begin and end.
-func (s *stream) follow(data []byte) {
-	for len(data) > s.inBody {
-		data, s.inBody = data[s.inBody:], 0
-		n := copy(s.header[s.inHeader:], data)
-		if data, s.inHeader = data[n:], s.inHeader+n; s.inHeader == headerSize {
-			s.inHeader, s.inBody = 0, bodySize(s.header)
+// readWanted reads until it has something for pgx, or an error.
+func (s *stream) readWanted(p []byte) (n int, err error) {
+	for n == 0 && err == nil && len(p) > 0 {
+		if s.failed && s.betweenMessages() { // the server may wait for a Sync that pgx will not send
+			s.transport.Abort(errBeginFailed)
+			return 0, errBeginFailed
 		}
+		n, err = s.from.Read(p)
+		n = s.follow(p[:n])
 	}
-	s.inBody -= len(data)
+	return n, err
+}
+
+var errBeginFailed = errors.New("the server has refused to begin a transaction")
+
+func (s *stream) betweenMessages() bool { return s.inHeader == 0 && s.inBody == 0 }
+
+// follow keeps track of where the messages in data begin and end. It takes the unwanted
+// ones out, and returns the length of the rest.
+func (s *stream) follow(data []byte) (kept int) {
+	for at := 0; at < len(data); {
+		if s.betweenMessages() {
+			s.startMessage(data[at])
+		}
+		n := s.advance(data[at:])
+		if !s.dropping {
+			if kept != at {
+				copy(data[kept:], data[at:at+n])
+			}
+			kept += n
+		}
+		at += n
+	}
+	return kept
+}
+
+func (s *stream) startMessage(kind byte) {
+	s.dropping = s.unwanted != "" && kind == s.unwanted[0]
+	switch {
+	case s.dropping:
+		s.unwanted = s.unwanted[1:]
+	case s.unwanted != "" && kind == 'E':
+		s.unwanted, s.failed = "", true
+	}
+}
+
+// advance passes over as much of data as belongs to the present header or body.
+func (s *stream) advance(data []byte) (n int) {
+	if s.inBody > 0 {
+		n = min(len(data), s.inBody)
+		s.inBody -= n
+		return n
+	}
+	n = copy(s.header[s.inHeader:], data)
+	if s.inHeader += n; s.inHeader == headerSize {
+		s.inHeader, s.inBody = 0, bodySize(s.header)
+	}
+	return n
 }
 
 func bodySize(header [headerSize]byte) int {

@@ -1,8 +1,10 @@
 package session
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
@@ -27,19 +29,35 @@ type loss struct {
 	cause error
 	// inTx is true inside a transaction, and commit if the call may have committed it.
 	inTx, commit bool
+	// rolledBack is true if the caller is to be told that none of its transaction stands.
+	rolledBack bool
 	// noEffect is true if the call certainly had none.
 	noEffect bool
 	// noHost, if set, is why no suitable host was found afterwards.
 	noHost error
 }
 
+// undone returns l for a transaction of which nothing stands. A caller who has made a single
+// call knows of no transaction, and is told that the call had no effect.
+func (l loss) undone(t *transaction) loss {
+	l.commit = false
+	if t.own != nil {
+		l.inTx, l.noEffect = false, true
+	} else {
+		l.rolledBack = t.exactlyOnce
+	}
+	return l
+}
+
 // err returns the failover error for the loss.
-func (l loss) err() error {
+func (l loss) err() *callerr.Failover {
 	f := &callerr.Failover{State: callerr.StateReconnected, NoEffect: l.noEffect && !l.inTx, Causes: []error{failover.ErrReconnected, l.cause}}
 	outcome := "the statement may have run"
 	switch {
 	case l.commit:
 		outcome = "the transaction may have committed"
+	case l.rolledBack:
+		outcome = "the transaction was rolled back; start it again"
 	case l.inTx:
 		outcome = "start the transaction again"
 	case l.noEffect:
@@ -47,6 +65,9 @@ func (l loss) err() error {
 	}
 	if l.inTx {
 		f.State, f.Causes[0] = callerr.StateTxUnknown, failover.ErrTxUnknown
+	}
+	if l.rolledBack {
+		f.Causes[0] = failover.ErrRolledBack
 	}
 	f.Text = fmt.Sprintf("alias %q lost its connection to %s: %v; %s", l.alias, l.host, l.cause, outcome)
 	switch {
@@ -58,9 +79,25 @@ func (l loss) err() error {
 	return f
 }
 
-// addNoHost makes f an ErrFailed. A lost commit stays an ErrTxUnknown too.
+// unsettled returns the error of a lost commit, with why its outcome could not be found out.
+func (l loss) unsettled(why error) error {
+	if errors.Is(why, failover.ErrFailed) {
+		l.noHost = why
+		return l.err()
+	}
+	f := l.err()
+	f.Text += "; that could not be found out: " + strings.TrimPrefix(why.Error(), "standfast: ")
+	for _, ended := range []error{context.Canceled, context.DeadlineExceeded} {
+		if errors.Is(why, ended) { // other causes would say that a call had no effect
+			f.Causes = append(f.Causes, ended)
+		}
+	}
+	return f
+}
+
+// addNoHost makes f an ErrFailed. It stays an ErrTxUnknown too if it tells of a transaction's outcome.
 func (l loss) addNoHost(f *callerr.Failover) {
-	if !l.commit {
+	if !l.commit && !l.rolledBack {
 		f.State, f.Causes = callerr.StateFailed, f.Causes[1:]
 	}
 	f.Causes = append(f.Causes, failover.ErrFailed)

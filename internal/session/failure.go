@@ -53,6 +53,7 @@ func (s *Session) failed(ctx context.Context, c *Call, err error) error {
 
 	if sent && c.Kind != commit {
 		s.tx.last.err = err
+		s.tx.work |= sqltext.Unknown // a write that has failed may have found the transaction read-only
 		if class == engine.Conflict {
 			s.verify(ctx) // RunTx must know whether it can run again
 		}
@@ -112,12 +113,15 @@ func (s *Session) giveUp(c *Call, cause error) loss {
 	l := loss{cause: cause, inTx: t.state != txNone, commit: t.state == txInDoubt}
 	l.alias, l.host = s.lease.Origin()
 	s.unreported = new(l)
+	if t.state == txRolledBack {
+		l = l.undone(t)
+	}
 	err := l.err()
 	switch {
 	case c.effect.Ends && !t.managed():
 		s.tx = transaction{}
-	case l.inTx:
-		t.err = err
+	case t.state != txNone:
+		t.err, t.loss = err, &l
 	}
 	if !t.managed() {
 		s.release(err)
@@ -132,14 +136,17 @@ func (s *Session) reportLoss(ctx context.Context, c *Call, cause error, noEffect
 	}
 	s.link.Transport.Abort(cause)
 	expired := s.link.Classify(cause) == engine.Expired
+	s.noteOrphan()
 	awaitHost := s.lease.ReportLoss()
 	l := s.giveUp(c, cause)
-	l.noEffect = noEffect
+	l.noEffect = l.noEffect || noEffect
 	switch {
+	case c.dispensable:
+		return l.err()
 	case awaitHost != nil:
 		l.noHost = awaitHost(ctx)
 	case !l.commit:
-		return &callerr.Marked{Err: cause, NoEffect: noEffect && !l.inTx, Transient: true}
+		return &callerr.Marked{Err: cause, NoEffect: l.noEffect && !l.inTx, Transient: true}
 	}
 	if l.noHost == nil || l.commit {
 		s.unreported = nil
@@ -151,9 +158,9 @@ func (s *Session) reportLoss(ctx context.Context, c *Call, cause error, noEffect
 	return l.err()
 }
 
-// ReadFailed returns the error that the caller gets for one that came while the
+// readFailed returns the error that the caller gets for one that came while the
 // results of c were read. Another call of the session may have met the loss first.
-func (s *Session) ReadFailed(ctx context.Context, c *Call, err error) error {
+func (s *Session) readFailed(ctx context.Context, c *Call, err error) error {
 	switch {
 	case s.tx.state.failed():
 		return s.tx.err

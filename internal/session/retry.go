@@ -10,7 +10,9 @@ import (
 	"github.com/cenkalti/backoff/v4"
 
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/sleep"
 )
 
 const maxAttempts = 20
@@ -37,7 +39,7 @@ type TxFuncs[T any] struct {
 // RunTx runs fn in a transaction, and runs it again after a conflict or after a
 // loss before the commit.
 func RunTx[T any](ctx context.Context, source Source, funcs TxFuncs[T], fn func(T) error) error {
-	var pauses backoff.BackOff
+	var pauses pauses
 	for n := 1; ; n++ {
 		again, err := runOnce(ctx, source, funcs, fn)
 		if !again {
@@ -46,16 +48,21 @@ func RunTx[T any](ctx context.Context, source Source, funcs TxFuncs[T], fn func(
 		if n == maxAttempts {
 			return fmt.Errorf("standfast: the transaction failed %d times: %w", n, err)
 		}
-		if pauses == nil {
-			pauses = backoff.NewExponentialBackOff(backoff.WithInitialInterval(2*time.Millisecond),
-				backoff.WithMultiplier(2), backoff.WithMaxInterval(250*time.Millisecond), backoff.WithMaxElapsedTime(0))
-		}
-		select {
-		case <-time.After(pauses.NextBackOff()):
-		case <-ctx.Done():
-			return fmt.Errorf("%w (%w)", err, ctx.Err())
+		if ended := pauses.wait(ctx); ended != nil {
+			return fmt.Errorf("%w (%w)", err, ended)
 		}
 	}
+}
+
+// pauses are those between attempts. They grow from 2ms to 250ms.
+type pauses struct{ backoff.BackOff }
+
+func (p *pauses) wait(ctx context.Context) error {
+	if p.BackOff == nil {
+		p.BackOff = backoff.NewExponentialBackOff(backoff.WithInitialInterval(2*time.Millisecond),
+			backoff.WithMultiplier(2), backoff.WithMaxInterval(250*time.Millisecond), backoff.WithMaxElapsedTime(0))
+	}
+	return sleep.For(ctx, p.NextBackOff())
 }
 
 func runOnce[T any](ctx context.Context, source Source, funcs TxFuncs[T], fn func(T) error) (again bool, err error) {
@@ -83,7 +90,7 @@ func runOnce[T any](ctx context.Context, source Source, funcs TxFuncs[T], fn fun
 		}
 		return false, err
 	}
-	return conflict || outcome.lost.Load(), err
+	return conflict || outcome.lost.Load() || errors.Is(err, commits.ErrTableGone), err
 }
 
 // HoldPanic is to be deferred. In a transaction of RunTx it turns a panic into *err, and

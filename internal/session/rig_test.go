@@ -31,6 +31,7 @@ type source struct {
 	enginetest.Driver
 	engine dsn.Engine
 
+	policy      session.Policy
 	failoverOff bool
 	demoted     bool  // the answer to Demoted
 	noHost      error // how the wait after a loss ends
@@ -38,7 +39,9 @@ type source struct {
 	acquired, held, losses, timeouts, retired, private, stops int
 }
 
-func (s *source) Engine() dsn.Engine { return s.engine }
+func (s *source) Engine() dsn.Engine     { return s.engine }
+func (s *source) Policy() session.Policy { return s.policy }
+func (*source) Count(session.Recovery)   {}
 
 func (s *source) Acquire(ctx context.Context) (session.Lease, error) {
 	link, _, err := engine.NewEndpoint(dsn.Addr{}, nil).Dial(ctx, engine.DialOptions{Driver: s, Timeout: time.Second})
@@ -51,6 +54,7 @@ func (s *source) Acquire(ctx context.Context) (session.Lease, error) {
 }
 
 type lease struct {
+	session.Lease // for the commit table, which only the tests on real servers use
 	*source
 	link engine.Link
 }
@@ -62,6 +66,7 @@ func (l *lease) ReportTimeout()               { l.timeouts++ }
 func (l *lease) Retire()                      { l.retired++ }
 func (l *lease) MarkPrivate()                 { l.private++ }
 func (l *lease) StopInterrupted()             { l.stops++ }
+func (l *lease) Private() bool                { return l.private > 0 }
 func (*lease) ReportBroken()                  {}
 func (l *lease) Demoted(context.Context) bool { return l.demoted }
 

@@ -20,6 +20,8 @@ type Session struct {
 	// mustClose is true if an interrupted connection must be closed, and not recovered: the
 	// caller counts on its state going with it, or has a way to it that we cannot shut.
 	mustClose bool
+	// setState is true if the caller may have changed the session's settings.
+	setState bool
 	// unreported is a loss of which the caller must hear before the session moves
 	// to another connection.
 	unreported *loss
@@ -58,12 +60,20 @@ const (
 type Call struct {
 	Kind Kind
 	SQL  string
+	// Guard is what Run does about a loss.
+	Guard Guard
+	// HasArgs is true for an Exec or Query with arguments.
+	HasArgs bool
+	// Streaming is set by the function of a guarded call that leaves results to be read.
+	Streaming bool
 
 	sentBefore uint64         // the transport's count of bytes
 	serverInTx bool           // the server's flag before the call
 	effect     sqltext.Effect // looked up only in a transaction
 	// consumed is true once a Stream may have been read.
 	consumed bool
+	// dispensable is true if nobody will be told of its loss, which then waits for no host.
+	dispensable bool
 }
 
 // New returns a session that holds no connection yet.
@@ -87,7 +97,7 @@ func (s *Session) Conn() engine.Conn {
 // calls on it that the session does not see.
 func (s *Session) Expose() {
 	if s.lease != nil {
-		s.exposed = true
+		s.exposed, s.setState = true, true
 		s.lease.MarkPrivate()
 		s.CloseIfInterrupted()
 	}
@@ -141,7 +151,7 @@ func (s *Session) attempt(ctx context.Context, c *Call, run func(engine.Conn) er
 	}
 	if c.Kind == Raw || sqltext.SetsSessionState(s.source.Engine(), c.SQL) {
 		s.lease.MarkPrivate()
-		s.mustClose = true
+		s.mustClose, s.setState = true, true
 	}
 	c.consumed = c.Kind == Stream || c.Kind == Raw
 	commits := c.Kind == commit || sqltext.VerbOf(s.source.Engine(), c.SQL) == sqltext.Commit
@@ -217,7 +227,7 @@ func (s *Session) Reconnect(ctx context.Context) {
 
 // Ping checks the connection.
 func (s *Session) Ping(ctx context.Context) error {
-	return s.Do(ctx, &Call{Kind: Harmless}, func(c engine.Conn) error { return c.Ping(ctx) })
+	return s.DoHarmless(ctx, &Call{}, func(c engine.Conn) error { return c.Ping(ctx) })
 }
 
 // Reading reports whether rows or a batch are open.

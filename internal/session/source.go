@@ -2,7 +2,9 @@ package session
 
 import (
 	"context"
+	"time"
 
+	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 )
@@ -15,7 +17,27 @@ type Source interface {
 	Acquire(context.Context) (Lease, error)
 	// Classify says what kind of error a call returned.
 	Classify(error) engine.Class
+	// Policy may change with a reload.
+	Policy() Policy
+	// Count is for the statistics.
+	Count(Recovery)
 }
+
+// Policy says which losses are hidden from the caller.
+type Policy struct {
+	ExactlyOnce, RetryReads bool
+}
+
+// Recovery is something that was done to hide a loss.
+type Recovery uint8
+
+const (
+	// Repeated is a call that was made again.
+	Repeated Recovery = iota
+	// Settled is a lost commit whose outcome was found out, and Unsettled one whose was not.
+	Settled
+	Unsettled
+)
 
 // Lease is a borrowed connection, and the way to tell its lender of trouble.
 // No method may be called after Release.
@@ -28,6 +50,12 @@ type Lease interface {
 	Retire()
 	// MarkPrivate keeps the connection from other aliases, as it holds session state.
 	MarkPrivate()
+	// Private reports whether anyone has called MarkPrivate on the connection.
+	Private() bool
+	// Commits returns the pool's commit table, and how long a lost commit may take to settle.
+	Commits() (*commits.Table, time.Duration)
+	// Aside runs use on a new connection to the same host, which takes no slot.
+	Aside(ctx context.Context, use func(*engine.Link) error) error
 
 	// StopInterrupted starts to end what an interrupted call has left on the server.
 	// Release does so too, but may come much later.

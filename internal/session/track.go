@@ -76,6 +76,9 @@ func (s *Session) afterSend(c *Call) {
 		return
 	}
 	t.last = statement{effect: c.effect, inTx: c.serverInTx, sent: s.link.Transport.Sent()}
+	if t.exactlyOnce && c.Kind != Harmless {
+		t.work |= sqltext.WorkOf(s.source.Engine(), c.SQL)
+	}
 	if c.effect.Opaque {
 		t.on(opaqueSent)
 	}
@@ -96,7 +99,7 @@ func (s *Session) followServer(ctx context.Context) {
 	switch {
 	case t.state == txNone && open:
 		t.on(begun)
-		t.last.inTx = true
+		t.last.inTx, t.exactlyOnce = true, s.source.Policy().ExactlyOnce
 	case t.state == txNone, t.state.failed():
 	case last.effect.RollsBack && t.managed():
 		s.abort(ctx, cmp.Or(last.err, errRolledBack)) // even if it has begun another

@@ -3,10 +3,8 @@ package session
 import (
 	"cmp"
 	"context"
-	"errors"
 	"net"
 
-	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
@@ -14,8 +12,8 @@ import (
 // TxOptions are what the session must know of a transaction.
 type TxOptions struct {
 	ReadOnly bool
-	// CustomSQL is what the caller sends in place of BEGIN and COMMIT, if anything.
-	CustomSQL string
+	// BeginSQL and CommitSQL are what the caller sends in place of BEGIN and COMMIT, if anything.
+	BeginSQL, CommitSQL string
 	// EndsWithContext says that the context of Begin bounds the whole transaction,
 	// as in database/sql. In pgx it bounds the begin alone.
 	EndsWithContext bool
@@ -38,21 +36,41 @@ func (s *Session) Begin(ctx context.Context, opts TxOptions, run func(engine.Con
 	if err := s.CheckBegin(); err != nil {
 		return err
 	}
-	if err := s.Do(ctx, &Call{Kind: Harmless, SQL: "begin"}, run); err != nil {
+	err := s.DoHarmless(ctx, &Call{SQL: "begin"}, func(c engine.Conn) error {
+		if !opts.ReadOnly {
+			if err := s.upkeep(ctx); err != nil {
+				return err
+			}
+		}
+		return run(c)
+	})
+	if err != nil {
 		return err
 	}
 	s.startTx(ctx, opts)
 	s.tx.last = statement{inTx: true, sent: s.link.Transport.Sent()}
-	if sqltext.SetsSessionState(s.source.Engine(), opts.CustomSQL) {
+	if opts.BeginSQL == "" && opts.CommitSQL == "" {
+		return nil
+	}
+	s.tx.work |= sqltext.Unknown
+	if sqltext.SetsSessionState(s.source.Engine(), opts.BeginSQL+"\n;"+opts.CommitSQL) {
 		s.lease.MarkPrivate()
 		s.CloseIfInterrupted()
 	}
 	return nil
 }
 
+// BeforeBatchBegins is called before a pgx batch that begins a transaction is sent.
+func (s *Session) BeforeBatchBegins(ctx context.Context) error {
+	if !s.Policy().ExactlyOnce {
+		return nil
+	}
+	return s.DoHarmless(ctx, &Call{}, func(engine.Conn) error { return s.upkeep(ctx) })
+}
+
 // BegunBy notes that c, a pgx batch that has been sent, begins a transaction.
 func (s *Session) BegunBy(ctx context.Context, c *Call) {
-	s.startTx(ctx, TxOptions{})
+	s.startTx(ctx, TxOptions{CommitSQL: "commit"}) // or whatever the batch has been given
 	c.effect = sqltext.EffectOf(s.source.Engine(), c.SQL)
 	s.afterSend(c)
 }
@@ -60,7 +78,7 @@ func (s *Session) BegunBy(ctx context.Context, c *Call) {
 func (s *Session) startTx(ctx context.Context, opts TxOptions) {
 	outcome, _ := ctx.Value(outcomeKey{}).(*txOutcome)
 	opts.EndsWithContext = opts.EndsWithContext || outcome != nil
-	s.tx, s.pinned = transaction{ctx: ctx, opts: opts, outcome: outcome}, true
+	s.tx, s.pinned = transaction{ctx: ctx, opts: opts, outcome: outcome, exactlyOnce: s.source.Policy().ExactlyOnce}, true
 	s.tx.on(begun)
 }
 
@@ -80,17 +98,28 @@ func (s *Session) Commit(ctx context.Context, doCommit, doRollback func() error)
 	c := Call{Kind: commit}
 	if s.leaveTx(ctx); ctx.Err() != nil || s.link.Busy() {
 		c.Kind = Cleanup // the driver will refuse to commit, and send at most a goodbye
+	} else if s.canMark(ctx) {
+		return s.commitOnce(ctx, doCommit, doRollback)
 	}
-	err := s.Do(ctx, &c, func(engine.Conn) error { return doCommit() })
-	if err == nil {
-		s.tx.on(commitSent)
-	}
+	err := s.sendCommit(ctx, &c, doCommit)
 	s.endTx(doRollback)
 	return err
 }
 
+func (s *Session) sendCommit(ctx context.Context, c *Call, doCommit func() error) error {
+	err := s.Do(ctx, c, func(engine.Conn) error { return doCommit() })
+	if err == nil {
+		s.tx.on(commitSent)
+	}
+	return err
+}
+
 // Rollback ends the transaction. One that has failed has been rolled back already.
-func (s *Session) Rollback(ctx context.Context, doRollback func() error) (err error) {
+func (s *Session) Rollback(ctx context.Context, doRollback func() error) error {
+	return s.rollback(ctx, &Call{Kind: Cleanup}, doRollback)
+}
+
+func (s *Session) rollback(ctx context.Context, c *Call, doRollback func() error) (err error) {
 	s.watchTx(ctx)
 	switch s.followServer(ctx); {
 	case s.tx.state.failed():
@@ -98,7 +127,7 @@ func (s *Session) Rollback(ctx context.Context, doRollback func() error) (err er
 		s.giveUp(&Call{}, s.link.Transport.Explain(net.ErrClosed))
 	default:
 		s.leaveTx(ctx)
-		err = s.Do(ctx, &Call{Kind: Cleanup}, func(engine.Conn) error { return doRollback() })
+		err = s.Do(ctx, c, func(engine.Conn) error { return doRollback() })
 	}
 	s.endTx(doRollback)
 	return err
@@ -106,14 +135,14 @@ func (s *Session) Rollback(ctx context.Context, doRollback func() error) (err er
 
 func (s *Session) endTx(doRollback func() error) {
 	s.unwatchTx()
-	failure := s.tx.err
+	failure, toldOfLoss := s.tx.err, s.tx.loss != nil
 	s.tx = transaction{}
 	if poolCleansUp := s.link.Broken() && !s.mustClose; failure != nil && !poolCleansUp {
 		_ = doRollback() // the driver must forget the transaction, and the server what is left of it
 	}
 	switch {
 	case !s.link.Broken():
-	case errors.Is(failure, failover.ErrTxUnknown):
+	case toldOfLoss:
 		s.release(failure)
 	case failure != nil: // the caller has not heard of this loss
 		s.giveUp(&Call{}, s.link.Transport.Explain(net.ErrClosed))

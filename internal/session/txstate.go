@@ -41,6 +41,8 @@ const (
 	// aborted: the connection is lost, or the server has ended the transaction
 	// against the caller's will.
 	aborted
+	// foundRolledBack: a lost commit has been settled, and did not happen.
+	foundRolledBack
 )
 
 // transitions is the state machine. An event that a state does not list leaves it
@@ -50,6 +52,7 @@ var transitions = map[txState]map[txEvent]txState{
 	txOpen:       {opaqueSent: txUnverified, commitSent: txSplit, aborted: txRolledBack},
 	txUnverified: {foundIntact: txOpen, commitSent: txSplit, aborted: txInDoubt},
 	txSplit:      {aborted: txInDoubt},
+	txInDoubt:    {foundRolledBack: txRolledBack},
 }
 
 func (s txState) after(e txEvent) txState {
@@ -75,6 +78,12 @@ type transaction struct {
 	last statement
 	// marked is true from an opaque statement until the server has said what it did.
 	marked bool
+	// loss is set with err, if the connection is gone.
+	loss *loss
+
+	// exactlyOnce is the alias's setting when it began. Only then is work noted.
+	exactlyOnce bool
+	work        sqltext.Work
 
 	// The rest is set only for a transaction from Begin. One that a statement has
 	// begun has a nil ctx.
@@ -82,6 +91,8 @@ type transaction struct {
 	opts    TxOptions
 	watch   *wire.Watch // on ctx
 	outcome *txOutcome
+	// own is set for one that the session has put around a single call.
+	own *ownTx
 }
 
 type statement struct {

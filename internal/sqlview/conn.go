@@ -106,7 +106,7 @@ func (c *Conn) do(ctx context.Context, call *session.Call, run func(engine.Conn)
 	if err := c.use(); err != nil {
 		return err
 	}
-	return c.session.Do(ctx, call, run)
+	return c.session.Run(ctx, call, run)
 }
 
 // Pin ties the caller to one physical connection, until c is put back.
@@ -154,11 +154,16 @@ func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 	return c.query(ctx, query, args, false)
 }
 
+func (c *Conn) statement(query string, args []driver.NamedValue) session.Call {
+	return session.Call{SQL: query, Guard: c.session.GuardFor(query), HasArgs: len(args) > 0}
+}
+
 func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (result driver.Result, err error) {
 	if c.session.SkipRollback(query) {
 		return driver.RowsAffected(0), nil
 	}
-	err = c.do(ctx, &session.Call{SQL: query}, func(conn engine.Conn) (err error) {
+	call := c.statement(query, args)
+	err = c.do(ctx, &call, func(conn engine.Conn) (err error) {
 		result, err = conn.Exec(ctx, query, args, prepared)
 		return err
 	})
@@ -168,15 +173,19 @@ func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue,
 func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (_ driver.Rows, err error) {
 	// If a Valuer panicked through here, database/sql would keep a lock that Rollback needs.
 	defer c.session.HoldPanic(&err)
-	r := &rows{session: &c.session, ctx: ctx, call: session.Call{SQL: query}}
+	r := &rows{session: &c.session, ctx: ctx, call: c.statement(query, args)}
 	err = c.do(ctx, &r.call, func(conn engine.Conn) (err error) {
-		r.rows, err = conn.Query(ctx, query, args, prepared)
-		return err
+		if r.rows, err = conn.Query(ctx, query, args, prepared); err != nil {
+			return err
+		}
+		return r.readAhead(conn)
 	})
 	if err != nil {
 		return nil, err
 	}
-	c.session.StartReading(r)
+	if r.call.Streaming {
+		c.session.StartReading(r)
+	}
 	return withColumnScanner(r), nil
 }
 

@@ -1,16 +1,18 @@
 package sqlview
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
 	"io"
 	"reflect"
 
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/postgres"
 	"github.com/standfast-db/standfast/internal/session"
 )
 
-// rows passes the errors that come while rows are read to the session. For a column
-// type that the driver does not report, it answers as database/sql itself would.
+// rows passes the errors that come while rows are read to the session.
 type rows struct {
 	rows    driver.Rows
 	session *session.Session
@@ -18,6 +20,22 @@ type rows struct {
 	call    session.Call
 	closed  bool
 	err     error
+}
+
+// readAhead reads as much as the call's guard needs.
+func (r *rows) readAhead(conn engine.Conn) (err error) {
+	pg, isPostgres := conn.(*postgres.Conn)
+	if guard := r.call.Guard; guard == session.Unguarded || guard == session.Repeat && isPostgres { // pgx has read the first row
+		r.call.Streaming = true
+		return nil
+	}
+	held := &heldRows{Rows: r.rows}
+	if isPostgres {
+		held.types = pg.Pgx().TypeMap()
+	}
+	r.rows = held
+	r.call.Streaming, err = held.fill(r.call.Guard.Hold())
+	return err
 }
 
 func (r *rows) Columns() []string { return r.rows.Columns() }
@@ -30,12 +48,17 @@ func (r *rows) Next(dest []driver.Value) error {
 }
 
 func (r *rows) check(err error) error {
-	if err == nil || err == io.EOF { //nolint:errorlint // a lost connection may wrap io.EOF
+	switch atEnd := isEOF(err); {
+	case atEnd && r.call.Guard == session.Once: // database/sql would drop the commit's error if Close gave it
+		return cmp.Or(r.Close(), err)
+	case err == nil, atEnd:
 		return err
 	}
 	_ = r.rows.Close() // it would repeat err
 	return r.finish(err)
 }
+
+func isEOF(err error) bool { return err == io.EOF } //nolint:errorlint // a lost connection may wrap io.EOF
 
 func (r *rows) Close() error {
 	if r.closed {
@@ -46,12 +69,10 @@ func (r *rows) Close() error {
 
 func (r *rows) finish(err error) error {
 	r.closed, r.err = true, io.EOF
-	r.session.StopReading(r)
-	if err == nil {
-		return nil
+	if err = r.session.Finish(r.ctx, &r.call, r, err); err != nil {
+		r.err = err
 	}
-	r.err = r.session.ReadFailed(r.ctx, &r.call, err)
-	return r.err
+	return err
 }
 
 func (r *rows) Interrupt(reason error) {
@@ -74,37 +95,20 @@ func (r *rows) NextResultSet() error {
 	return io.EOF
 }
 
-func (r *rows) ColumnTypeScanType(i int) reflect.Type {
-	if typed, ok := r.rows.(driver.RowsColumnTypeScanType); ok {
-		return typed.ColumnTypeScanType(i)
-	}
-	return reflect.TypeFor[any]()
-}
-
-func (r *rows) ColumnTypeDatabaseTypeName(i int) string {
-	if typed, ok := r.rows.(driver.RowsColumnTypeDatabaseTypeName); ok {
-		return typed.ColumnTypeDatabaseTypeName(i)
-	}
-	return ""
-}
+func (r *rows) ColumnTypeScanType(i int) reflect.Type   { return columnOf(r.rows, i).scanType }
+func (r *rows) ColumnTypeDatabaseTypeName(i int) string { return columnOf(r.rows, i).typeName }
 
 func (r *rows) ColumnTypeLength(i int) (length int64, ok bool) {
-	if typed, ok := r.rows.(driver.RowsColumnTypeLength); ok {
-		return typed.ColumnTypeLength(i)
-	}
-	return 0, false
+	c := columnOf(r.rows, i)
+	return c.length, c.hasLength
 }
 
 func (r *rows) ColumnTypeNullable(i int) (nullable, ok bool) {
-	if typed, ok := r.rows.(driver.RowsColumnTypeNullable); ok {
-		return typed.ColumnTypeNullable(i)
-	}
-	return false, false
+	c := columnOf(r.rows, i)
+	return c.nullable, c.hasNullable
 }
 
 func (r *rows) ColumnTypePrecisionScale(i int) (precision, scale int64, ok bool) {
-	if typed, ok := r.rows.(driver.RowsColumnTypePrecisionScale); ok {
-		return typed.ColumnTypePrecisionScale(i)
-	}
-	return 0, 0, false
+	c := columnOf(r.rows, i)
+	return c.precision, c.scale, c.hasPrecision
 }

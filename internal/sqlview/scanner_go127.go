@@ -2,15 +2,58 @@
 
 package sqlview
 
-import "database/sql/driver"
+import (
+	"database/sql"
+	"database/sql/driver"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgtype"
+)
 
 // withColumnScanner lets a driver scan straight into the caller's variables, if it
 // can. database/sql then never calls Next, so other drivers' rows must not offer it.
 func withColumnScanner(r *rows) driver.Rows {
+	if held, ok := r.rows.(*heldRows); ok && held.types == nil {
+		return r
+	}
 	if _, ok := r.rows.(driver.RowsColumnScanner); ok {
 		return scanningRows{r}
 	}
 	return r
+}
+
+// NextRow implements driver.RowsColumnScanner.
+func (h *heldRows) NextRow() error {
+	if h.current == nil {
+		h.current = make([]driver.Value, len(h.Columns()))
+	}
+	return h.Next(h.current)
+}
+
+// ScanColumn implements driver.RowsColumnScanner. What database/sql cannot convert, such as an
+// array, is held as PostgreSQL's text, which pgx can.
+func (h *heldRows) ScanColumn(scan driver.ScanContext, index int, dest any) error {
+	value := h.current[index]
+	err := sql.ConvertAssign(scan, dest, value)
+	if _, ownWay := dest.(sql.Scanner); err == nil || ownWay {
+		return err
+	}
+	known, ok := h.types.TypeForName(strings.ToLower(columnOf(h, index).typeName))
+	if !ok {
+		return err
+	}
+	var text []byte
+	switch value := value.(type) {
+	case nil:
+	case string:
+		text = []byte(value)
+	default:
+		var encodeErr error
+		if text, encodeErr = h.types.Encode(known.OID, pgtype.TextFormatCode, value, []byte{}); encodeErr != nil {
+			return err
+		}
+	}
+	return h.types.Scan(known.OID, pgtype.TextFormatCode, text, dest)
 }
 
 // scanningRows are rows whose driver implements driver.RowsColumnScanner.

@@ -58,10 +58,13 @@ func (c *Conn) Prepare(query string) (driver.Stmt, error) {
 func (c *Conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
 	params, known := c.known.get(query)
 	if !known || ctx.Value(checkKey{}) != nil || c.resetErr != nil {
-		err := c.do(ctx, &session.Call{Kind: session.Harmless}, func(conn engine.Conn) (err error) {
-			params, err = conn.Prepare(ctx, query)
-			return err
-		})
+		err := c.use()
+		if err == nil {
+			err = c.session.DoHarmless(ctx, &session.Call{}, func(conn engine.Conn) (err error) {
+				params, err = conn.Prepare(ctx, query)
+				return err
+			})
+		}
 		if err != nil {
 			c.known.forget(query)
 			return nil, err

@@ -2,6 +2,7 @@ package waitqueue
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 )
@@ -70,6 +71,9 @@ func (q *Queue[W, R]) late(w *Waiter[W, R], now time.Time) bool {
 	needed := min(max(2*q.meanUse(), allowed/10), allowed/2)
 	return left < needed || q.quickerThanAny(left)
 }
+
+// ErrBusy is published by package pool.
+var ErrBusy = errors.New("the pool is busy")
 
 // ErrTooLate is the reason to give a waiter who is [Queue.TooLate]. To its caller that is
 // the same as having waited until the deadline.

@@ -1,0 +1,106 @@
+package exactlyonce
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/failover"
+	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testdb"
+)
+
+func incrementAndCommit(ctx context.Context, v h.View) error {
+	tx, err := v.Begin(ctx)
+	if err != nil {
+		return err
+	}
+	if err := tx.Exec(ctx, increment); err != nil {
+		return errors.Join(err, tx.Rollback())
+	}
+	return tx.Commit()
+}
+
+func (r *rig) increments(t *testing.T) int { return r.count(t, 0, "select n from counters") }
+
+func TestCommitThatArrivesAfterTheAnswer(t *testing.T) {
+	onEngines(t, oneNode, func(t *testing.T, r *rig) {
+		var network halfOpen
+		_, v := r.serve(t, alias.Pool{}, network.option())
+		network.breakAt(t, isCommit, false)
+		require.ErrorIs(t, incrementAndCommit(h.Context(t), v), failover.ErrRolledBack)
+		network.release()
+		assert.Zero(t, r.increments(t))
+	})
+}
+
+func TestCommitThatArrivesDuringTheSettling(t *testing.T) {
+	onEngines(t, oneNode, func(t *testing.T, r *rig) {
+		var network halfOpen
+		_, v := r.serve(t, alias.Pool{}, network.option())
+		network.breakAt(t, isCommit, false)
+		var once sync.Once
+		r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
+			if isTombstone(c) {
+				once.Do(network.release)
+			}
+			return testdb.Pass
+		})
+		require.NoError(t, incrementAndCommit(h.Context(t), v))
+		assert.Equal(t, 1, r.increments(t))
+	})
+}
+
+// The orphan holds the row that the second attempt needs, and on MariaDB the marker too.
+func TestOrphanSessionIsEnded(t *testing.T) {
+	onViews(t, oneNode, func(t *testing.T, r *rig) {
+		var network halfOpen
+		_, v := r.serve(t, alias.Pool{MaxConns: 1}, network.option())
+		network.breakAt(t, isCommit, false)
+		require.NoError(t, v.Exec(h.Context(t), increment))
+		network.release()
+		assert.Equal(t, 1, r.increments(t))
+
+		network.breakAt(t, func(c testdb.Chunk) bool { return sends(c, "select 'next'") }, true)
+		require.NoError(t, v.InTx(h.Context(t), func(tx h.Caller) error {
+			return cmp.Or(tx.Exec(h.Context(t), increment), tx.Exec(h.Context(t), "select 'next'"))
+		}))
+		assert.NotNil(t, network.orphan())
+		assert.Equal(t, 2, r.increments(t))
+
+		if !r.postgres() {
+			assert.NoError(t, expect(50)(v.Int(h.Context(t), "select @@innodb_lock_wait_timeout")), "the setting is put back")
+		}
+	})
+}
+
+// A deferred trigger keeps the first commit at work, with its marker written.
+func TestOrphanThatHoldsTheMarkerOnPostgres(t *testing.T) {
+	r := onPgx(t)
+	r.admin(t, 0, `create sequence tries;
+		create function slow_once() returns trigger language plpgsql as $$
+		begin if nextval('tries') % 2 = 1 then perform pg_sleep(3600); end if; return null; end $$;
+		create constraint trigger slow after update on counters initially deferred for each row execute function slow_once()`)
+	for i, addr := range []dsn.Addr{r.Nodes[0].Addr, h.PgBouncer(t, r.Nodes[0])} {
+		var network halfOpen
+		r.proxy.Retarget(addr)
+		_, v := r.serve(t, alias.Pool{URL: r.url() + "&default_query_exec_mode=exec"}, network.option())
+		network.breakAt(t, isCommit, true)
+		r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
+			for isTombstone(c) && r.count(t, 0, "select case when is_called then last_value else 0 end from tries") <= 2*i {
+				time.Sleep(time.Millisecond) // or the tombstone might come first
+			}
+			return testdb.Pass
+		})
+		require.NoError(t, v.Exec(h.Context(t), increment))
+		assert.Equal(t, i+1, r.increments(t))
+	}
+}

@@ -1,0 +1,86 @@
+package commits
+
+import (
+	"context"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+)
+
+// dialect is what differs between the engines.
+type dialect interface {
+	quote(identifier string) string
+	literal(key) string
+	ddl(table string) string
+	// selectKey and nowMillis are expressions for a column that holds a key, and for the time.
+	selectKey(column string) string
+	nowMillis() string
+	// onDuplicateSet ends an INSERT that may meet a row with its key.
+	onDuplicateSet(column, value string) string
+	deleteFrom(table string) string
+	// needNotLast goes before a write that need not wait for the disk or a standby.
+	needNotLast() string
+
+	// locate finds the table that name means on conn. Its place has no table if there is none.
+	locate(ctx context.Context, conn engine.Conn, name []string) (place, error)
+	// run runs a statement that commits by itself, whatever state the session is in.
+	run(ctx context.Context, conn engine.Conn, at place, statement string) ([][]string, error)
+	// runBriefly is run that waits for a lock no longer than lockWait.
+	runBriefly(ctx context.Context, conn engine.Conn, at place, statement string) error
+	// checkCreate returns what making the table would fail with, and makes none.
+	checkCreate(ctx context.Context, conn engine.Conn, table string) error
+	isNoTable(error) bool
+
+	// mark does what Table.Mark says, with a statement that inserts the marker.
+	mark(ctx context.Context, conn engine.Conn, at place, insert string, tx Tx) (_ Cover, withCommit string, _ error)
+	// endOrphan ends a session whose client has gone, unless that could harm others.
+	endOrphan(ctx context.Context, conn engine.Conn, o orphan) error
+}
+
+// place is where the table is. A caller's session may have another search path or role by
+// the time it commits.
+type place struct {
+	// table is quoted, and has its schema.
+	table string
+	// role is the one that has found it, on PostgreSQL.
+	role string
+}
+
+var namePart = regexp.MustCompile(`^\w{1,63}$`)
+
+func parseName(e dsn.Engine, name string) (dialect, []string, error) {
+	parts := strings.Split(name, ".")
+	if len(parts) > 2 || slices.ContainsFunc(parts, func(part string) bool { return !namePart.MatchString(part) }) {
+		return nil, nil, fmt.Errorf("table %q: want name or schema.name, each of 1 to 63 ASCII letters, digits or _", name)
+	}
+	switch e {
+	case dsn.Postgres: // folded as PostgreSQL folds a bare name
+		return postgres{}, strings.Split(strings.ToLower(name), "."), nil
+	case dsn.MySQL, "mariadb":
+		return mysql{}, parts, nil
+	}
+	return nil, nil, fmt.Errorf("engine %q: want postgres, mysql or mariadb", e)
+}
+
+func quoteName(d dialect, parts ...string) string {
+	quoted := make([]string, len(parts))
+	for i, part := range parts {
+		quoted[i] = d.quote(part)
+	}
+	return strings.Join(quoted, ".")
+}
+
+// oneRow checks the shape of a result.
+func oneRow(columns int, rows [][]string, err error) ([]string, error) {
+	if err == nil && (len(rows) != 1 || len(rows[0]) != columns) {
+		err = fmt.Errorf("a query returned %d rows, and not one of %d columns", len(rows), columns)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return rows[0], nil
+}

@@ -1,0 +1,13 @@
+// Package commits is the commit table of exactly_once, on both engines.
+//
+// A transaction inserts a marker row just before it commits, so the row exists if and only
+// if the commit happened. When the answer to a commit is lost, [Table.Settle] writes under
+// the same key on the current writer. That write waits for a commit that is under way. If
+// it finds no marker it leaves a tombstone, on which a commit that comes late fails.
+//
+// A missing marker proves nothing if someone has removed it. So the table has a header row,
+// with a random id of the table and the time before which rows have been swept away.
+//
+// The package has no goroutine. Callers do its upkeep in turn, before they begin a
+// transaction, so it works even where all connections are pinned.
+package commits

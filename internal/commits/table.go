@@ -1,0 +1,230 @@
+package commits
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+)
+
+// DefaultName is that of the table where the configuration gives none.
+const DefaultName = "standfast_commits"
+
+const (
+	// formatVersion is that of the columns, the keys and the header.
+	formatVersion = 1
+	// maxServers bounds the runs of servers on which the table is known to have been opened.
+	maxServers = 16
+)
+
+// Table is the commit table of one pool. It is safe for concurrent use.
+type Table struct {
+	dialect dialect
+	name    []string
+	warn    func(text string, cause error)
+	known   atomic.Pointer[header]
+
+	mu       sync.Mutex // guards the fields below; never held during I/O
+	openedOn []string   // BootIDs
+	upkeep   upkeep
+}
+
+// header is the header row, and what was learnt on reading it. It is never modified.
+type header struct {
+	place
+	tableID key
+	// sweptBefore is the time before which markers may have been removed by others than their owner.
+	sweptBefore int64
+	// clockAhead is how far the server's clock is ahead of ours, in milliseconds.
+	clockAhead int64
+	// madeAt is when this process wrote the row, if it did.
+	madeAt time.Time
+}
+
+func (h *header) now() int64 { return time.Now().UnixMilli() + h.clockAhead }
+
+// New checks the table's name, which may have a schema, and does no I/O. warn is told of
+// upkeep that has failed.
+func New(e dsn.Engine, name string, warn func(text string, cause error)) (*Table, error) {
+	d, parts, err := parseName(e, cmp.Or(name, DefaultName))
+	if err != nil {
+		return nil, err
+	}
+	return &Table{dialect: d, name: parts, warn: warn}, nil
+}
+
+// DDL returns the statement that makes the table.
+func (t *Table) DDL() string { return t.dialect.ddl(quoteName(t.dialect, t.name...)) }
+
+func (t *Table) String() string { return strings.Join(t.name, ".") }
+
+// isOpenOn reports whether the header has been read from conn's server. A new writer may
+// lack a table that the old one had. t.mu is held.
+func (t *Table) isOpenOn(conn engine.Conn) bool {
+	return slices.Contains(t.openedOn, conn.Session().BootID)
+}
+
+// forgetServers has the table opened anew.
+func (t *Table) forgetServers() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.openedOn = nil
+}
+
+// open reads the header, and makes it and the table if they are missing.
+func (t *Table) open(ctx context.Context, conn engine.Conn) (*header, error) {
+	at, err := t.find(ctx, conn)
+	if err != nil {
+		return nil, err
+	}
+	h, err := t.readHeader(ctx, conn, at)
+	if t.dialect.isNoTable(err) {
+		if err = t.create(ctx, conn, at); err != nil {
+			return nil, err
+		}
+		h, err = t.readHeader(ctx, conn, at)
+	}
+	if errors.Is(err, errNoHeader) {
+		h, err = t.writeHeader(ctx, conn, at)
+	}
+	if err != nil {
+		return nil, t.unusable(err)
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if old := t.known.Load(); old != nil && old.tableID == h.tableID && h.madeAt.IsZero() {
+		h.madeAt = old.madeAt
+	}
+	t.known.Store(h)
+	if !t.isOpenOn(conn) {
+		t.openedOn = append(t.openedOn[max(len(t.openedOn)-maxServers+1, 0):], conn.Session().BootID)
+	}
+	return h, nil
+}
+
+// find returns the table's place, which stays the same once it is known.
+func (t *Table) find(ctx context.Context, conn engine.Conn) (place, error) {
+	if h := t.known.Load(); h != nil {
+		return h.place, nil
+	}
+	at, err := t.dialect.locate(ctx, conn, t.name)
+	if err == nil && at.table == "" {
+		if err := t.create(ctx, conn, place{quoteName(t.dialect, t.name...), at.role}); err != nil {
+			return place{}, err
+		}
+		at, err = t.dialect.locate(ctx, conn, t.name)
+	}
+	if err == nil {
+		err = t.checkPrivileges(ctx, conn, at)
+	}
+	return at, t.unusable(err)
+}
+
+// create fails only if the table is missing afterwards, as another process may make it too.
+func (t *Table) create(ctx context.Context, conn engine.Conn, at place) error {
+	_, err := t.dialect.run(ctx, conn, at, t.dialect.ddl(at.table))
+	if err == nil || conn.Broken() {
+		return err
+	}
+	if found, _ := t.dialect.locate(ctx, conn, t.name); found.table != "" {
+		return nil
+	}
+	return t.notMade(err)
+}
+
+// checkPrivileges finds now what would otherwise show in the middle of a failover.
+func (t *Table) checkPrivileges(ctx context.Context, conn engine.Conn, at place) error {
+	if at.table == "" {
+		return errors.New("the user cannot see it")
+	}
+	for _, statement := range []string{t.tombstone(at, key{}), t.deletion(at, []key{{}})} {
+		if _, err := t.dialect.run(ctx, conn, at, "EXPLAIN "+statement); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+var errNoHeader = errors.New("it has no header row")
+
+func (t *Table) readHeader(ctx context.Context, conn engine.Conn, at place) (*header, error) {
+	d := t.dialect
+	rows, err := d.run(ctx, conn, at, fmt.Sprintf("SELECT format_version, %s, swept_before, %s FROM %s WHERE id = %s LIMIT 1",
+		d.selectKey("table_id"), d.nowMillis(), at.table, d.literal(key{})))
+	if err == nil && len(rows) == 0 {
+		err = errNoHeader
+	}
+	row, err := oneRow(4, rows, err)
+	if err != nil {
+		return nil, err
+	}
+	if row[0] != strconv.Itoa(formatVersion) {
+		return nil, fmt.Errorf("it has the format %q, and this release knows only %d", row[0], formatVersion)
+	}
+	tableID, idErr := parseKey(row[1])
+	sweptBefore, sweptErr := strconv.ParseInt(row[2], 10, 64)
+	now, nowErr := strconv.ParseInt(row[3], 10, 64)
+	if err := cmp.Or(idErr, sweptErr, nowErr); err != nil {
+		return nil, fmt.Errorf("its header row is damaged: %w", err)
+	}
+	return &header{place: at, tableID: tableID, sweptBefore: sweptBefore, clockAhead: now - time.Now().UnixMilli()}, nil
+}
+
+// writeHeader returns the header that stands, which may be another caller's.
+func (t *Table) writeHeader(ctx context.Context, conn engine.Conn, at place) (*header, error) {
+	d, tableID := t.dialect, newKey(time.Now().UnixMilli())
+	_, writeErr := d.run(ctx, conn, at, fmt.Sprintf("INSERT INTO %s (id, applied, format_version, table_id, swept_before) VALUES (%s, 0, %d, %s, 0)%s",
+		at.table, d.literal(key{}), formatVersion, d.literal(tableID), d.onDuplicateSet("applied", "0")))
+	h, err := t.readHeader(ctx, conn, at)
+	if err != nil {
+		return nil, cmp.Or(writeErr, err)
+	}
+	if h.tableID == tableID {
+		h.madeAt = time.Now()
+	}
+	return h, nil
+}
+
+// Check returns why the table could not be used, or nil. It makes and changes nothing.
+func (t *Table) Check(ctx context.Context, conn engine.Conn) error {
+	at, err := t.dialect.locate(ctx, conn, t.name)
+	if err != nil {
+		return t.unusable(err)
+	}
+	if at.table == "" {
+		return t.notMade(t.dialect.checkCreate(ctx, conn, quoteName(t.dialect, t.name...)))
+	}
+	if err := t.checkPrivileges(ctx, conn, at); err != nil {
+		return t.unusable(err)
+	}
+	if _, err := t.readHeader(ctx, conn, at); !errors.Is(err, errNoHeader) {
+		return t.unusable(err)
+	}
+	return nil
+}
+
+// notMade and unusable return nil for a nil cause.
+func (t *Table) notMade(cause error) error {
+	if cause == nil {
+		return nil
+	}
+	ddl := strings.NewReplacer("(\n\t", "(", "\n\t", " ", "\n", "").Replace(t.DDL())
+	return fmt.Errorf("standfast: exactly_once needs the table %s, which is missing and could not be made: %w; "+
+		"have it made, and grant SELECT, INSERT, UPDATE and DELETE on it: %s", t, cause, ddl)
+}
+
+func (t *Table) unusable(cause error) error {
+	if cause == nil {
+		return nil
+	}
+	return fmt.Errorf("standfast: exactly_once cannot use the table %s, on which it needs SELECT, INSERT, UPDATE and DELETE: %w", t, cause)
+}

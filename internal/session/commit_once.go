@@ -1,0 +1,192 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/callerr"
+	"github.com/standfast-db/standfast/internal/commits"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/waitqueue"
+)
+
+// Policy returns the source's, or none for a closed session.
+func (s *Session) Policy() Policy {
+	if s.source == nil {
+		return Policy{}
+	}
+	return s.source.Policy()
+}
+
+// upkeep takes the caller's turn at the commit table, before it begins a transaction.
+func (s *Session) upkeep(ctx context.Context) error {
+	if !s.source.Policy().ExactlyOnce {
+		return nil
+	}
+	table, _ := s.lease.Commits()
+	if !table.NeedsUpkeep(s.link.Conn) || s.link.InTx() {
+		return nil
+	}
+	if s.setState { // our statements could be bent by it, or use up what is meant for the transaction
+		var upkeepErr error
+		connectErr := s.lease.Aside(ctx, func(aside *engine.Link) error {
+			if upkeepErr = table.Upkeep(ctx, aside); aside.Broken() {
+				return upkeepErr
+			}
+			return nil
+		})
+		if connectErr == nil {
+			return upkeepErr
+		}
+	}
+	return table.Upkeep(ctx, s.link)
+}
+
+// noteOrphan has the server's side of a lost connection ended, if it holds a transaction that
+// cannot commit. The next attempt would wait for its locks.
+func (s *Session) noteOrphan() {
+	if t := &s.tx; t.exactlyOnce && t.state == txOpen {
+		table, _ := s.lease.Commits()
+		table.Lost(s.link.Session())
+	}
+}
+
+// canMark reports whether a marker would tell the outcome of the whole transaction.
+func (s *Session) canMark(ctx context.Context) bool {
+	t := &s.tx
+	return t.exactlyOnce && s.beforeSend(ctx, &Call{Kind: commit}) == nil && t.state == txOpen && !s.link.TxFailed()
+}
+
+// commitOnce is Commit with a marker, by which a lost commit is settled.
+func (s *Session) commitOnce(ctx context.Context, doCommit, doRollback func() error) error {
+	table, limit := s.lease.Commits()
+	marker, err := s.mark(ctx, table)
+	if err != nil {
+		_ = s.rollback(ctx, &Call{Kind: Cleanup, dispensable: true}, doRollback) // its error would hide the cause
+		return err
+	}
+	if marker.WithCommit != "" {
+		doCommit = func() error { return commitWith(ctx, s.link, &marker) }
+	}
+	err = s.sendCommit(ctx, &Call{Kind: commit, dispensable: marker.Cover == commits.NothingWritten}, doCommit)
+	t := s.tx
+	s.endTx(doRollback) // this frees the slot of a lost connection, which settling may need
+	switch {
+	case err == nil:
+		marker.Done()
+		return nil
+	case t.loss == nil, ctx.Err() != nil && t.state != txInDoubt:
+		return err
+	case marker.Cover == commits.NothingWritten:
+		return s.committedUnseen(&t)
+	case t.state != txInDoubt:
+		return err
+	case marker.Cover == commits.Unmarked, ctx.Err() != nil, errors.Is(err, failover.ErrFailed):
+		s.source.Count(Unsettled)
+		return err
+	}
+	return s.settleCommit(ctx, limit, &t, &marker)
+}
+
+func (s *Session) mark(ctx context.Context, table *commits.Table) (marker commits.Marker, err error) {
+	t := &s.tx
+	// Large objects and the like go on working for as long as the driver's Tx has not been ended.
+	tx := commits.Tx{ReadOnly: t.opts.ReadOnly, Work: t.work, CanJoinCommit: !s.mustClose && t.opts.CommitSQL == ""}
+	if s.lease.Private() {
+		tx.Work |= sqltext.Unknown
+	}
+	err = s.Do(ctx, &Call{Kind: Harmless}, func(engine.Conn) (err error) {
+		marker, err = table.Mark(ctx, s.link, tx)
+		return err
+	})
+	return marker, err
+}
+
+// commitWith writes the marker and commits, in one round trip.
+func commitWith(ctx context.Context, link *engine.Link, marker *commits.Marker) error {
+	_, err := link.Exec(ctx, marker.WithCommit, nil, false)
+	if err == nil || link.Broken() || !link.InTx() {
+		return err
+	}
+	// The server has not come to the commit.
+	err = marker.Explain(link, err)
+	if _, rollbackErr := link.Exec(ctx, "rollback", nil, false); rollbackErr != nil {
+		link.Transport.Abort(rollbackErr)
+	}
+	return err
+}
+
+// committedUnseen reports the success of a commit whose answer was lost. A caller who goes
+// on with the session must still learn that its state is gone.
+func (s *Session) committedUnseen(t *transaction) error {
+	s.unreported = t.loss
+	return nil
+}
+
+// settleCommit returns the error, if any, for the lost commit of t.
+func (s *Session) settleCommit(ctx context.Context, limit time.Duration, t *transaction, marker *commits.Marker) error {
+	committed, err := settle(ctx, s.source, limit, marker)
+	if err != nil {
+		s.source.Count(Unsettled)
+		return t.loss.unsettled(err)
+	}
+	s.source.Count(Settled)
+	if committed {
+		marker.Done()
+		return s.committedUnseen(t)
+	}
+	t.on(foundRolledBack)
+	return t.loss.undone(t).err()
+}
+
+// settle asks the current writer, through any further losses, for at most limit.
+func settle(caller context.Context, source Source, limit time.Duration, marker *commits.Marker) (committed bool, err error) {
+	ctx, cancel := context.WithTimeout(caller, limit)
+	defer cancel()
+	var pauses pauses
+	var obstacle error // the latest error other than the end of ctx
+	for {
+		committed, err = settleOnce(ctx, source, marker)
+		if ctx.Err() == nil {
+			obstacle = err
+		}
+		if err == nil || ctx.Err() == nil && !mayPass(source, err) {
+			return committed, err
+		}
+		if pauses.wait(ctx) != nil {
+			break
+		}
+	}
+	if err = caller.Err(); err == nil {
+		err = fmt.Errorf("no answer within %v", limit)
+	}
+	if obstacle != nil {
+		err = fmt.Errorf("%s: %w", obstacle.Error(), err)
+	}
+	return false, err
+}
+
+func settleOnce(ctx context.Context, source Source, marker *commits.Marker) (committed bool, err error) {
+	s := New(source)
+	defer s.End()
+	err = s.Do(ctx, &Call{Kind: Harmless}, func(c engine.Conn) (err error) {
+		table, _ := s.lease.Commits()
+		if committed, err = table.Settle(ctx, c, marker); errors.Is(err, commits.ErrSessionChanged) {
+			s.lease.Retire()
+		}
+		return err
+	})
+	return committed, err
+}
+
+// mayPass reports whether another attempt to settle may fare better.
+func mayPass(source Source, err error) bool {
+	marked, _ := errors.AsType[*callerr.Marked](err)
+	return errors.Is(err, failover.ErrReconnected) || marked != nil && marked.Transient ||
+		errors.Is(err, commits.ErrNotYet) || errors.Is(err, engine.ErrNotReplicated) ||
+		errors.Is(err, waitqueue.ErrBusy) || source.Classify(err) == engine.Conflict
+}

@@ -1,0 +1,21 @@
+package pool
+
+import (
+	"fmt"
+
+	"github.com/standfast-db/standfast/internal/commits"
+	"github.com/standfast-db/standfast/internal/dsn"
+)
+
+// CommitSchema returns the statement that makes the commit table of exactly_once, for a
+// site whose database user may not create tables. engine is "postgres", "mysql" or
+// "mariadb". table is the pool's commit_table, and empty means standfast_commits.
+//
+// The user needs SELECT, INSERT, UPDATE and DELETE on the table.
+func CommitSchema(engine, table string) (string, error) {
+	t, err := commits.New(dsn.Engine(engine), table, nil)
+	if err != nil {
+		return "", fmt.Errorf("standfast: %w", err)
+	}
+	return t.DDL(), nil
+}
