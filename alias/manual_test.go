@@ -42,6 +42,9 @@ func TestTheManualListsEachKeyWithItsDefault(t *testing.T) {
 		case key != "monitoring.options":
 			row := regexp.MustCompile("(?m)^\\| `" + regexp.QuoteMeta(key) + "` \\|([^|]*)\\|").FindStringSubmatch(manual)
 			require.NotNil(t, row, "%s has no row", key)
+			if !v.IsValid() {
+				return // its default depends on other keys
+			}
 			stated := strings.Trim(row[1], " `")
 			if parsed := reflect.New(v.Type()).Elem(); v.Kind() != reflect.String && setScalar(parsed, stated) == nil {
 				assert.Equal(t, v.Interface(), parsed.Interface(), "the default of %s", key)

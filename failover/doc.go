@@ -8,6 +8,8 @@
 //   - [ErrTxUnknown]: the same inside a transaction.
 //   - [ErrFailed]: no suitable host was found in time.
 //
+// An alias with exactly_once avoids most of them, and adds [ErrRolledBack].
+//
 // Applications match those errors, and set [Config] through package alias.
 // [Router] is the mechanism, which package pool wires in.
 package failover

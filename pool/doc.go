@@ -15,4 +15,7 @@
 // may have been sent is never sent again: it returns an error of package
 // failover, and [SafeToRetry] says whether it certainly had no effect.
 // [DB.InTx] runs a transaction again where that is safe.
+//
+// An alias with exactly_once hides the loss instead. It finds out whether a write
+// has committed, makes it again if not, and repeats reads.
 package pool

@@ -87,7 +87,7 @@ func (p *Pool) takeEarlyLogin(ctx context.Context) *Conn {
 		c.report = report
 		return err
 	})
-	if err == nil && c.report.SameRun(seen) && c.report.Writer == seen.Writer {
+	if err == nil && c.report.BootID == seen.BootID && c.report.Writer == seen.Writer {
 		return c
 	}
 	c.Drop(errHostChanged)

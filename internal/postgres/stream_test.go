@@ -63,6 +63,40 @@ func TestStreamAnswersOnlyBetweenMessages(t *testing.T) {
 	})
 }
 
+func TestStreamTakesOutTheAnswerToBegin(t *testing.T) {
+	seed.Fix(t)
+	rapid.Check(t, func(t *rapid.T) {
+		var data, want []byte
+		send := func(kind byte, wanted bool) {
+			body := rapid.SliceOfN(rapid.SampledFrom([]byte("12CE")), 0, 6).Draw(t, "body")
+			message := append(binary.BigEndian.AppendUint32([]byte{kind}, uint32(len(body)+4)), body...)
+			if data = append(data, message...); wanted {
+				want = append(want, message...)
+			}
+		}
+		failsAt := rapid.IntRange(0, len(beginAnswer)).Draw(t, "fails at")
+		for _, kind := range []byte(beginAnswer[:failsAt]) {
+			if rapid.Bool().Draw(t, "a notice comes first") {
+				send('N', true)
+			}
+			send(kind, false)
+		}
+		wantErr := errBeginFailed
+		if failsAt < len(beginAnswer) {
+			send('E', true)
+		} else {
+			wantErr = os.ErrDeadlineExceeded
+			for _, kind := range []byte("12CEZ") {
+				send(kind, true)
+			}
+		}
+		from := pieces(slices.Collect(slices.Chunk(data, rapid.IntRange(1, 40).Draw(t, "piece"))))
+		got, err := io.ReadAll(&stream{from: &from, transport: wire.New(nil), unwanted: beginAnswer})
+		require.ErrorIs(t, err, wantErr)
+		require.Equal(t, string(want), string(got))
+	})
+}
+
 func TestTimeoutErrorIsThatOfPgx(t *testing.T) {
 	assert.True(t, pgconn.Timeout(timeoutError()))
 	assert.ErrorIs(t, timeoutError(), context.DeadlineExceeded)
