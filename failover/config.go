@@ -67,6 +67,12 @@ type Config struct {
 	ClearAfter time.Duration
 	// MaxLag keeps a reader out while it is further behind. Default: no limit.
 	MaxLag time.Duration
+	// CatchUp is how long a read under pool.ReadYourWrites waits for a reader to
+	// have the writes before it. Default: 50ms.
+	CatchUp time.Duration
+	// AssumedLag is how long after a write such reads go to the writer, where the
+	// servers have no position to compare. Default: 5s.
+	AssumedLag time.Duration
 	// ReaderConnectTimeout bounds a connect to a reader. Default: the pool's
 	// connect timeout.
 	ReaderConnectTimeout time.Duration
@@ -87,6 +93,8 @@ func (c Config) WithDefaults() Config {
 	c.ReaderStrategy = cmp.Or(c.ReaderStrategy, FaultMonitoring)
 	c.MinFlawlessRatio = cmp.Or(c.MinFlawlessRatio, new(0.5))
 	c.ClearAfter = cmp.Or(c.ClearAfter, 5*time.Minute)
+	c.CatchUp = cmp.Or(c.CatchUp, 50*time.Millisecond)
+	c.AssumedLag = cmp.Or(c.AssumedLag, 5*time.Second)
 	c.ConnectFailover = cmp.Or(c.ConnectFailover, new(true))
 	return c
 }

@@ -26,7 +26,7 @@ type instruments struct {
 	connections, limit, idleMin, pending, timeouts                metric.Int64Observable
 	ready, tripped, held, acquired, waits, rejected, lost         metric.Int64Observable
 	abandoned, aliasOverloaded, hostOverloaded                    metric.Int64Observable
-	repeated, settled, unsettled                                  metric.Int64Observable
+	repeated, settled, unsettled, readsWaited, readsOnWriter      metric.Int64Observable
 	failovers, aborts, droppedEvents                              metric.Int64Observable
 	hostState, dials, dialErrors                                  metric.Int64Observable
 	written, spooled, replayed, resent, setAside, failed, backlog metric.Int64Observable
@@ -57,6 +57,9 @@ func newInstruments(m *builder) instruments {
 		repeated:  m.counter("standfast.alias.repeated", "{call}", "Times that a call outside a transaction was made again."),
 		settled:   m.counter("standfast.alias.settled", "{commit}", "Lost commits whose outcome exactly_once has found out."),
 		unsettled: m.counter("standfast.alias.unsettled", "{commit}", "Lost commits that exactly_once had to leave unknown."),
+
+		readsWaited:   m.counter("standfast.alias.reads_waited", "{call}", "Reads that waited for a reader to have their request's writes."),
+		readsOnWriter: m.counter("standfast.alias.reads_on_writer", "{call}", "Such reads that went to the writer."),
 
 		abandoned:       m.counter("standfast.alias.abandoned", "{call}", "Calls and transactions broken off because their context ended."),
 		aliasOverloaded: m.gauge("standfast.alias.overloaded", "", "1 while callers keep being turned away at the alias's max_conns."),

@@ -54,6 +54,8 @@ func (c *collector) observeAlias(o metric.Observer, a pool.AliasStats) {
 	o.ObserveInt64(c.repeated, a.Repeated, at)
 	o.ObserveInt64(c.settled, a.Settled, at)
 	o.ObserveInt64(c.unsettled, a.Unsettled, at)
+	o.ObserveInt64(c.readsWaited, a.ReadsWaited, at)
+	o.ObserveInt64(c.readsOnWriter, a.ReadsOnWriter, at)
 	o.ObserveInt64(c.abandoned, a.Abandoned, at)
 	o.ObserveInt64(c.aliasOverloaded, boolToInt(a.Overloaded), at)
 	o.ObserveInt64(c.timeouts, c.totals.add(source{"timeouts", a.Name, ""}, a.Pool, a.Timeouts),

@@ -34,22 +34,42 @@ func (h *handle) Acquire(ctx context.Context) (session.Lease, error) {
 			h.rejected.Add(1)
 			return nil, err
 		}
-		if !r.Ready() {
-			if err := b.awaitRoute(ctx, r); err != nil {
-				return nil, callerr.NoEffect(err)
-			}
-			continue
+		var conn *hostpool.Conn
+		var err error
+		switch catchUp := b.catchUpFor(ctx); {
+		case catchUp != nil:
+			conn, err = catchUp.acquire(ctx)
+		case r.Ready():
+			conn, err = b.borrowFrom(ctx, r)
+		default:
+			err = cmp.Or(b.awaitHost(ctx, r), hostpool.ErrReroute)
 		}
-		now := time.Now()
-		conn, err := b.borrow(ctx, r, now, now.Add(b.maxWait()))
 		if err == nil {
 			return lease{conn}, nil
 		}
 		if !errors.Is(err, hostpool.ErrReroute) {
-			return nil, b.acquireError(ctx, now, err)
+			return nil, err
 		}
 	}
 	return nil, ctx.Err()
+}
+
+// borrowFrom returns a connection to a host of r, the caller's error, or hostpool.ErrReroute.
+func (b *binding) borrowFrom(ctx context.Context, r *route) (*hostpool.Conn, error) {
+	now := time.Now()
+	conn, err := b.borrow(ctx, r, now, now.Add(b.maxWait()))
+	if err != nil && !errors.Is(err, hostpool.ErrReroute) {
+		err = b.acquireError(ctx, now, err)
+	}
+	return conn, err
+}
+
+// awaitHost is awaitRoute for a caller who has sent nothing.
+func (b *binding) awaitHost(ctx context.Context, r *route) error {
+	if err := b.awaitRoute(ctx, r); err != nil {
+		return callerr.NoEffect(err)
+	}
+	return nil
 }
 
 // maxWait bounds the wait for a busy pool.
@@ -75,7 +95,9 @@ func (b *binding) borrow(ctx context.Context, r *route, now, deadline time.Time)
 		if err := b.handle.cap.take(ctx, b, deadline); err != nil {
 			return nil, err
 		}
-		r, now = b.route(), time.Now()
+		if now = time.Now(); !r.Narrowed {
+			r = b.route()
+		}
 	}
 	conn, err := b.borrowOn(ctx, r, now, deadline)
 	switch {

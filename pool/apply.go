@@ -101,5 +101,10 @@ func (r *Registry) bind(name string, cfg alias.Alias, g *modeGroup) *binding {
 	if cfg.FailFast {
 		b.gate = g.watcher.Gate(name)
 	}
+	if usesReaders(cfg.Mode) {
+		onWriter := *b
+		onWriter.group, onWriter.origin = g.cluster.toWriter, b
+		b.onWriter = &onWriter
+	}
 	return b
 }

@@ -9,7 +9,9 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/catchup"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hoststate"
@@ -25,19 +27,24 @@ type cluster struct {
 	events  *events
 	sizes   atomic.Pointer[alias.Pool] // the settings that a reload changes in place
 	monitor *topology.Monitor
-	resized chan struct{}
-	stop    chan struct{}
-	wg      sync.WaitGroup
+	// toWriter leads to the writer, for reader aliases. Unlike the groups it makes no demand
+	// on the monitor, and keeps no connections open.
+	toWriter *modeGroup
+	// lastWriter is the report of the latest writer, or nil if there has been none.
+	lastWriter atomic.Pointer[engine.Report]
+	readers    catchup.Readers
+	resized    chan struct{}
+	stop       chan struct{}
+	wg         sync.WaitGroup
 
 	failovers, aborts, probes atomic.Int64
 
 	// mu guards the fields below. It is taken after the monitor's lock, and
 	// before that of any host.
-	mu        sync.Mutex
-	snapshot  *hoststate.Snapshot
-	hadWriter bool               // a start is not a failover
-	hosts     map[dsn.Addr]*host // nil once the cluster is closing
-	draining  []*host            // closed, but perhaps with calls in flight
+	mu       sync.Mutex
+	snapshot *hoststate.Snapshot
+	hosts    map[dsn.Addr]*host // nil once the cluster is closing
+	draining []*host            // closed, but perhaps with calls in flight
 	// inherited are the draining hosts of the clusters that this one has replaced.
 	// Their own monitors may not know the host that is promoted next.
 	inherited []*host
@@ -55,15 +62,19 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 	c.sizes.Store(spec.cfg)
 	var previousMonitor *topology.Monitor
 	var previousGroups map[failover.Mode]*modeGroup
+	var previousToWriter *modeGroup
 	if previous != nil && spec.sharesHost(previous.poolSpec) {
 		previous.mu.Lock()
 		previousMonitor, previousGroups = previous.monitor, maps.Clone(previous.groups)
+		previousToWriter = previous.toWriter
+		c.lastWriter.Store(previous.lastWriter.Load())
 		c.inherited = slices.DeleteFunc(slices.Concat(previous.inherited, previous.ownHosts()), (*host).IsDrained)
 		previous.mu.Unlock()
 	}
 	for _, mode := range modes {
 		c.groups[mode] = newModeGroup(c, mode, previousGroups[mode])
 	}
+	c.toWriter = newModeGroup(c, failover.StrictWriter, previousToWriter)
 	c.monitor = topology.NewMonitor(c.cfg.Topology, wiring.Topology{
 		Name:              c.name,
 		Hosts:             c.source.Hosts,
@@ -88,6 +99,16 @@ func (c *cluster) emit(e event.Event) {
 	c.events.publish(c.name, e)
 }
 
+func (c *cluster) hadWriter() bool { return c.lastWriter.Load() != nil }
+
+// writerHistory is that of the latest writer's positions, or zero.
+func (c *cluster) writerHistory() uint64 {
+	if report := c.lastWriter.Load(); report != nil {
+		return report.History()
+	}
+	return 0
+}
+
 func (c *cluster) limits() hostpool.Limits {
 	sizes := c.sizes.Load()
 	return hostpool.Limits{MinConns: sizes.MinConns, MaxConns: sizes.MaxConns, IdleTimeout: sizes.IdleTimeout, MaxLifetime: sizes.MaxLifetime}
@@ -108,7 +129,10 @@ func (c *cluster) observe(snapshot *hoststate.Snapshot) {
 		}
 		return
 	}
-	c.snapshot, c.hadWriter = snapshot, c.hadWriter || snapshot.First(hoststate.Writer) != nil
+	c.snapshot = snapshot
+	if writer := snapshot.First(hoststate.Writer); writer != nil {
+		c.lastWriter.Store(&writer.Report)
+	}
 	for _, state := range snapshot.Hosts {
 		if c.hosts[state.Addr] == nil {
 			c.hosts[state.Addr] = newHost(c, state)
@@ -118,6 +142,7 @@ func (c *cluster) observe(snapshot *hoststate.Snapshot) {
 	for _, g := range c.groups {
 		g.update(snapshot)
 	}
+	c.toWriter.update(snapshot)
 	for addr, h := range c.hosts {
 		if snapshot.Host(addr) == nil {
 			delete(c.hosts, addr)
@@ -155,7 +180,7 @@ func (c *cluster) enforceRoutes() {
 func (c *cluster) mayBePromoted(h *host) bool {
 	needed := c.groups[failover.StrictWriter] != nil || c.groups[""] != nil && !c.snapshot.SingleHost
 	writer, state := c.snapshot.First(hoststate.Writer), c.snapshot.Host(h.Addr())
-	missing := writer != nil && writer.Silent || writer == nil && c.hadWriter
+	missing := writer != nil && writer.Silent || writer == nil && c.hadWriter()
 	return needed && missing && state != nil && state.State == hoststate.Reader && !state.Primary
 }
 

@@ -49,6 +49,7 @@ func (c *cluster) close(abort <-chan struct{}) (err error) {
 	for _, g := range c.groups {
 		g.watcher.Close()
 	}
+	c.toWriter.watcher.Close()
 	c.mu.Unlock()
 	for _, h := range hosts {
 		h.Close()

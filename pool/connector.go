@@ -81,7 +81,7 @@ func (c connector) State() link.State {
 			FailFast:  b.cfg.FailFast,
 			Tripped:   b.gate.Err() != nil,
 			Available: r.Ready() && b.err == nil,
-			Epoch:     b.cluster().id<<40 + r.Snapshot.Epoch,
+			Epoch:     b.cluster().epoch(r.Snapshot),
 			Changed:   r.Replaced,
 		}
 		if b.current() {

@@ -27,6 +27,7 @@ type handle struct {
 
 	acquired, waits, waitTime, timeouts, rejected, lost, abandoned atomic.Int64
 	awaitingHost                                                   atomic.Int64
+	readsWaited, readsOnWriter                                     atomic.Int64
 	recoveries                                                     [session.Unsettled + 1]atomic.Int64
 }
 
@@ -39,7 +40,10 @@ type binding struct {
 	policy session.Policy
 	group  *modeGroup
 	gate   wiring.Gate // nil without fail_fast
-	err    error       // set once the alias is removed or the registry closed
+	// onWriter is the alias as it borrows from the writer, for a read that no reader can
+	// serve. It is nil outside the reader modes, and has the usual binding as its origin.
+	onWriter, origin *binding
+	err              error // set once the alias is removed or the registry closed
 }
 
 func (h *handle) Engine() dsn.Engine { return h.engine }
@@ -54,8 +58,12 @@ func (h *handle) Policy() session.Policy { return h.binding.Load().policy }
 
 func (h *handle) Count(r session.Recovery) { h.recoveries[r].Add(1) }
 
+func usesReaders(mode failover.Mode) bool {
+	return mode == failover.StrictReader || mode == failover.ReaderOrWriter
+}
+
 func policyOf(cfg alias.Alias) session.Policy {
-	usual := cfg.ExactlyOnce || cfg.Mode == failover.StrictReader || cfg.Mode == failover.ReaderOrWriter
+	usual := cfg.ExactlyOnce || usesReaders(cfg.Mode)
 	return session.Policy{ExactlyOnce: cfg.ExactlyOnce, RetryReads: *cmp.Or(cfg.RetryReads, &usual)}
 }
 
@@ -78,7 +86,7 @@ func (h *handle) end(err error) {
 
 func (b *binding) cluster() *cluster { return b.group.cluster }
 func (b *binding) route() *route     { return b.group.router.Route() }
-func (b *binding) current() bool     { return b.handle.binding.Load() == b }
+func (b *binding) current() bool     { return b.handle.binding.Load() == cmp.Or(b.origin, b) }
 func (b *binding) capped() bool      { return b.cfg.MaxConns > 0 }
 
 // hasHost reports whether a caller under this binding has a host to go to.

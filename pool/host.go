@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"context"
 	"fmt"
 	"path"
 	"reflect"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/efm"
+	"github.com/standfast-db/standfast/internal/catchup"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hostpool"
@@ -24,6 +26,7 @@ type host struct {
 	cluster  *cluster
 	endpoint *engine.Endpoint
 	efm      *efm.Monitor
+	sampler  *catchup.Sampler
 }
 
 func newHost(c *cluster, state hoststate.Host) *host {
@@ -35,6 +38,10 @@ func newHost(c *cluster, state hoststate.Host) *host {
 		StallAfter: c.cfg.Topology.StallAfter,
 		Unhealthy:  h.unhealthy,
 	})
+	timeout := c.cfg.Monitoring.ConnectTimeout
+	h.sampler = catchup.NewSampler(func(ctx context.Context) (engine.Link, engine.Report, error) {
+		return h.endpoint.Dial(ctx, engine.DialOptions{Driver: c.monitorDriver, Timeout: timeout, Via: h.Stats().Host.Report.Via})
+	}, timeout)
 	h.Pool = hostpool.New(hostpool.Config{
 		Addr: state.Addr, Endpoint: h.endpoint, Driver: c.driver, Monitor: c.monitor, Health: state.Health,
 		Overload: func(r waitqueue.OverloadReport) { c.emit(overloadEvent(r, event.Event{Host: state.Addr.String()})) },
@@ -66,9 +73,10 @@ func (h *host) unhealthy(server engine.Server, reason error) {
 	h.Abort(server, reason)
 }
 
-// stop waits for the goroutines of a closed host, and ends those of its EFM.
+// stop waits for the goroutines of a closed host, and ends those of its EFM and its sampler.
 func (h *host) stop() {
 	h.efm.Close()
+	h.sampler.Close()
 	h.Wait()
 }
 

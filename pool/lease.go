@@ -8,6 +8,7 @@ import (
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/bookmark"
 	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -51,6 +52,13 @@ func (l lease) Private() bool { return l.conn.Private() }
 func (l lease) Commits() (*commits.Table, time.Duration) {
 	c := l.binding().cluster()
 	return c.commits, c.cfg.Failover.Timeout
+}
+
+func (l lease) WritesTo() bookmark.Pool {
+	if b := l.binding(); b.onWriter == nil || l.conn.AcceptedWrites() {
+		return b.cluster().ref
+	}
+	return nil
 }
 
 func (l lease) Aside(ctx context.Context, use func(*engine.Link) error) error {

@@ -19,6 +19,7 @@ import (
 // modified.
 type poolSpec struct {
 	name          string
+	ref           poolRef
 	cfg           *alias.Pool
 	options       *options
 	resolver      *resolve.Resolver
@@ -36,7 +37,7 @@ func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
 	}
-	s := &poolSpec{name: name, cfg: &cfg, options: o, resolver: r.resolver, source: &source}
+	s := &poolSpec{name: name, ref: newPoolRef(r, name, &source), cfg: &cfg, options: o, resolver: r.resolver, source: &source}
 	if cfg.PasswordFile != "" {
 		if _, err := readPassword(cfg.PasswordFile); err != nil {
 			return nil, fmt.Errorf("pools.%s.password_file: %w", name, err)

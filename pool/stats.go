@@ -67,6 +67,10 @@ type AliasStats struct {
 	// Unsettled those that it had to leave unknown.
 	Settled   int64 `json:"settled"`
 	Unsettled int64 `json:"unsettled"`
+	// ReadsWaited counts the calls under ReadYourWrites that waited for a reader to catch
+	// up, and ReadsOnWriter those that went to the writer in place of a reader.
+	ReadsWaited   int64 `json:"reads_waited"`
+	ReadsOnWriter int64 `json:"reads_on_writer"`
 }
 
 // PoolStats is the state of a pool alias. Its counters start again when a reload
@@ -165,6 +169,7 @@ func (h *handle) stats(inUse int) AliasStats {
 		Acquired: h.acquired.Load(), Waits: h.waits.Load(), WaitTime: time.Duration(h.waitTime.Load()),
 		Timeouts: h.timeouts.Load(), Rejected: h.rejected.Load(), Lost: h.lost.Load(), Abandoned: h.abandoned.Load(),
 		ExactlyOnce: b.policy.ExactlyOnce, RetryReads: b.policy.RetryReads, Repeated: h.recoveries[session.Repeated].Load(),
+		ReadsWaited: h.readsWaited.Load(), ReadsOnWriter: h.readsOnWriter.Load(),
 		Settled: h.recoveries[session.Settled].Load(), Unsettled: h.recoveries[session.Unsettled].Load(),
 	}
 	if tripped, ok := errors.AsType[*failfast.TrippedError](b.gate.Err()); ok {

@@ -76,6 +76,7 @@ var promised = strings.Fields(`time dropped_events
 	aliases.acquired aliases.waits aliases.wait_time_ns aliases.timeouts aliases.rejected aliases.lost
 	aliases.reserved_conns aliases.overloaded aliases.abandoned pools.hosts.overloaded
 	aliases.exactly_once aliases.retry_reads aliases.repeated aliases.settled aliases.unsettled
+	aliases.reads_waited aliases.reads_on_writer
 	pools.name pools.url pools.min_conns pools.max_conns pools.failovers pools.efm_aborts pools.probes
 	pools.hosts.addr pools.hosts.state pools.hosts.since pools.hosts.problem pools.hosts.idle
 	pools.hosts.in_use pools.hosts.waiting pools.hosts.dials pools.hosts.dial_errors pools.hosts.score

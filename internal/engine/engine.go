@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/position"
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
@@ -40,6 +41,11 @@ type Conn interface {
 	Ping(ctx context.Context) error
 	// Probe asks the server about itself. It needs no privilege.
 	Probe(ctx context.Context) (Report, error)
+	// Written returns a position that includes every commit so far, or none if the server is
+	// no writer or has none. With flush it also has the server send all of that to its readers soon.
+	Written(ctx context.Context, flush bool) (position.Position, error)
+	// Applied returns how far a reader has come, or none if it cannot say.
+	Applied(ctx context.Context) (position.Position, error)
 	// Raw lends the driver's own connection to use.
 	Raw(ctx context.Context, use func(driver.Conn) error) error
 

@@ -1,6 +1,11 @@
 package engine
 
-import "github.com/standfast-db/standfast/internal/gtid"
+import (
+	"strconv"
+
+	"github.com/standfast-db/standfast/internal/gtid"
+	"github.com/standfast-db/standfast/internal/position"
+)
 
 // Report is what a server says about itself. A field that the engine lacks, or
 // that the user may not read, is zero.
@@ -55,6 +60,17 @@ func (s Server) Matches(other Server) bool { return s == Server{} || s == other 
 
 // Server returns where the report has come from.
 func (r Report) Server() Server { return Server{r.BootID, r.Via} }
+
+// History returns that of the positions which the server gives as a writer, or zero if it has none.
+func (r Report) History() uint64 {
+	switch {
+	case r.ClusterID != "" && r.Timeline != 0:
+		return position.Hash(r.ClusterID, strconv.FormatUint(uint64(r.Timeline), 10))
+	case r.ServerID != "":
+		return position.Hash(r.ServerID)
+	}
+	return 0
+}
 
 // SameRun reports whether both reports are known to come from one run of one server.
 func (r Report) SameRun(other Report) bool { return r.BootID != "" && r.BootID == other.BootID }

@@ -57,6 +57,9 @@ func (c *Conn) Generation() uint64 { return c.generation }
 // ToWriter reports whether the host was the writer when the connection was opened.
 func (c *Conn) ToWriter() bool { return c.toWriter }
 
+// AcceptedWrites reports whether its server did when it was opened.
+func (c *Conn) AcceptedWrites() bool { return c.report.Writer }
+
 // Release gives the connection back. It never blocks on the network.
 func (c *Conn) Release() waitqueue.Use { return c.ReleaseThen(func() {}) }
 

@@ -27,14 +27,14 @@ var layers = []string{
 	"alias internal/sqlview internal/pgxview",
 	"internal/session",
 	"failfast failover internal/commits",
-	"internal/hostpool",
+	"internal/hostpool internal/catchup internal/bookmark",
 	"efm topology",
 	"internal/wiring internal/drivers internal/rds",
 	"internal/hoststate internal/postgres internal/mysql",
 	"internal/engine internal/link internal/sqltext",
 	"internal/dsn internal/wire internal/spool",
 	"internal/callerr internal/event internal/resolve internal/gtid internal/plural internal/sleep internal/suggest internal/waitqueue",
-	"internal/awake internal/task",
+	"internal/awake internal/task internal/position",
 }
 
 // outside are the packages that no user's program links.

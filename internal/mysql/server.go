@@ -14,6 +14,8 @@ type server struct {
 	mariaDB bool
 	// grouped is true if Group Replication is configured. It may not be running.
 	grouped bool
+	// aurora readers follow through their storage, and not by GTIDs.
+	aurora bool
 	// gtidColumns extends roleQuery. It is empty where there are no GTIDs to compare.
 	gtidColumns string
 	// idleTxTimeout is the shortest idle time after which it may end a transaction, or zero.
@@ -24,12 +26,13 @@ type server struct {
 // asks for the session's, because Percona XtraDB Cluster has no global wsrep_on.
 func (c *Conn) readServer(ctx context.Context) (server, error) {
 	found, err := c.queryTable(ctx, `SHOW VARIABLES WHERE Variable_name IN ('wsrep_on', 'wsrep_provider', 'group_replication_group_name',
-		'log_bin', 'gtid_mode', 'gtid_domain_id',
+		'log_bin', 'aurora_version', 'gtid_mode', 'gtid_domain_id',
 		'wait_timeout', 'idle_transaction_timeout', 'idle_write_transaction_timeout', 'idle_readonly_transaction_timeout')`)
 	variable := found.byName
 	s := server{
 		galera:  variable("wsrep_on") == "ON" && variable("wsrep_provider") != "none",
 		mariaDB: variable("gtid_domain_id") != "",
+		aurora:  variable("aurora_version") != "",
 		grouped: variable("group_replication_group_name") != "",
 	}
 	switch {

@@ -33,9 +33,10 @@ type Conn struct {
 	simple bool
 
 	// direct is true if the session is known to be the server's own, and not a pooler's.
-	direct bool
-	bootID string
-	opened time.Time
+	direct    bool
+	bootID    string
+	opened    time.Time
+	positions positions
 
 	stream      *stream
 	begin       *lazyBegin

@@ -75,6 +75,7 @@ func (c *Conn) probeFrom(ctx context.Context, level probeLevel) (engine.Report, 
 	level.bootID, c.bootID = row[1], row[1]
 	c.direct = row[4] == strconv.FormatUint(uint64(c.pgx.PgConn().PID()), 10) // a pooler makes its number up
 	report := engine.Report{Writer: row[0] == "writer", Source: engine.NotReplicating, BootID: row[1], ClusterID: row[3], Gap: level.gap}
+	c.positions.clusterID = report.ClusterID
 	if row[0] == "standby" {
 		report.Source = engine.Replicating
 	}

@@ -124,6 +124,7 @@ func commitWith(ctx context.Context, link *engine.Link, marker *commits.Marker) 
 // on with the session must still learn that its state is gone.
 func (s *Session) committedUnseen(t *transaction) error {
 	s.unreported = t.loss
+	s.publishWrites() // again, as the commit may have ended only during the settling
 	return nil
 }
 

@@ -231,6 +231,7 @@ func (s *Session) Finish(ctx context.Context, c *Call, r Results, err error) err
 	if err != nil {
 		err = s.readFailed(ctx, c, err)
 	}
+	s.publishWrites()
 	if c.Guard == Unguarded || s.tx.own == nil {
 		return err
 	}

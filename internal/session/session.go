@@ -4,6 +4,7 @@ import (
 	"context"
 	"net"
 
+	"github.com/standfast-db/standfast/internal/bookmark"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
@@ -28,7 +29,8 @@ type Session struct {
 	// reading is the rows or the batch being read.
 	reading Results
 
-	tx transaction
+	tx     transaction
+	writes ownWrites
 }
 
 // Results are rows or a batch, which keep the connection busy while they are read.
@@ -99,6 +101,7 @@ func (s *Session) Expose() {
 	if s.lease != nil {
 		s.exposed, s.setState = true, true
 		s.lease.MarkPrivate()
+		s.noteExposed()
 		s.CloseIfInterrupted()
 	}
 }
@@ -126,12 +129,15 @@ func (s *Session) Do(ctx context.Context, c *Call, run func(engine.Conn) error) 
 		err := s.attempt(ctx, c, run)
 		if err == nil {
 			s.pinned = s.pinned || c.Kind != Harmless
+			s.publishWrites()
 			return nil
 		}
 		tied := s.pinned || s.tx.state != txNone || c.consumed
 		if tied || s.sent(c) || !s.lost(ctx, err) {
 			s.pinned = true
-			return s.failed(ctx, c, err)
+			err = s.failed(ctx, c, err)
+			s.publishWrites()
+			return err
 		}
 		s.lease.ReportBroken()
 		s.release(err)
@@ -153,6 +159,8 @@ func (s *Session) attempt(ctx context.Context, c *Call, run func(engine.Conn) er
 		s.lease.MarkPrivate()
 		s.mustClose, s.setState = true, true
 	}
+	s.forgetWrites()
+	s.noteWrite(ctx, c)
 	c.consumed = c.Kind == Stream || c.Kind == Raw
 	commits := c.Kind == commit || sqltext.VerbOf(s.source.Engine(), c.SQL) == sqltext.Commit
 	link.Expect(engine.OnInterrupt{LetFinish: commits, Recover: !s.mustClose})
@@ -212,6 +220,7 @@ func (s *Session) acquire(ctx context.Context) error {
 func (s *Session) Pin(ctx context.Context) error {
 	err := s.prepare(ctx, &Call{})
 	if s.pinned = err == nil; s.pinned {
+		s.writes.pinnedBy = bookmark.TrackerOf(ctx)
 		s.CloseIfInterrupted()
 	}
 	return err
@@ -266,6 +275,7 @@ func (s *Session) End() {
 		s.link.Transport.Cut(ErrReleased) // reading the rest of the rows could block
 	}
 	s.release(ErrReleased)
+	s.endExposed()
 	*s = Session{source: s.source}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/bookmark"
 	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -54,6 +55,8 @@ type Lease interface {
 	Private() bool
 	// Commits returns the pool's commit table, and how long a lost commit may take to settle.
 	Commits() (*commits.Table, time.Duration)
+	// WritesTo returns the pool, or nil if the connection is a reader's.
+	WritesTo() bookmark.Pool
 	// Aside runs use on a new connection to the same host, which takes no slot.
 	Aside(ctx context.Context, use func(*engine.Link) error) error
 

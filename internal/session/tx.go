@@ -135,6 +135,7 @@ func (s *Session) rollback(ctx context.Context, c *Call, doRollback func() error
 
 func (s *Session) endTx(doRollback func() error) {
 	s.unwatchTx()
+	s.publishWrites()
 	failure, toldOfLoss := s.tx.err, s.tx.loss != nil
 	s.tx = transaction{}
 	if poolCleansUp := s.link.Broken() && !s.mustClose; failure != nil && !poolCleansUp {

@@ -26,6 +26,8 @@ type Route[T Target] struct {
 	// Without a host, calls wait until WaitUntil, and then get Err.
 	WaitUntil time.Time
 	Err       error
+	// Narrowed is true for a result of Narrow.
+	Narrowed bool
 	// Replaced is closed when there is a newer route.
 	Replaced chan struct{}
 }
@@ -35,6 +37,18 @@ func (r *Route[T]) Ready() bool { return len(r.Targets) > 0 }
 
 // Has reports whether calls may go to target.
 func (r *Route[T]) Has(target T) bool { return slices.Contains(r.Targets, target) }
+
+// Narrow returns the route with only some of its targets, for one call.
+func (r *Route[T]) Narrow(keep []T) *Route[T] {
+	narrow := &Route[T]{Snapshot: r.Snapshot, Narrowed: true, Replaced: r.Replaced}
+	for i, target := range r.Targets {
+		if slices.Contains(keep, target) {
+			narrow.Hosts, narrow.Targets = append(narrow.Hosts, r.Hosts[i]), append(narrow.Targets, target)
+			narrow.Weights = append(narrow.Weights, r.Weights[i])
+		}
+	}
+	return narrow
+}
 
 // Recovered reports whether the route has a host other than one whose recheck
 // is still open.

@@ -1,0 +1,200 @@
+// Package catchup finds out where the writer and the readers of a pool stand, so that a read
+// can go to a reader that has the writes before it.
+package catchup
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/task"
+)
+
+const (
+	// idleFor is how long a sampler keeps a connection that it does not use.
+	idleFor = time.Minute
+	// failurePause is how long a failure is the answer, so that many refused logins lock no account.
+	failurePause = time.Second
+)
+
+// Sampler takes a writer's position, with one query for all who ask at the same time. It has a
+// connection of its own, as the callers may hold all of the pool's. It is safe for concurrent use.
+type Sampler struct {
+	dial    func(context.Context) (engine.Link, engine.Report, error)
+	timeout time.Duration
+	wake    chan struct{}
+
+	mu      sync.Mutex // guards the fields below
+	job     *task.Job  // nil until the first caller
+	closed  bool
+	latest  *sample // that is done
+	running *sample
+	next    *sample
+}
+
+type sample struct {
+	bootID string // of the server that is wanted
+	flush  bool
+	began  time.Time
+	done   chan struct{} // closed once the fields below are set
+
+	position position.Position
+	err      error
+	ended    time.Time
+}
+
+// NewSampler returns one that has no goroutine and no connection yet. timeout bounds a query.
+func NewSampler(dial func(context.Context) (engine.Link, engine.Report, error), timeout time.Duration) *Sampler {
+	return &Sampler{dial: dial, timeout: timeout, wake: make(chan struct{}, 1)}
+}
+
+// Request says which sample will do.
+type Request struct {
+	// BootID is that of the writer.
+	BootID string
+	// Since is the time after which its query must have begun.
+	Since time.Time
+	// Flush is for engine.Conn.Written.
+	Flush bool
+}
+
+func (s *sample) serves(r Request) bool {
+	return s != nil && s.bootID == r.BootID && s.began.After(r.Since) && (s.flush || !r.Flush)
+}
+
+// Take returns the position, or none if the writer has none.
+func (s *Sampler) Take(ctx context.Context, r Request) (position.Position, error) {
+	found := s.find(r)
+	if found == nil {
+		return position.Position{}, net.ErrClosed
+	}
+	select {
+	case <-found.done:
+		return found.position, found.err
+	case <-ctx.Done():
+		return position.Position{}, ctx.Err()
+	}
+}
+
+// find returns the sample to wait for, or nil after Close.
+func (s *Sampler) find(r Request) *sample {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch last := s.latest; {
+	case s.closed:
+		return nil
+	case last != nil && last.err != nil && last.bootID == r.BootID && time.Since(last.ended) < failurePause:
+		return last
+	case last.serves(r) && last.err == nil:
+		return last
+	case s.running.serves(r):
+		return s.running
+	case s.next == nil:
+		s.next = &sample{done: make(chan struct{})}
+		s.wake <- struct{}{}
+	}
+	s.next.bootID, s.next.flush = r.BootID, s.next.flush || r.Flush
+	if s.job == nil {
+		s.job = task.StartJob(s.run)
+	}
+	return s.next
+}
+
+// Close ends the goroutine and the connection.
+func (s *Sampler) Close() {
+	s.mu.Lock()
+	job, next := s.job, s.next
+	s.closed, s.next = true, nil
+	s.mu.Unlock()
+	if next != nil {
+		next.err = net.ErrClosed
+		close(next.done)
+	}
+	if job != nil {
+		job.Stop()
+	}
+}
+
+func (s *Sampler) run(ctx context.Context) {
+	var conn samplerConn
+	defer conn.close()
+	idle := time.NewTimer(idleFor)
+	defer idle.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-idle.C:
+			conn.close()
+		case <-s.wake:
+			if wanted := s.begin(); wanted != nil {
+				wanted.position, wanted.err = s.ask(ctx, &conn, wanted)
+				s.end(wanted)
+				idle.Reset(idleFor)
+			}
+		}
+	}
+}
+
+func (s *Sampler) begin() *sample {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.running, s.next = s.next, nil; s.running != nil {
+		s.running.began = time.Now()
+	}
+	return s.running
+}
+
+func (s *Sampler) end(done *sample) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	done.ended, s.latest, s.running = time.Now(), done, nil
+	close(done.done)
+}
+
+var errOtherServer = errors.New("the writer's name has led to another server")
+
+// ask tries a new connection if one that was open has been lost.
+func (s *Sampler) ask(ctx context.Context, conn *samplerConn, wanted *sample) (at position.Position, err error) {
+	for {
+		if conn.bootID != wanted.bootID {
+			conn.close()
+		}
+		wasOpen := conn.link != nil
+		if !wasOpen {
+			link, report, err := s.dial(ctx)
+			if err != nil {
+				return position.Position{}, err
+			}
+			if *conn = (samplerConn{&link, report.BootID}); conn.bootID != wanted.bootID {
+				return position.Position{}, errOtherServer
+			}
+		}
+		err = conn.link.Within(ctx, s.timeout, func(ctx context.Context) (err error) {
+			at, err = conn.link.Written(ctx, wanted.flush)
+			return err
+		})
+		if err == nil {
+			return at, nil
+		}
+		if conn.close(); !wasOpen || ctx.Err() != nil {
+			return position.Position{}, err
+		}
+	}
+}
+
+type samplerConn struct {
+	link   *engine.Link
+	bootID string
+}
+
+func (c *samplerConn) close() {
+	if c.link != nil {
+		c.link.Hangup()
+		c.link = nil
+	}
+}

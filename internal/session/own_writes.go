@@ -1,0 +1,92 @@
+package session
+
+import (
+	"context"
+	"slices"
+
+	"github.com/standfast-db/standfast/internal/bookmark"
+	"github.com/standfast-db/standfast/internal/sqltext"
+)
+
+// ownWrites ties a session's writes to the contexts that track them.
+type ownWrites struct {
+	// pinnedBy is the tracker of the context that has pinned the connection.
+	pinnedBy *bookmark.Tracker
+	// pending have made a write on pool that may not be over.
+	pending []*bookmark.Tracker
+	pool    bookmark.Pool
+	// unseen have been told that the caller holds the driver's connection.
+	unseen []*bookmark.Tracker
+}
+
+// trackers returns those of a call, its transaction and its pinned connection. Any may be nil.
+func (s *Session) trackers(ctx context.Context) [3]*bookmark.Tracker {
+	all := [3]*bookmark.Tracker{bookmark.TrackerOf(ctx), s.writes.pinnedBy}
+	if s.tx.managed() {
+		all[2] = bookmark.TrackerOf(s.tx.ctx)
+	}
+	return all
+}
+
+// noteWrite is called before a call is sent.
+func (s *Session) noteWrite(ctx context.Context, c *Call) {
+	trackers := s.trackers(ctx)
+	if trackers == [3]*bookmark.Tracker{} || !s.mayWrite(c) {
+		return
+	}
+	w := &s.writes
+	if pool := s.lease.WritesTo(); pool != nil {
+		w.pool = pool
+		for _, t := range trackers {
+			if t != nil && !slices.Contains(w.pending, t) {
+				w.pending = append(w.pending, t)
+			}
+		}
+	}
+}
+
+func (s *Session) mayWrite(c *Call) bool {
+	switch {
+	case s.tx.opts.ReadOnly, c.Kind == Harmless, c.Kind == Cleanup:
+		return false
+	case c.Kind == commit:
+		return len(s.writes.pending) > 0 || s.mustClose // the second is so after a use of large objects
+	case c.SQL == "": // a savepoint, or else COPY or Raw
+		return c.Kind != Statement
+	}
+	return sqltext.MayWrite(s.source.Engine(), c.SQL)
+}
+
+// publishWrites tells the trackers, unless the writes are known not to have committed. It is
+// called wherever a commit may have ended. Telling them too often costs only a query.
+func (s *Session) publishWrites() {
+	if w := &s.writes; !s.tx.state.nothingCommitted() {
+		for _, t := range w.pending {
+			t.Wrote(w.pool)
+		}
+	}
+}
+
+// forgetWrites is called before a call, when those before it have been published.
+func (s *Session) forgetWrites() {
+	if s.tx.state == txNone && s.reading == nil {
+		s.writes.pending = s.writes.pending[:0]
+	}
+}
+
+// noteExposed counts the caller as writing until the session ends.
+func (s *Session) noteExposed() {
+	w, pool := &s.writes, s.lease.WritesTo()
+	for _, t := range s.trackers(context.Background()) {
+		if t != nil && pool != nil && !slices.Contains(w.unseen, t) {
+			w.pool, w.unseen = pool, append(w.unseen, t)
+			t.WritesUnseen(pool, +1)
+		}
+	}
+}
+
+func (s *Session) endExposed() {
+	for _, t := range s.writes.unseen {
+		t.WritesUnseen(s.writes.pool, -1)
+	}
+}

@@ -1,0 +1,53 @@
+package sqltext
+
+import (
+	"strings"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+)
+
+// MayWrite reports whether query may change rows. It says yes to a read that calls a function
+// which it does not know. It cannot see into a view.
+func MayWrite(engine dsn.Engine, query string) bool {
+	if WorkOf(engine, query)&^(Configures|Notifies) != Reads || follows(engine, query, "next", "value") {
+		return true
+	}
+	first, _ := Word(engine, query)
+	if Among(first, "explain") { // with ANALYZE it runs the statement
+		return containsFold(query, "analy")
+	}
+	for name := ""; query != ""; {
+		if rest, skipped := skipComment(engine, query); skipped {
+			query = rest
+			continue
+		}
+		rest := skipToken(engine, query)
+		token := query[:len(query)-len(rest)]
+		switch query = rest; {
+		case isSeparator(token[0]):
+		case token == "(" && name != "" && !neverWrites[strings.ToLower(name)], Among(token, "into") && engine == dsn.Postgres:
+			return true
+		case inName(rune(token[0])), token[0] == '"', token[0] == '`':
+			name = token
+		default:
+			name = ""
+		}
+	}
+	return false
+}
+
+// neverWrites holds the keywords and the usual built-in functions that stand before a parenthesis.
+var neverWrites = func() map[string]bool {
+	words := map[string]bool{}
+	for word := range strings.FieldsSeq(`
+		select distinct from join lateral on using where and or not in exists any all some between like as materialized
+		by having over filter group union intersect except case when then else values row array limit offset index against match
+		count sum min max avg array_agg string_agg group_concat json_agg jsonb_agg row_number rank
+		cast convert char varchar decimal numeric coalesce nullif ifnull if greatest least abs round floor
+		lower upper length concat substring substr trim replace now date date_trunc extract unnest generate_series
+		version database current_database current_schema current_setting inet_server_port pg_is_in_recovery pg_backend_pid
+		connection_id pg_sleep sleep`) {
+		words[word] = true
+	}
+	return words
+}()
