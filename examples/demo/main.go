@@ -1,10 +1,13 @@
 // Demo breaks a throwaway PostgreSQL cluster under traffic, and shows what a
 // service sees. Run it with "make demo".
 //
-// Two aliases share one pool. Orders waits through an outage. ISCoreAudit fails
-// fast, so its audit entries go to a FailedAudit file and are replayed later.
-// The exit status is zero only if every acknowledged entry ends up in the table
-// exactly once.
+// Two aliases share one pool. Orders has exactly_once, so its calls wait through
+// a failover or an outage and then succeed. ISCoreAudit fails fast, so its audit
+// entries go to a FailedAudit file and are replayed later. The exit status is
+// zero only if no call fails, and every write is in its table exactly once.
+//
+// The standby is synchronous. An asynchronous one can lack commits that were
+// acknowledged, and exactly_once cannot bring those back.
 package main
 
 import (
@@ -44,8 +47,8 @@ func run(ctx context.Context, out *screen) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 
-	out.line(bold, "Starting a throwaway PostgreSQL primary (db1) and standby (db2) on loopback.")
-	cluster, err := testdb.Start(ctx, dsn.Postgres, testdb.Options{Nodes: 2})
+	out.line(bold, "Starting a throwaway PostgreSQL primary (db1) and synchronous standby (db2).")
+	cluster, err := testdb.Start(ctx, dsn.Postgres, testdb.Options{Nodes: 2, Sync: true})
 	if err != nil {
 		return err
 	}
@@ -64,18 +67,18 @@ func run(ctx context.Context, out *screen) (err error) {
 	}
 	defer func() { err = errors.Join(err, svc.close(ctx)) }()
 
-	out.line(plain, "Two aliases share one pool, with the default settings:")
-	out.line(plain, fmt.Sprintf("  Orders       %d callers insert rows. A call waits until there is a writer.", callers))
-	out.line(plain, fmt.Sprintf("  ISCoreAudit  %d callers log audit entries. It has fail_fast, so in an outage they go to a file.", callers))
+	out.line(plain, fmt.Sprintf("Two aliases share one pool. Each has %d callers, who never retry.", callers))
+	out.line(plain, "  Orders       has exactly_once. An INSERT waits until there is a writer.")
+	out.line(plain, "  ISCoreAudit  has fail_fast. In an outage, audit entries go to a file.")
 
 	p := &play{
-		svc: svc, db1: db1, db2: db2, folder: folder.Dir,
+		svc: svc, db1: db1, db2: db2,
 		timeline: newTimeline(out, svc, map[string]string{db1.Addr.String(): "db1", db2.Addr.String(): "db2"}),
 	}
 	if err := p.perform(ctx); err != nil {
 		return err
 	}
-	t, err := count(ctx, db2.Admin(), folder.Dir, svc, p.filed)
+	t, err := count(ctx, db2.Admin(), folder.Dir, svc)
 	if err != nil {
 		return err
 	}
@@ -88,9 +91,6 @@ type play struct {
 	svc      *service
 	timeline *timeline
 	db1, db2 *testdb.Node
-	folder   string
-	// filed is what the FailedAudit files held at the end of the outage.
-	filed []string
 }
 
 // perform runs the acts under traffic, and returns when all calls have ended.
@@ -129,6 +129,13 @@ func (p *play) failover(ctx context.Context) error {
 		return err
 	}
 	p.timeline.announce("PROMOTE db2, as a cluster manager would. Nobody tells the service.")
+	// db2 will have no standby, so its commits must not wait for one.
+	if _, err := p.db2.Admin().ExecContext(ctx, "ALTER SYSTEM SET synchronous_standby_names = ''"); err != nil {
+		return err
+	}
+	if _, err := p.db2.Admin().ExecContext(ctx, "SELECT pg_reload_conf()"); err != nil {
+		return err
+	}
 	if err := p.db2.Promote(ctx); err != nil {
 		return err
 	}
@@ -138,18 +145,14 @@ func (p *play) failover(ctx context.Context) error {
 	return sleep.For(ctx, 2*time.Second)
 }
 
-func (p *play) outage(ctx context.Context) (err error) {
+func (p *play) outage(ctx context.Context) error {
 	p.timeline.announce("KILL both servers. There is no database at all.")
 	p.db1.Kill()
 	p.db2.Kill()
 	if err := await(ctx, "entries in the FailedAudit file", func() bool { return p.svc.trail.Stats().Spooled > 0 }); err != nil {
 		return err
 	}
-	if err := sleep.For(ctx, 3*time.Second); err != nil {
-		return err
-	}
-	p.filed, err = readFiles(p.folder)
-	return err
+	return sleep.For(ctx, 3*time.Second)
 }
 
 func (p *play) recovery(ctx context.Context) error {

@@ -3,8 +3,11 @@ package main
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -19,12 +22,35 @@ func TestDemo(t *testing.T) {
 	require.NoError(t, err, text)
 
 	assert.Regexp(t, `(?s)FREEZE.*PROMOTE.*writer-changed db2.*KILL.*tripped ISCoreAudit.*TRIPPED.*START.*cleared ISCoreAudit`, text)
-	assert.Regexp(t, `seen in the file meanwhile +[1-9]\d* +[1-9]\d* +0 +0\n`, text)
-	assert.Regexp(t, `All [1-9]\d* acknowledged audit entries are in the table exactly once\.\n$`, text)
+
+	ok, failed, toTable, toFile := addUp(t, text)
+	assert.Positive(t, ok)
+	assert.Zero(t, failed)
+	assert.Positive(t, toFile)
+	assert.Regexp(t, fmt.Sprintf(`\n  Orders +%d +%[1]d +0 +0 +0\n`, ok), text)
+	assert.Regexp(t, fmt.Sprintf(`\n  Audit entries +%d +%[1]d +0 +0 +0\n`, toTable+toFile), text)
+	assert.Regexp(t, `the pool repeated [1-9]\d* calls`, text)
+	assert.Contains(t, text, fmt.Sprintf("%d went to the table and %d to the file, where 0 are left.", toTable, toFile))
+	assert.Contains(t, text, fmt.Sprintf("No call failed, and all %d writes are stored exactly once.", ok+toTable+toFile))
 	assert.NotContains(t, text, "\x1b")
 	for line := range strings.SplitSeq(text, "\n") {
-		assert.LessOrEqual(t, len(line), columns, line)
+		assert.LessOrEqual(t, len(line), 80, line)
 	}
+}
+
+// addUp returns the sums of the timeline's columns that count calls.
+func addUp(t *testing.T, text string) (ok, failed, toTable, toFile int) {
+	row := regexp.MustCompile(`(?m)^ *[\d.]+s \w+ +\| +(\S+) +(\S+) .*\| \w+ +(\S+) +(\S+) `)
+	for _, cells := range row.FindAllStringSubmatch(text, -1) {
+		for i, sum := range []*int{&ok, &failed, &toTable, &toFile} {
+			if cell := cells[i+1]; cell != "." {
+				n, err := strconv.Atoi(cell)
+				require.NoError(t, err, cells[0])
+				*sum += n
+			}
+		}
+	}
+	return ok, failed, toTable, toFile
 }
 
 type writerFunc func([]byte)
@@ -56,18 +82,22 @@ func TestInterruptWithAFrozenServerLeavesNothing(t *testing.T) {
 }
 
 func TestVerdict(t *testing.T) {
-	acked := []string{"a", "b"}
-	whole := find(acked, map[string]int{"a": 1, "b": 1, "unacknowledged": 1})
-	missing := find(acked, map[string]int{"a": 1})
-	doubled := find(acked, map[string]int{"a": 1, "b": 2})
+	calls := &meter{acked: []string{"a", "b"}}
+	whole := compare(calls, map[string]int{"a": 1, "b": 1})
+	lost := compare(calls, map[string]int{"a": 1})
+	doubled := compare(calls, map[string]int{"a": 1, "b": 2})
+	extra := compare(calls, map[string]int{"a": 1, "b": 1, "c": 1})
+	failed := compare(&meter{acked: []string{"a"}, failed: 1}, map[string]int{"a": 1})
 
-	assert.NoError(t, tally{entries: whole, orders: missing}.verdict())
+	assert.NoError(t, tally{orders: whole, entries: whole}.verdict())
 	for want, bad := range map[string]tally{
-		"1 acknowledged audit entries are missing": {entries: missing},
-		"1 are doubled":             {entries: doubled},
-		"no audit entry":            {},
-		"3 audit entries are still": {entries: whole, leftInFiles: 3},
-		"1 orders are doubled":      {entries: whole, orders: doubled},
+		"orders: 1 lost, 0 doubled, 0 failed": {orders: lost, entries: whole},
+		"orders: 0 lost, 1 doubled, 0 failed": {orders: doubled, entries: whole},
+		"orders: 0 lost, 0 doubled, 1 failed": {orders: failed, entries: whole},
+		"orders: 2 acknowledged, 3 stored":    {orders: extra, entries: whole},
+		"orders: 0 acknowledged":              {entries: whole},
+		"audit entries: 1 lost":               {orders: whole, entries: lost},
+		"3 audit entries are still":           {orders: whole, entries: whole, leftInFiles: 3},
 	} {
 		assert.ErrorContains(t, bad.verdict(), want)
 		var out bytes.Buffer

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -34,7 +35,7 @@ func openService(ctx context.Context, url, folder string) (_ *service, err error
 	cfg := alias.Config{
 		Pools: map[string]alias.Pool{"main": {URL: url}},
 		Aliases: map[string]alias.Alias{
-			"Orders":      {Pool: "main"},
+			"Orders":      {Pool: "main", ExactlyOnce: true},
 			"ISCoreAudit": {Pool: "main", FailFast: true},
 		},
 		Audit: alias.Audit{Alias: "ISCoreAudit", FailedDir: folder, Loggers: map[string]alias.Logger{"Security": {}}},
@@ -102,6 +103,12 @@ func (s *service) writer() string {
 		}
 	}
 	return ""
+}
+
+// orderStats returns the library's counters for the alias Orders.
+func (s *service) orderStats() pool.AliasStats {
+	all := s.reg.Stats().Aliases
+	return all[slices.IndexFunc(all, func(a pool.AliasStats) bool { return a.Name == "Orders" })]
 }
 
 // meter makes calls of one kind, each with a name of its own, and records them.

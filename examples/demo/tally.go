@@ -4,55 +4,53 @@ import (
 	"bytes"
 	"context"
 	"database/sql"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 )
 
-// tally compares what callers were told with what the tables and files hold. It
-// uses none of the library's counters.
+// tally compares what callers were told with what the tables and files hold.
 type tally struct {
-	orders, entries presence
-	// filed is about the entries that the files held at the end of the outage.
-	filed                    presence
-	ordersFailed, logsFailed int
-	leftInFiles              int
+	orders, entries outcome
+	leftInFiles     int
+	// These are the library's own counters. They are shown, and the verdict does not use them.
+	repeated, settled, toTable, toFile int64
 }
 
-// presence says how often some names are in a table.
-type presence struct{ once, missing, doubled int }
+// outcome is what became of the calls of one kind.
+type outcome struct {
+	acknowledged, failed int // calls
+	stored               int // rows
+	lost                 int // acknowledged calls that have no row
+	doubled              int // rows beyond the first of a call
+}
 
-func (p presence) total() int { return p.once + p.missing + p.doubled }
-
-func find(names []string, rows map[string]int) (p presence) {
-	for _, name := range names {
-		switch rows[name] {
-		case 0:
-			p.missing++
-		case 1:
-			p.once++
-		default:
-			p.doubled++
+// compare takes the calls of m, which have all ended, and the number of rows for each name.
+func compare(m *meter, rows map[string]int) outcome {
+	o := outcome{acknowledged: len(m.acked), failed: m.failed}
+	for _, name := range m.acked {
+		if rows[name] == 0 {
+			o.lost++
 		}
 	}
-	return p
+	for _, n := range rows {
+		o.stored += n
+		o.doubled += n - 1
+	}
+	return o
 }
 
 // count must be called after the traffic has ended.
-func count(ctx context.Context, db *sql.DB, folder string, svc *service, filed []string) (tally, error) {
+func count(ctx context.Context, db *sql.DB, folder string, svc *service) (tally, error) {
 	orders, ordersErr := readTable(ctx, db, "SELECT name FROM orders")
 	// Not by id: the primary key would hide an entry that was stored under two.
 	entries, entriesErr := readTable(ctx, db, "SELECT resource FROM audit_log")
-	left, filesErr := readFiles(folder)
+	left, filesErr := countLines(folder)
+	alias, trail := svc.orderStats(), svc.trail.Stats()
 	return tally{
-		orders:       find(svc.orderCalls.acked, orders),
-		entries:      find(svc.logCalls.acked, entries),
-		filed:        find(filed, entries),
-		ordersFailed: svc.orderCalls.failed,
-		logsFailed:   svc.logCalls.failed,
-		leftInFiles:  len(left),
+		orders: compare(&svc.orderCalls, orders), entries: compare(&svc.logCalls, entries), leftInFiles: left,
+		repeated: alias.Repeated, settled: alias.Settled, toTable: trail.Written, toFile: trail.Spooled,
 	}, errors.Join(ordersErr, entriesErr, filesErr)
 }
 
@@ -73,65 +71,55 @@ func readTable(ctx context.Context, db *sql.DB, query string) (map[string]int, e
 	return found, rows.Err()
 }
 
-// readFiles returns the names of the entries in the FailedAudit files.
-func readFiles(folder string) (names []string, err error) {
+// countLines returns the number of entries in the FailedAudit files.
+func countLines(folder string) (lines int, err error) {
 	dir := os.DirFS(folder)
 	files, err := fs.Glob(dir, "FailedAudit_*.log")
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
 	for _, file := range files {
 		data, err := fs.ReadFile(dir, file)
 		if err != nil {
-			return nil, err
+			return 0, err
 		}
-		for line := range bytes.Lines(data) {
-			if !bytes.HasSuffix(line, []byte("\n")) {
-				break // still being written
-			}
-			var entry struct{ Resource string }
-			if err := json.Unmarshal(line, &entry); err != nil {
-				return nil, fmt.Errorf("%s: %w", file, err)
-			}
-			names = append(names, entry.Resource)
-		}
+		lines += bytes.Count(data, []byte("\n"))
 	}
-	return names, nil
+	return lines, nil
 }
 
-// verdict lets an order be missing: the standby is asynchronous, and only audit
-// entries are sent again after a failover.
+// verdict returns nil if every call succeeded, and has exactly one row.
 func (t tally) verdict() error {
-	switch {
-	case t.entries.missing > 0 || t.entries.doubled > 0:
-		return fmt.Errorf("%d acknowledged audit entries are missing, and %d are doubled", t.entries.missing, t.entries.doubled)
-	case t.entries.once == 0:
-		return errors.New("no audit entry was acknowledged")
-	case t.leftInFiles > 0:
+	if t.leftInFiles > 0 {
 		return fmt.Errorf("%d audit entries are still in the FailedAudit files", t.leftInFiles)
-	case t.orders.doubled > 0:
-		return fmt.Errorf("%d orders are doubled", t.orders.doubled)
+	}
+	return errors.Join(t.orders.verdict("orders"), t.entries.verdict("audit entries"))
+}
+
+func (o outcome) verdict(what string) error {
+	switch {
+	case o.lost > 0 || o.doubled > 0 || o.failed > 0:
+		return fmt.Errorf("%s: %d lost, %d doubled, %d failed", what, o.lost, o.doubled, o.failed)
+	case o.acknowledged == 0 || o.stored != o.acknowledged:
+		return fmt.Errorf("%s: %d acknowledged, %d stored", what, o.acknowledged, o.stored)
 	}
 	return nil
 }
 
 func (t tally) print(out *screen) {
 	out.line(plain, "")
-	out.line(bold, "Counted from the tables on db2 and from the FailedAudit files")
-	out.line(bold, "                              acknowledged  in the table once  missing  doubled")
-	row := func(label string, p presence) {
-		out.line(plain, fmt.Sprintf("  %-28s%12d%19d%9d%9d", label, p.total(), p.once, p.missing, p.doubled))
+	out.line(bold, "What the callers were told, and what the tables on db2 hold")
+	out.line(bold, "                 acknowledged   stored     lost  doubled   failed")
+	row := func(label string, o outcome) {
+		out.line(plain, fmt.Sprintf("  %-15s%12d%9d%9d%9d%9d", label, o.acknowledged, o.stored, o.lost, o.doubled, o.failed))
 	}
 	row("Orders", t.orders)
 	row("Audit entries", t.entries)
-	row("  seen in the file meanwhile", t.filed)
 	out.line(plain, "")
-	out.line(plain, fmt.Sprintf("Orders that got an error: %d. A statement that may have run is never sent again.", t.ordersFailed))
-	if t.orders.missing > 0 {
-		out.line(yellow, "The missing orders had not reached the asynchronous standby when db1 froze.")
-	}
-	out.line(plain, fmt.Sprintf("Audit entries that got an error: %d. Left in the files: %d.", t.logsFailed, t.leftInFiles))
+	out.line(plain, fmt.Sprintf("Orders: the pool repeated %d calls, and settled %d lost commits.", t.repeated, t.settled))
+	out.line(plain, fmt.Sprintf("Audit entries: %d went to the table and %d to the file, where %d are left.", t.toTable, t.toFile, t.leftInFiles))
+	out.line(plain, "With an asynchronous standby, a failover can lose acknowledged orders.")
 	if t.verdict() == nil {
-		out.line(green, fmt.Sprintf("All %d acknowledged audit entries are in the table exactly once.", t.entries.once))
+		out.line(green, fmt.Sprintf("No call failed, and all %d writes are stored exactly once.", t.orders.stored+t.entries.stored))
 	}
 }

@@ -12,7 +12,7 @@ import (
 
 const (
 	tick    = 500 * time.Millisecond
-	columns = 100
+	columns = 80
 )
 
 // timeline prints a row for each tick, and the events between the rows.
@@ -28,11 +28,12 @@ func newTimeline(out *screen, svc *service, names map[string]string) *timeline {
 	return &timeline{out: out, svc: svc, names: names, began: time.Now()}
 }
 
-// start prints until stop is called.
+// start prints until stop is called. Call that after the traffic has ended, so that
+// the rows count every call.
 func (t *timeline) start() (stop func()) {
 	t.out.line(plain, "")
-	t.out.line(bold, "               | Orders                       | ISCoreAudit")
-	t.out.line(bold, "  time  writer |   ok  failed waiting slowest | gate     to table  to file backlog waiting slowest")
+	t.out.line(bold, "              | Orders                      | ISCoreAudit")
+	t.out.line(bold, "  time writer |   ok failed waiting slowest | gate    table file backlog slowest")
 	unsubscribe := t.svc.reg.Subscribe(t.event)
 	done := make(chan struct{})
 	var wg sync.WaitGroup
@@ -52,16 +53,17 @@ func (t *timeline) start() (stop func()) {
 		unsubscribe()
 		close(done)
 		wg.Wait()
+		t.row()
 	}
 }
 
 func (t *timeline) clock() string { return fmt.Sprintf("%5.1fs", time.Since(t.began).Seconds()) }
 
 // announce says what is being done to the servers.
-func (t *timeline) announce(text string) { t.out.line(bold, t.clock()+"  >> "+text) }
+func (t *timeline) announce(text string) { t.out.line(bold, t.clock()+" >> "+text) }
 
 func (t *timeline) event(e pool.Event) {
-	text := fmt.Sprintf("%s     event: %s %s", t.clock(), e.Kind, cmp.Or(t.names[e.Host], e.Alias))
+	text := fmt.Sprintf("%s    event: %s %s", t.clock(), e.Kind, cmp.Or(t.names[e.Host], e.Alias))
 	t.out.line(cyan, text[:min(len(text), columns)])
 }
 
@@ -71,15 +73,15 @@ func (t *timeline) row() {
 	if name, ok := t.names[t.svc.writer()]; ok {
 		writer = fmt.Sprintf("%-6s", name)
 	}
-	gate := t.out.paint(green, "open    ")
+	gate := t.out.paint(green, "open   ")
 	if t.svc.audits.Tripped() {
-		gate = t.out.paint(red, "TRIPPED ")
+		gate = t.out.paint(red, "TRIPPED")
 	}
-	t.out.line(plain, t.clock()+"  "+writer+" |"+
-		t.number(5, green, orders.ok)+t.number(8, red, orders.failed)+t.number(8, yellow, orders.waiting)+t.latency(orders.slowest)+
+	t.out.line(plain, t.clock()+" "+writer+" |"+
+		t.number(5, green, orders.ok)+t.number(7, red, orders.failed)+t.number(8, yellow, orders.waiting)+t.latency(orders.slowest)+
 		" | "+gate+
-		t.number(9, green, int(now.Written-t.last.Written))+t.number(9, yellow, int(now.Spooled-t.last.Spooled))+
-		t.number(8, yellow, int(now.Backlog))+t.number(8, yellow, logs.waiting)+t.latency(logs.slowest))
+		t.number(6, green, int(now.Written-t.last.Written))+t.number(5, yellow, int(now.Spooled-t.last.Spooled))+
+		t.number(8, yellow, int(now.Backlog))+t.latency(logs.slowest))
 	t.last = now
 }
 
