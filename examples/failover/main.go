@@ -1,10 +1,12 @@
-// Failover books payments on a PostgreSQL cluster, and shows what to do about
-// each error that a failover can cause. Break the primary while it runs.
+// Failover books payments on a PostgreSQL cluster, and shows the little error
+// handling that is left with exactly_once. Break the primary while it runs.
 //
 //	go run ./examples/failover -url postgres://app:password@db1,db2/shop
 //
-// It makes the tables example_payments and example_totals. The error handling
-// is in ledger.go.
+// It makes the tables example_payments and example_totals, and the pool makes
+// standfast_commits. The error handling is in ledger.go.
+//
+// Without a synchronous standby, a failover can still lose the last payments.
 package main
 
 import (
@@ -44,14 +46,18 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, out io.Writer, url string, payments int, pause time.Duration) (err error) {
-	reg, err := pool.Open(alias.Config{
+func configFor(url string) alias.Config {
+	return alias.Config{
 		Pools: map[string]alias.Pool{"main": {URL: url}},
 		Aliases: map[string]alias.Alias{
-			"Payments": {Pool: "main"},                 // worth waiting for
-			"Metrics":  {Pool: "main", FailFast: true}, // not worth waiting for
+			"Payments": {Pool: "main", ExactlyOnce: true},                 // worth waiting for
+			"Metrics":  {Pool: "main", ExactlyOnce: true, FailFast: true}, // not worth waiting for
 		},
-	})
+	}
+}
+
+func run(ctx context.Context, out io.Writer, url string, payments int, pause time.Duration) (err error) {
+	reg, err := pool.Open(configFor(url))
 	if err != nil {
 		return err
 	}
@@ -82,17 +88,17 @@ func run(ctx context.Context, out io.Writer, url string, payments int, pause tim
 func request(ctx context.Context, l *ledger, n int) error {
 	ctx, cancel := context.WithTimeout(ctx, deadline)
 	defer cancel()
-	if err := l.countVisit(ctx); err != nil {
+	l.countVisit(ctx)
+	if err := l.pay(ctx, "payment-"+rand.Text(), 100); err != nil {
 		return err
 	}
-	// The ID is chosen before the first attempt. A real client would send it.
-	if err := l.pay(ctx, rand.Text(), 100); err != nil {
+	if err := l.refund(ctx, "refund-"+rand.Text(), 10); err != nil {
 		return err
 	}
 	balance, err := l.balance(ctx)
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(l.out, "payment %d is booked, and the balance is %d\n", n, balance)
+	fmt.Fprintf(l.out, "payment %d and its refund are booked, and the balance is %d\n", n, balance)
 	return nil
 }
