@@ -70,6 +70,7 @@ func run(ctx context.Context, out *screen) (err error) {
 	out.line(plain, fmt.Sprintf("Two aliases share one pool. Each has %d callers, who never retry.", callers))
 	out.line(plain, "  Orders       has exactly_once. An INSERT waits until there is a writer.")
 	out.line(plain, "  ISCoreAudit  has fail_fast. In an outage, audit entries go to a file.")
+	out.line(plain, "               Only the first to meet the outage waits, and tries again.")
 
 	p := &play{
 		svc: svc, db1: db1, db2: db2,

@@ -14,8 +14,8 @@ import (
 const (
 	margin     = 24
 	panelWidth = 416
-	nameWidth  = 128
-	barWidth   = 176
+	nameWidth  = 156
+	barWidth   = 148
 	rowHeight  = 20
 )
 

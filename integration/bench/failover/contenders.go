@@ -42,6 +42,8 @@ var engines = []engine{
 type contender struct {
 	name, title string
 	ours        bool
+	// exactlyOnce has a stricter target, and meets only the faults with a promotion.
+	exactlyOnce bool
 	only        dsn.Engine // empty for both
 	// period is the interval of its health checks, if it acts only on those.
 	period time.Duration
@@ -51,9 +53,15 @@ type contender struct {
 
 func (c contender) String() string { return c.name }
 
+// enters reports whether c is measured on that engine under that fault.
+func (c contender) enters(e engine, f fault) bool {
+	return (c.only == "" || c.only == e.kind) && (f.promotes() || !c.exactlyOnce)
+}
+
 var contenders = []contender{
-	{name: "standfast", title: "Standfast", ours: true, open: standfast(false)},
-	{name: "standfast-pgx", title: "Standfast, pgx view", ours: true, only: dsn.Postgres, open: standfast(true)},
+	{name: "standfast", title: "Standfast", ours: true, open: standfast(benchkit.Standfast{})},
+	{name: "standfast-pgx", title: "Standfast, pgx view", ours: true, only: dsn.Postgres, open: standfast(benchkit.Standfast{Native: true})},
+	{name: "standfast-once", title: "Standfast, exactly_once", ours: true, exactlyOnce: true, open: standfast(benchkit.Standfast{ExactlyOnce: true})},
 	{name: "pgxpool", title: "pgxpool", only: dsn.Postgres, open: openPgxpool},
 	{name: "hasql", title: "hasql", period: hasql.DefaultUpdateInterval, open: openHasql},
 }
@@ -76,9 +84,11 @@ func writer(e engine, p benchkit.Pool) client {
 	return client{func(ctx context.Context, id int64) error { return p.Exec(ctx, e.insert, id) }, p.Close}
 }
 
-func standfast(native bool) func(context.Context, engine, *testdb.Cluster, bool) (client, error) {
+func standfast(settings benchkit.Standfast) func(context.Context, engine, *testdb.Cluster, bool) (client, error) {
 	return func(ctx context.Context, e engine, c *testdb.Cluster, failFast bool) (client, error) {
-		p, err := benchkit.Standfast{URL: c.URL(), MaxConns: maxConns, FailFast: failFast, Native: native}.Open(ctx)
+		s := settings
+		s.URL, s.MaxConns, s.FailFast = c.URL(), maxConns, failFast
+		p, err := s.Open(ctx)
 		return writer(e, p), err
 	}
 }

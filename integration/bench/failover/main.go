@@ -68,7 +68,7 @@ func parseFlags(args []string) (p plan, svg string, err error) {
 	engineNames := flags.String("engine", benchkit.Names(engines), "the engines")
 	faultNames := flags.String("fault", benchkit.Names(faults), "the faults")
 	contenderNames := flags.String("contender", benchkit.Names(contenders), "the contenders")
-	flags.IntVar(&p.runs, "runs", 1, "trials for each row; with more than one, the median and the worst are shown")
+	flags.IntVar(&p.runs, "runs", 1, "trials for each row; with more than one, the median and the worst are shown, and from 5 the median first write has a target")
 	flags.DurationVar(&p.pause, "pause", 10*time.Millisecond, "a caller's pause after each call")
 	flags.DurationVar(&p.patience, "patience", 15*time.Second, "how long to wait for the callers to be back")
 	flags.StringVar(&svg, "svg", "", "draw the comparison into this `file`")
@@ -85,7 +85,7 @@ func parseFlags(args []string) (p plan, svg string, err error) {
 	case p.runs < 1 || p.pause <= 0 || p.patience <= 0:
 		err = errors.New("-runs, -pause and -patience must be above zero")
 	case len(p.cells()) == 0:
-		err = errors.New("none of those contenders works on that engine")
+		err = errors.New("none of those contenders works on that engine with that fault")
 	case svg != "" && !slices.ContainsFunc(p.faults, fault.promotes):
 		err = errors.New("-svg needs a fault with a promotion")
 	}
@@ -96,7 +96,7 @@ func (p plan) cells() (cells []cell) {
 	for _, e := range p.engines {
 		for _, f := range p.faults {
 			for _, c := range p.contenders {
-				if c.only == "" || c.only == e.kind {
+				if c.enters(e, f) {
 					cells = append(cells, cell{engine: e, fault: f, contender: c})
 				}
 			}

@@ -53,10 +53,11 @@ var (
 	trip       = timeColumn("Fails fast after", func(r result) time.Duration { return r.trip }, 5*time.Second, "≤ 5 s", "never")
 	callDown   = timeColumn("A call then takes", func(r result) time.Duration { return r.callWhileDown }, time.Millisecond-1, "< 1 ms", "the whole outage")
 
-	failedCalls  = countColumn("Calls failed", func(r result) int { return r.failed }, maxConns, fmt.Sprint("≤ ", maxConns))
-	lost         = countColumn("Writes lost", func(r result) int { return r.lost }, 0, "0")
-	doubled      = countColumn("Doubled", func(r result) int { return r.doubled }, 0, "0")
-	unreplicated = countColumn("Not replicated", func(r result) int { return r.unreplicated }, 0, "")
+	failedCalls   = countColumn("Calls failed", func(r result) int { return r.failed }, maxConns, fmt.Sprint("≤ ", maxConns))
+	noFailedCalls = countColumn(failedCalls.title, func(r result) int { return r.failed }, 0, "0")
+	lost          = countColumn("Writes lost", func(r result) int { return r.lost }, 0, "0")
+	doubled       = countColumn("Doubled", func(r result) int { return r.doubled }, 0, "0")
+	unreplicated  = countColumn("Not replicated", func(r result) int { return r.unreplicated }, 0, "")
 )
 
 var tables = []struct {
@@ -66,6 +67,26 @@ var tables = []struct {
 	replaced: {"A standby takes over", []column{firstWrite, allBack, failedCalls, lost, doubled, unreplicated}},
 	unfenced: {"The old primary returns", []column{lost, doubled, unreplicated}},
 	alone:    {"There is no standby", []column{trip, callDown, backColumn(500 * time.Millisecond), lost, doubled}},
+}
+
+// columns returns those of a table, with the targets for a contender with or without exactly_once.
+func (s shape) columns(exactlyOnce bool) []column {
+	columns := slices.Clone(tables[s].columns)
+	for i, col := range columns {
+		if exactlyOnce && col.title == failedCalls.title {
+			columns[i] = noFailedCalls
+		}
+	}
+	return columns
+}
+
+// targetRow is the row of a table that states the targets.
+func (s shape) targetRow(label string, exactlyOnce bool) []string {
+	row := []string{label, "", ""}
+	for _, col := range s.columns(exactlyOnce) {
+		row = append(row, col.target)
+	}
+	return append(row, "")
 }
 
 func (c cell) figures(col column) (middle, worst int64) {
@@ -78,7 +99,7 @@ func (c cell) figures(col column) (middle, worst int64) {
 
 // misses names the targets that any run of the cell missed.
 func (c cell) misses() (missed []string) {
-	for _, col := range tables[c.fault.shape].columns {
+	for _, col := range c.fault.shape.columns(c.contender.exactlyOnce) {
 		if _, worst := c.figures(col); col.target != "" && worst > col.limit {
 			missed = append(missed, strings.ToLower(col.title))
 		}
@@ -113,11 +134,15 @@ func (c cell) row() []string {
 func report(p plan, cells []cell) string {
 	var b strings.Builder
 	for s, table := range tables {
-		head, targets := []string{"Fault", "Engine", "Contender"}, []string{"**Our target**", "", ""}
+		head := []string{"Fault", "Engine", "Contender"}
 		for _, col := range table.columns {
-			head, targets = append(head, col.title), append(targets, col.target)
+			head = append(head, col.title)
 		}
-		rows := [][]string{append(head, "Met"), append(targets, "")}
+		targets := [][]string{append(head, "Met"), shape(s).targetRow("**Our target**", false)}
+		if shape(s) == replaced && slices.ContainsFunc(p.contenders, func(c contender) bool { return c.exactlyOnce }) {
+			targets = append(targets, shape(s).targetRow("**With exactly_once**", true))
+		}
+		var rows [][]string
 		for _, f := range p.faults {
 			for _, c := range cells {
 				if c.fault.name == f.name && f.shape == shape(s) {
@@ -125,15 +150,16 @@ func report(p plan, cells []cell) string {
 				}
 			}
 		}
-		if len(rows) > 2 {
-			fmt.Fprintf(&b, "### %s\n\n%s\n", table.title, benchkit.Markdown(rows))
+		if len(rows) > 0 {
+			fmt.Fprintf(&b, "### %s\n\n%s\n", table.title, benchkit.Markdown(append(targets, rows...)))
 		}
 	}
+	b.WriteString(firstWriteTable(cells))
 	ours, met := 0, 0
 	for _, c := range cells {
 		if c.contender.ours {
 			ours++
-			if len(c.misses()) == 0 {
+			if len(c.misses()) == 0 && !c.missesMedian() {
 				met++
 			}
 		}
@@ -147,7 +173,7 @@ func report(p plan, cells []cell) string {
 func method(p plan) string {
 	runs := "Each row is one run."
 	if p.runs > 1 {
-		runs = fmt.Sprintf("Each figure is the median of %d runs, with the worst in brackets where it differs. A target is met only if every run met it.", p.runs)
+		runs = fmt.Sprintf("Each figure is the median of %d runs, with the worst in brackets where it differs. A target is met only if every run met it, unless it is a target for the median.", p.runs)
 	}
 	return "### Method\n\n- " + strings.Join([]string{
 		fmt.Sprintf("%d callers insert rows over %d connections per host, with a deadline of %s. Each pauses %s after every call, failed or not, and never retries. The number of calls that fail or are lost depends on that pause.",
@@ -160,6 +186,7 @@ func method(p plan) string {
 		"\"Writes lost\" were acknowledged after the promotion, and are not on the new primary. \"Not replicated\" were acknowledged before it, and are missing because replication is asynchronous.",
 		fmt.Sprintf("The only host is frozen for %s. The time to fail fast counts from the freeze, and the time to be back from the thaw. A call's time is the median of the calls that began once calls failed fast, or else after the freeze. Calls already sent wait for their deadline with every contender.", benchkit.ShowTime(frozenFor)),
 		"All settings but the pool size are the defaults. Standfast has fail_fast on for the only host, and is used through database/sql unless the row says otherwise.",
+		"exactly_once is on only where the row says so. It cannot bring back a write that was acknowledged and not replicated.",
 		"pgxpool has both hosts in its URL, with target_session_attrs=read-write. By default it has a long connect timeout; a short one would get it past a frozen host once the calls on it have timed out.",
 		"hasql is given a checker that sees a read-only primary, which its own do not. Calls use WaitForPrimary, or for the only host Primary, to fail fast. It checks hosts every 5 s by default, and a shorter interval would shorten its times. The promotion or thaw falls in the middle of that interval, or evenly across it in several runs.",
 	}, "\n- ") + "\n"

@@ -91,6 +91,36 @@ func TestTheWorstRunDecides(t *testing.T) {
 	assert.Contains(t, svg.Texts, "400 ms")
 }
 
+func TestNoCallMayFailWithExactlyOnce(t *testing.T) {
+	p, _, err := parseFlags([]string{"-engine=postgres", "-fault=frozen,only-host", "-contender=standfast,standfast-once"})
+	require.NoError(t, err)
+	cells := p.cells()
+	require.Len(t, cells, 3)
+	for i := range cells {
+		cells[i].results = []result{{failed: 1}}
+	}
+	assert.Empty(t, cells[0].misses())
+	assert.Equal(t, []string{"calls failed"}, cells[1].misses())
+	assert.Regexp(t, `With exactly_once.*≤ 400 ms +\| 0 `, report(p, cells))
+}
+
+func TestTheMedianOfFiveFirstWritesDecides(t *testing.T) {
+	p, _, err := parseFlags([]string{"-engine=postgres", "-fault=killed", "-contender=standfast,standfast-once,pgxpool", "-runs=5"})
+	require.NoError(t, err)
+	cells := p.cells()
+	for _, d := range []time.Duration{90 * ms, 10 * ms, 30 * ms, 40 * ms, 20 * ms} {
+		assert.Empty(t, firstWriteTable(cells), "too few runs")
+		for i := range cells {
+			cells[i].results = append(cells[i].results, result{firstWrite: d + time.Duration(i)*ms})
+		}
+	}
+	table := firstWriteTable(cells)
+	assert.Regexp(t, `Standfast +\| 30 ms +\| 10 ms +\| 90 ms +\| yes`, table)
+	assert.Regexp(t, `exactly_once +\| 31 ms .*\*\*no\*\*`, table)
+	assert.NotContains(t, table, "pgxpool")
+	assert.Contains(t, report(p, cells), table+"Standfast met all its targets in 1 of 2 rows")
+}
+
 func TestRunsAreSpreadOverAPeersPeriod(t *testing.T) {
 	c := cell{fault: faults[0], contender: contender{period: 5 * time.Second}}
 	phase := func(round, runs int) time.Duration {

@@ -32,7 +32,7 @@ const (
 var (
 	rounds   = flag.Int("rounds", 31, "rounds for each side of a comparison")
 	duration = flag.Duration("round", 200*time.Millisecond, "length of a round")
-	only     = flag.String("run", "", "run only the groups whose name matches: reads, audit, gate, scale, replay")
+	only     = flag.String("run", "", "run only the groups whose name matches: reads, once, audit, gate, scale, replay")
 	profile  = flag.String("cpuprofile", "", "write a CPU profile to this `file`")
 )
 
@@ -69,7 +69,7 @@ func run(filter *regexp.Regexp) error {
 		for _, group := range []struct {
 			name string
 			run  func(context.Context, *server) error
-		}{{"reads", reads}, {"audit", logging}, {"gate", gate}, {"scale", scale}, {"replay", replay}} {
+		}{{"reads", reads}, {"once", once}, {"audit", logging}, {"gate", gate}, {"scale", scale}, {"replay", replay}} {
 			if !filter.MatchString(group.name + "/" + string(engine)) {
 				continue
 			}

@@ -20,9 +20,10 @@ type Pool struct {
 
 // Standfast describes a registry with one alias. All other settings are the defaults.
 type Standfast struct {
-	URL      string
-	MaxConns int
-	FailFast bool
+	URL         string
+	MaxConns    int
+	FailFast    bool
+	ExactlyOnce bool
 	// Native selects the pgx view.
 	Native bool
 }
@@ -31,7 +32,7 @@ type Standfast struct {
 func (s Standfast) Open(ctx context.Context) (Pool, error) {
 	reg, err := pool.Open(alias.Config{
 		Pools:   map[string]alias.Pool{"main": {URL: s.URL, MaxConns: s.MaxConns}},
-		Aliases: map[string]alias.Alias{"Calls": {Pool: "main", FailFast: s.FailFast}},
+		Aliases: map[string]alias.Alias{"Calls": {Pool: "main", FailFast: s.FailFast, ExactlyOnce: s.ExactlyOnce}},
 	}, pool.WithLogger(slog.New(slog.DiscardHandler)))
 	if err != nil {
 		return Pool{}, err
