@@ -1,0 +1,115 @@
+package main
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"log/slog"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/internal/commits"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/pool"
+)
+
+// onceCalls are the calls whose cost with exactly_once is measured, through one view of one alias.
+type onceCalls struct {
+	transaction, statement, read func(context.Context) error
+}
+
+// once compares an alias that has exactly_once with the same alias without it.
+func once(ctx context.Context, s *server) error {
+	table, err := commits.New(s.Engine, commits.DefaultName, nil)
+	if err != nil {
+		return err
+	}
+	for _, ddl := range []string{"create table orders (id serial primary key, thing int not null)", table.DDL()} {
+		if _, err := s.Nodes[0].Admin().ExecContext(ctx, ddl); err != nil {
+			return err
+		}
+	}
+	with, withErr := s.openAlias(alias.Alias{ExactlyOnce: true})
+	without, withoutErr := s.openAlias(alias.Alias{})
+	if err := errors.Join(withErr, withoutErr); err != nil {
+		return err
+	}
+	if s.Engine == dsn.MySQL {
+		const insert = "insert into orders (thing) values (?)"
+		return compareOnce(ctx, "`*sql.DB`, MariaDB", 0.75, 0.42, s.sqlCalls(with, insert), s.sqlCalls(without, insert))
+	}
+
+	const insert = "insert into orders (thing) values ($1)"
+	const transactionTarget, statementTarget = 0.9, 0.6
+	if err := compareOnce(ctx, "`*sql.DB`, PostgreSQL", transactionTarget, statementTarget, s.sqlCalls(with, insert), s.sqlCalls(without, insert)); err != nil {
+		return err
+	}
+	nativeWith, withErr := with.Pgx()
+	nativeWithout, withoutErr := without.Pgx()
+	if err := errors.Join(withErr, withoutErr); err != nil {
+		return err
+	}
+	return compareOnce(ctx, "pgx view", transactionTarget, statementTarget, s.pgxCalls(nativeWith, insert), s.pgxCalls(nativeWithout, insert))
+}
+
+func compareOnce(ctx context.Context, view string, transactionTarget, statementTarget float64, with, without onceCalls) error {
+	for _, c := range []struct {
+		work          string
+		target        float64
+		with, without func(context.Context) error
+	}{
+		{"Transaction with one write", transactionTarget, with.transaction, without.transaction},
+		{"Single write with an argument", statementTarget, with.statement, without.statement},
+		{"Point read", 0.95, with.read, without.read},
+	} {
+		if err := compare(ctx, c.work+", `exactly_once`, "+view, "the same alias without it", c.target, side{16, c.with}, side{16, c.without}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// openAlias opens a on a pool of its own, with default settings.
+func (s *server) openAlias(a alias.Alias) (*pool.DB, error) {
+	a.Pool = "main"
+	reg, err := pool.Open(alias.Config{Pools: map[string]alias.Pool{"main": {URL: s.URL()}}, Aliases: map[string]alias.Alias{"Orders": a}},
+		pool.WithLogger(slog.New(slog.DiscardHandler)))
+	if err != nil {
+		return nil, err
+	}
+	s.onClose(func() { reg.Close(context.Background()) })
+	return reg.Get("Orders")
+}
+
+func (s *server) sqlCalls(db *pool.DB, insert string) onceCalls {
+	return onceCalls{
+		transaction: func(ctx context.Context) error {
+			return db.InTx(ctx, nil, func(tx *sql.Tx) error {
+				_, err := tx.ExecContext(ctx, insert, anyRow())
+				return err
+			})
+		},
+		statement: func(ctx context.Context) error {
+			_, err := db.ExecContext(ctx, insert, anyRow())
+			return err
+		},
+		read: s.read(db.DB),
+	}
+}
+
+func (s *server) pgxCalls(db *pool.Pgx, insert string) onceCalls {
+	return onceCalls{
+		transaction: func(ctx context.Context) error {
+			return db.InTx(ctx, pgx.TxOptions{}, func(tx pgx.Tx) error {
+				_, err := tx.Exec(ctx, insert, anyRow())
+				return err
+			})
+		},
+		statement: func(ctx context.Context) error {
+			_, err := db.Exec(ctx, insert, anyRow())
+			return err
+		},
+		read: func(ctx context.Context) error { return db.QueryRow(ctx, s.pointRead, anyRow()).Scan(new(string)) },
+	}
+}
