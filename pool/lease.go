@@ -43,6 +43,8 @@ func (l lease) Release() {
 
 func (l lease) StopInterrupted() { l.conn.StopInterrupted() }
 
+func (l lease) MayBeOrphaned(o engine.Orphan) { l.conn.MayBeOrphaned(o) }
+
 func (l lease) Retire() { l.conn.Retire() }
 
 func (l lease) MarkPrivate() { l.conn.MarkPrivate() }

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"maps"
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/auditsql"
@@ -25,6 +26,9 @@ func auditWarnings(ctx context.Context, cfg alias.Config, reg *pool.Registry, al
 	if names, _ := spool.List(dir, spool.Rejected, spool.Damaged); len(names) > 0 { // Probe has reported any error
 		warnings = append(warnings, "audit.failed_dir holds entries that were set aside; to see them: standfast audit show "+quoteField(dir))
 	}
+	if err := reg.Reload(withoutExactlyOnce(cfg)); err != nil {
+		return append(warnings, "audit: "+err.Error())
+	}
 	for _, a := range aliases {
 		if _, ok := used.Aliases[a.Name]; !ok || a.State != aliasOK {
 			continue
@@ -34,6 +38,16 @@ func auditWarnings(ctx context.Context, cfg alias.Config, reg *pool.Registry, al
 		}
 	}
 	return warnings
+}
+
+// withoutExactlyOnce is for a test in a transaction, which would make the commit table.
+func withoutExactlyOnce(cfg alias.Config) alias.Config {
+	cfg.Aliases = maps.Clone(cfg.Aliases)
+	for name, a := range cfg.Aliases {
+		a.ExactlyOnce = false
+		cfg.Aliases[name] = a
+	}
+	return cfg
 }
 
 func checkTable(ctx context.Context, reg *pool.Registry, aliasName, tableName string) error {

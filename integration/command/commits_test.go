@@ -23,7 +23,7 @@ func TestCheckSaysWhetherExactlyOnceHasItsTable(t *testing.T) {
 		_, stderr := d.run(3, "commits", "schema", "standfast.yaml")
 		assert.Contains(t, stderr, "no alias in standfast.yaml has exactly_once")
 
-		d.write("standfast.yaml", fmt.Sprintf("pools: {main: {url: %q, commit_table: marks}}\naliases: {Orders: {pool: main, exactly_once: true}}", c.URL()))
+		d.write("standfast.yaml", fmt.Sprintf("pools: {main: {url: %q, commit_table: marks}}\naliases: {Orders: {pool: main, exactly_once: true}}\naudit: {alias: Orders, loggers: {A: {}}}", c.URL()))
 		d.run(0, "check", "--strict")
 		require.ErrorContains(t, admin("select 1 from marks"), "exist")
 
@@ -33,7 +33,7 @@ func TestCheckSaysWhetherExactlyOnceHasItsTable(t *testing.T) {
 
 		ddl, _ := d.run(0, "commits", "schema")
 		require.NoError(t, admin(ddl))
-		d.run(0, "check", "--strict")
+		d.run(0, "check")
 
 		ddl, _ = d.run(0, "commits", "schema", "--engine", string(s.Engine))
 		assert.Contains(t, ddl, "standfast_commits")

@@ -82,13 +82,16 @@ func TestSecondFailoverDuringTheSettling(t *testing.T) {
 		require.NoError(t, r.Nodes[2].PauseReplication(ctx))
 		answered, cut := r.holdCommitReply(t)
 		secondDied := make(chan struct{})
-		loseReply(r.proxies[1], isTombstone, func() { r.Nodes[1].Kill(); close(secondDied) })
+		promoted, markPromoted := context.WithCancel(ctx)
+		defer markPromoted()
+		loseReply(r.proxies[1], isTombstone, func() { <-promoted.Done(); r.Nodes[1].Kill(); close(secondDied) })
 		wait := h.Go(t, func() error { return v.Exec(ctx, addHit, id) })
 		await(t, "the commit is answered", answered)
 		h.Eventually(t, "the second node has it", func() bool { return r.hits(t, 1, id) == 1 })
 		r.Nodes[0].Kill()
 		cut()
 		require.NoError(t, r.Nodes[1].Promote(ctx))
+		markPromoted()
 		await(t, "the settling has begun", secondDied)
 		require.NoError(t, r.Nodes[2].Promote(ctx))
 		require.NoError(t, wait())
@@ -107,9 +110,12 @@ func TestNoYesWithoutTheSynchronousStandby(t *testing.T) {
 			return r.count(t, 0, "%s", r.Pick("select count(*) from pg_stat_activity where wait_event = 'SyncRep' and query like '%commit'",
 				"select count(*) from information_schema.processlist where info = 'COMMIT' and state like '%semi-sync%'")) == 1
 		}
-		var settling atomic.Int64
+		var settling, looks atomic.Int64
 		proceed := make(chan struct{})
 		r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
+			if sends(c, "select command from") {
+				looks.Add(1)
+			}
 			if isTombstone(c) {
 				<-proceed
 				settling.Add(1)
@@ -132,7 +138,7 @@ func TestNoYesWithoutTheSynchronousStandby(t *testing.T) {
 			})
 		} else {
 			close(proceed)
-			h.Eventually(t, "the settling has waited twice", func() bool { return settling.Load() > 2 || told.Load() })
+			h.Eventually(t, "the pool has looked at the orphan twice", func() bool { return looks.Load() >= 2 || told.Load() })
 			assert.True(t, commitWaits(), "a session that commits is not killed")
 		}
 		require.False(t, told.Load())

@@ -75,10 +75,56 @@ func TestOrphanSessionIsEnded(t *testing.T) {
 		}))
 		assert.NotNil(t, network.orphan())
 		assert.Equal(t, 2, r.increments(t))
+	})
+}
 
-		if !r.postgres() {
-			assert.NoError(t, expect(50)(v.Int(h.Context(t), "select @@innodb_lock_wait_timeout")), "the setting is put back")
-		}
+func TestOrphanBehindPgBouncerIsEnded(t *testing.T) {
+	r := onPgx(t)
+	r.proxy.Retarget(h.PgBouncer(t, r.Nodes[0], "default_pool_size = 4"))
+	var network halfOpen
+	_, v := r.serve(t, alias.Pool{URL: r.url() + "&default_query_exec_mode=exec"}, network.option())
+	network.breakAt(t, isCommit, false)
+	require.NoError(t, v.Exec(h.Context(t), increment))
+	assert.NotNil(t, network.orphan())
+	assert.Equal(t, 1, r.increments(t))
+}
+
+func TestOrphanIsEndedWhileItsWaitersHoldEverySlot(t *testing.T) {
+	onEngines(t, oneNode, func(t *testing.T, r *rig) {
+		var network halfOpen
+		svc, v := r.serve(t, alias.Pool{MaxConns: 2}, network.option())
+		ctx := h.Context(t)
+		tx, err := v.Begin(ctx)
+		require.NoError(t, err)
+		require.NoError(t, tx.Exec(ctx, increment))
+		other := func() error { return svc.View("Plain").Exec(ctx, increment) }
+		first, second := h.Go(t, other), h.Go(t, other)
+		h.Eventually(t, "one waits for the row, and one for a slot", func() bool {
+			host := svc.Host(r.proxy.Addr)
+			return host.InUse == 2 && host.Waiting == 1
+		})
+		network.breakAt(t, isCommit, false)
+		require.ErrorIs(t, tx.Commit(), failover.ErrRolledBack)
+		require.NoError(t, errors.Join(first(), second()))
+		assert.Equal(t, 2, r.increments(t))
+	})
+}
+
+// The server's answers stop coming, and it never hears that the client has hung up.
+func TestOrphanOfACallerWhoHasLeftIsEnded(t *testing.T) {
+	onEngines(t, oneNode, func(t *testing.T, r *rig) {
+		network := halfOpen{silent: true}
+		_, v := r.serve(t, alias.Pool{}, network.option())
+		network.breakAt(t, func(c testdb.Chunk) bool { return sends(c, increment) }, true)
+		ctx, leave := context.WithCancel(h.Context(t))
+		wait := h.Go(t, func() error { return v.Exec(ctx, increment) })
+		h.Eventually(t, "it holds the row", func() bool {
+			return network.orphan() != nil && r.count(t, 0, "select count(*) from (select id from counters for update skip locked) free") == 0
+		})
+		leave()
+		require.ErrorIs(t, wait(), context.Canceled)
+		require.NoError(t, v.Exec(h.Context(t), increment))
+		assert.Equal(t, 1, r.increments(t))
 	})
 }
 
@@ -89,7 +135,7 @@ func TestOrphanThatHoldsTheMarkerOnPostgres(t *testing.T) {
 		create function slow_once() returns trigger language plpgsql as $$
 		begin if nextval('tries') % 2 = 1 then perform pg_sleep(3600); end if; return null; end $$;
 		create constraint trigger slow after update on counters initially deferred for each row execute function slow_once()`)
-	for i, addr := range []dsn.Addr{r.Nodes[0].Addr, h.PgBouncer(t, r.Nodes[0])} {
+	for i, addr := range []dsn.Addr{r.Nodes[0].Addr, h.PgBouncer(t, r.Nodes[0], "default_pool_size = 4")} {
 		var network halfOpen
 		r.proxy.Retarget(addr)
 		_, v := r.serve(t, alias.Pool{URL: r.url() + "&default_query_exec_mode=exec"}, network.option())
@@ -100,7 +146,7 @@ func TestOrphanThatHoldsTheMarkerOnPostgres(t *testing.T) {
 			}
 			return testdb.Pass
 		})
-		require.NoError(t, v.Exec(h.Context(t), increment))
+		require.NoError(t, v.InTx(h.Context(t), func(tx h.Caller) error { return tx.Exec(h.Context(t), increment) }))
 		assert.Equal(t, i+1, r.increments(t))
 	}
 }

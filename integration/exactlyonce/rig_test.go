@@ -216,6 +216,9 @@ func await(t *testing.T, what string, signal <-chan struct{}) {
 // halfOpen is a dialer whose connections can break on the client's side alone. The server
 // then keeps the session, and can still be sent what the client wrote last.
 type halfOpen struct {
+	// silent connections give the client no error either.
+	silent bool
+
 	mu       sync.Mutex
 	matches  func(testdb.Chunk) bool
 	deliver  bool
@@ -263,8 +266,8 @@ func (o *halfOpen) option() pool.Option {
 
 type halfOpenConn struct {
 	net.Conn
-	owner  *halfOpen
-	broken atomic.Bool
+	owner          *halfOpen
+	broken, closed atomic.Bool
 }
 
 func (c *halfOpenConn) Write(p []byte) (int, error) {
@@ -284,14 +287,22 @@ func (c *halfOpenConn) Write(p []byte) (int, error) {
 }
 
 func (c *halfOpenConn) Read(p []byte) (int, error) {
-	if c.broken.Load() {
-		return 0, syscall.ECONNRESET
+	for c.broken.Load() {
+		if !c.owner.silent || c.closed.Load() {
+			return 0, syscall.ECONNRESET
+		}
+		if _, err := c.Conn.Read(p); err != nil {
+			return 0, err
+		}
 	}
 	return c.Conn.Read(p)
 }
 
 func (c *halfOpenConn) Close() error {
-	if c.broken.Load() {
+	if c.closed.Store(true); c.broken.Load() {
+		if c.owner.silent {
+			return c.SetReadDeadline(time.Now())
+		}
 		return nil
 	}
 	return c.Conn.Close()

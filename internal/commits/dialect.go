@@ -21,7 +21,7 @@ type dialect interface {
 	nowMillis() string
 	// onDuplicateSet ends an INSERT that may meet a row with its key.
 	onDuplicateSet(column, value string) string
-	deleteFrom(table string) string
+	deletion(table string, literals []string) string
 	// needNotLast goes before a write that need not wait for the disk or a standby.
 	needNotLast() string
 
@@ -29,16 +29,14 @@ type dialect interface {
 	locate(ctx context.Context, conn engine.Conn, name []string) (place, error)
 	// run runs a statement that commits by itself, whatever state the session is in.
 	run(ctx context.Context, conn engine.Conn, at place, statement string) ([][]string, error)
-	// runBriefly is run that waits for a lock no longer than lockWait.
-	runBriefly(ctx context.Context, conn engine.Conn, at place, statement string) error
 	// checkCreate returns what making the table would fail with, and makes none.
 	checkCreate(ctx context.Context, conn engine.Conn, table string) error
 	isNoTable(error) bool
 
-	// mark does what Table.Mark says, with a statement that inserts the marker.
-	mark(ctx context.Context, conn engine.Conn, at place, insert string, tx Tx) (_ Cover, withCommit string, _ error)
-	// endOrphan ends a session whose client has gone, unless that could harm others.
-	endOrphan(ctx context.Context, conn engine.Conn, o orphan) error
+	isLockTimeout(error) bool
+
+	// mark does what Table.Mark says. It sets m.Cover, and m.joined unless it writes the marker.
+	mark(ctx context.Context, conn engine.Conn, at place, m *Marker, tx Tx) error
 }
 
 // place is where the table is. A caller's session may have another search path or role by
@@ -46,7 +44,8 @@ type dialect interface {
 type place struct {
 	// table is quoted, and has its schema.
 	table string
-	// role is the one that has found it, on PostgreSQL.
+	// role is the one that has found it, on PostgreSQL. It is empty if that was the
+	// login's own, since logins may be rotated.
 	role string
 }
 

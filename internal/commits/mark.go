@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	pg "github.com/standfast-db/standfast/internal/postgres"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
@@ -33,38 +34,70 @@ const (
 // Marker stands for one commit.
 type Marker struct {
 	Cover Cover
-	// WithCommit, if not empty, writes the marker and commits. Run it in place of COMMIT.
-	WithCommit string
 
-	key     key
-	table   *Table
-	header  *header
-	session engine.Session
+	// joined is the insert, if that is left to Commit.
+	joined     string
+	mayPrepare bool
+
+	key    key
+	table  *Table
+	header *header
+	bootID string
 }
 
 // ErrTableGone is the error of a marker whose table has been dropped. The next
 // transaction makes it again.
 var ErrTableGone = errors.New("it is gone")
 
-// Mark writes the marker of conn's transaction, or leaves that to Marker.WithCommit. After an
+// Mark writes the marker of conn's transaction, or leaves that to Marker.Commit. After an
 // error the transaction must be rolled back.
 func (t *Table) Mark(ctx context.Context, link *engine.Link, tx Tx) (m Marker, err error) {
-	m = Marker{table: t, header: t.known.Load(), session: link.Session()}
+	m = Marker{table: t, header: t.known.Load(), bootID: link.Session().BootID}
 	var at place
 	if h := m.header; h != nil {
 		at, m.key = h.place, newKey(max(h.now(), h.sweptBefore))
 	}
-	insert := "INSERT INTO " + at.table + " (id, applied) VALUES (" + t.dialect.literal(m.key) + ", 1)"
-	m.Cover, m.WithCommit, err = t.dialect.mark(ctx, link.Conn, at, insert, tx)
+	if err = t.dialect.mark(ctx, link.Conn, at, &m, tx); err == nil && m.Cover == Unmarked {
+		t.forgetServers() // the table may be gone
+	}
 	// A read-only server lets a transaction commit only if it has not written.
 	if err != nil && link.Classify(err) == engine.ReadOnly && link.InTx() && !link.TxFailed() {
 		return Marker{}, nil
 	}
-	return m, m.Explain(link, err)
+	return m, m.explain(link, err)
 }
 
-// Explain names the table in an error of the marker's insert, and leaves other errors as they are.
-func (m *Marker) Explain(link *engine.Link, err error) error {
+func insertion(at place, key string) string {
+	return "INSERT INTO " + at.table + " (id, applied) VALUES (" + key + ", 1)"
+}
+
+// JoinsCommit reports whether Commit must be called in place of the driver's.
+func (m *Marker) JoinsCommit() bool { return m.joined != "" }
+
+// Commit writes the marker and commits, in one round trip. That is safe on PostgreSQL, where an
+// error keeps the server from the commit.
+func (m *Marker) Commit(ctx context.Context, link *engine.Link) error {
+	err := link.Conn.(*pg.Conn).CommitAfter(ctx, m.joined, m.key, m.mayPrepare)
+	if err == nil || link.Broken() || !link.InTx() {
+		return err
+	}
+	err = m.explain(link, err)
+	if _, rollbackErr := link.Text(ctx, "rollback"); rollbackErr != nil {
+		link.Transport.Abort(rollbackErr)
+	}
+	return err
+}
+
+// Digits returns those of the key, or "" if there is no marker. m may be nil.
+func (m *Marker) Digits() string {
+	if m == nil || m.Cover != Marked {
+		return ""
+	}
+	return m.key.String()
+}
+
+// explain names the table in an error of the marker's insert, and leaves other errors as they are.
+func (m *Marker) explain(link *engine.Link, err error) error {
 	if err == nil || link.Broken() || link.Classify(err) != engine.SQL {
 		return err
 	}

@@ -2,14 +2,15 @@ package commits
 
 import (
 	"context"
+	"database/sql/driver"
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
 
 	gomysql "github.com/go-sql-driver/mysql"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
 type mysql struct{}
@@ -23,9 +24,12 @@ func (mysql) selectKey(column string) string { return "HEX(" + column + ")" }
 func (mysql) nowMillis() string              { return "UNIX_TIMESTAMP() * 1000" }
 func (mysql) needNotLast() string            { return "" }
 
-// deleteFrom insists on the key. A scan would lock the gaps into which the callers insert.
-func (mysql) deleteFrom(table string) string {
-	return "DELETE " + table + " FROM " + table + " FORCE INDEX (PRIMARY)"
+// deletion is a join, since for a list the server would scan so small a table. It would then
+// wait for others' markers, and lock the gaps into which they insert.
+func (mysql) deletion(table string, literals []string) string {
+	const allowJoin = "/*M! SET STATEMENT sql_safe_updates = 0 FOR */ DELETE /*+ SET_VAR(sql_safe_updates = OFF) */ "
+	return allowJoin + table + " FROM (SELECT " + strings.Join(literals, " AS done UNION ALL SELECT ") + " AS done) AS list STRAIGHT_JOIN " +
+		table + " FORCE INDEX (PRIMARY) ON id = done"
 }
 
 func (mysql) ddl(table string) string {
@@ -66,34 +70,6 @@ func (mysql) run(ctx context.Context, conn engine.Conn, _ place, statement strin
 	return conn.Text(ctx, statement)
 }
 
-// runBriefly changes the session's setting for a moment, as only MariaDB has one for a
-// statement. A call that is interrupted loses its connection, and the setting with it.
-func (mysql) runBriefly(ctx context.Context, conn engine.Conn, _ place, statement string) error {
-	rows, err := conn.Text(ctx, "SELECT @@session.innodb_lock_wait_timeout + 0 LIMIT 1")
-	row, err := oneRow(1, rows, err)
-	if err != nil {
-		return err
-	}
-	usual, err := strconv.Atoi(row[0])
-	if err != nil {
-		return err
-	}
-	wait := func(ctx context.Context, seconds int) error {
-		_, err := conn.Text(ctx, fmt.Sprintf("SET SESSION innodb_lock_wait_timeout = %d", seconds))
-		return err
-	}
-	if err := wait(ctx, int(lockWait.Seconds())); err != nil {
-		return err
-	}
-	if _, err = conn.Text(ctx, statement); mysqlNumber(err) == errLockWaitTimeout {
-		err = fmt.Errorf("%w: %w", errLocked, err)
-	}
-	if restoreErr := wait(ctx, usual); restoreErr != nil && !conn.Broken() {
-		return fmt.Errorf("%w: %w", ErrSessionChanged, restoreErr)
-	}
-	return err
-}
-
 // checkCreate asks for a table that cannot exist, since DDL cannot be rolled back. The
 // server looks at the privileges before the columns.
 func (mysql) checkCreate(ctx context.Context, conn engine.Conn, table string) error {
@@ -106,13 +82,15 @@ func (mysql) checkCreate(ctx context.Context, conn engine.Conn, table string) er
 
 const (
 	errDuplicateColumn = 1060
-	errNoSuchSession   = 1094
+	errNoDatabase      = 1046
 	errNoSuchTable     = 1146
 	errLockWaitTimeout = 1205
 	errReadOnlyTx      = 1792
 )
 
 func (mysql) isNoTable(err error) bool { return mysqlNumber(err) == errNoSuchTable }
+
+func (mysql) isLockTimeout(err error) bool { return mysqlNumber(err) == errLockWaitTimeout }
 
 func mysqlNumber(err error) uint16 {
 	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok {
@@ -123,35 +101,27 @@ func mysqlNumber(err error) uint16 {
 
 // mark needs a round trip of its own, as the server would commit after a failed insert. It
 // cannot ask whether a transaction has written, and a function in a SELECT may have.
-func (mysql) mark(ctx context.Context, conn engine.Conn, at place, insert string, tx Tx) (Cover, string, error) {
-	switch {
-	case tx.ReadOnly:
-		return NothingWritten, "", nil
-	case at.table == "":
-		return Unmarked, "", nil
+func (my mysql) mark(ctx context.Context, conn engine.Conn, at place, m *Marker, tx Tx) error {
+	if tx.ReadOnly {
+		m.Cover = NothingWritten
+		return nil
+	} else if at.table == "" {
+		return nil
 	}
-	_, err := conn.Exec(ctx, insert, nil, false)
+	insert, args := insertion(at, "?"), []driver.NamedValue{{Ordinal: 1, Value: m.key[:]}}
+	if tx.Work.Has(sqltext.Unknown) { // the removal of a marker that was not logged would stop the replicas
+		insert, args = "INSERT INTO "+at.table+" (id, applied) SELECT "+my.literal(m.key)+", 1 FROM DUAL WHERE @@sql_log_bin", nil
+	}
+	result, err := conn.Exec(ctx, insert, args, false)
 	if mysqlNumber(err) == errReadOnlyTx && conn.InTx() { // as after SET TRANSACTION READ ONLY
-		return NothingWritten, "", nil
-	}
-	return Marked, "", err
-}
-
-// endOrphan spares a session that is committing. Under semi-synchronous replication it may
-// wait for the replica on behalf of others, whom a kill would tell that their writes are safe.
-func (mysql) endOrphan(ctx context.Context, conn engine.Conn, o orphan) error {
-	if !conn.Session().CanEnd(o.session) {
+		m.Cover = NothingWritten
 		return nil
+	} else if err != nil {
+		return err
 	}
-	if o.commitSent() {
-		idle, err := conn.Text(ctx, fmt.Sprintf("SELECT 1 FROM information_schema.processlist WHERE id = %d AND command = 'Sleep' LIMIT 1", o.session.ID))
-		if len(idle) == 0 {
-			return err
-		}
-	}
-	_, err := conn.Text(ctx, fmt.Sprintf("KILL CONNECTION %d", o.session.ID))
-	if mysqlNumber(err) == errNoSuchSession {
-		return nil
+	written, err := result.RowsAffected()
+	if written > 0 {
+		m.Cover = Marked
 	}
 	return err
 }

@@ -5,7 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -19,7 +19,10 @@ type postgres struct{}
 func (postgres) quote(identifier string) string { return pgx.Identifier{identifier}.Sanitize() }
 func (postgres) literal(k key) string           { return "'" + k.String() + "'" }
 func (postgres) selectKey(column string) string { return column }
-func (postgres) deleteFrom(table string) string { return "DELETE FROM " + table }
+
+func (postgres) deletion(table string, literals []string) string {
+	return "DELETE FROM " + table + " WHERE id IN (" + strings.Join(literals, ", ") + ")"
+}
 
 func (postgres) needNotLast() string { return "SET LOCAL synchronous_commit = off; " }
 
@@ -43,7 +46,7 @@ func (postgres) onDuplicateSet(column, value string) string {
 }
 
 func (p postgres) locate(ctx context.Context, conn engine.Conn, name []string) (place, error) {
-	rows, err := conn.Text(ctx, `SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SELECT current_user, (SELECT nspname
+	rows, err := conn.Text(ctx, `SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SELECT `+otherRole+`, (SELECT nspname
 FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE c.oid = pg_catalog.to_regclass('`+quoteName(p, name...)+`'))`)
 	row, err := oneRow(2, rows, err)
 	if err != nil {
@@ -62,14 +65,13 @@ func (p postgres) run(ctx context.Context, conn engine.Conn, at place, statement
 	return conn.Text(ctx, "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL jit = off; "+p.setRole(at.role)+statement)
 }
 
-func (p postgres) setRole(role string) string { return "SET LOCAL ROLE " + p.quote(role) + "; " }
+const otherRole = "NULLIF(current_user, session_user)"
 
-func (p postgres) runBriefly(ctx context.Context, conn engine.Conn, at place, statement string) error {
-	_, err := p.run(ctx, conn, at, fmt.Sprintf("SET LOCAL lock_timeout = %d; %s", lockWait.Milliseconds(), statement))
-	if code := pgCode(err); code == "55P03" || code == "57014" { // the second is a shorter statement_timeout
-		return fmt.Errorf("%w: %w", errLocked, err)
+func (p postgres) setRole(role string) string {
+	if role == "" {
+		return "SET LOCAL ROLE NONE; "
 	}
-	return err
+	return "SET LOCAL ROLE " + p.quote(role) + "; "
 }
 
 func (p postgres) checkCreate(ctx context.Context, conn engine.Conn, table string) error {
@@ -80,6 +82,11 @@ func (p postgres) checkCreate(ctx context.Context, conn engine.Conn, table strin
 
 func (postgres) isNoTable(err error) bool { return pgCode(err) == "42P01" }
 
+// isLockTimeout is also true for a statement_timeout.
+func (postgres) isLockTimeout(err error) bool {
+	return pgCode(err) == "55P03" || pgCode(err) == "57014"
+}
+
 func pgCode(err error) string {
 	if server, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return server.Code
@@ -87,57 +94,43 @@ func pgCode(err error) string {
 	return ""
 }
 
-// txQuery asks about the caller's transaction. A write to a foreign table gives it no id.
+// txQuery asks about the caller's transaction. A write to a foreign table gives it no id, and
+// a migration may have dropped the commit table.
 const txQuery = `SELECT pg_catalog.txid_current_if_assigned() IS NOT NULL OR EXISTS (SELECT FROM pg_catalog.pg_foreign_server),
-pg_catalog.current_setting('transaction_read_only'), current_user`
+pg_catalog.current_setting('transaction_read_only'), ` + otherRole + `, EXISTS (SELECT FROM pg_catalog.pg_class WHERE relname = '%s')`
 
 // mark asks the server unless the statements leave no question. A marker would make a writer
 // of a transaction that has only read, and fail one that is read-only or has another role.
-func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, insert string, tx Tx) (Cover, string, error) {
-	plain := !tx.Work.Has(sqltext.Configures | sqltext.Unknown)
-	if plain && tx.ReadOnly && !tx.Work.Has(sqltext.Notifies) {
-		return NothingWritten, "", nil
-	}
-	if !plain || !tx.Work.Has(sqltext.Writes) {
-		rows, err := conn.Text(ctx, txQuery)
-		row, err := oneRow(3, rows, err)
-		if err != nil {
-			return Unmarked, "", err
-		}
-		switch wrote, readOnly, role := row[0] == "t", row[1] == "on", row[2]; {
-		case !wrote && !tx.Work.Has(sqltext.Notifies):
-			return NothingWritten, "", nil
-		case readOnly:
-			return Unmarked, "", nil
-		case role != at.role: // deferred triggers run at the commit, and need the caller's
-			insert = p.setRole(at.role) + insert + "; " + p.setRole(role)
-		}
-	}
-	switch {
-	case at.table == "":
-		return Unmarked, "", nil
-	case tx.CanJoinCommit: // an error in the insert keeps the server from the commit
-		return Marked, insert + "; commit", nil
-	}
-	_, err := conn.Text(ctx, insert)
-	return Marked, "", err
-}
-
-// endOrphan knows the session by its number, or behind a pooler by the marker in its query.
-// One that waits for the standby has committed, and ending it would show its rows too soon.
-func (p postgres) endOrphan(ctx context.Context, conn engine.Conn, o orphan) error {
-	match := "false"
-	if conn.Session().CanEnd(o.session) { // a later session may have got its number
-		match = fmt.Sprintf("pid = %d AND backend_start <= pg_catalog.clock_timestamp() - interval '%d microseconds'",
-			o.session.ID, time.Since(o.session.Opened).Microseconds())
-	}
-	if o.commitSent() {
-		match += " OR state = 'active' AND pg_catalog.strpos(query, " + p.literal(o.marker) + ") > 0"
-	} else if match == "false" {
+func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, m *Marker, tx Tx) error {
+	plain, notifies := !tx.Work.Has(sqltext.Configures|sqltext.Unknown), tx.Work.Has(sqltext.Notifies)
+	if plain && tx.ReadOnly && !notifies {
+		m.Cover = NothingWritten
 		return nil
 	}
-	_, err := conn.Text(ctx, `SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL ROLE NONE;
-SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
-WHERE usename = session_user AND pid <> pg_catalog.pg_backend_pid() AND wait_event IS DISTINCT FROM 'SyncRep' AND (`+match+`)`)
+	role, hasTable := at.role, at.table != ""
+	if !plain || !tx.Work.Has(sqltext.Writes) || tx.Work.Has(sqltext.Calls) || tx.ReadOnly {
+		rows, err := conn.Text(ctx, fmt.Sprintf(txQuery, m.table.name[len(m.table.name)-1]))
+		row, err := oneRow(4, rows, err)
+		if err != nil {
+			return err
+		}
+		wrote, readOnly := row[0] == "t", row[1] == "on"
+		mayNotify := notifies || tx.Work.Has(sqltext.Calls) && !readOnly
+		if !wrote && !mayNotify {
+			m.Cover = NothingWritten
+			return nil
+		}
+		role, hasTable = row[2], hasTable && row[3] == "t" && !readOnly
+	}
+	if !hasTable {
+		return nil
+	}
+	m.Cover = Marked
+	if tx.CanJoinCommit && role == at.role {
+		m.joined, m.mayPrepare = insertion(at, "$1"), plain
+		return nil
+	}
+	// Deferred triggers run at the commit, and need the caller's role.
+	_, err := conn.Text(ctx, p.setRole(at.role)+insertion(at, p.literal(m.key))+"; "+p.setRole(role))
 	return err
 }

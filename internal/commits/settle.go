@@ -9,39 +9,27 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
-const (
-	// lockWait is how long a commit that is under way is waited for, before its session is ended.
-	lockWait = time.Second
-	// newTableFor is how long after its making a table may not have reached a standby.
-	newTableFor = time.Minute
-)
+// newTableFor is how long after its making a table may not have reached a standby.
+const newTableFor = time.Minute
 
 var (
 	// ErrNoEvidence means that the marker is missing, and may have been removed.
 	ErrNoEvidence = errors.New("its marker may have been removed")
-	// ErrSessionChanged means that the connection must be closed, as a setting could not be put back.
-	ErrSessionChanged = errors.New("a setting of the session could not be restored")
-
 	// ErrNotYet means that another attempt may succeed.
 	ErrNotYet = errors.New("there is no answer yet")
-
-	errLocked = fmt.Errorf("%w, as its session is still at work on the server", ErrNotYet)
 )
 
 // Settle reports whether the commit of m has happened. Either answer is as durable as any
-// commit on conn's server, and final.
+// commit on conn's server, and final. It waits for a session that holds the marker, which the
+// host pool ends meanwhile if it is an orphan.
 func (t *Table) Settle(ctx context.Context, conn engine.Conn, m *Marker) (committed bool, err error) {
 	h, err := t.ensureOpen(ctx, conn)
 	if err != nil {
 		return false, err
 	}
-	lost := orphan{session: m.session, marker: m.key}
-	switch err := t.dialect.runBriefly(ctx, conn, h.place, t.tombstone(h.place, m.key)); {
-	case errors.Is(err, errLocked):
-		if endErr := t.dialect.endOrphan(ctx, conn, lost); endErr != nil {
-			return false, fmt.Errorf("%w, and could not be ended: %w", errLocked, endErr)
-		}
-		return false, errLocked
+	switch _, err := t.dialect.run(ctx, conn, h.place, t.tombstone(h.place, m.key)); {
+	case t.dialect.isLockTimeout(err):
+		return false, fmt.Errorf("%w: %w", ErrNotYet, err)
 	case t.dialect.isNoTable(err):
 		t.forgetServers()
 		return false, fmt.Errorf("%w: %w", ErrNotYet, err)
@@ -58,7 +46,6 @@ func (t *Table) Settle(ctx context.Context, conn engine.Conn, m *Marker) (commit
 	case rows[0][0] == "1":
 		return true, nil
 	}
-	t.endLater(lost)
 	return false, t.checkEvidence(ctx, conn, m)
 }
 
@@ -88,5 +75,5 @@ func (t *Table) checkEvidence(ctx context.Context, conn engine.Conn, m *Marker) 
 func (t *Table) neverReplicated(conn engine.Conn, m *Marker) bool {
 	made := m.header.madeAt
 	isNew := !made.IsZero() && time.UnixMilli(m.key.millis()-m.header.clockAhead).Sub(made) < newTableFor
-	return isNew && m.table == t && conn.Session().BootID != m.session.BootID
+	return isNew && m.table == t && conn.Session().BootID != m.bootID
 }

@@ -67,8 +67,14 @@ func (t *Table) DDL() string { return t.dialect.ddl(quoteName(t.dialect, t.name.
 
 func (t *Table) String() string { return strings.Join(t.name, ".") }
 
-// isOpenOn reports whether the header has been read from conn's server. A new writer may
-// lack a table that the old one had. t.mu is held.
+// IsOpenOn reports whether the header has been read from conn's server. A new writer may
+// lack a table that the old one had.
+func (t *Table) IsOpenOn(conn engine.Conn) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.isOpenOn(conn)
+}
+
 func (t *Table) isOpenOn(conn engine.Conn) bool {
 	return slices.Contains(t.openedOn, conn.Session().BootID)
 }
@@ -82,13 +88,16 @@ func (t *Table) forgetServers() {
 
 // open reads the header, and makes it and the table if they are missing.
 func (t *Table) open(ctx context.Context, conn engine.Conn) (*header, error) {
-	at, err := t.find(ctx, conn)
-	if err != nil {
-		return nil, err
+	var at place
+	var h *header
+	var err error
+	old := t.known.Load()
+	if old != nil { // its place stays the same while it exists
+		at = old.place
+		h, err = t.readHeader(ctx, conn, at)
 	}
-	h, err := t.readHeader(ctx, conn, at)
-	if t.dialect.isNoTable(err) {
-		if err = t.create(ctx, conn, at); err != nil {
+	if old == nil || t.dialect.isNoTable(err) {
+		if at, err = t.find(ctx, conn); err != nil {
 			return nil, err
 		}
 		h, err = t.readHeader(ctx, conn, at)
@@ -111,11 +120,8 @@ func (t *Table) open(ctx context.Context, conn engine.Conn) (*header, error) {
 	return h, nil
 }
 
-// find returns the table's place, which stays the same once it is known.
+// find returns the table's place, and makes it if need be.
 func (t *Table) find(ctx context.Context, conn engine.Conn) (place, error) {
-	if h := t.known.Load(); h != nil {
-		return h.place, nil
-	}
 	at, err := t.dialect.locate(ctx, conn, t.name)
 	if err == nil && at.table == "" {
 		if err := t.create(ctx, conn, place{quoteName(t.dialect, t.name...), at.role}); err != nil {
@@ -146,7 +152,7 @@ func (t *Table) checkPrivileges(ctx context.Context, conn engine.Conn, at place)
 	if at.table == "" {
 		return errors.New("the user cannot see it")
 	}
-	for _, statement := range []string{t.tombstone(at, key{}), t.deletion(at, []key{{}})} {
+	for _, statement := range []string{t.tombstone(at, key{}), "DELETE FROM " + at.table + " WHERE id = " + t.dialect.literal(key{})} {
 		if _, err := t.dialect.run(ctx, conn, at, "EXPLAIN "+statement); err != nil {
 			return err
 		}
@@ -216,6 +222,9 @@ func (t *Table) Check(ctx context.Context, conn engine.Conn) error {
 func (t *Table) notMade(cause error) error {
 	if cause == nil {
 		return nil
+	}
+	if mysqlNumber(cause) == errNoDatabase {
+		return fmt.Errorf("standfast: exactly_once needs a table, and the URL names no database; set commit_table to database.%s: %w", t, cause)
 	}
 	ddl := strings.NewReplacer("(\n\t", "(", "\n\t", " ", "\n", "").Replace(t.DDL())
 	return fmt.Errorf("standfast: exactly_once needs the table %s, which is missing and could not be made: %w; "+

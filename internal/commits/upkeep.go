@@ -1,11 +1,9 @@
 package commits
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
@@ -13,12 +11,10 @@ import (
 
 const (
 	// removeAt is how many markers are removed at once, as a rule, and maxRemoved the most.
-	// MariaDB would turn a list of 1000 into a join.
 	removeAt   = 64
-	maxRemoved = 500
+	maxRemoved = 256
 	// Beyond maxWaiting markers, the rest are left to the sweep.
 	maxWaiting = 10_000
-	maxOrphans = 256
 
 	// keepFor is the age at which tombstones, and the markers of a process that has ended,
 	// are swept away. No commit is on its way for that long.
@@ -29,29 +25,7 @@ const (
 // upkeep is the work that waits for a caller.
 type upkeep struct {
 	done    []key
-	orphans []orphan
 	sweepAt time.Time
-}
-
-// orphan is a session whose client has lost it. The server may not know, and keep its locks.
-type orphan struct {
-	session engine.Session
-	// marker is zero unless a commit has been sent.
-	marker key
-}
-
-func (o orphan) commitSent() bool { return o.marker != key{} }
-
-// Lost says that a session was lost in a transaction, before any commit was sent. It is
-// ended before the next transaction begins, which may need its locks.
-func (t *Table) Lost(session engine.Session) { t.endLater(orphan{session: session}) }
-
-func (t *Table) endLater(o orphan) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if u := &t.upkeep; o.session.ID != 0 {
-		u.orphans = append(u.orphans[max(len(u.orphans)-maxOrphans+1, 0):], o)
-	}
 }
 
 func (t *Table) removeLater(keys ...key) {
@@ -67,7 +41,7 @@ func (t *Table) NeedsUpkeep(conn engine.Conn) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	u := &t.upkeep
-	return !t.isOpenOn(conn) || len(u.orphans) > 0 || len(u.done) >= removeAt || !time.Now().Before(u.sweepAt)
+	return !t.isOpenOn(conn) || len(u.done) >= removeAt || !time.Now().Before(u.sweepAt)
 }
 
 // Upkeep makes the table ready for a transaction, and keeps it small. link has no transaction
@@ -83,7 +57,6 @@ func (t *Table) Upkeep(ctx context.Context, link *engine.Link) error {
 		failure string
 		run     func(context.Context, engine.Conn, place) error
 	}{
-		{"a lost session could not be ended", t.endOrphans},
 		{"markers could not be removed from the commit table", t.removeDone},
 		{"old rows could not be removed from the commit table", t.sweep},
 	} {
@@ -102,30 +75,10 @@ func (t *Table) Upkeep(ctx context.Context, link *engine.Link) error {
 }
 
 func (t *Table) ensureOpen(ctx context.Context, conn engine.Conn) (*header, error) {
-	t.mu.Lock()
-	isOpen := t.isOpenOn(conn)
-	t.mu.Unlock()
-	if isOpen {
+	if t.IsOpenOn(conn) {
 		return t.known.Load(), nil
 	}
 	return t.open(ctx, conn)
-}
-
-func (t *Table) endOrphans(ctx context.Context, conn engine.Conn, _ place) (err error) {
-	t.mu.Lock()
-	orphans := t.upkeep.orphans
-	t.upkeep.orphans = nil
-	t.mu.Unlock()
-	for _, o := range orphans {
-		if !conn.Session().CanEnd(o.session) {
-			continue
-		}
-		endErr := t.dialect.endOrphan(ctx, conn, o)
-		if err = cmp.Or(err, endErr); endErr != nil && (conn.Broken() || ctx.Err() != nil) {
-			t.endLater(o)
-		}
-	}
-	return err
 }
 
 func (t *Table) removeDone(ctx context.Context, conn engine.Conn, at place) error {
@@ -155,7 +108,7 @@ func (t *Table) deletion(at place, keys []key) string {
 	for i, k := range keys {
 		literals[i] = t.dialect.literal(k)
 	}
-	return t.dialect.deleteFrom(at.table) + " WHERE id IN (" + strings.Join(literals, ", ") + ")"
+	return t.dialect.deletion(at.table, literals)
 }
 
 // sweep removes old rows, whoever has written them. It notes that in the header first,

@@ -5,7 +5,6 @@ package engine
 import (
 	"context"
 	"database/sql/driver"
-	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/position"
@@ -32,9 +31,10 @@ type Conn interface {
 	Prepare(ctx context.Context, query string) (params int, err error)
 	// Begin starts a transaction whose Commit and Rollback end with ctx.
 	Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error)
-	// BeginWithNext is Begin for a caller whose next call is an Exec or Query with
-	// arguments. Where it is safe, BEGIN goes out with that call and costs no round trip.
-	BeginWithNext(ctx context.Context) (driver.Tx, error)
+	// BeginOwn is Begin for a transaction of the library's, around the next call. If that is an
+	// Exec or Query with arguments, BEGIN may go out with it and cost no round trip. It also returns
+	// the session of this transaction, which Session may not know.
+	BeginOwn(ctx context.Context, nextHasArgs bool) (driver.Tx, Session, error)
 	// Text runs a query of the library's own, and returns its rows as text. NULL is the
 	// empty string. It prepares nothing, so it passes any pooler.
 	Text(ctx context.Context, query string) ([][]string, error)
@@ -51,6 +51,10 @@ type Conn interface {
 
 	// Session says what the connection was to the server at the last Probe.
 	Session() Session
+	// EndSession ends another session of the same user and the same run of the server, unless that could harm others.
+	EndSession(ctx context.Context, o Orphan) error
+	// OneStatementOnly reports whether the server refuses a text of several.
+	OneStatementOnly() bool
 
 	// InTx reports whether the server last said that a transaction is open.
 	InTx() bool
@@ -81,21 +85,6 @@ type Conn interface {
 	// Abandon ends the driver's goroutines after the transport has been aborted.
 	// Unlike the other methods it may be called while the connection is in use.
 	Abandon()
-}
-
-// Session is a connection as its server knows it.
-type Session struct {
-	// BootID is that of the server's Report.
-	BootID string
-	// ID is the server's number for it, or zero where a proxy hides that.
-	ID uint32
-	// Opened is a time by which it had logged in. It is set where numbers are used again.
-	Opened time.Time
-}
-
-// CanEnd reports whether other's number means the same session to the server of s.
-func (s Session) CanEnd(other Session) bool {
-	return s.ID != 0 && other.ID != 0 && s.BootID != "" && s.BootID == other.BootID
 }
 
 // TxChange is what statements, those inside procedures included, have done to a

@@ -33,6 +33,25 @@ type Driver struct {
 	err   error
 	dials []time.Time
 	conns []*Conn
+	// For EndSession.
+	ended     []uint32
+	busyUntil time.Time
+	// BootID is that of each probe. Set it before the first connect.
+	BootID string
+}
+
+// KeepOrphansBusy has EndSession refuse for the given time.
+func (d *Driver) KeepOrphansBusy(period time.Duration) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.busyUntil = time.Now().Add(period)
+}
+
+// Ended returns the numbers of the sessions that EndSession has ended.
+func (d *Driver) Ended() []uint32 {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.Clone(d.ended)
 }
 
 // SetLogin makes each later connect take the given time, and then fail with err
@@ -79,7 +98,7 @@ func (d *Driver) Connect(ctx context.Context, _ dsn.Addr, transport *wire.Transp
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{transport: transport, socket: socket}
+	c := &Conn{driver: d, transport: transport, socket: socket}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.conns = append(d.conns, c)
@@ -119,6 +138,7 @@ type Conn struct {
 	// Expected is the latest argument of Expect.
 	Expected engine.OnInterrupt
 
+	driver    *Driver
 	transport *wire.Transport
 	socket    net.Conn
 	closed    atomic.Bool
@@ -154,10 +174,26 @@ func (c *Conn) Exec(ctx context.Context, _ string, _ []driver.NamedValue, _ bool
 }
 
 // Probe implements engine.Conn.
-func (*Conn) Probe(context.Context) (engine.Report, error) { return engine.Report{Writer: true}, nil }
+func (c *Conn) Probe(context.Context) (engine.Report, error) {
+	return engine.Report{Writer: true, BootID: c.driver.BootID}, nil
+}
 
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.Tx }
+
+// OneStatementOnly implements engine.Conn.
+func (*Conn) OneStatementOnly() bool { return false }
+
+// EndSession implements engine.Conn.
+func (c *Conn) EndSession(_ context.Context, o engine.Orphan) error {
+	c.driver.mu.Lock()
+	defer c.driver.mu.Unlock()
+	if time.Now().Before(c.driver.busyUntil) {
+		return engine.ErrStillBusy
+	}
+	c.driver.ended = append(c.driver.ended, o.ID)
+	return nil
+}
 
 // TxFailed implements engine.Conn.
 func (*Conn) TxFailed() bool { return false }

@@ -29,6 +29,8 @@ type Conn struct {
 	owner string
 	// stop is set by its holder once a call on it has been interrupted.
 	stop *stop
+	// orphan is set by a holder who has given it up in a transaction.
+	orphan *engine.Orphan
 	// waited is how long its holder has waited for it.
 	waited time.Duration
 

@@ -47,6 +47,7 @@ type Pool struct {
 	dials      dials
 	stops      stops
 	early      earlyLogins
+	orphans    orphans
 }
 
 // New returns an empty pool. It dials nothing until Update shows a usable host.
@@ -205,6 +206,9 @@ func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {
 func (p *Pool) takeBack(c *Conn, reusable bool, now time.Time) {
 	p.unlend(c)
 	c.usedAt = now
+	if c.orphan != nil {
+		p.noteOrphan(c, reusable, now)
+	}
 	if !reusable {
 		p.discard(c)
 		return

@@ -157,9 +157,24 @@ func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, err
 	return t, nil
 }
 
-// BeginWithNext implements engine.Conn. The driver cannot send two statements at once.
-func (c *Conn) BeginWithNext(ctx context.Context) (driver.Tx, error) {
-	return c.Begin(ctx, driver.TxOptions{})
+// BeginOwn implements engine.Conn. The driver cannot send two statements at once.
+func (c *Conn) BeginOwn(ctx context.Context, _ bool) (driver.Tx, engine.Session, error) {
+	begun, err := c.Begin(ctx, driver.TxOptions{})
+	if err == nil && c.server.completes {
+		begun.(*tx).raw = plainEnd{c.raw}
+	}
+	return begun, c.Session(), err
+}
+
+// plainEnd ends a transaction whatever the session's completion_type.
+type plainEnd struct{ conn rawConn }
+
+func (p plainEnd) Commit() error   { return p.end("COMMIT") }
+func (p plainEnd) Rollback() error { return p.end("ROLLBACK") }
+
+func (p plainEnd) end(verb string) error {
+	_, err := p.conn.ExecContext(noCancel, verb+" AND NO CHAIN NO RELEASE", nil)
+	return err
 }
 
 type tx struct {
@@ -200,6 +215,9 @@ func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
 
 // Session implements engine.Conn.
 func (c *Conn) Session() engine.Session { return engine.Session{BootID: c.boot.id(), ID: c.sessionID} }
+
+// OneStatementOnly implements engine.Conn.
+func (c *Conn) OneStatementOnly() bool { return !c.multiStatements }
 
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.status.Uint()&statusInTx != 0 }

@@ -8,8 +8,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// valueOverhead is about what a held value takes beside its bytes.
-const valueOverhead = 24
+// lengthBytes is about what a row or a value takes on the wire beside its bytes.
+const lengthBytes = 5
 
 // heldRows are rows that have been read ahead, followed by those that pgx still has.
 type heldRows struct {
@@ -29,7 +29,7 @@ func (h *heldRows) fill(rows pgx.Rows, room *int) (open bool, err error) {
 	*h = heldRows{Rows: rows}
 	for rows.Next() {
 		values := rows.RawValues()
-		size := valueOverhead * (len(values) + 1)
+		size := lengthBytes * (len(values) + 1)
 		for _, value := range values {
 			size += len(value)
 		}

@@ -5,19 +5,41 @@ import (
 	"database/sql/driver"
 	"io"
 	"slices"
+	"strconv"
 	"sync"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/standfast-db/standfast/internal/engine"
 )
 
-// BeginWithNext implements engine.Conn. A pooler may reorder the messages of the two
-// protocols, so behind one BEGIN has a round trip of its own.
-func (c *Conn) BeginWithNext(ctx context.Context) (driver.Tx, error) {
-	if !c.direct || c.simple || c.InTx() || ctx.Err() != nil {
-		return c.Begin(ctx, driver.TxOptions{})
+// BeginOwn implements engine.Conn. A pooler may reorder the messages of the two protocols,
+// so behind one BEGIN has a round trip of its own.
+func (c *Conn) BeginOwn(ctx context.Context, nextHasArgs bool) (tx driver.Tx, session engine.Session, err error) {
+	tx, session = ownTx{c, ctx}, c.Session()
+	switch {
+	case !c.direct && c.bootID != "":
+		err = c.beginBehindPooler(ctx, &session)
+	case !c.direct, !nextHasArgs, c.mode == pgx.QueryExecModeSimpleProtocol, c.InTx(), ctx.Err() != nil:
+		tx, err = c.Begin(ctx, driver.TxOptions{})
+	default:
+		c.begin.due, c.stream.unwanted = true, beginAnswer
 	}
-	c.begin.due, c.stream.unwanted = true, beginAnswer
-	return lazyTx{c, ctx}, nil
+	return tx, session, err
+}
+
+// beginBehindPooler also learns which session the transaction has got, so that it can be ended.
+func (c *Conn) beginBehindPooler(ctx context.Context, session *engine.Session) error {
+	rows, err := c.Text(ctx, "begin; select "+backend+", extract(epoch from pg_catalog.now())")
+	if err != nil || len(rows) != 1 || len(rows[0]) != 2 {
+		return err
+	}
+	id, idErr := strconv.ParseUint(rows[0][0], 10, 32)
+	if _, timeErr := strconv.ParseFloat(rows[0][1], 64); idErr == nil && timeErr == nil {
+		session.ID, session.TxStart = uint32(id), rows[0][1]
+	}
+	return nil
 }
 
 // beginAnswer lists the types of the messages that answer beginMessages.
@@ -48,16 +70,16 @@ func (b *lazyBegin) Write(p []byte) (int, error) {
 	return max(n-len(beginMessages()), 0), err
 }
 
-// lazyTx is a transaction of which pgx knows nothing.
-type lazyTx struct {
+// ownTx is a transaction of which pgx knows nothing.
+type ownTx struct {
 	conn *Conn
 	ctx  context.Context
 }
 
-func (t lazyTx) Commit() error   { return t.end("commit") }
-func (t lazyTx) Rollback() error { return t.end("rollback") }
+func (t ownTx) Commit() error   { return t.end("commit") }
+func (t ownTx) Rollback() error { return t.end("rollback") }
 
-func (t lazyTx) end(statement string) error {
+func (t ownTx) end(statement string) error {
 	_, err := t.conn.pgx.Exec(t.ctx, statement)
 	return err
 }

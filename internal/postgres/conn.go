@@ -29,14 +29,15 @@ type Conn struct {
 	// types, and pgx has a cache for the answers.
 	untyped bool
 
-	// simple is true if queries use the simple protocol.
-	simple bool
+	mode   pgx.QueryExecMode
+	tracer pgx.QueryTracer
 
 	// direct is true if the session is known to be the server's own, and not a pooler's.
 	direct    bool
 	bootID    string
 	opened    time.Time
 	positions positions
+	marker    preparedMarker
 
 	stream      *stream
 	begin       *lazyBegin
@@ -115,6 +116,9 @@ func (c *Conn) Session() engine.Session {
 	}
 	return session
 }
+
+// OneStatementOnly implements engine.Conn.
+func (*Conn) OneStatementOnly() bool { return false }
 
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.pgx.PgConn().TxStatus() != 'I' || c.begin.due }

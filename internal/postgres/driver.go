@@ -74,7 +74,7 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	c.std = raw.(*stdlib.Conn)
 	c.pgx = c.std.Conn()
 	mode := cfg.DefaultQueryExecMode
-	c.opened, c.simple = time.Now(), mode == pgx.QueryExecModeSimpleProtocol
+	c.opened, c.mode, c.tracer = time.Now(), mode, cfg.Tracer
 	c.untyped = (mode == pgx.QueryExecModeExec || mode == pgx.QueryExecModeSimpleProtocol) && cfg.DescriptionCacheCapacity > 0
 	return c, nil
 }

@@ -31,7 +31,8 @@ func (s *Session) upkeep(ctx context.Context) error {
 	if !table.NeedsUpkeep(s.link.Conn) || s.link.InTx() {
 		return nil
 	}
-	if s.setState { // our statements could be bent by it, or use up what is meant for the transaction
+	// Session state could bend our statements, or be used up by them. Once the table has been found, only the second matters.
+	if s.setState || s.lease.Private() && !table.IsOpenOn(s.link.Conn) {
 		var upkeepErr error
 		connectErr := s.lease.Aside(ctx, func(aside *engine.Link) error {
 			if upkeepErr = table.Upkeep(ctx, aside); aside.Broken() {
@@ -46,13 +47,18 @@ func (s *Session) upkeep(ctx context.Context) error {
 	return table.Upkeep(ctx, s.link)
 }
 
-// noteOrphan has the server's side of a lost connection ended, if it holds a transaction that
-// cannot commit. The next attempt would wait for its locks.
+// noteOrphan is called as the connection is given up. The server may not notice, and the next
+// attempt would wait for the locks of this one.
 func (s *Session) noteOrphan() {
-	if t := &s.tx; t.exactlyOnce && t.state == txOpen {
-		table, _ := s.lease.Commits()
-		table.Lost(s.link.Session())
+	t := &s.tx
+	if !t.exactlyOnce || t.state == txNone || t.state.failed() {
+		return
 	}
+	o := engine.Orphan{Session: s.link.Session(), MayCommit: t.state != txOpen, Marker: t.marker.Digits()}
+	if t.own != nil && t.own.guard == Once {
+		o.Session = t.own.session
+	}
+	s.lease.MayBeOrphaned(o)
 }
 
 // canMark reports whether a marker would tell the outcome of the whole transaction.
@@ -69,8 +75,8 @@ func (s *Session) commitOnce(ctx context.Context, doCommit, doRollback func() er
 		_ = s.rollback(ctx, &Call{Kind: Cleanup, dispensable: true}, doRollback) // its error would hide the cause
 		return err
 	}
-	if marker.WithCommit != "" {
-		doCommit = func() error { return commitWith(ctx, s.link, &marker) }
+	if s.tx.marker = &marker; marker.JoinsCommit() {
+		doCommit = func() error { return marker.Commit(ctx, s.link) }
 	}
 	err = s.sendCommit(ctx, &Call{Kind: commit, dispensable: marker.Cover == commits.NothingWritten}, doCommit)
 	t := s.tx
@@ -99,25 +105,14 @@ func (s *Session) mark(ctx context.Context, table *commits.Table) (marker commit
 	if s.lease.Private() {
 		tx.Work |= sqltext.Unknown
 	}
+	if t.opts.CommitSQL != "" {
+		tx.Work |= sqltext.Notifies // or whatever else it does, after the server has been asked
+	}
 	err = s.Do(ctx, &Call{Kind: Harmless}, func(engine.Conn) (err error) {
 		marker, err = table.Mark(ctx, s.link, tx)
 		return err
 	})
 	return marker, err
-}
-
-// commitWith writes the marker and commits, in one round trip.
-func commitWith(ctx context.Context, link *engine.Link, marker *commits.Marker) error {
-	_, err := link.Exec(ctx, marker.WithCommit, nil, false)
-	if err == nil || link.Broken() || !link.InTx() {
-		return err
-	}
-	// The server has not come to the commit.
-	err = marker.Explain(link, err)
-	if _, rollbackErr := link.Exec(ctx, "rollback", nil, false); rollbackErr != nil {
-		link.Transport.Abort(rollbackErr)
-	}
-	return err
 }
 
 // committedUnseen reports the success of a commit whose answer was lost. A caller who goes
@@ -176,9 +171,7 @@ func settleOnce(ctx context.Context, source Source, marker *commits.Marker) (com
 	defer s.End()
 	err = s.Do(ctx, &Call{Kind: Harmless}, func(c engine.Conn) (err error) {
 		table, _ := s.lease.Commits()
-		if committed, err = table.Settle(ctx, c, marker); errors.Is(err, commits.ErrSessionChanged) {
-			s.lease.Retire()
-		}
+		committed, err = table.Settle(ctx, c, marker)
 		return err
 	})
 	return committed, err

@@ -109,6 +109,7 @@ func (s *Session) interrupted(c *Call, err error) error {
 // Begin keeps its slot until it is ended, because the driver's Tx still points at it.
 func (s *Session) giveUp(c *Call, cause error) loss {
 	t := &s.tx
+	s.noteOrphan()
 	t.on(aborted)
 	l := loss{cause: cause, inTx: t.state != txNone, commit: t.state == txInDoubt}
 	l.alias, l.host = s.lease.Origin()
@@ -136,7 +137,6 @@ func (s *Session) reportLoss(ctx context.Context, c *Call, cause error, noEffect
 	}
 	s.link.Transport.Abort(cause)
 	expired := s.link.Classify(cause) == engine.Expired
-	s.noteOrphan()
 	awaitHost := s.lease.ReportLoss()
 	l := s.giveUp(c, cause)
 	l.noEffect = l.noEffect || noEffect
@@ -145,7 +145,7 @@ func (s *Session) reportLoss(ctx context.Context, c *Call, cause error, noEffect
 		return l.err()
 	case awaitHost != nil:
 		l.noHost = awaitHost(ctx)
-	case !l.commit:
+	case !l.commit && !s.Policy().ExactlyOnce:
 		return &callerr.Marked{Err: cause, NoEffect: l.noEffect && !l.inTx, Transient: true}
 	}
 	if l.noHost == nil || l.commit {

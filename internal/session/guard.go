@@ -18,8 +18,9 @@ import (
 // maxRepeats is lower than the limit of RunTx, since a statement that crashes its server would do so each time.
 const maxRepeats = 10
 
-// HoldLimit is how many bytes of a write's results are held until its commit is known.
-const HoldLimit = 4 << 20
+// HoldLimit is how much of a write's results is held until its commit is known, in bytes on the
+// wire. It is more than socket buffers take, so the plain driver would not have committed either.
+const HoldLimit = 8 << 20
 
 // Guard is how a call outside a transaction survives a lost connection.
 type Guard uint8
@@ -114,6 +115,7 @@ func (s *Session) read(ctx context.Context, c *Call, run func(engine.Conn) error
 	if !reconnected(first) || !sqltext.CanRepeat(s.source.Engine(), c.SQL) {
 		return first
 	}
+	c.firstErr = first
 	for r := (repeats{}); r.next(ctx, s); {
 		switch err := s.inOwnTx(ctx, c, run); {
 		case s.source.Classify(err) == engine.ReadOnly: // a function in it writes, and may have done so
@@ -172,7 +174,8 @@ func (r *repeats) next(ctx context.Context, s *Session) bool {
 // ownTx is a transaction that the session has put around a single call.
 type ownTx struct {
 	driver.Tx
-	guard Guard
+	guard   Guard
+	session engine.Session // of a write
 }
 
 // inOwnTx makes one attempt. The transaction stays open if the call is left streaming.
@@ -180,10 +183,10 @@ func (s *Session) inOwnTx(ctx context.Context, c *Call, run func(engine.Conn) er
 	own := &ownTx{guard: c.Guard}
 	// Without the value, a call inside the function of RunTx would pass for its transaction.
 	err := s.Begin(withoutOutcome(ctx), TxOptions{ReadOnly: c.Guard == Repeat}, func(conn engine.Conn) (err error) {
-		if c.Guard == Once && c.HasArgs {
-			own.Tx, err = conn.BeginWithNext(ctx)
+		if c.Guard == Once {
+			own.Tx, own.session, err = conn.BeginOwn(ctx, c.HasArgs)
 		} else {
-			own.Tx, err = conn.Begin(ctx, driver.TxOptions{ReadOnly: c.Guard == Repeat})
+			own.Tx, err = conn.Begin(ctx, driver.TxOptions{ReadOnly: true})
 		}
 		return err
 	})
@@ -191,12 +194,6 @@ func (s *Session) inOwnTx(ctx context.Context, c *Call, run func(engine.Conn) er
 		return err
 	}
 	s.tx.own, c.Streaming, c.consumed = own, false, false
-	err = ErrPanicked
-	defer func() {
-		if errors.Is(err, ErrPanicked) && s.tx.own == own {
-			s.endTx(own.Rollback)
-		}
-	}()
 	if err = s.Do(ctx, c, run); err == nil && c.Streaming {
 		return nil
 	}
@@ -210,14 +207,18 @@ func withoutOutcome(ctx context.Context) context.Context {
 	return context.WithValue(ctx, outcomeKey{}, nil)
 }
 
-// endOwnTx commits a write that has run to its end, and otherwise rolls back. It returns the
-// error of the commit, or else err.
+// endOwnTx commits a call that has run to its end, and otherwise rolls back. It returns the
+// error of a write's commit, or else err.
 func (s *Session) endOwnTx(ctx context.Context, ranToEnd bool, err error) error {
 	own := s.tx.own
-	if ranToEnd && own.guard == Once {
+	end := own.Rollback
+	switch {
+	case ranToEnd && own.guard == Once:
 		return cmp.Or(s.Commit(ctx, own.Commit, own.Rollback), err)
+	case ranToEnd && s.tx.state == txOpen: // a function in a read may have sent a notification
+		end = own.Commit
 	}
-	_ = s.rollback(ctx, &Call{Kind: Cleanup, dispensable: true}, own.Rollback) // the caller knows of no transaction
+	_ = s.rollback(ctx, &Call{Kind: Cleanup, dispensable: true}, end) // the caller knows of no transaction
 	return err
 }
 
@@ -237,8 +238,11 @@ func (s *Session) Finish(ctx context.Context, c *Call, r Results, err error) err
 	}
 	// An error of the caller's own, as from a Scan, would not have stopped the plain driver's commit.
 	callersOwn := !s.link.Broken() && !s.link.TxFailed() && s.link.Classify(err) == engine.Client
-	if err = s.endOwnTx(ctx, err == nil || callersOwn, err); c.Guard == Repeat {
-		return ownError(err) // it may have run the first time
+	switch err = s.endOwnTx(ctx, err == nil || callersOwn, err); {
+	case c.Guard == Once:
+		return err
+	case s.source.Classify(err) == engine.ReadOnly:
+		return c.firstErr
 	}
-	return err
+	return ownError(err) // it may have run the first time
 }

@@ -76,6 +76,8 @@ type Call struct {
 	consumed bool
 	// dispensable is true if nobody will be told of its loss, which then waits for no host.
 	dispensable bool
+	// firstErr is the loss after which a read is being repeated.
+	firstErr error
 }
 
 // New returns a session that holds no connection yet.
@@ -185,6 +187,9 @@ func (s *Session) Protect(c *Call, run func(engine.Conn) error) error {
 			s.pinned = true
 			s.afterSend(c)
 			s.giveUp(c, ErrPanicked)
+			if own := s.tx.own; own != nil { // which no caller would end
+				s.endTx(own.Rollback)
+			}
 		}
 	}()
 	err := run(s.link.Conn)

@@ -35,8 +35,9 @@ type Recovery uint8
 const (
 	// Repeated is a call that was made again.
 	Repeated Recovery = iota
-	// Settled is a lost commit whose outcome was found out, and Unsettled one whose was not.
+	// Settled is a lost commit whose outcome was found out.
 	Settled
+	// Unsettled is one whose outcome was not.
 	Unsettled
 )
 
@@ -63,6 +64,8 @@ type Lease interface {
 	// StopInterrupted starts to end what an interrupted call has left on the server.
 	// Release does so too, but may come much later.
 	StopInterrupted()
+	// MayBeOrphaned has the server's session ended after Release, unless the connection recovers.
+	MayBeOrphaned(engine.Orphan)
 	// ReportTimeout says that a call's deadline passed while it waited on the host.
 	ReportTimeout()
 	// ReportBroken says that the connection broke before a call had used it.

@@ -40,6 +40,9 @@ func (s *Session) beforeSend(ctx context.Context, c *Call) error {
 
 func (s *Session) effectOf(c *Call) sqltext.Effect {
 	engine := s.source.Engine()
+	if s.link.OneStatementOnly() && sqltext.FirstWork(engine, c.SQL).Has(sqltext.Reads|sqltext.Writes) {
+		return sqltext.Effect{} // wherever its strings end
+	}
 	effect := sqltext.EffectOf(engine, c.SQL)
 	effect.Opaque = effect.Opaque || c.Kind == Raw
 	if effect.MayCommit && s.link.TxFailed() && sqltext.VerbOf(engine, c.SQL) == sqltext.Commit {
@@ -77,7 +80,11 @@ func (s *Session) afterSend(c *Call) {
 	}
 	t.last = statement{effect: c.effect, inTx: c.serverInTx, sent: s.link.Transport.Sent()}
 	if t.exactlyOnce && c.Kind != Harmless {
-		t.work |= sqltext.WorkOf(s.source.Engine(), c.SQL)
+		work := sqltext.WorkOf(s.source.Engine(), c.SQL)
+		if work.Has(sqltext.Reads) && sqltext.CallsUnknown(s.source.Engine(), c.SQL) {
+			work |= sqltext.Calls
+		}
+		t.work |= work
 	}
 	if c.effect.Opaque {
 		t.on(opaqueSent)

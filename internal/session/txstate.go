@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 
+	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/sqltext"
 	"github.com/standfast-db/standfast/internal/wire"
 )
@@ -84,6 +85,7 @@ type transaction struct {
 	// exactlyOnce is the alias's setting when it began. Only then is work noted.
 	exactlyOnce bool
 	work        sqltext.Work
+	marker      *commits.Marker // from when its commit is about to be sent
 
 	// The rest is set only for a transaction from Begin. One that a statement has
 	// begun has a nil ctx.

@@ -9,12 +9,27 @@ import (
 // MayWrite reports whether query may change rows. It says yes to a read that calls a function
 // which it does not know. It cannot see into a view.
 func MayWrite(engine dsn.Engine, query string) bool {
-	if WorkOf(engine, query)&^(Configures|Notifies) != Reads || follows(engine, query, "next", "value") {
+	first, _ := Word(engine, query)
+	switch {
+	case WorkOf(engine, query)&^(Configures|Notifies) != Reads:
+		return true
+	case Among(first, "explain"): // with ANALYZE it runs the statement
+		return containsFold(query, "analy")
+	case engine == dsn.Postgres && containsFold(query, "into"), follows(engine, query, "next", "value"):
 		return true
 	}
-	first, _ := Word(engine, query)
-	if Among(first, "explain") { // with ANALYZE it runs the statement
-		return containsFold(query, "analy")
+	return CallsUnknown(engine, query)
+}
+
+// CallsUnknown reports whether query may call a function other than the usual built-in ones.
+func CallsUnknown(engine dsn.Engine, query string) bool {
+	return calls(engine, query, func(name string) bool { return !neverWrites[strings.ToLower(name)] })
+}
+
+// calls reports whether a name that matches stands before a parenthesis.
+func calls(engine dsn.Engine, query string, matches func(name string) bool) bool {
+	if !strings.Contains(query, "(") {
+		return false
 	}
 	for name := ""; query != ""; {
 		if rest, skipped := skipComment(engine, query); skipped {
@@ -25,7 +40,7 @@ func MayWrite(engine dsn.Engine, query string) bool {
 		token := query[:len(query)-len(rest)]
 		switch query = rest; {
 		case isSeparator(token[0]):
-		case token == "(" && name != "" && !neverWrites[strings.ToLower(name)], Among(token, "into") && engine == dsn.Postgres:
+		case token == "(" && name != "" && matches(name):
 			return true
 		case inName(rune(token[0])), token[0] == '"', token[0] == '`':
 			name = token

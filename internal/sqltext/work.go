@@ -15,6 +15,8 @@ const (
 	Notifies
 	// Configures is for what changes a setting or takes a lock until the transaction ends.
 	Configures
+	// Calls is for a read with a function that may do anything. WorkOf leaves that to CallsUnknown.
+	Calls
 	// Unknown is for all else.
 	Unknown
 )
@@ -88,6 +90,11 @@ func IsSingle(engine dsn.Engine, query string) bool {
 // CanRepeat reports whether query only reads, and does none of the things that a read-only
 // transaction allows although they outlast it.
 func CanRepeat(engine dsn.Engine, query string) bool {
-	writesFile := engine == dsn.MySQL && follows(engine, query, "into", "outfile", "dumpfile")
-	return WorkOf(engine, query)&^Configures == Reads && !SetsSessionState(engine, query) && !writesFile
+	if engine == dsn.MySQL && follows(engine, query, "into", "outfile", "dumpfile") {
+		return false
+	}
+	writesLargeObject := func(name string) bool {
+		return containsFold(name, "lowrite") || len(name) > 3 && Among(name[:3], "lo_") && !Among(name, "lo_get")
+	}
+	return WorkOf(engine, query)&^Configures == Reads && !SetsSessionState(engine, query) && !calls(engine, query, writesLargeObject)
 }

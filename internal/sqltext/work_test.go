@@ -44,6 +44,7 @@ func TestCanRepeat(t *testing.T) {
 		"select 1; commit; select f()":       {false, false},
 		"select pg_notify('a', '')":          {false, true},
 		"select pg_advisory_lock(1)":         {false, false},
+		"select lo_put(1, 0, 'a')":           {false, false},
 		"select @a := 1":                     {true, false},
 		"select 1 into outfile 'a'":          {true, false},
 		"explain analyze delete from t":      {false, false},
@@ -51,6 +52,24 @@ func TestCanRepeat(t *testing.T) {
 	} {
 		for i, engine := range engines {
 			assert.Equal(t, want[i], CanRepeat(engine, query), "%s: %q", engine, query)
+		}
+	}
+}
+
+func TestMayWrite(t *testing.T) {
+	for query, want := range map[string]bool{
+		"select count(*), COALESCE (a, 'f(') from t where b in (1, 2) and (c + (1)) > 0": false,
+		"show tables":                      false,
+		"select 1 -- f()":                  false,
+		"select place_order /* now */ (1)": true,
+		`select s."place order"(1)`:        true,
+		"select next value for s":          true,
+		"explain analyze delete from t":    true,
+		"update t set a = 1":               true,
+		"call p()":                         true,
+	} {
+		for _, engine := range engines {
+			assert.Equal(t, want, MayWrite(engine, query), "%s: %q", engine, query)
 		}
 	}
 }

@@ -8,8 +8,8 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 )
 
-// valueOverhead is about what a held value takes beside its text.
-const valueOverhead = 32
+// valueBytes is about what a row, a number or the length of a text takes on the wire.
+const valueBytes = 8
 
 // heldRows are rows that have been read ahead, followed by those that the driver still has.
 type heldRows struct {
@@ -22,8 +22,6 @@ type heldRows struct {
 	// names and columns are set once the driver's rows are closed.
 	names   []string
 	columns []column
-	// current is the row that NextRow has moved to.
-	current []driver.Value
 }
 
 // fill reads rows until they pass limit, in bytes, and reports whether the driver's rows are
@@ -61,7 +59,7 @@ func (h *heldRows) fill(limit int) (open bool, err error) {
 }
 
 func sizeOf(row []driver.Value) int {
-	size := valueOverhead * (len(row) + 1)
+	size := valueBytes * (len(row) + 1)
 	for _, value := range row {
 		switch value := value.(type) {
 		case []byte:

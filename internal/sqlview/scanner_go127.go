@@ -13,32 +13,33 @@ import (
 // withColumnScanner lets a driver scan straight into the caller's variables, if it
 // can. database/sql then never calls Next, so other drivers' rows must not offer it.
 func withColumnScanner(r *rows) driver.Rows {
-	if held, ok := r.rows.(*heldRows); ok && held.types == nil {
-		return r
+	if held, ok := r.rows.(*heldRows); ok && held.types != nil {
+		return scanningRows{r, &heldScanner{held, make([]driver.Value, len(held.Columns()))}}
 	}
-	if _, ok := r.rows.(driver.RowsColumnScanner); ok {
-		return scanningRows{r}
+	if scanner, ok := r.rows.(driver.RowsColumnScanner); ok {
+		return scanningRows{r, scanner}
 	}
 	return r
 }
 
-// NextRow implements driver.RowsColumnScanner.
-func (h *heldRows) NextRow() error {
-	if h.current == nil {
-		h.current = make([]driver.Value, len(h.Columns()))
-	}
-	return h.Next(h.current)
+// heldScanner stands in for pgx's scanner on rows that have been read ahead.
+type heldScanner struct {
+	*heldRows
+	current []driver.Value
 }
+
+// NextRow implements driver.RowsColumnScanner.
+func (h *heldScanner) NextRow() error { return h.Next(h.current) }
 
 // ScanColumn implements driver.RowsColumnScanner. What database/sql cannot convert, such as an
 // array, is held as PostgreSQL's text, which pgx can.
-func (h *heldRows) ScanColumn(scan driver.ScanContext, index int, dest any) error {
+func (h *heldScanner) ScanColumn(scan driver.ScanContext, index int, dest any) error {
 	value := h.current[index]
 	err := sql.ConvertAssign(scan, dest, value)
 	if _, ownWay := dest.(sql.Scanner); err == nil || ownWay {
 		return err
 	}
-	known, ok := h.types.TypeForName(strings.ToLower(columnOf(h, index).typeName))
+	known, ok := h.types.TypeForName(strings.ToLower(columnOf(h.heldRows, index).typeName))
 	if !ok {
 		return err
 	}
@@ -57,19 +58,18 @@ func (h *heldRows) ScanColumn(scan driver.ScanContext, index int, dest any) erro
 }
 
 // scanningRows are rows whose driver implements driver.RowsColumnScanner.
-type scanningRows struct{ *rows }
+type scanningRows struct {
+	*rows
+	scanner driver.RowsColumnScanner
+}
 
 var _ driver.RowsColumnScanner = scanningRows{}
-
-func (r scanningRows) scanner() driver.RowsColumnScanner {
-	return r.rows.rows.(driver.RowsColumnScanner)
-}
 
 func (r scanningRows) NextRow() error {
 	if r.closed {
 		return r.err
 	}
-	return r.check(r.scanner().NextRow())
+	return r.check(r.scanner.NextRow())
 }
 
 // ScanColumn does no I/O, so its errors are not the session's concern.
@@ -77,5 +77,5 @@ func (r scanningRows) ScanColumn(scan driver.ScanContext, index int, dest any) e
 	if r.closed { // the connection was lost after NextRow, and the row with it
 		return r.err
 	}
-	return r.scanner().ScanColumn(scan, index, dest)
+	return r.scanner.ScanColumn(scan, index, dest)
 }
