@@ -281,7 +281,7 @@ func TestOneReplyInThirtyIsLost(t *testing.T) {
 		assert.Equal(t, callers*each, r.count(t, 0, "select count(*) from hits"))
 		assert.Equal(t, callers*each, r.count(t, 0, "select count(distinct id) from hits"))
 		assert.Greater(t, svc.Alias("Once").Settled, int64(50))
-		assert.Less(t, r.markers(t), 200, "the table stays small")
+		assert.Less(t, r.markers(t), 300, "the table stays small")
 	})
 }
 

@@ -72,7 +72,7 @@ func TestRolesAndSchemasThatChange(t *testing.T) {
 
 	user.Store(new("green"))
 	r.proxy.CutAll()
-	for range 70 {
+	for range 130 {
 		require.NoError(t, v.Exec(ctx, addHit, r.id()))
 	}
 	id, lost := r.id(), loseReply(r.proxy, isCommit, nil)
@@ -81,7 +81,7 @@ func TestRolesAndSchemasThatChange(t *testing.T) {
 	}))
 	assert.True(t, lost())
 	assert.Equal(t, 1, r.hits(t, 0, id))
-	assert.Less(t, r.markers(t), 64)
+	assert.Less(t, r.markers(t), 128)
 	assert.Empty(t, svc.Events(pool.EventWarning))
 }
 
@@ -154,10 +154,10 @@ func TestSettingsOfMariaDB(t *testing.T) {
 			_, err = other.ExecContext(ctx, "insert into standfast_commits (id, applied) values (unhex(concat(lpad(hex(unix_timestamp() * 1000), 12, '0'), repeat('7', 20))), 1)")
 			require.NoError(t, err)
 			before := r.markers(t)
-			for range 70 {
+			for range 130 {
 				write()
 			}
-			assert.Less(t, r.markers(t), before+64)
+			assert.Less(t, r.markers(t), before+128)
 			assert.EqualValues(t, 1, svc.Host(r.proxy.Addr).Dials)
 			loseReply(r.proxy, func(c testdb.Chunk) bool { return isCommit(c) || sends(c, "commit and no") }, nil)
 			write()

@@ -11,7 +11,7 @@ import (
 
 const (
 	// removeAt is how many markers are removed at once, as a rule, and maxRemoved the most.
-	removeAt   = 64
+	removeAt   = 128
 	maxRemoved = 256
 	// Beyond maxWaiting markers, the rest are left to the sweep.
 	maxWaiting = 10_000

@@ -1,0 +1,128 @@
+package catchup
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/enginetest"
+	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/sleep"
+)
+
+func at(history, lsn uint64) position.Position {
+	return position.Position{History: history, Streams: []position.Stream{{Last: lsn}}}
+}
+
+func TestStandbyOnAnOlderTimelineMustMatchTheWriterThrice(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var readers Readers
+		see := func(server string, lsn, goal uint64, fromWriter bool) position.Standing {
+			time.Sleep(time.Millisecond)
+			return readers.Note(server, at(1, lsn), time.Now(), Goal{at(2, goal), fromWriter})
+		}
+		for goal := uint64(90); goal <= 110; goal++ {
+			assert.Equal(t, position.Unrelated, see("left behind", 100, goal, true))
+			assert.Equal(t, position.Unrelated, see("left behind", 100, goal, true))
+			assert.Equal(t, position.Unrelated, see("named by bookmarks", goal, goal, false))
+		}
+		assert.Equal(t, position.Unrelated, see("following", 1, 1, true))
+		assert.Equal(t, position.Unrelated, see("following", 2, 2, true))
+		assert.Equal(t, position.Reached, see("following", 3, 3, true))
+		assert.Equal(t, position.Behind, see("following", 3, 4, true))
+
+		standing, _ := readers.Standing("following", Goal{Position: at(3, 1)})
+		assert.Equal(t, position.Unrelated, standing, "after the next failover")
+		time.Sleep(trustFor)
+		standing, askedAt := readers.Standing("following", Goal{Position: at(2, 1)})
+		assert.Equal(t, position.Behind, standing)
+		assert.Zero(t, askedAt)
+	})
+}
+
+// writer is a connection whose position counts its queries, each of which takes queryTakes.
+type writer struct {
+	engine.Conn
+	queries *atomic.Uint64
+}
+
+const queryTakes = 10 * time.Millisecond
+
+func (w writer) Written(ctx context.Context, _ bool) (position.Position, error) {
+	n := w.queries.Add(1)
+	return at(1, n), sleep.For(ctx, queryTakes)
+}
+
+func withSampler(t *testing.T, test func(t *testing.T, d *enginetest.Driver, take func(since time.Time) (uint64, error))) {
+	synctest.Test(t, func(t *testing.T) {
+		d, queries := &enginetest.Driver{BootID: "run"}, new(atomic.Uint64)
+		s := NewSampler(func(ctx context.Context) (engine.Link, engine.Report, error) {
+			link, report, err := engine.NewEndpoint(dsn.Addr{}, nil).Dial(ctx, engine.DialOptions{Driver: d, Timeout: time.Second})
+			link.Conn = writer{link.Conn, queries}
+			return link, report, err
+		}, time.Second)
+		test(t, d, func(since time.Time) (uint64, error) {
+			time.Sleep(time.Microsecond)
+			taken, err := s.Take(t.Context(), Request{BootID: "run", Since: since})
+			if err != nil {
+				return 0, err
+			}
+			return taken.Streams[0].Last, nil
+		})
+		s.Close()
+		assert.Empty(t, d.Open())
+	})
+}
+
+func TestOneQueryServesAllWritesThatEndedBeforeIt(t *testing.T) {
+	withSampler(t, func(t *testing.T, d *enginetest.Driver, take func(time.Time) (uint64, error)) {
+		var wg sync.WaitGroup
+		expect := func(query uint64, since time.Time) {
+			wg.Go(func() {
+				got, err := take(since)
+				assert.NoError(t, err)
+				assert.Equal(t, query, got)
+			})
+		}
+		early := time.Now()
+		expect(1, early)
+		time.Sleep(queryTakes / 2)
+		expect(1, early)
+		for range 5 {
+			expect(2, time.Now())
+		}
+		wg.Wait()
+		expect(2, early)
+		wg.Wait()
+
+		assert.Len(t, d.Open(), 1)
+		time.Sleep(idleFor + time.Second)
+		assert.Empty(t, d.Open())
+		expect(3, time.Now())
+		wg.Wait()
+	})
+}
+
+func TestRefusedLoginIsNotRepeatedForEachCaller(t *testing.T) {
+	withSampler(t, func(t *testing.T, d *enginetest.Driver, take func(time.Time) (uint64, error)) {
+		began := time.Now()
+		d.SetLogin(0, enginetest.ServerError(engine.SQL))
+		for range 10 {
+			_, err := take(time.Now())
+			require.Error(t, err)
+		}
+		assert.Len(t, d.Dials(began), 1)
+		d.SetLogin(0, nil)
+		time.Sleep(failurePause)
+		_, err := take(time.Now())
+		assert.NoError(t, err)
+	})
+}
