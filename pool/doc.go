@@ -18,4 +18,7 @@
 //
 // An alias with exactly_once hides the loss instead. It finds out whether a write
 // has committed, makes it again if not, and repeats reads.
+//
+// Under [ReadYourWrites], a read on a reader sees the writes made before it.
+// [Bookmark] and [ReadAfter] carry that to another request or process.
 package pool
