@@ -43,13 +43,13 @@ func (p Position) Equal(other Position) bool { return slices.Equal(p.Streams, ot
 type Standing uint8
 
 const (
-	// Reached: the server has all changes up to there.
+	// Reached means that the server has all changes up to there.
 	Reached Standing = iota
-	// Behind: it lacks some.
+	// Behind means that it lacks some.
 	Behind
-	// Unrelated: it may follow another history.
+	// Unrelated means that it may follow another history.
 	Unrelated
-	// None: it has no position.
+	// None means that it has no position.
 	None
 )
 
