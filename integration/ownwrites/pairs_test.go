@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"database/sql/driver"
 	"io"
 	"maps"
 	"slices"
@@ -293,19 +292,31 @@ func TestStrictReaderGoesOnWaiting(t *testing.T) {
 func TestBalancerBeforeTheReaders(t *testing.T) {
 	onEngines(t, func(t *testing.T, r *rig) {
 		balancer := h.Proxy(t, r.Nodes[1])
-		svc := r.serve(t, 20*time.Millisecond, alias.Pool{URL: r.URLFor(r.Nodes[0].Addr, balancer.Addr), MaxConns: 1})
+		svc := r.serve(t, 20*time.Millisecond, alias.Pool{URL: r.URLFor(r.Nodes[0].Addr, balancer.Addr) + "?sslmode=disable", MaxConns: 2})
 		reader := svc.View("Read")
-		ctx, id := r.wrote(t, svc)
-		r.each(t, pauseApply, 2)
-		h.Eventually(t, "the first reader serves", func() bool { return r.sees(ctx, t, reader, id) == 1 })
-		ctx, id = r.wrote(t, svc)
-		h.Eventually(t, "it is known to have the write", func() bool { return r.sees(ctx, t, reader, id) == 1 })
-
-		busy, err := reader.DB.Conn(ctx)
+		before := balancer.Accepted()
+		balancer.Retarget(r.Nodes[2].Addr) // for one connection
+		balancer.Intercept(func(c testdb.Chunk) testdb.Verdict {
+			if c.Conn > before {
+				balancer.Retarget(r.Nodes[1].Addr)
+			}
+			return testdb.Pass
+		})
+		toLagging, err := reader.Pin(h.Context(t))
 		require.NoError(t, err)
-		balancer.Retarget(r.Nodes[2].Addr)
-		require.ErrorIs(t, busy.Raw(func(any) error { return driver.ErrBadConn }), driver.ErrBadConn)
-		assert.NotEqual(t, 2, r.sees(ctx, t, reader, id))
+		defer toLagging.Release()
+		r.each(t, pauseApply, 2)
+		ctx, id := r.wrote(t, svc)
+		h.Eventually(t, "the other is known to have the write", func() bool { return r.sees(ctx, t, reader, id) == 1 })
+
+		toCurrent, err := reader.Pin(ctx)
+		require.NoError(t, err)
+		defer toCurrent.Release()
+		toLagging.Release()
+		_, node, err := r.read(h.Context(t), reader, id)
+		require.NoError(t, err)
+		require.Equal(t, 2, node)
+		assert.Zero(t, r.sees(ctx, t, reader, id))
 	})
 }
 

@@ -38,6 +38,17 @@ func TestPgxScansColumnsItself(t *testing.T) {
 		assert.NoError(t, rows.Err())
 	})
 
+	t.Run("from a result that is held", func(t *testing.T) {
+		cfg := h.Config(alias.Pool{URL: c.URL()})
+		cfg.Aliases["Once"] = alias.Alias{Pool: "main", ExactlyOnce: true}
+		var ids, none []int64
+		var object struct{ A int }
+		var id string
+		require.NoError(t, postgres.Open(t, cfg).DB("Once").QueryRowContext(ctx,
+			`insert into items values (7) returning array[id], null::int[], '{"a": 1}'::jsonb, id`).Scan(&ids, &none, &object, &id))
+		assert.Equal(t, []any{[]int64{7}, []int64(nil), 1, "7"}, []any{ids, none, object.A, id})
+	})
+
 	t.Run("the connection is lost between rows", func(t *testing.T) {
 		rows, err := db.QueryContext(ctx, "select array[generate_series(1, 100000000)]")
 		require.NoError(t, err)
