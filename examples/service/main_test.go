@@ -3,7 +3,6 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"io"
 	"net/http"
@@ -84,23 +83,35 @@ func (p *process) awaitLog(pattern string) (match []string) {
 	return match
 }
 
-// call returns the status 0 if there is no answer. It may run on any goroutine.
-func call(method, target string, form url.Values) (code int, body string) {
+type reply struct {
+	code    int
+	body    string
+	cookies []*http.Cookie
+}
+
+// send makes a request. jar may be nil.
+func send(jar http.CookieJar, method, target string, form url.Values) (reply, error) {
 	request, err := http.NewRequest(method, target, strings.NewReader(form.Encode()))
 	if err != nil {
-		return 0, err.Error()
+		return reply{}, err
 	}
 	request.Header.Set("Content-Type", "application/x-www-form-urlencoded")
-	response, err := (&http.Client{Timeout: patience}).Do(request)
+	response, err := (&http.Client{Timeout: patience, Jar: jar}).Do(request)
+	if err != nil {
+		return reply{}, err
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	return reply{response.StatusCode, string(body), response.Cookies()}, err
+}
+
+// call returns the status 0 if there is no answer. It may run on any goroutine.
+func call(method, target string, form url.Values) (code int, body string) {
+	response, err := send(nil, method, target, form)
 	if err != nil {
 		return 0, err.Error()
 	}
-	defer response.Body.Close()
-	var text bytes.Buffer
-	if _, err := io.Copy(&text, response.Body); err != nil {
-		return 0, err.Error()
-	}
-	return response.StatusCode, text.String()
+	return response.code, response.body
 }
 
 func (p *process) order(id, item string) int {
@@ -120,19 +131,26 @@ func (p *process) get(target string) string {
 	return body
 }
 
-func TestLifeOfTheService(t *testing.T) {
+// startDatabase returns a context for the whole test, and a cluster whose nodes all have the schema.
+func startDatabase(t *testing.T, opts testdb.Options) (context.Context, *testdb.Cluster) {
 	ctx, cancel := context.WithTimeout(t.Context(), 15*time.Minute) // the first build is slow
-	defer cancel()
-	cluster, err := testdb.Start(ctx, dsn.Postgres, testdb.Options{})
+	t.Cleanup(cancel)
+	cluster, err := testdb.Start(ctx, dsn.Postgres, opts)
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, cluster.Close()) })
+	_, err = cluster.Nodes[0].Admin().ExecContext(ctx, read(t, "schema.sql"))
+	require.NoError(t, err)
+	require.NoError(t, cluster.WaitReplicated(ctx))
+	return ctx, cluster
+}
+
+func TestLifeOfTheService(t *testing.T) {
+	ctx, cluster := startDatabase(t, testdb.Options{})
 	node := cluster.Nodes[0]
 	query := func(sql string) (result string) {
 		require.NoError(t, node.Admin().QueryRowContext(ctx, sql).Scan(&result))
 		return result
 	}
-	_, err = node.Admin().ExecContext(ctx, read(t, "schema.sql"))
-	require.NoError(t, err)
 	p := launch(ctx, t, cluster.URL())
 	metrics := func() string { return p.get(p.admin + "/metrics") }
 

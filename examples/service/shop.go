@@ -19,6 +19,7 @@ import (
 const (
 	requestTimeout = 5 * time.Second
 	maxText        = 200
+	maxBody        = 1 << 20
 )
 
 type shop struct {
@@ -37,7 +38,7 @@ func newShop(trail *audit.Trail) (http.Handler, error) {
 	mux := http.NewServeMux()
 	mux.HandleFunc("PUT /orders/{id}", s.put)
 	mux.HandleFunc("GET /orders", s.count)
-	return mux, nil
+	return http.MaxBytesHandler(withBookmark(mux), maxBody), nil
 }
 
 // put stores an order. The client chooses the ID, so it can repeat a request
