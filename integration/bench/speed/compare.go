@@ -44,7 +44,11 @@ func row(work, against, ours, theirs, result, target string, met bool) {
 	if !met {
 		verdict = "**missed**"
 	}
-	fmt.Printf("| %s | %s | %s | %s | %s | %s: %s |\n", work, against, ours, theirs, result, target, verdict)
+	printRow(work, against, ours, theirs, result, target+": "+verdict)
+}
+
+func printRow(work, against, ours, theirs, result, target string) {
+	fmt.Printf("| %s | %s | %s | %s | %s | %s |\n", work, against, ours, theirs, result, target)
 }
 
 func await(ctx context.Context, holds func() bool) error {

@@ -32,7 +32,7 @@ const (
 var (
 	rounds   = flag.Int("rounds", 31, "rounds for each side of a comparison")
 	duration = flag.Duration("round", 200*time.Millisecond, "length of a round")
-	only     = flag.String("run", "", "run only the groups whose name matches: reads, once, audit, gate, scale, replay")
+	only     = flag.String("run", "", "run only the groups whose name matches: reads, once, ownwrites, audit, gate, scale, replay")
 	profile  = flag.String("cpuprofile", "", "write a CPU profile to this `file`")
 )
 
@@ -67,13 +67,17 @@ func run(filter *regexp.Regexp) error {
 	fmt.Println("| Work | Against | Ours | Theirs | Result | Target |\n|---|---|---|---|---|---|")
 	for _, engine := range []dsn.Engine{dsn.Postgres, dsn.MySQL} {
 		for _, group := range []struct {
-			name string
-			run  func(context.Context, *server) error
-		}{{"reads", reads}, {"once", once}, {"audit", logging}, {"gate", gate}, {"scale", scale}, {"replay", replay}} {
+			name  string
+			nodes int
+			run   func(context.Context, *server) error
+		}{
+			{"reads", 1, reads}, {"once", 1, once}, {"ownwrites", 3, ownWrites}, {"audit", 1, logging},
+			{"gate", 1, gate}, {"scale", 1, scale}, {"replay", 1, replay},
+		} {
 			if !filter.MatchString(group.name + "/" + string(engine)) {
 				continue
 			}
-			s, err := start(ctx, engine)
+			s, err := start(ctx, engine, group.nodes)
 			if err != nil {
 				return err
 			}
@@ -86,15 +90,15 @@ func run(filter *regexp.Regexp) error {
 	return nil
 }
 
-// server is one database with fsync on, and what has been opened on it.
+// server is a primary and any replicas, with fsync on, and what has been opened on it.
 type server struct {
 	*testdb.Cluster
 	name, driver, pointRead string
 	cleanups                []func()
 }
 
-func start(ctx context.Context, engine dsn.Engine) (*server, error) {
-	c, err := testdb.Start(ctx, engine, testdb.Options{Durable: true})
+func start(ctx context.Context, engine dsn.Engine, nodes int) (*server, error) {
+	c, err := testdb.Start(ctx, engine, testdb.Options{Nodes: nodes, Durable: true})
 	if err != nil {
 		return nil, err
 	}
@@ -124,15 +128,25 @@ func (s *server) close() {
 
 // open returns a registry with default settings, and fail-fast aliases A0, A1 and so on.
 func (s *server) open(aliases int) (*pool.Registry, *pool.DB, error) {
-	cfg := alias.Config{Pools: map[string]alias.Pool{"main": {URL: s.URL()}}, Aliases: map[string]alias.Alias{"Patient": {Pool: "main"}}}
+	all := map[string]alias.Alias{"Patient": {Pool: "main"}}
 	for i := range aliases {
-		cfg.Aliases[fmt.Sprint("A", i)] = alias.Alias{Pool: "main", FailFast: true}
+		all[fmt.Sprint("A", i)] = alias.Alias{Pool: "main", FailFast: true}
 	}
-	reg, err := pool.Open(cfg, pool.WithLogger(slog.New(slog.DiscardHandler)))
+	reg, err := s.openRegistry(all)
 	if err != nil {
 		return nil, nil, err
 	}
-	s.onClose(func() { reg.Close(context.Background()) })
 	db, err := reg.Get("A0")
 	return reg, db, err
+}
+
+// openRegistry returns a registry with the given aliases, and a pool "main" on all nodes with default settings.
+func (s *server) openRegistry(aliases map[string]alias.Alias) (*pool.Registry, error) {
+	cfg := alias.Config{Pools: map[string]alias.Pool{"main": {URL: s.URL()}}, Aliases: aliases}
+	reg, err := pool.Open(cfg, pool.WithLogger(slog.New(slog.DiscardHandler)))
+	if err != nil {
+		return nil, err
+	}
+	s.onClose(func() { reg.Close(context.Background()) })
+	return reg, nil
 }

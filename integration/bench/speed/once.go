@@ -4,7 +4,6 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"log/slog"
 
 	"github.com/jackc/pgx/v5"
 
@@ -73,12 +72,10 @@ func compareOnce(ctx context.Context, view string, transactionTarget, statementT
 // openAlias opens a on a pool of its own, with default settings.
 func (s *server) openAlias(a alias.Alias) (*pool.DB, error) {
 	a.Pool = "main"
-	reg, err := pool.Open(alias.Config{Pools: map[string]alias.Pool{"main": {URL: s.URL()}}, Aliases: map[string]alias.Alias{"Orders": a}},
-		pool.WithLogger(slog.New(slog.DiscardHandler)))
+	reg, err := s.openRegistry(map[string]alias.Alias{"Orders": a})
 	if err != nil {
 		return nil, err
 	}
-	s.onClose(func() { reg.Close(context.Background()) })
 	return reg.Get("Orders")
 }
 
