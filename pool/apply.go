@@ -104,7 +104,9 @@ func (r *Registry) bind(name string, cfg alias.Alias, g *modeGroup) *binding {
 	if usesReaders(cfg.Mode) {
 		onWriter := *b
 		onWriter.group, onWriter.origin = g.cluster.toWriter, b
-		b.onWriter = &onWriter
+		if b.onWriter = &onWriter; cfg.FailFast {
+			onWriter.gate = onWriter.group.watcher.Gate(name)
+		}
 	}
 	return b
 }

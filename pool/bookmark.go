@@ -2,13 +2,10 @@ package pool
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/bookmark"
-	"github.com/standfast-db/standfast/internal/catchup"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/position"
 )
 
@@ -22,7 +19,7 @@ import (
 // The check is made when a connection is taken, so not again inside a transaction or on a
 // pinned connection.
 func ReadYourWrites(ctx context.Context) context.Context {
-	ctx, _ = bookmark.Track(ctx)
+	ctx, _ = bookmark.Track(ctx, nil)
 	return ctx
 }
 
@@ -31,7 +28,8 @@ func ReadYourWrites(ctx context.Context) context.Context {
 // safe in a cookie, a header or a URL, and shows no host name. It is empty if there are no such writes.
 //
 // ctx must come from [ReadYourWrites] or ReadAfter. If the writer cannot be asked for its
-// position, the bookmark still works, and sends more reads to the writer.
+// position, the bookmark still works, and sends more reads to the writer. That is so even
+// where there is an error, which means that ctx has ended before the writer answered.
 func Bookmark(ctx context.Context) (string, error) {
 	tracker := bookmark.TrackerOf(ctx)
 	if tracker == nil {
@@ -47,8 +45,7 @@ func Bookmark(ctx context.Context) (string, error) {
 // tracks its own writes.
 func ReadAfter(ctx context.Context, mark string) (context.Context, error) {
 	marks, err := bookmark.Parse(mark)
-	ctx, tracker := bookmark.Track(ctx)
-	tracker.Receive(marks)
+	ctx, _ = bookmark.Track(ctx, marks)
 	return ctx, err
 }
 
@@ -64,7 +61,12 @@ func newPoolRef(r *Registry, name string, source *dsn.Source) poolRef {
 }
 
 // cluster returns nil if a reload has removed the pool.
-func (p poolRef) cluster() *cluster { return p.registry.state.Load().clusters[p.name] }
+func (p poolRef) cluster() *cluster {
+	if c := p.registry.state.Load().clusters[p.name]; c != nil && c.ref == p {
+		return c
+	}
+	return nil
+}
 
 func (p poolRef) Tag() uint32 { return p.tag }
 
@@ -77,7 +79,7 @@ func (p poolRef) Epoch() uint64 {
 
 func (p poolRef) Written(ctx context.Context, since time.Time) (position.Position, error) {
 	if c := p.cluster(); c != nil {
-		return c.written(ctx, catchup.Request{Since: since})
+		return c.written(ctx, since)
 	}
 	return position.Position{}, errNoWriter
 }
@@ -93,27 +95,4 @@ func (p poolRef) belongsElsewhere(m bookmark.Mark) bool {
 		}
 	}
 	return false
-}
-
-// epoch changes whenever acknowledged commits may have been lost, by a reload too.
-func (c *cluster) epoch(snapshot *hoststate.Snapshot) uint64 { return c.id<<40 + snapshot.Epoch }
-
-var errNoWriter = errors.New("there is no writer")
-
-// written returns the writer's position, or none if it has none.
-func (c *cluster) written(ctx context.Context, request catchup.Request) (position.Position, error) {
-	r := c.toWriter.router.Route()
-	if !r.Ready() {
-		return position.Position{}, errNoWriter
-	} else if c.cfg.Topology.MultiWriter { // a write may have gone to any of them
-		return position.Position{}, nil
-	}
-	c.mu.Lock()
-	h := c.hosts[r.Hosts[0].Addr]
-	c.mu.Unlock()
-	if h == nil {
-		return position.Position{}, errNoWriter
-	}
-	request.BootID = r.Hosts[0].Report.BootID
-	return h.sampler.Take(ctx, request)
 }

@@ -32,10 +32,13 @@ type cluster struct {
 	toWriter *modeGroup
 	// lastWriter is the report of the latest writer, or nil if there has been none.
 	lastWriter atomic.Pointer[engine.Report]
-	readers    catchup.Readers
-	resized    chan struct{}
-	stop       chan struct{}
-	wg         sync.WaitGroup
+	// noPositions is true if the writer had none when it was last asked.
+	noPositions atomic.Bool
+	survey      survey
+	readers     catchup.Readers
+	resized     chan struct{}
+	stop        chan struct{}
+	wg          sync.WaitGroup
 
 	failovers, aborts, probes atomic.Int64
 
@@ -68,6 +71,7 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 		previousMonitor, previousGroups = previous.monitor, maps.Clone(previous.groups)
 		previousToWriter = previous.toWriter
 		c.lastWriter.Store(previous.lastWriter.Load())
+		c.noPositions.Store(previous.noPositions.Load())
 		c.inherited = slices.DeleteFunc(slices.Concat(previous.inherited, previous.ownHosts()), (*host).IsDrained)
 		previous.mu.Unlock()
 	}
@@ -97,16 +101,6 @@ func (c *cluster) emit(e event.Event) {
 		c.failovers.Add(1)
 	}
 	c.events.publish(c.name, e)
-}
-
-func (c *cluster) hadWriter() bool { return c.lastWriter.Load() != nil }
-
-// writerHistory is that of the latest writer's positions, or zero.
-func (c *cluster) writerHistory() uint64 {
-	if report := c.lastWriter.Load(); report != nil {
-		return report.History()
-	}
-	return 0
 }
 
 func (c *cluster) limits() hostpool.Limits {

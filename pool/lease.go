@@ -56,11 +56,12 @@ func (l lease) Commits() (*commits.Table, time.Duration) {
 	return c.commits, c.cfg.Failover.Timeout
 }
 
-func (l lease) WritesTo() bookmark.Pool {
-	if b := l.binding(); b.onWriter == nil || l.conn.AcceptedWrites() {
-		return b.cluster().ref
+func (l lease) WritesTo() (pool bookmark.Pool, forReads bool) {
+	b := l.binding()
+	if forReads = usesReaders(b.cfg.Mode); !forReads || l.conn.AcceptedWrites() {
+		pool = b.cluster().ref
 	}
-	return nil
+	return pool, forReads
 }
 
 func (l lease) Aside(ctx context.Context, use func(*engine.Link) error) error {

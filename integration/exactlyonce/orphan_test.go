@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -148,5 +149,6 @@ func TestOrphanThatHoldsTheMarkerOnPostgres(t *testing.T) {
 		})
 		require.NoError(t, v.InTx(h.Context(t), func(tx h.Caller) error { return tx.Exec(h.Context(t), increment) }))
 		assert.Equal(t, i+1, r.increments(t))
+		assert.Equal(t, i+1, strings.Count(r.Nodes[0].Log(), "due to administrator command"), "no other session is ended")
 	}
 }

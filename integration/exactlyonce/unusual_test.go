@@ -115,6 +115,25 @@ func TestBatchesThatStream(t *testing.T) {
 	h.Eventually(t, "the slot is free", func() bool { return svc.Alias("Once").InUse == 0 })
 }
 
+func TestMarkerThatFailsAfterItsCallerHasLeft(t *testing.T) {
+	r := onPgx(t)
+	svc, v := r.serve(t, alias.Pool{MaxConns: 1})
+	blocker, err := r.Nodes[0].Admin().BeginTx(h.Context(t), nil)
+	require.NoError(t, err)
+	_, err = blocker.ExecContext(t.Context(), "lock table standfast_commits")
+	require.NoError(t, err)
+	ctx, leave := context.WithCancel(h.Context(t))
+	wait := h.Go(t, func() error { return v.Exec(ctx, increment) })
+	h.Eventually(t, "the marker waits", func() bool { return r.count(t, 0, "select count(*) from pg_locks where not granted") == 1 })
+	leave()
+	require.ErrorIs(t, wait(), context.Canceled)
+	r.admin(t, 0, "select pg_cancel_backend(pid) from pg_locks where not granted")
+	require.NoError(t, v.Ping(h.Context(t)))
+	require.NoError(t, blocker.Rollback())
+	assert.EqualValues(t, 1, svc.Host(r.proxy.Addr).Dials, "the connection has recovered")
+	assert.Zero(t, r.increments(t))
+}
+
 func TestWithFailoverOff(t *testing.T) {
 	onEngines(t, oneNode, func(t *testing.T, r *rig) {
 		_, v := r.serve(t, alias.Pool{Failover: failover.Config{Enabled: new(false)}})

@@ -175,7 +175,12 @@ func TestBookmarksFromElsewhere(t *testing.T) {
 		for _, doubtful := range []string{futureOf(t, mark), bookmarkOf(foreignRequest, t)} {
 			assert.Zero(t, r.sees(after(t, doubtful), t, svc.View("Read"), id))
 			assert.Zero(t, r.sees(after(t, doubtful), t, svc.View("Strict"), id))
-			onReader(after(t, mark), svc)
+			worker := pool.ReadYourWrites(h.Context(t))
+			_, err := pool.ReadAfter(worker, doubtful)
+			require.NoError(t, err)
+			next, err := pool.ReadAfter(worker, mark)
+			require.NoError(t, err)
+			onReader(next, svc)
 
 			ctx := after(t, doubtful)
 			require.NoError(t, svc.View("Write").Insert(ctx, r.id()))

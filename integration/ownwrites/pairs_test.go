@@ -213,7 +213,7 @@ func (r *rig) countQueries(t *testing.T) (url string, onWriter, onReaders *atomi
 	for _, n := range r.Nodes {
 		p := h.Proxy(t, n)
 		p.Intercept(func(c testdb.Chunk) testdb.Verdict {
-			if bytes.Contains(c.Data, []byte(r.Pick("insert_lsn() -", "gtid_binlog_pos AS gtids"))) {
+			if bytes.Contains(c.Data, []byte(r.Pick("insert_lsn() -", "gtid_current_pos AS gtids"))) {
 				onWriter.Add(1)
 			} else if bytes.Contains(c.Data, []byte(r.Pick("replay_lsn() -", "gtid_slave_pos AS gtids"))) {
 				onReaders.Add(1)
@@ -337,4 +337,11 @@ func TestWithoutPositionsTheWriterServesForAWhile(t *testing.T) {
 		short := r.serve(t, longWait, alias.Pool{Failover: failover.Config{AssumedLag: time.Nanosecond}})
 		assert.Positive(t, r.sees(after(t, mark), t, short.View("Read"), id))
 	}
+
+	svc := r.serve(t, longWait, noLag(""))
+	ctx, id := r.wrote(t, svc)
+	mark := bookmarkOf(ctx, t)
+	require.NoError(t, r.WaitReplicated(ctx))
+	r.Nodes[0].Kill()
+	assert.Positive(t, r.sees(after(t, mark), t, svc.View("Read"), id), "it takes no writer to know that")
 }

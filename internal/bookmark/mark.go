@@ -21,7 +21,7 @@ type Mark struct {
 	Pool uint32
 	// At is a time by which the writes had ended.
 	At time.Time
-	// Position is unknown if the writer had none, or could not be asked.
+	// Position has at most a History if the writer had none, or could not be asked.
 	Position position.Position
 }
 
@@ -33,6 +33,8 @@ const (
 	// MaxLength bounds the text, and maxMarks the marks in it.
 	MaxLength = 2048
 	maxMarks  = 8
+	// maxStreams bounds those of one mark.
+	maxStreams = 8
 )
 
 var (
@@ -50,9 +52,7 @@ func encode(marks []Mark) string {
 	for _, m := range marks {
 		data = binary.BigEndian.AppendUint32(data, m.Pool)
 		data = binary.AppendUvarint(data, uint64(max(m.At.UnixMilli(), 0)))
-		if data = append(data, byte(len(m.Position.Streams))); m.Position.Known() {
-			data = binary.BigEndian.AppendUint64(data, m.Position.History)
-		}
+		data = binary.BigEndian.AppendUint64(append(data, byte(len(m.Position.Streams))), m.Position.History)
 		for _, s := range m.Position.Streams {
 			data = binary.AppendUvarint(binary.BigEndian.AppendUint32(data, s.ID), s.Last)
 		}
@@ -102,10 +102,8 @@ const maxMillis = 1 << 46
 func (r *reader) mark() Mark {
 	pool, millis, streams := uint32(r.fixed(4)), r.uvarint(), r.fixed(1)
 	m := Mark{Pool: pool, At: time.UnixMilli(int64(min(millis, maxMillis)))}
-	if streams > 0 {
-		m.Position.History = r.fixed(8)
-		r.failed = r.failed || streams > position.MaxStreams || m.Position.History == 0
-	}
+	m.Position.History = r.fixed(8)
+	r.failed = r.failed || streams > maxStreams || streams > 0 && m.Position.History == 0
 	for range streams {
 		m.Position.Streams = append(m.Position.Streams, position.Stream{ID: uint32(r.fixed(4)), Last: r.uvarint()})
 	}
@@ -145,8 +143,11 @@ func add(marks []Mark, m Mark) []Mark {
 	}
 	old := &marks[i]
 	joined := old.Position.Join(m.Position)
-	if old.Position.History != m.Position.History || len(joined.Streams) > position.MaxStreams {
+	switch {
+	case old.Position.History != m.Position.History:
 		joined = position.Position{}
+	case !old.Position.Known(), !m.Position.Known(), len(joined.Streams) > maxStreams:
+		joined.Streams = nil
 	}
 	if old.Position = joined; m.At.After(old.At) {
 		old.At = m.At

@@ -17,27 +17,33 @@ import (
 type Pool interface {
 	// Tag is its Mark.Pool.
 	Tag() uint32
-	// Epoch changes whenever commits may have been lost.
+	// Epoch changes whenever commits may have been lost. It is zero once the pool has been removed.
 	Epoch() uint64
-	// Written returns the writer's position from a query begun after since, or none if it has
-	// none. It fails if the writer cannot be asked.
+	// Written returns the writer's position from a query begun after since. It fails if the
+	// writer cannot be asked.
 	Written(ctx context.Context, since time.Time) (position.Position, error)
 }
 
-// Tracker notes the writes made under one context, and the bookmarks that came with it. It
-// is safe for concurrent use.
+// Tracker notes the writes made under one context, and holds the bookmarks that came with it.
+// It is safe for concurrent use.
 type Tracker struct {
-	mu         sync.Mutex
-	pools      map[Pool]*progress
-	received   []Mark // never modified in place
+	*writes
+	// These are never modified, so that a bookmark costs no other request under the same parent context.
+	received   []Mark
 	receivedAt time.Time
 }
 
-// progress is what a tracker knows of one pool.
+// writes are shared by all trackers under one tracked context.
+type writes struct {
+	mu    sync.Mutex
+	pools map[Pool]*progress
+}
+
+// progress is what is known of one pool.
 type progress struct {
 	wroteAt time.Time
 	epoch   uint64
-	// unseen counts the connections on which its caller may write at any time.
+	// unseen counts the connections on which the caller may write at any time.
 	unseen int
 	// position is the writer's, from a query begun after takenFor.
 	position position.Position
@@ -51,15 +57,23 @@ type trackerKey struct{}
 // used spares a program that tracks nothing the search through each call's context.
 var used atomic.Bool
 
-// Track returns a context with a tracker, which is that of ctx if it has one.
-func Track(ctx context.Context) (context.Context, *Tracker) {
-	if t := TrackerOf(ctx); t != nil {
+// Track returns a context with a tracker that has the marks, and all that the one of ctx has.
+func Track(ctx context.Context, marks []Mark) (context.Context, *Tracker) {
+	t := TrackerOf(ctx)
+	switch {
+	case t != nil && len(marks) == 0:
 		return ctx, t
+	case t != nil:
+		t = new(*t)
+	default:
+		t = &Tracker{writes: &writes{}}
+	}
+	for _, m := range marks {
+		t.received, t.receivedAt = add(t.received, m), time.Now()
 	}
 	if !used.Load() {
 		used.Store(true)
 	}
-	t := &Tracker{}
 	return context.WithValue(ctx, trackerKey{}, t), t
 }
 
@@ -72,24 +86,15 @@ func TrackerOf(ctx context.Context) *Tracker {
 	return t
 }
 
-// Receive adds the marks of a bookmark.
-func (t *Tracker) Receive(marks []Mark) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, m := range marks {
-		t.received, t.receivedAt = add(t.received, m), time.Now()
+// of returns the progress of a pool. w.mu is held.
+func (w *writes) of(pool Pool) *progress {
+	if w.pools == nil {
+		w.pools = map[Pool]*progress{}
 	}
-}
-
-// of returns the progress of a pool. t.mu is held.
-func (t *Tracker) of(pool Pool) *progress {
-	if t.pools == nil {
-		t.pools = map[Pool]*progress{}
+	if w.pools[pool] == nil {
+		w.pools[pool] = &progress{}
 	}
-	if t.pools[pool] == nil {
-		t.pools[pool] = &progress{}
-	}
-	return t.pools[pool]
+	return w.pools[pool]
 }
 
 // Wrote says that a write may just have committed.
@@ -110,22 +115,35 @@ type Claims struct {
 	// WroteAt is when the latest write ended, or zero. Epoch was the pool's then.
 	WroteAt time.Time
 	Epoch   uint64
-	// Marks came at ReceivedAt, and may be about other pools.
+	// Marks came at ReceivedAt, and may be about other pools. They must not be modified.
 	Marks      []Mark
 	ReceivedAt time.Time
 }
 
-// Claims returns those on a pool.
+// Claims returns those on a pool. They include the writes on a pool that a reload has removed,
+// as it may only have been renamed.
 func (t *Tracker) Claims(pool Pool) Claims {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	c := Claims{Marks: t.received, ReceivedAt: t.receivedAt}
-	if p := t.pools[pool]; p != nil {
-		if c.WroteAt, c.Epoch = p.wroteAt, p.epoch; p.unseen > 0 {
-			c.WroteAt = time.Now()
+	for written, p := range t.pools {
+		wroteAt := p.wroteAt
+		if p.unseen > 0 {
+			wroteAt = time.Now()
+		}
+		if wroteAt.After(c.WroteAt) && (written == pool || written.Epoch() == 0) {
+			c.WroteAt, c.Epoch = wroteAt, p.epoch
 		}
 	}
 	return c
+}
+
+// EndOf returns by when the writes of m had ended. Its own time is that of another clock.
+func (c Claims) EndOf(m Mark) time.Time {
+	if m.At.After(c.ReceivedAt) {
+		return c.ReceivedAt
+	}
+	return m.At
 }
 
 // Written is pool.Written, which it calls only once for the same writes, so that the goal
@@ -159,30 +177,46 @@ func (t *Tracker) WaitingSince(pool Pool, latest time.Time) time.Time {
 	return p.waitFrom
 }
 
-// Bookmark returns the text for all that t knows. It fails only if ctx ends.
-func (t *Tracker) Bookmark(ctx context.Context) (string, error) {
+// Bookmark returns the text for all that t knows. If ctx ends before a writer has answered, it
+// returns an error too.
+func (t *Tracker) Bookmark(ctx context.Context) (text string, err error) {
 	t.mu.Lock()
-	marks := t.received
 	pools := slices.SortedFunc(maps.Keys(t.pools), func(a, b Pool) int { return cmp.Compare(a.Tag(), b.Tag()) })
 	t.mu.Unlock()
-	var own []Mark
+	var marks []Mark
+	passedOn := slices.Clone(t.received)
 	for _, pool := range pools {
-		c := t.Claims(pool)
-		if c.WroteAt.IsZero() {
-			continue
+		if c := t.Claims(pool); !c.WroteAt.IsZero() {
+			m, asked := t.mark(ctx, pool, c)
+			if !asked && ctx.Err() != nil {
+				err = fmt.Errorf("standfast: asking the writer for its position: %w", ctx.Err())
+			}
+			marks = add(marks, m)
+			passedOn = slices.DeleteFunc(passedOn, func(old Mark) bool { return old.Pool == m.Pool })
 		}
-		// The writer's position also stands for the marks that came before it was taken.
-		at, err := t.Written(ctx, pool, Later(c.WroteAt, c.ReceivedAt))
-		if err != nil && ctx.Err() != nil {
-			return "", fmt.Errorf("standfast: asking the writer for its position: %w", ctx.Err())
+	}
+	for _, m := range passedOn {
+		marks = add(marks, m)
+	}
+	return encode(marks), err
+}
+
+// mark returns one that also stands for the pool's received marks, as the writer's position is taken after they came.
+func (t *Tracker) mark(ctx context.Context, pool Pool, c Claims) (_ Mark, asked bool) {
+	at, err := t.Written(ctx, pool, Later(c.WroteAt, c.ReceivedAt))
+	m := Mark{Pool: pool.Tag(), At: c.WroteAt, Position: at}
+	for _, old := range c.Marks {
+		if old.Pool == m.Pool {
+			m.At = Later(m.At, c.EndOf(old))
 		}
-		marks = slices.DeleteFunc(slices.Clone(marks), func(m Mark) bool { return m.Pool == pool.Tag() })
-		own = add(own, Mark{Pool: pool.Tag(), At: c.WroteAt, Position: at})
 	}
-	for _, m := range marks {
-		own = add(own, m)
+	if len(at.Streams) > maxStreams {
+		// The writer's own are enough, unless the write was made on an earlier one.
+		if m.Position.Streams = at.Streams[:maxStreams]; c.Epoch != pool.Epoch() {
+			m.Position.Streams = nil
+		}
 	}
-	return encode(own), nil
+	return m, err == nil
 }
 
 // Later returns the later of two times.

@@ -25,25 +25,23 @@ func at(history, lsn uint64) position.Position {
 func TestStandbyOnAnOlderTimelineMustMatchTheWriterThrice(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var readers Readers
-		see := func(server string, lsn, goal uint64, fromWriter bool) position.Standing {
-			time.Sleep(time.Millisecond)
-			return readers.Note(server, at(1, lsn), time.Now(), Goal{at(2, goal), fromWriter})
+		history := func(server string, lsn uint64, writer position.Position) uint64 {
+			readers.Note(server, at(1, lsn), time.Now())
+			found, _ := readers.Position(server, writer)
+			return found.History
 		}
-		for goal := uint64(90); goal <= 110; goal++ {
-			assert.Equal(t, position.Unrelated, see("left behind", 100, goal, true))
-			assert.Equal(t, position.Unrelated, see("left behind", 100, goal, true))
-			assert.Equal(t, position.Unrelated, see("named by bookmarks", goal, goal, false))
+		for lsn := uint64(90); lsn <= 110; lsn++ {
+			assert.EqualValues(t, 1, history("left behind", 100, at(2, lsn)))
+			assert.EqualValues(t, 1, history("left behind", 100, at(2, lsn)))
 		}
-		assert.Equal(t, position.Unrelated, see("following", 1, 1, true))
-		assert.Equal(t, position.Unrelated, see("following", 2, 2, true))
-		assert.Equal(t, position.Reached, see("following", 3, 3, true))
-		assert.Equal(t, position.Behind, see("following", 3, 4, true))
+		assert.EqualValues(t, 1, history("following", 1, at(2, 1)))
+		assert.EqualValues(t, 1, history("following", 2, at(2, 2)))
+		assert.EqualValues(t, 2, history("following", 3, at(2, 3)))
+		assert.EqualValues(t, 2, history("following", 4, position.Position{}))
+		assert.NotEqualValues(t, 3, history("following", 5, at(3, 5)), "after the next failover")
 
-		standing, _ := readers.Standing("following", Goal{Position: at(3, 1)})
-		assert.Equal(t, position.Unrelated, standing, "after the next failover")
 		time.Sleep(trustFor)
-		standing, askedAt := readers.Standing("following", Goal{Position: at(2, 1)})
-		assert.Equal(t, position.Behind, standing)
+		_, askedAt := readers.Position("following", position.Position{})
 		assert.Zero(t, askedAt)
 	})
 }

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// trustFor is how long a position is relied on. A standby that has crashed starts further back.
+	// trustFor is how long a position is relied on.
 	trustFor = 5 * time.Second
 	// forgetAfter is for the runs of servers that have ended.
 	forgetAfter = 10 * time.Minute
@@ -33,58 +33,44 @@ type reader struct {
 	// But it is not found, again and again, at the byte where the writer has just been.
 	matched position.Position // the latest such position
 	matches int
+	shown   uint64 // the history that it showed then
 }
 
-// Goal is a position that a reader should have.
-type Goal struct {
-	position.Position
-	// FromWriter is true if this process has had it from the writer, and not from a bookmark.
-	FromWriter bool
-}
-
-// Standing returns how a server compares with goal, and when it was asked. That time is zero if it
-// must be asked anew.
-func (rs *Readers) Standing(bootID string, goal Goal) (position.Standing, time.Time) {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	r := rs.byBoot[bootID]
-	if r == nil || time.Since(r.askedAt) >= trustFor {
-		return position.Behind, time.Time{}
-	}
-	return r.standing(goal), r.askedAt
-}
-
-// Note takes in the answer of a server that was asked at the given time, and returns its standing.
-func (rs *Readers) Note(bootID string, at position.Position, askedAt time.Time, goal Goal) position.Standing {
+// Note takes in the answer of a server that was asked at the given time.
+func (rs *Readers) Note(bootID string, at position.Position, askedAt time.Time) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	r := rs.byBoot[bootID]
 	if r == nil {
 		maps.DeleteFunc(rs.byBoot, func(_ string, r *reader) bool { return time.Since(r.askedAt) >= forgetAfter })
-		if r = (&reader{}); rs.byBoot == nil {
+		if r = new(reader); rs.byBoot == nil {
 			rs.byBoot = map[string]*reader{}
 		}
 		rs.byBoot[bootID] = r
 	}
-	if askedAt.After(r.askedAt) {
+	if !askedAt.Before(r.askedAt) {
 		r.position, r.askedAt = at, askedAt
 	}
-	return r.standing(goal)
 }
 
-func (r *reader) standing(goal Goal) position.Standing {
-	at := r.position
-	if at.History == 0 || at.History == goal.History || !goal.Known() {
-		return at.Compare(goal.Position)
+// Position returns where a server is, and when it was asked. That time is zero if it must be
+// asked anew. writer, if known, is a position that this process has had from the writer.
+func (rs *Readers) Position(bootID string, writer position.Position) (position.Position, time.Time) {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	r := rs.byBoot[bootID]
+	if r == nil || time.Since(r.askedAt) >= trustFor {
+		return position.Position{}, time.Time{}
 	}
-	if goal.FromWriter && at.Equal(goal.Position) && !r.matched.Equal(goal.Position) {
-		if r.matched.History != goal.History {
+	at := r.position
+	if at.History != 0 && at.History != writer.History && writer.Known() && at.Equal(writer) && !r.matched.Equal(writer) {
+		if r.matched.History != writer.History {
 			r.matches = 0
 		}
-		r.matched, r.matches = goal.Position, r.matches+1
+		r.matched, r.matches, r.shown = writer, r.matches+1, at.History
 	}
-	if r.matched.History == goal.History && r.matches >= matchesNeeded {
-		at.History = goal.History
+	if r.matches >= matchesNeeded && at.History == r.shown {
+		at.History = r.matched.History
 	}
-	return at.Compare(goal.Position)
+	return at, r.askedAt
 }

@@ -4,7 +4,6 @@ package catchup
 
 import (
 	"context"
-	"errors"
 	"net"
 	"sync"
 	"time"
@@ -19,6 +18,8 @@ const (
 	idleFor = time.Minute
 	// failurePause is how long a failure is the answer, so that many refused logins lock no account.
 	failurePause = time.Second
+	// nudgePause is the least time between two nudges, each of which may use a transaction id.
+	nudgePause = 200 * time.Millisecond
 )
 
 // Sampler takes a writer's position, with one query for all who ask at the same time. It has a
@@ -31,6 +32,7 @@ type Sampler struct {
 	mu      sync.Mutex // guards the fields below
 	job     *task.Job  // nil until the first caller
 	closed  bool
+	nudged  time.Time
 	latest  *sample // that is done
 	running *sample
 	next    *sample
@@ -58,12 +60,11 @@ type Request struct {
 	BootID string
 	// Since is the time after which its query must have begun.
 	Since time.Time
-	// Flush is for engine.Conn.Written.
-	Flush bool
+	flush bool
 }
 
 func (s *sample) serves(r Request) bool {
-	return s != nil && s.bootID == r.BootID && s.began.After(r.Since) && (s.flush || !r.Flush)
+	return s != nil && s.bootID == r.BootID && s.began.After(r.Since) && (s.flush || !r.flush)
 }
 
 // Take returns the position, or none if the writer has none.
@@ -77,6 +78,20 @@ func (s *Sampler) Take(ctx context.Context, r Request) (position.Position, error
 		return found.position, found.err
 	case <-ctx.Done():
 		return position.Position{}, ctx.Err()
+	}
+}
+
+// Nudge has the writer send its readers all that it has logged, and does not wait for that.
+func (s *Sampler) Nudge(bootID string) {
+	s.mu.Lock()
+	now := time.Now()
+	due := now.Sub(s.nudged) >= nudgePause
+	if due {
+		s.nudged = now
+	}
+	s.mu.Unlock()
+	if due {
+		s.find(Request{BootID: bootID, Since: now, flush: true})
 	}
 }
 
@@ -97,7 +112,7 @@ func (s *Sampler) find(r Request) *sample {
 		s.next = &sample{done: make(chan struct{})}
 		s.wake <- struct{}{}
 	}
-	s.next.bootID, s.next.flush = r.BootID, s.next.flush || r.Flush
+	s.next.bootID, s.next.flush = r.BootID, s.next.flush || r.flush
 	if s.job == nil {
 		s.job = task.StartJob(s.run)
 	}
@@ -156,8 +171,6 @@ func (s *Sampler) end(done *sample) {
 	close(done.done)
 }
 
-var errOtherServer = errors.New("the writer's name has led to another server")
-
 // ask tries a new connection if one that was open has been lost.
 func (s *Sampler) ask(ctx context.Context, conn *samplerConn, wanted *sample) (at position.Position, err error) {
 	for {
@@ -171,7 +184,7 @@ func (s *Sampler) ask(ctx context.Context, conn *samplerConn, wanted *sample) (a
 				return position.Position{}, err
 			}
 			if *conn = (samplerConn{&link, report.BootID}); conn.bootID != wanted.bootID {
-				return position.Position{}, errOtherServer
+				return position.Position{}, engine.ErrOtherServer
 			}
 		}
 		err = conn.link.Within(ctx, s.timeout, func(ctx context.Context) (err error) {

@@ -13,6 +13,9 @@ import (
 // context.DeadlineExceeded, which callers would take for their own deadline.
 var ErrSilent = errors.New("no answer")
 
+// ErrOtherServer means that a connection, by way of a pooler, no longer leads to the server that it did.
+var ErrOtherServer = errors.New("the connection has led to another server")
+
 // ErrNotReplicated is the error of [Conn.Text] for a write whose wait for the synchronous
 // standby was cancelled. It has committed on the writer alone.
 var ErrNotReplicated = errors.New("the synchronous standby has not confirmed the commit")

@@ -61,7 +61,7 @@ func (s Server) Matches(other Server) bool { return s == Server{} || s == other 
 // Server returns where the report has come from.
 func (r Report) Server() Server { return Server{r.BootID, r.Via} }
 
-// History returns that of the positions which the server gives as a writer, or zero if it has none.
+// History stands for the server as a writer, and is that of its positions. It is never zero.
 func (r Report) History() uint64 {
 	switch {
 	case r.ClusterID != "" && r.Timeline != 0:
@@ -69,7 +69,7 @@ func (r Report) History() uint64 {
 	case r.ServerID != "":
 		return position.Hash(r.ServerID)
 	}
-	return 0
+	return position.Hash(r.BootID)
 }
 
 // SameRun reports whether both reports are known to come from one run of one server.

@@ -20,12 +20,12 @@ func (c *Conn) Written(ctx context.Context, _ bool) (at position.Position, err e
 	if !c.hasPositions() || c.server.gtidColumns == "" {
 		return at, nil
 	}
-	if c.server.mariaDB {
-		at.Streams, err = c.streams(ctx, "@@global.gtid_binlog_pos", mariaDBStreams)
-	} else { // the transactions of earlier writers would only make a bookmark long
-		at.Streams, err = c.streams(ctx, "CONCAT(@@server_uuid, ' ', @@global.gtid_executed)", ownStreams)
+	if c.server.mariaDB { // a promoted replica may not have logged what it has applied
+		at.Streams, err = c.streams(ctx, "@@global.gtid_current_pos", mariaDBStreams)
+	} else {
+		at.Streams, err = c.streams(ctx, "CONCAT(@@server_uuid, ' ', @@global.gtid_executed)", writerStreams)
 	}
-	if err != nil || len(at.Streams) == 0 || len(at.Streams) > position.MaxStreams {
+	if err != nil || len(at.Streams) == 0 {
 		return position.Position{}, err
 	}
 	at.History = engine.Report{ServerID: c.boot.serverID}.History()
@@ -67,10 +67,10 @@ func mariaDBStreams(list string) (streams []position.Stream) {
 	return streams
 }
 
-// ownStreams reads a server's uuid, a space and its GTIDs.
-func ownStreams(text string) []position.Stream {
+// writerStreams reads a writer's uuid, a space and its GTIDs. Its own streams come first.
+func writerStreams(text string) []position.Stream {
 	uuid, list, _ := strings.Cut(text, " ")
-	return mySQLStreams(list, uuid)
+	return position.Position{Streams: mySQLStreams(list, uuid)}.Join(position.Position{Streams: mySQLStreams(list, "")}).Streams
 }
 
 // mySQLStreams reads a list of uuid[:tag]:first-last[:first-last]. Given a writer's uuid, it

@@ -124,6 +124,9 @@ func (b *batchResults) Tx() pgx.Tx {
 // check passes an ordinary error on. Any other ends the batch.
 func (b *batchResults) check(err error) error {
 	switch {
+	case err == nil && !b.closed:
+		b.session.ResultRead()
+		return nil
 	case err == nil:
 		return nil
 	case b.closed && b.err != nil:

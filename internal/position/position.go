@@ -9,12 +9,12 @@ import (
 	"strings"
 )
 
-// Position is a place in a log. The zero Position is that of a server which has none to
-// compare. A Position is never modified.
+// Position is a place in a log. It is never modified.
 type Position struct {
 	// History stands for the log: a cluster's timeline on PostgreSQL, and the writer on MySQL.
 	// It is zero on a MySQL reader, whose streams say where they have come from.
 	History uint64
+	// Streams is empty if there is no position. A writer's own come first.
 	Streams []Stream
 }
 
@@ -23,9 +23,6 @@ type Stream struct {
 	ID   uint32
 	Last uint64
 }
-
-// MaxStreams bounds those of a writer's position.
-const MaxStreams = 8
 
 // Hash stands for names, which it does not show. It is never zero, and the same in every release.
 func Hash(names ...string) uint64 {
@@ -39,7 +36,7 @@ func (p Position) Known() bool { return len(p.Streams) > 0 }
 // Equal reports whether both have come equally far, in whichever history.
 func (p Position) Equal(other Position) bool { return slices.Equal(p.Streams, other.Streams) }
 
-// Standing is how a server compares with a position. A higher one is worse.
+// Standing is how a server compares with a position.
 type Standing uint8
 
 const (
@@ -78,7 +75,7 @@ func (p Position) index(id uint32) int {
 
 // Join returns the first position that has reached both, which must be of one history if known.
 func (p Position) Join(other Position) Position {
-	if !p.Known() {
+	if !p.Known() && other.Known() {
 		return other
 	}
 	p.Streams = slices.Clone(p.Streams)

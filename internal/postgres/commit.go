@@ -15,6 +15,8 @@ import (
 type preparedMarker struct {
 	query, name string
 	count       int
+	// unanswered is true while an error would leave the server waiting for a Sync.
+	unanswered bool
 }
 
 // CommitAfter runs query, whose parameter $1 is a uuid, and commits the open transaction, in
@@ -61,7 +63,8 @@ func (c *Conn) commitAfterPrepared(query string, id [16]byte) error {
 	out.SendQuery(&pgproto3.Query{String: "commit"})
 
 	var failure error
-	inserted, err := false, out.Flush()
+	m.unanswered = true
+	err := out.Flush()
 	for err == nil {
 		var message pgproto3.BackendMessage
 		message, err = conn.ReceiveMessage(context.Background())
@@ -69,16 +72,28 @@ func (c *Conn) commitAfterPrepared(query string, id [16]byte) error {
 		case *pgproto3.ParseComplete:
 			m.query = query
 		case *pgproto3.CommandComplete:
-			inserted = true
+			err = c.noteAnswer('C')
 		case *pgproto3.ErrorResponse:
-			if failure = pgconn.ErrorResponseToPgError(message); !inserted && !c.stream.answerPending.Load() {
-				out.SendSync(&pgproto3.Sync{}) // the server skips all up to there, the commit too
-				err = out.Flush()
+			if failure = pgconn.ErrorResponseToPgError(message); !c.stream.answerPending.Load() { // or it is made up
+				err = c.noteAnswer('E')
 			}
 		case *pgproto3.ReadyForQuery:
 			return failure
 		}
 	}
 	c.transport.Abort(err)
+	return err
+}
+
+// noteAnswer is told the type of each message from the server. If the marker has failed, the
+// server skips all up to a Sync, the commit too.
+func (c *Conn) noteAnswer(kind byte) (err error) {
+	if !c.marker.unanswered || kind != 'C' && kind != 'E' {
+		return nil
+	}
+	if c.marker.unanswered = false; kind == 'E' {
+		sync, _ := new(pgproto3.Sync).Encode(nil) // only an oversized message fails
+		_, err = c.begin.to.Write(sync)
+	}
 	return err
 }

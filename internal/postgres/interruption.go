@@ -97,7 +97,9 @@ func (i *interruption) awaitAnswer(ctx context.Context) error {
 	c.transport.Resume() // or the read fails
 	answer := task.Start(ctx, func(context.Context) (inStep bool) {
 		inStep = true
-		err := c.stream.readToReady(func(kind byte) { inStep = inStep && strings.IndexByte(harmless, kind) >= 0 })
+		err := c.stream.readToReady(func(kind byte) {
+			inStep = c.noteAnswer(kind) == nil && inStep && strings.IndexByte(harmless, kind) >= 0
+		})
 		return inStep && err == nil
 	})
 	if cancelErr := i.cancelUntil(ctx, answer.Done()); !answer.Wait() || cancelErr != nil {

@@ -19,7 +19,7 @@ func (c *Conn) EndSession(ctx context.Context, o engine.Orphan) error {
 		sign = fmt.Sprintf("pid = %d and backend_start <= pg_catalog.clock_timestamp() - interval '%d microseconds'",
 			o.ID, time.Since(o.Opened).Microseconds())
 	case o.Marker != "":
-		sign = "state = 'active' and pg_catalog.strpos(query, '" + o.Marker + "') > 0"
+		sign = "state = 'active' and pg_catalog.strpos(query, '" + o.Marker + "'', 1)') > 0" // a tombstone has a 0
 	default:
 		return nil
 	}

@@ -128,8 +128,8 @@ func (c *Conn) Applied(ctx context.Context) (position.Position, error) {
 		if err != nil {
 			return none, err
 		}
-		if p.missing = row[0] != c.bootID; p.missing { // a pooler leads to several servers
-			return none, nil
+		if row[0] != c.bootID {
+			return none, engine.ErrOtherServer
 		}
 		replayed, _ := strconv.ParseUint(row[2], 10, 64)
 		if row[1] != "t" { // a demoted primary, which will never catch up

@@ -31,31 +31,40 @@ func (s *Session) trackers(ctx context.Context) [3]*bookmark.Tracker {
 // noteWrite is called before a call is sent.
 func (s *Session) noteWrite(ctx context.Context, c *Call) {
 	trackers := s.trackers(ctx)
-	if trackers == [3]*bookmark.Tracker{} || !s.mayWrite(c) {
+	if trackers == [3]*bookmark.Tracker{} {
+		return
+	}
+	pool, forReads := s.lease.WritesTo()
+	if pool == nil || !s.mayWrite(c, forReads, trackers[0] != nil && trackers[0] != trackers[2]) {
 		return
 	}
 	w := &s.writes
-	if pool := s.lease.WritesTo(); pool != nil {
-		w.pool = pool
-		for _, t := range trackers {
-			if t != nil && !slices.Contains(w.pending, t) {
-				w.pending = append(w.pending, t)
-			}
+	w.pool = pool
+	for _, t := range trackers {
+		if t != nil && !slices.Contains(w.pending, t) {
+			w.pending = append(w.pending, t)
 		}
 	}
 }
 
-func (s *Session) mayWrite(c *Call) bool {
-	switch {
-	case s.tx.opts.ReadOnly, c.Kind == Harmless, c.Kind == Cleanup:
+// mayWrite reports whether c counts as a write. joinsLate is true if its tracker has not seen
+// all of the transaction.
+func (s *Session) mayWrite(c *Call, forReads, joinsLate bool) bool {
+	switch opts := &s.tx.opts; {
+	case opts.ReadOnly, c.Kind == Harmless, c.Kind == Cleanup:
 		return false
-	case c.Kind == commit:
-		return len(s.writes.pending) > 0 || s.mustClose // the second is so after a use of large objects
+	case c.Kind == commit: // mustClose is also true after a use of large objects
+		return len(s.writes.pending) > 0 || !forReads && (joinsLate || s.mustClose || opts.BeginSQL != "" || opts.CommitSQL != "")
 	case c.SQL == "": // a savepoint, or else COPY or Raw
 		return c.Kind != Statement
+	case forReads: // or a read that has gone to the writer would keep the next one there
+		return sqltext.WorkOf(s.source.Engine(), c.SQL).Has(sqltext.Writes)
 	}
 	return sqltext.MayWrite(s.source.Engine(), c.SQL)
 }
+
+// ResultRead notes that one of several results has been read, which may be that of a COMMIT.
+func (s *Session) ResultRead() { s.publishWrites() }
 
 // publishWrites tells the trackers, unless the writes are known not to have committed. It is
 // called wherever a commit may have ended. Telling them too often costs only a query.
@@ -76,9 +85,10 @@ func (s *Session) forgetWrites() {
 
 // noteExposed counts the caller as writing until the session ends.
 func (s *Session) noteExposed() {
-	w, pool := &s.writes, s.lease.WritesTo()
+	w := &s.writes
+	pool, forReads := s.lease.WritesTo()
 	for _, t := range s.trackers(context.Background()) {
-		if t != nil && pool != nil && !slices.Contains(w.unseen, t) {
+		if t != nil && !forReads && !slices.Contains(w.unseen, t) {
 			w.pool, w.unseen = pool, append(w.unseen, t)
 			t.WritesUnseen(pool, +1)
 		}

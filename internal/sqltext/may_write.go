@@ -13,8 +13,8 @@ func MayWrite(engine dsn.Engine, query string) bool {
 	switch {
 	case WorkOf(engine, query)&^(Configures|Notifies) != Reads:
 		return true
-	case Among(first, "explain"): // with ANALYZE it runs the statement
-		return containsFold(query, "analy")
+	case Among(first, "explain") && containsFold(query, "analy"): // which runs the statement
+		return true
 	case engine == dsn.Postgres && containsFold(query, "into"), follows(engine, query, "next", "value"):
 		return true
 	}
@@ -42,6 +42,10 @@ func calls(engine dsn.Engine, query string, matches func(name string) bool) bool
 		case isSeparator(token[0]):
 		case token == "(" && name != "" && matches(name):
 			return true
+		case token == "." && Among(name, "pg_catalog"):
+			name = ""
+		case token == ".", strings.HasSuffix(name, "."):
+			name += token
 		case inName(rune(token[0])), token[0] == '"', token[0] == '`':
 			name = token
 		default:
@@ -57,7 +61,7 @@ var neverWrites = func() map[string]bool {
 	for word := range strings.FieldsSeq(`
 		select distinct from join lateral on using where and or not in exists any all some between like as materialized
 		by having over filter group union intersect except case when then else values row array limit offset index against match
-		count sum min max avg array_agg string_agg group_concat json_agg jsonb_agg row_number rank
+		count sum min max avg array_agg string_agg group_concat json_agg jsonb_agg json_build_object jsonb_build_object to_char row_number rank
 		cast convert char varchar decimal numeric coalesce nullif ifnull if greatest least abs round floor
 		lower upper length concat substring substr trim replace now date date_trunc extract unnest generate_series
 		version database current_database current_schema current_setting inet_server_port pg_is_in_recovery pg_backend_pid

@@ -63,10 +63,12 @@ func TestMayWrite(t *testing.T) {
 		"select 1 -- f()":                  false,
 		"select place_order /* now */ (1)": true,
 		`select s."place order"(1)`:        true,
-		"select next value for s":          true,
-		"explain analyze delete from t":    true,
-		"update t set a = 1":               true,
-		"call p()":                         true,
+		"select app.replace(1)":            true,
+		"select pg_catalog.count(t.*) from t where t.a in (1)": false,
+		"select next value for s":                              true,
+		"explain analyze delete from t":                        true,
+		"update t set a = 1":                                   true,
+		"call p()":                                             true,
 	} {
 		for _, engine := range engines {
 			assert.Equal(t, want, MayWrite(engine, query), "%s: %q", engine, query)

@@ -90,6 +90,7 @@ func (r *rows) NextResultSet() error {
 		return r.err
 	}
 	if sets, ok := r.rows.(driver.RowsNextResultSet); ok {
+		defer r.session.ResultRead()
 		return r.check(sets.NextResultSet())
 	}
 	return io.EOF

@@ -5,6 +5,8 @@ package sqlview
 import (
 	"database/sql"
 	"database/sql/driver"
+	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgtype"
@@ -36,7 +38,7 @@ func (h *heldScanner) NextRow() error { return h.Next(h.current) }
 func (h *heldScanner) ScanColumn(scan driver.ScanContext, index int, dest any) error {
 	value := h.current[index]
 	err := sql.ConvertAssign(scan, dest, value)
-	if _, ownWay := dest.(sql.Scanner); err == nil || ownWay {
+	if err == nil || !needsPgx(dest) {
 		return err
 	}
 	known, ok := h.types.TypeForName(strings.ToLower(columnOf(h.heldRows, index).typeName))
@@ -78,4 +80,16 @@ func (r scanningRows) ScanColumn(scan driver.ScanContext, index int, dest any) e
 		return r.err
 	}
 	return r.scanner.ScanColumn(scan, index, dest)
+}
+
+// needsPgx reports whether dest leads to a container, which only pgx can fill.
+func needsPgx(dest any) bool {
+	if _, ownWay := dest.(sql.Scanner); ownWay || dest == nil {
+		return false
+	}
+	t := reflect.TypeOf(dest)
+	for t.Kind() == reflect.Pointer && t.Name() == "" {
+		t = t.Elem()
+	}
+	return slices.Contains([]reflect.Kind{reflect.Slice, reflect.Array, reflect.Map, reflect.Struct}, t.Kind())
 }
