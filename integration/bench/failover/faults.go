@@ -56,8 +56,9 @@ type moments struct {
 	writable time.Time
 }
 
-// play breaks the cluster, and returns when it has done all that it will to it.
-func (f fault) play(ctx context.Context, e engine, c *testdb.Cluster) (m moments, err error) {
+// play breaks the cluster, and returns when it has done all that it will to it. late
+// is added to the time before a promotion.
+func (f fault) play(ctx context.Context, e engine, c *testdb.Cluster, late time.Duration) (m moments, err error) {
 	primary := c.Nodes[0]
 	m.fault = time.Now()
 	if err := f.strike(ctx, primary); err != nil {
@@ -70,7 +71,7 @@ func (f fault) play(ctx context.Context, e engine, c *testdb.Cluster) (m moments
 		m.writable = time.Now()
 		return m, primary.Thaw()
 	}
-	if err := sleep.For(ctx, time.Until(m.fault.Add(promoteAfter))); err != nil {
+	if err := sleep.For(ctx, time.Until(m.fault.Add(promoteAfter+late))); err != nil {
 		return m, err
 	}
 	if m.writable, err = promote(ctx, e, c.Nodes[1]); err != nil || f.shape != unfenced {

@@ -180,7 +180,7 @@ func method(p plan) string {
 			callers, maxConns, benchkit.ShowTime(deadline), benchkit.ShowTime(p.pause)),
 		fmt.Sprintf("%s Each run has fresh servers on loopback, with fsync off, asynchronous replication, and SCRAM logins on PostgreSQL. This was %s/%s with %d cores.",
 			runs, runtime.GOOS, runtime.GOARCH, runtime.NumCPU()),
-		fmt.Sprintf("The standby is promoted %s after the fault. An open session asks it every millisecond whether it is writable, and times count from the sending of the last question that got a no.", benchkit.ShowTime(promoteAfter)),
+		fmt.Sprintf("The standby is promoted %s after the fault, and in several runs at points spread over the 25 ms between two of our probes. An open session asks it every millisecond whether it is writable, and times count from the sending of the last question that got a no.", benchkit.ShowTime(promoteAfter)),
 		fmt.Sprintf("A caller is back at its first acknowledged write that no failure follows. \"Not back\" and \"none\" mean not within %s.", benchkit.ShowTime(p.patience)),
 		fmt.Sprintf("A freeze is SIGSTOP. A primary made read-only keeps its connections. The unfenced primary is frozen, and thawed %s after the promotion; the load goes on for at least %s more.", benchkit.ShowTime(returnAfter), benchkit.ShowTime(watchFor)),
 		"\"Writes lost\" were acknowledged after the promotion, and are not on the new primary. \"Not replicated\" were acknowledged before it, and are missing because replication is asynchronous.",

@@ -12,6 +12,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/sleep"
 	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/topology"
 )
 
 const (
@@ -60,7 +61,7 @@ func runTrial(ctx context.Context, p plan, c cell, round int) (_ result, err err
 	if ok, err := l.awaitBack(ctx, time.Time{}, 0, time.Now().Add(time.Minute)); !ok {
 		return result{}, errors.Join(errors.New("the callers could not write before the fault"), err)
 	}
-	m, err := c.fault.play(ctx, c.engine, cluster)
+	m, err := c.fault.play(ctx, c.engine, cluster, probeOffset(round, p.runs))
 	if err != nil {
 		return result{}, err
 	}
@@ -74,6 +75,12 @@ func runTrial(ctx context.Context, p plan, c cell, round int) (_ result, err err
 		return result{}, fmt.Errorf("read the table: %w", err)
 	}
 	return tally(l.history(), m, rows), nil
+}
+
+// probeOffset spreads the promotions of several runs over the time between two of Standfast's
+// probes. Those start at the fault, so each run would otherwise meet them at the same point.
+func probeOffset(round, runs int) time.Duration {
+	return topology.Config{}.WithDefaults().SearchInterval * time.Duration(round) / time.Duration(runs)
 }
 
 // warmUp is the time from opening a contender to the fault. For one that checks
