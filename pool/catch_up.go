@@ -125,7 +125,7 @@ func (u *catchUp) try(ctx context.Context, r *route) (*hostpool.Conn, error) {
 
 // waitsOn reports whether the read waits for a reader past the deadline.
 func (u *catchUp) waitsOn() bool {
-	return u.b.cfg.Mode == failover.StrictReader && !u.plan.inDoubt && !u.fromTheFuture
+	return u.b.cfg.Mode == failover.StrictReader && !u.plan.goalUncertain && !u.fromTheFuture
 }
 
 // goesOnWaiting is asked while the readers are behind.

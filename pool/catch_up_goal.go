@@ -20,9 +20,9 @@ type plan struct {
 	deadline time.Time
 	// assumedAt is when a reader that cannot be compared is taken to have the writes.
 	assumedAt time.Time
-	// inDoubt is true if the readers may never reach the goal, as after a failover. Not
+	// goalUncertain is true if the readers may never reach the goal, as after a failover. Not
 	// even a strict-reader alias then waits past the deadline.
-	inDoubt bool
+	goalUncertain bool
 	// writerOnly is true if the goal is not known.
 	writerOnly  bool
 	onlyReaders bool
@@ -73,10 +73,10 @@ func (u *catchUp) makePlan(ctx context.Context) {
 	}
 	p := &u.plan
 	*p = plan{
-		deadline:    u.tracker.WaitingSince(c.ref, bookmark.Later(claims.WroteAt, claims.ReceivedAt)).Add(cfg.CatchUp),
-		assumedAt:   claims.WroteAt.Add(cfg.AssumedLag),
-		inDoubt:     !claims.WroteAt.IsZero() && claims.Epoch != c.ref.Epoch(),
-		onlyReaders: c.onlyReaders(),
+		deadline:      u.tracker.WaitingSince(c.ref, bookmark.Later(claims.WroteAt, claims.ReceivedAt)).Add(cfg.CatchUp),
+		assumedAt:     claims.WroteAt.Add(cfg.AssumedLag),
+		goalUncertain: !claims.WroteAt.IsZero() && claims.Epoch != c.ref.Epoch(),
+		onlyReaders:   c.onlyReaders(),
 	}
 	askSince := claims.WroteAt
 	for _, m := range claims.Marks {
@@ -87,7 +87,7 @@ func (u *catchUp) makePlan(ctx context.Context) {
 			continue
 		}
 		// Whatever has survived of those writes, the writer has it by now.
-		p.inDoubt, askSince = true, bookmark.Later(askSince, claims.ReceivedAt)
+		p.goalUncertain, askSince = true, bookmark.Later(askSince, claims.ReceivedAt)
 		p.writerOnly = p.writerOnly || time.Now().Before(assumedAt)
 	}
 	if !p.writerOnly && !askSince.IsZero() && !p.onlyReaders {
@@ -104,7 +104,7 @@ func (u *catchUp) addWriterPosition(ctx context.Context, since time.Time, histor
 	p := &u.plan
 	at, err := u.tracker.Written(ctx, u.c.ref, since)
 	if err == nil && at.History != history { // it was taken before a failover
-		p.inDoubt = true
+		p.goalUncertain = true
 		at, err = u.tracker.Written(ctx, u.c.ref, u.began)
 	}
 	switch {

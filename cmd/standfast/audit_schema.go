@@ -36,12 +36,17 @@ Exit codes:
   3  The configuration is invalid, cannot be read, or has no audit trail
 `,
 	maxArgs: 1,
-	setUp: func(f *flagSet) action {
+	setUp:   withSchemaFlags(schema),
+}
+
+// withSchemaFlags gives run the flags --engine and --table.
+func withSchemaFlags(run func(*output, []string, schemaReport) (exitCode, error)) func(*flagSet) action {
+	return func(f *flagSet) action {
 		engine, table := f.text("engine"), f.text("table")
 		return func(out *output, args []string) (exitCode, error) {
-			return schema(out, args, schemaReport{Engine: strings.ToLower(*engine), Table: *table})
+			return run(out, args, schemaReport{Engine: strings.ToLower(*engine), Table: *table})
 		}
-	},
+	}
 }
 
 type schemaReport struct {

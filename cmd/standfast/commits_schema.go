@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -57,12 +56,7 @@ Exit codes:
   3  The configuration is invalid, cannot be read, or has no such alias
 `,
 	maxArgs: 1,
-	setUp: func(f *flagSet) action {
-		engine, table := f.text("engine"), f.text("table")
-		return func(out *output, args []string) (exitCode, error) {
-			return commitsSchema(out, args, schemaReport{Engine: strings.ToLower(*engine), Table: *table})
-		}
-	},
+	setUp:   withSchemaFlags(commitsSchema),
 }
 
 func commitsSchema(out *output, args []string, flags schemaReport) (code exitCode, err error) {

@@ -149,6 +149,23 @@ func TestNoYesWithoutTheSynchronousStandby(t *testing.T) {
 	})
 }
 
+func TestSettlingWaitsForItsOnlyHostToTakeWrites(t *testing.T) {
+	onEngines(t, oneNode, func(t *testing.T, r *rig) {
+		svc, v := r.serve(t, alias.Pool{})
+		ctx, id := h.Context(t), r.id()
+		answered, cut := r.holdCommitReply(t)
+		wait := h.Go(t, func() error { return v.Exec(ctx, addHit, id) })
+		await(t, "the commit is answered", answered)
+		require.NoError(t, r.Nodes[0].SetReadOnly(ctx, true))
+		before := svc.Alias("Once").Acquired
+		cut()
+		h.Eventually(t, "it has been refused", func() bool { return svc.Alias("Once").Acquired > before+1 })
+		require.NoError(t, r.Nodes[0].SetReadOnly(ctx, false))
+		require.NoError(t, wait())
+		assert.Equal(t, 1, r.hits(t, 0, id))
+	})
+}
+
 func TestNoAnswerInTime(t *testing.T) {
 	onEngines(t, oneNode, func(t *testing.T, r *rig) {
 		svc, v := r.serve(t, alias.Pool{Failover: failover.Config{Timeout: 300 * time.Millisecond}})

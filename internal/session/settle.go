@@ -1,0 +1,80 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/callerr"
+	"github.com/standfast-db/standfast/internal/commits"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/waitqueue"
+)
+
+// settleCommit returns the error, if any, for the lost commit of t.
+func (s *Session) settleCommit(ctx context.Context, limit time.Duration, t *transaction, marker *commits.Marker) error {
+	committed, err := settle(ctx, s.source, limit, marker)
+	if err != nil {
+		s.source.Count(Unsettled)
+		return t.loss.unsettled(err)
+	}
+	s.source.Count(Settled)
+	if committed {
+		marker.Done()
+		return s.committedUnseen(t)
+	}
+	t.on(foundRolledBack)
+	return t.loss.undone(t).err()
+}
+
+// settle asks the current writer, through any further losses, for at most limit.
+func settle(caller context.Context, source Source, limit time.Duration, marker *commits.Marker) (committed bool, err error) {
+	ctx, cancel := context.WithTimeout(caller, limit)
+	defer cancel()
+	var pauses pauses
+	var obstacle error // the latest error other than the end of ctx
+	for {
+		committed, err = settleOnce(ctx, source, marker)
+		if ctx.Err() == nil {
+			obstacle = err
+		}
+		if err == nil || ctx.Err() == nil && !mayPass(source, err) {
+			return committed, err
+		}
+		if pauses.wait(ctx) != nil {
+			break
+		}
+	}
+	if err = caller.Err(); err == nil {
+		err = fmt.Errorf("no answer within %v", limit)
+	}
+	if obstacle != nil {
+		err = fmt.Errorf("%s: %w", obstacle.Error(), err)
+	}
+	return false, err
+}
+
+func settleOnce(ctx context.Context, source Source, marker *commits.Marker) (committed bool, err error) {
+	s := New(source)
+	defer s.End()
+	err = s.Do(ctx, &Call{Kind: Harmless}, func(c engine.Conn) (err error) {
+		table, _ := s.lease.Commits()
+		committed, err = table.Settle(ctx, c, marker)
+		return err
+	})
+	return committed, err
+}
+
+// mayPass reports whether another attempt to settle may fare better.
+func mayPass(source Source, err error) bool {
+	switch source.Classify(err) {
+	case engine.Conflict, engine.Full, engine.Lost, engine.ReadOnly: // the last while one name moves to the new writer
+		return true
+	}
+	marked, _ := errors.AsType[*callerr.Marked](err)
+	return errors.Is(err, failover.ErrReconnected) || marked != nil && marked.Transient ||
+		errors.Is(err, commits.ErrNotYet) || errors.Is(err, engine.ErrNotReplicated) ||
+		errors.Is(err, waitqueue.ErrBusy)
+}
