@@ -10,8 +10,6 @@ import (
 
 // ownWrites ties a session's writes to the contexts that track them.
 type ownWrites struct {
-	// pinnedBy is the tracker of the context that has pinned the connection.
-	pinnedBy *bookmark.Tracker
 	// pending have made a write on pool that may not be over.
 	pending []*bookmark.Tracker
 	pool    bookmark.Pool
@@ -21,11 +19,19 @@ type ownWrites struct {
 
 // trackers returns those of a call, its transaction and its pinned connection. Any may be nil.
 func (s *Session) trackers(ctx context.Context) [3]*bookmark.Tracker {
-	all := [3]*bookmark.Tracker{bookmark.TrackerOf(ctx), s.writes.pinnedBy}
+	all := [3]*bookmark.Tracker{bookmark.TrackerOf(ctx), s.pinnedBy}
 	if s.tx.managed() {
 		all[2] = bookmark.TrackerOf(s.tx.ctx)
 	}
 	return all
+}
+
+func (s *Session) trackWrites(pool bookmark.Pool) *ownWrites {
+	if s.writes == nil {
+		s.writes = &ownWrites{}
+	}
+	s.writes.pool = pool
+	return s.writes
 }
 
 // noteWrite is called before a call is sent.
@@ -38,8 +44,7 @@ func (s *Session) noteWrite(ctx context.Context, c *Call) {
 	if pool == nil || !s.mayWrite(c, forReads, trackers[0] != nil && trackers[0] != trackers[2]) {
 		return
 	}
-	w := &s.writes
-	w.pool = pool
+	w := s.trackWrites(pool)
 	for _, t := range trackers {
 		if t != nil && !slices.Contains(w.pending, t) {
 			w.pending = append(w.pending, t)
@@ -54,7 +59,7 @@ func (s *Session) mayWrite(c *Call, forReads, joinsLate bool) bool {
 	case opts.ReadOnly, c.Kind == Harmless, c.Kind == Cleanup:
 		return false
 	case c.Kind == commit: // mustClose is also true after a use of large objects
-		return len(s.writes.pending) > 0 || !forReads && (joinsLate || s.mustClose || opts.BeginSQL != "" || opts.CommitSQL != "")
+		return s.writes != nil && len(s.writes.pending) > 0 || !forReads && (joinsLate || s.mustClose || opts.BeginSQL != "" || opts.CommitSQL != "")
 	case c.SQL == "": // a savepoint, or else COPY or Raw
 		return c.Kind != Statement
 	case forReads: // or a read that has gone to the writer would keep the next one there
@@ -69,7 +74,7 @@ func (s *Session) ResultRead() { s.publishWrites() }
 // publishWrites tells the trackers, unless the writes are known not to have committed. It is
 // called wherever a commit may have ended. Telling them too often costs only a query.
 func (s *Session) publishWrites() {
-	if w := &s.writes; !s.tx.state.nothingCommitted() {
+	if w := s.writes; w != nil && !s.tx.state.nothingCommitted() {
 		for _, t := range w.pending {
 			t.Wrote(w.pool)
 		}
@@ -78,25 +83,29 @@ func (s *Session) publishWrites() {
 
 // forgetWrites is called before a call, when those before it have been published.
 func (s *Session) forgetWrites() {
-	if s.tx.state == txNone && s.reading == nil {
+	if s.writes != nil && s.tx.state == txNone && s.reading == nil {
 		s.writes.pending = s.writes.pending[:0]
 	}
 }
 
 // noteExposed counts the caller as writing until the session ends.
 func (s *Session) noteExposed() {
-	w := &s.writes
 	pool, forReads := s.lease.WritesTo()
 	for _, t := range s.trackers(context.Background()) {
-		if t != nil && !forReads && !slices.Contains(w.unseen, t) {
-			w.pool, w.unseen = pool, append(w.unseen, t)
+		if t == nil || forReads {
+			continue
+		}
+		if w := s.trackWrites(pool); !slices.Contains(w.unseen, t) {
+			w.unseen = append(w.unseen, t)
 			t.WritesUnseen(pool, +1)
 		}
 	}
 }
 
 func (s *Session) endExposed() {
-	for _, t := range s.writes.unseen {
-		t.WritesUnseen(s.writes.pool, -1)
+	if w := s.writes; w != nil {
+		for _, t := range w.unseen {
+			t.WritesUnseen(w.pool, -1)
+		}
 	}
 }

@@ -29,8 +29,10 @@ type Session struct {
 	// reading is the rows or the batch being read.
 	reading Results
 
-	tx     transaction
-	writes ownWrites
+	tx transaction
+	// pinnedBy is the tracker of the context that has pinned the connection.
+	pinnedBy *bookmark.Tracker
+	writes   *ownWrites // nil until one is tracked
 }
 
 // Results are rows or a batch, which keep the connection busy while they are read.
@@ -225,7 +227,7 @@ func (s *Session) acquire(ctx context.Context) error {
 func (s *Session) Pin(ctx context.Context) error {
 	err := s.prepare(ctx, &Call{})
 	if s.pinned = err == nil; s.pinned {
-		s.writes.pinnedBy = bookmark.TrackerOf(ctx)
+		s.pinnedBy = bookmark.TrackerOf(ctx)
 		s.CloseIfInterrupted()
 	}
 	return err
