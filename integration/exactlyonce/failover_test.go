@@ -113,12 +113,17 @@ func TestNoYesWithoutTheSynchronousStandby(t *testing.T) {
 		var settling, looks atomic.Int64
 		proceed := make(chan struct{})
 		r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
-			if sends(c, "select command from") {
-				looks.Add(1)
+			if !isRecovery(c) {
+				return testdb.Pass
+			}
+			select {
+			case <-proceed:
+			case <-ctx.Done():
 			}
 			if isTombstone(c) {
-				<-proceed
 				settling.Add(1)
+			} else {
+				looks.Add(1)
 			}
 			return testdb.Pass
 		})

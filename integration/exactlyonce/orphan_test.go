@@ -50,7 +50,7 @@ func TestCommitThatArrivesDuringTheSettling(t *testing.T) {
 		network.breakAt(t, isCommit, false)
 		var once sync.Once
 		r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
-			if isTombstone(c) {
+			if isRecovery(c) {
 				once.Do(network.release)
 			}
 			return testdb.Pass
@@ -142,7 +142,7 @@ func TestOrphanThatHoldsTheMarkerOnPostgres(t *testing.T) {
 		_, v := r.serve(t, alias.Pool{URL: r.url() + "&default_query_exec_mode=exec"}, network.option())
 		network.breakAt(t, isCommit, true)
 		r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
-			for isTombstone(c) && r.count(t, 0, "select case when is_called then last_value else 0 end from tries") <= 2*i {
+			for isRecovery(c) && r.count(t, 0, "select case when is_called then last_value else 0 end from tries") <= 2*i {
 				time.Sleep(time.Millisecond) // or the tombstone might come first
 			}
 			return testdb.Pass

@@ -171,6 +171,12 @@ func isCommit(c testdb.Chunk) bool {
 
 func isTombstone(c testdb.Chunk) bool { return sends(c, ".asked + 1") && !sends(c, "explain") }
 
+// isRecovery reports whether a chunk settles a commit or is about to end its session. Holding both
+// back lets a test decide what comes first, however slow the machine.
+func isRecovery(c testdb.Chunk) bool {
+	return isTombstone(c) || sends(c, "pg_terminate_backend") || sends(c, "select command from")
+}
+
 // loseReply cuts the next connection that sends a matching chunk, when the server begins to
 // answer. It calls before first, if that is not nil.
 func loseReply(p *testdb.Proxy, matches func(testdb.Chunk) bool, before func()) (lost func() bool) {
