@@ -64,7 +64,7 @@ func (r *report) config(c Config) Config {
 		a.Pool = r.find(p.to("pool"), a.Pool, pools)
 		if pool, ok := c.Pools[a.Pool]; ok {
 			a.Mode = cmp.Or(a.Mode, pool.Failover.Mode)
-			if a.ExactlyOnce && (a.Mode == failover.StrictReader || a.Mode == failover.ReaderOrWriter) {
+			if a.ExactlyOnce && usesReaders(a.Mode) {
 				r.warn(p.to("exactly_once"), "a reader can neither write nor settle a commit, and the mode %s repeats reads without it", a.Mode)
 			}
 			if a.MaxConns > pool.MaxConns && r.maxConnsKnown(poolsPath.to(a.Pool)) {
@@ -76,12 +76,16 @@ func (r *report) config(c Config) Config {
 	r.reserves(c)
 	c.Audit = r.audit(c.Audit, func(p path, name string) string {
 		name = r.find(p, name, aliases)
-		if mode := c.Aliases[name].Mode; mode == failover.StrictReader || mode == failover.ReaderOrWriter {
+		if mode := c.Aliases[name].Mode; usesReaders(mode) {
 			r.add(p, "alias %s has the mode %s, but audit entries need the writer; give it the mode %s", quote(name), mode, failover.StrictWriter)
 		}
 		return name
 	})
 	return c
+}
+
+func usesReaders(mode failover.Mode) bool {
+	return mode == failover.StrictReader || mode == failover.ReaderOrWriter
 }
 
 func (r *report) pool(p path, pool Pool) Pool {

@@ -87,7 +87,8 @@ func (u *catchUp) lookForNewWriter(ctx context.Context) {
 	var since time.Time
 	claims, history := u.c.claimsOf(u.tracker), u.c.writerHistory()
 	for _, m := range claims.Marks {
-		if m.At = m.At.Add(clockSkew); m.Position.History != history {
+		if m.Position.History != history {
+			m.At = m.At.Add(clockSkew)
 			since = bookmark.Later(since, claims.EndOf(m))
 		}
 	}
@@ -105,7 +106,7 @@ func (u *catchUp) try(ctx context.Context, r *route) (*hostpool.Conn, error) {
 			return conn, err
 		case mayCatchUp && u.goesOnWaiting(ctx):
 			return nil, nil
-		case !r.Ready() && u.waitsOn():
+		case !r.Ready() && u.waitsPastDeadline():
 			return nil, u.b.awaitHost(ctx, r)
 		}
 	}
@@ -123,8 +124,8 @@ func (u *catchUp) try(ctx context.Context, r *route) (*hostpool.Conn, error) {
 	return nil, nil // for a writer, or a reader after all
 }
 
-// waitsOn reports whether the read waits for a reader past the deadline.
-func (u *catchUp) waitsOn() bool {
+// waitsPastDeadline is true for a strict-reader alias whose readers can still reach the goal.
+func (u *catchUp) waitsPastDeadline() bool {
 	return u.b.cfg.Mode == failover.StrictReader && !u.plan.goalUncertain && !u.fromTheFuture
 }
 
@@ -136,11 +137,11 @@ func (u *catchUp) goesOnWaiting(ctx context.Context) bool {
 	if sampler, writer := u.c.sampler(); sampler != nil {
 		sampler.Nudge(writer.BootID)
 	}
-	if u.waitsOn() && !u.askedWriter {
+	if u.waitsPastDeadline() && !u.askedWriter {
 		at, err := u.c.written(ctx, u.began)
 		u.askedWriter, u.fromTheFuture = err == nil, err == nil && u.plan.standing(at) == position.Behind
 	}
-	return u.waitsOn()
+	return u.waitsPastDeadline()
 }
 
 func (u *catchUp) pollPause() time.Duration {

@@ -82,7 +82,8 @@ func (u *catchUp) makePlan(ctx context.Context) {
 	for _, m := range claims.Marks {
 		assumedAt := claims.EndOf(m).Add(cfg.AssumedLag)
 		p.assumedAt = bookmark.Later(p.assumedAt, assumedAt)
-		if m.Position.Known() && (m.Position.History == history || history == 0 || p.onlyReaders) {
+		fromThisWriter, noWriterToAsk := m.Position.History == history, history == 0 || p.onlyReaders
+		if m.Position.Known() && (fromThisWriter || noWriterToAsk) {
 			p.addGoal(m.Position)
 			continue
 		}
@@ -96,7 +97,7 @@ func (u *catchUp) makePlan(ctx context.Context) {
 }
 
 func (u *catchUp) addWriterPosition(ctx context.Context, since time.Time, history uint64) {
-	if !u.waitsOn() {
+	if !u.waitsPastDeadline() {
 		var cancel func()
 		ctx, cancel = context.WithTimeout(ctx, u.c.cfg.Failover.CatchUp)
 		defer cancel()

@@ -30,9 +30,12 @@ func (u *catchUp) askReaders(ctx context.Context, r *route) (_ *hostpool.Conn, m
 		}
 	}
 	answered := len(suited)+len(unsure) < len(r.Hosts)
-	for group, left := range [][]*hostpool.Pool{suited, unsure} {
-		for len(left) > 0 {
-			conn, err := u.borrowReader(ctx, r.Narrow(left), group == 0)
+	for _, group := range []struct {
+		readers     []*hostpool.Pool
+		knownToSuit bool
+	}{{suited, true}, {unsure, false}} {
+		for left := group.readers; len(left) > 0; {
+			conn, err := u.borrowReader(ctx, r.Narrow(left), group.knownToSuit)
 			if _, connectFailed := errors.AsType[*hostpool.ConnectError](err); connectFailed {
 				connectErr = err
 				break // it has tried them all
@@ -56,9 +59,9 @@ func (u *catchUp) askReaders(ctx context.Context, r *route) (_ *hostpool.Conn, m
 
 // borrowReader waits for a busy reader that is known to suit as any read would. For another it
 // waits no longer than for one to catch up, and then returns neither a connection nor an error.
-func (u *catchUp) borrowReader(ctx context.Context, r *route, suits bool) (*hostpool.Conn, error) {
+func (u *catchUp) borrowReader(ctx context.Context, r *route, knownToSuit bool) (*hostpool.Conn, error) {
 	catchUp := u.c.cfg.Failover.CatchUp
-	if suits || u.waitsOn() || catchUp >= u.b.maxWait() {
+	if knownToSuit || u.waitsPastDeadline() || catchUp >= u.b.maxWait() {
 		return u.b.borrowFrom(ctx, r)
 	}
 	now := time.Now()

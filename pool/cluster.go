@@ -34,7 +34,7 @@ type cluster struct {
 	lastWriter atomic.Pointer[engine.Report]
 	// noPositions is true if the writer had none when it was last asked.
 	noPositions atomic.Bool
-	survey      survey
+	probeRound  probeRound
 	readers     catchup.Readers
 	resized     chan struct{}
 	stop        chan struct{}

@@ -14,8 +14,8 @@ import (
 	"github.com/standfast-db/standfast/internal/sleep"
 )
 
-// surveyPause is the least time between two rounds of probes that bookmarks ask for.
-const surveyPause = 250 * time.Millisecond
+// probeRoundPause is the least time between two rounds of probes that bookmarks ask for.
+const probeRoundPause = 250 * time.Millisecond
 
 var errNoWriter = errors.New("there is no writer")
 
@@ -68,14 +68,14 @@ func (c *cluster) written(ctx context.Context, since time.Time) (at position.Pos
 	if !at.Known() {
 		at.History = writer.History()
 	}
-	if err == nil && c.noPositions.Load() == at.Known() {
+	if err == nil {
 		c.noPositions.Store(!at.Known())
 	}
 	return at, err
 }
 
-// survey is the latest round of probes that a bookmark has asked for.
-type survey struct {
+// probeRound is the latest round of probes that a bookmark has asked for.
+type probeRound struct {
 	mu       sync.Mutex // taken before the monitor's lock
 	began    time.Time
 	rechecks []hoststate.Recheck
@@ -83,24 +83,24 @@ type survey struct {
 
 // awaitProbes returns once the hosts that answer have been probed after since, or ctx has ended.
 func (c *cluster) awaitProbes(ctx context.Context, since time.Time) {
-	rechecks, wait := c.surveySince(since)
+	rechecks, wait := c.probeRoundSince(since)
 	for wait > 0 && sleep.For(ctx, wait) == nil {
-		rechecks, wait = c.surveySince(since)
+		rechecks, wait = c.probeRoundSince(since)
 	}
 	c.await(ctx, func(s *hoststate.Snapshot) bool {
 		return !slices.ContainsFunc(rechecks, func(r hoststate.Recheck) bool { return !s.Answers(r) && !s.Host(r.Addr).Silent })
 	})
 }
 
-// surveySince returns a round that began after since, or how long it is until one may.
-func (c *cluster) surveySince(since time.Time) (_ []hoststate.Recheck, wait time.Duration) {
-	s := &c.survey
+// probeRoundSince returns a round that began after since, or how long it is until one may.
+func (c *cluster) probeRoundSince(since time.Time) (_ []hoststate.Recheck, wait time.Duration) {
+	s := &c.probeRound
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.began.After(since) {
 		return s.rechecks, 0
 	}
-	if wait = surveyPause - time.Since(s.began); wait > 0 {
+	if wait = probeRoundPause - time.Since(s.began); wait > 0 {
 		return nil, wait
 	}
 	s.began, s.rechecks = time.Now(), nil

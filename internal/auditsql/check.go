@@ -11,6 +11,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/standfast-db/standfast/internal/link"
+	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
@@ -74,7 +75,7 @@ func (m mysql) checkInsert(ctx context.Context, tx conn) error {
 func (m mysql) checkCreate(ctx context.Context, tx conn) error {
 	const duplicateColumn = 1060
 	_, err := tx.exec(ctx, "CREATE TABLE "+m.table+" (id INT, id INT)")
-	if mysqlNumber(err) == duplicateColumn {
+	if servererr.MySQLNumber(err) == duplicateColumn {
 		return nil
 	}
 	return err

@@ -11,6 +11,7 @@ import (
 
 	gomysql "github.com/go-sql-driver/mysql"
 
+	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
@@ -35,7 +36,7 @@ var (
 )
 
 // isLenient reports whether strictInsert failed because the mode is not strict.
-func isLenient(err error) bool { return mysqlNumber(err) == 1690 }
+func isLenient(err error) bool { return servererr.MySQLNumber(err) == 1690 }
 
 // safePacket is the size of statement that any server is taken to accept.
 const safePacket = 16 << 10
@@ -86,7 +87,7 @@ func (m mysql) insert(ctx context.Context, c conn, entries []*spool.Entry) (*fol
 // isDuplicateID reports whether err is a duplicate-key error that names one of
 // the entries' IDs. A clash on another unique key does not count.
 func isDuplicateID(err error, entries []*spool.Entry) bool {
-	if mysqlNumber(err) != 1062 {
+	if servererr.MySQLNumber(err) != 1062 {
 		return false
 	}
 	message := err.Error() // it quotes the key's values, joined by dashes
@@ -139,7 +140,7 @@ func (mysql) classify(err error) errorClass {
 	if errors.Is(err, errPacket) || errors.Is(err, errHiddenWarning) || errors.Is(err, gomysql.ErrPktTooLarge) {
 		return classBadEntry
 	}
-	switch mysqlNumber(err) {
+	switch servererr.MySQLNumber(err) {
 	case 1146:
 		return classNoTable
 	case 1062, 1369, 1452, 3819, 4025, // a unique key, foreign key or check
@@ -155,11 +156,4 @@ func (mysql) classify(err error) errorClass {
 		return classBadEntry
 	}
 	return classOther
-}
-
-func mysqlNumber(err error) uint16 {
-	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok {
-		return server.Number
-	}
-	return 0
 }

@@ -8,6 +8,7 @@ import (
 
 	gomysql "github.com/go-sql-driver/mysql"
 
+	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
@@ -41,7 +42,7 @@ func (m *mysqlTx) insertMissing(ctx context.Context, entries []*spool.Entry) err
 			return nil
 		}
 		missing, err := m.missing(ctx, entries)
-		number := mysqlNumber(err)
+		number := servererr.MySQLNumber(err)
 		selectDenied := number == 1142 || number == 1143 // on the table, or on the column
 		if err != nil && !selectDenied {
 			return err

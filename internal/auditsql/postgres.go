@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/standfast-db/standfast/internal/link"
+	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
@@ -109,7 +110,7 @@ func (p *postgres) insertNew(ctx context.Context, c conn, entries []*spool.Entry
 			written, err = p.skipping[rule].run(ctx, c, entries, watch)
 			return err
 		})
-		switch code := pgCode(err); {
+		switch code := servererr.PostgresCode(err); {
 		case err == nil:
 			p.rule.Store(int32(rule))
 			return written, rule, nil
@@ -150,7 +151,7 @@ func (q inserts) run(ctx context.Context, c conn, entries []*spool.Entry, watch 
 }
 
 func (*postgres) classify(err error) errorClass {
-	code := pgCode(err)
+	code := servererr.PostgresCode(err)
 	in := func(class string) bool { return strings.HasPrefix(code, class) }
 	switch {
 	case code == "42P01":
@@ -169,11 +170,4 @@ func (*postgres) classify(err error) errorClass {
 func isNoPartition(err error) bool {
 	server, ok := errors.AsType[*pgconn.PgError](err)
 	return ok && server.Code == "23514" && server.Routine == "ExecFindPartition"
-}
-
-func pgCode(err error) string {
-	if server, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return server.Code
-	}
-	return ""
 }

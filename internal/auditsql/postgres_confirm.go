@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/standfast-db/standfast/internal/link"
+	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 
@@ -68,7 +69,9 @@ func (p *postgres) findRefused(ctx context.Context, tx conn, entries []*spool.En
 }
 
 // isClash reports whether err is from a unique or exclusion constraint.
-func isClash(err error) bool { return pgCode(err) == "23505" || pgCode(err) == "23P01" }
+func isClash(err error) bool {
+	return servererr.PostgresCode(err) == "23505" || servererr.PostgresCode(err) == "23P01"
+}
 
 // keys returns the unique and exclusion indexes of the table and its partitions.
 func (p *postgres) keys(ctx context.Context, c conn) (keys []uniqueKey, err error) {

@@ -15,12 +15,12 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"regexp"
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/link"
 	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/sqltext"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -65,15 +65,11 @@ type Table struct {
 	name    string
 }
 
-var namePart = regexp.MustCompile(`^\w{1,63}$`)
-
 // New checks the table's name, which may have a schema, and does no I/O.
 func New(engine dsn.Engine, name string) (*Table, error) {
-	parts := strings.Split(name, ".")
-	for _, part := range parts {
-		if len(parts) > 2 || !namePart.MatchString(part) {
-			return nil, fmt.Errorf("table %q: want name or schema.name, each of 1 to 63 ASCII letters, digits or _", name)
-		}
+	parts, err := sqltext.SplitTableName(name)
+	if err != nil {
+		return nil, err
 	}
 	quoted := func(quote string) string { return quote + strings.Join(parts, quote+"."+quote) + quote }
 	switch engine {

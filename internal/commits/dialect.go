@@ -3,12 +3,11 @@ package commits
 import (
 	"context"
 	"fmt"
-	"regexp"
-	"slices"
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
 // dialect is what differs between the engines.
@@ -22,8 +21,8 @@ type dialect interface {
 	// onDuplicateSet ends an INSERT that may meet a row with its key.
 	onDuplicateSet(column, value string) string
 	deletion(table string, literals []string) string
-	// needNotLast goes before a write that need not wait for the disk or a standby.
-	needNotLast() string
+	// asyncCommit goes before a write that need not wait for the disk or a standby.
+	asyncCommit() string
 
 	// locate finds the table that name means on conn. Its place has no table if there is none.
 	locate(ctx context.Context, conn engine.Conn, name []string) (place, error)
@@ -32,7 +31,6 @@ type dialect interface {
 	// checkCreate returns what making the table would fail with, and makes none.
 	checkCreate(ctx context.Context, conn engine.Conn, table string) error
 	isNoTable(error) bool
-
 	isLockTimeout(error) bool
 
 	// mark does what Table.Mark says. It sets m.Cover, and m.joined unless it writes the marker.
@@ -49,12 +47,10 @@ type place struct {
 	role string
 }
 
-var namePart = regexp.MustCompile(`^\w{1,63}$`)
-
 func parseName(e dsn.Engine, name string) (dialect, []string, error) {
-	parts := strings.Split(name, ".")
-	if len(parts) > 2 || slices.ContainsFunc(parts, func(part string) bool { return !namePart.MatchString(part) }) {
-		return nil, nil, fmt.Errorf("table %q: want name or schema.name, each of 1 to 63 ASCII letters, digits or _", name)
+	parts, err := sqltext.SplitTableName(name)
+	if err != nil {
+		return nil, nil, err
 	}
 	switch e {
 	case dsn.Postgres: // folded as PostgreSQL folds a bare name

@@ -3,13 +3,11 @@ package commits
 import (
 	"context"
 	"database/sql/driver"
-	"errors"
 	"fmt"
 	"strings"
 
-	gomysql "github.com/go-sql-driver/mysql"
-
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
@@ -22,7 +20,7 @@ func (mysql) quote(identifier string) string {
 func (mysql) literal(k key) string           { return "x'" + k.String() + "'" }
 func (mysql) selectKey(column string) string { return "HEX(" + column + ")" }
 func (mysql) nowMillis() string              { return "UNIX_TIMESTAMP() * 1000" }
-func (mysql) needNotLast() string            { return "" }
+func (mysql) asyncCommit() string            { return "" }
 
 // deletion is a join, since for a list the server would scan so small a table. It would then
 // wait for others' markers, and lock the gaps into which they insert.
@@ -74,7 +72,7 @@ func (mysql) run(ctx context.Context, conn engine.Conn, _ place, statement strin
 // server looks at the privileges before the columns.
 func (mysql) checkCreate(ctx context.Context, conn engine.Conn, table string) error {
 	_, err := conn.Text(ctx, "CREATE TABLE "+table+" (id INT, id INT)")
-	if mysqlNumber(err) == errDuplicateColumn {
+	if servererr.MySQLNumber(err) == errDuplicateColumn {
 		return nil
 	}
 	return err
@@ -88,16 +86,9 @@ const (
 	errReadOnlyTx      = 1792
 )
 
-func (mysql) isNoTable(err error) bool { return mysqlNumber(err) == errNoSuchTable }
+func (mysql) isNoTable(err error) bool { return servererr.MySQLNumber(err) == errNoSuchTable }
 
-func (mysql) isLockTimeout(err error) bool { return mysqlNumber(err) == errLockWaitTimeout }
-
-func mysqlNumber(err error) uint16 {
-	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok {
-		return server.Number
-	}
-	return 0
-}
+func (mysql) isLockTimeout(err error) bool { return servererr.MySQLNumber(err) == errLockWaitTimeout }
 
 // mark needs a round trip of its own, as the server would commit after a failed insert. It
 // cannot ask whether a transaction has written, and a function in a SELECT may have.
@@ -113,7 +104,7 @@ func (my mysql) mark(ctx context.Context, conn engine.Conn, at place, m *Marker,
 		insert, args = "INSERT INTO "+at.table+" (id, applied) SELECT "+my.literal(m.key)+", 1 FROM DUAL WHERE @@sql_log_bin", nil
 	}
 	result, err := conn.Exec(ctx, insert, args, false)
-	if mysqlNumber(err) == errReadOnlyTx && conn.InTx() { // as after SET TRANSACTION READ ONLY
+	if servererr.MySQLNumber(err) == errReadOnlyTx && conn.InTx() { // as after SET TRANSACTION READ ONLY
 		m.Cover = NothingWritten
 		return nil
 	} else if err != nil {

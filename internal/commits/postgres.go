@@ -3,14 +3,13 @@ package commits
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 
@@ -24,7 +23,7 @@ func (postgres) deletion(table string, literals []string) string {
 	return "DELETE FROM " + table + " WHERE id IN (" + strings.Join(literals, ", ") + ")"
 }
 
-func (postgres) needNotLast() string { return "SET LOCAL synchronous_commit = off; " }
+func (postgres) asyncCommit() string { return "SET LOCAL synchronous_commit = off; " }
 
 func (postgres) nowMillis() string {
 	return "(extract(epoch from pg_catalog.clock_timestamp()) * 1000)::bigint"
@@ -80,18 +79,11 @@ func (p postgres) checkCreate(ctx context.Context, conn engine.Conn, table strin
 	return cmp.Or(err, rollbackErr)
 }
 
-func (postgres) isNoTable(err error) bool { return pgCode(err) == "42P01" }
+func (postgres) isNoTable(err error) bool { return servererr.PostgresCode(err) == "42P01" }
 
 // isLockTimeout is also true for a statement_timeout.
 func (postgres) isLockTimeout(err error) bool {
-	return pgCode(err) == "55P03" || pgCode(err) == "57014"
-}
-
-func pgCode(err error) string {
-	if server, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return server.Code
-	}
-	return ""
+	return servererr.PostgresCode(err) == "55P03" || servererr.PostgresCode(err) == "57014"
 }
 
 // txQuery asks about the caller's transaction. A write to a foreign table gives it no id, and
@@ -108,7 +100,9 @@ func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, m *Marke
 		return nil
 	}
 	role, hasTable := at.role, at.table != ""
-	if !plain || !tx.Work.Has(sqltext.Writes) || tx.Work.Has(sqltext.Calls) || tx.ReadOnly {
+	// Such a transaction can write, and nothing in it can have changed its role.
+	ordinaryWrite := plain && tx.Work.Has(sqltext.Writes) && !tx.Work.Has(sqltext.Calls) && !tx.ReadOnly
+	if !ordinaryWrite {
 		rows, err := conn.Text(ctx, fmt.Sprintf(txQuery, m.table.name[len(m.table.name)-1]))
 		row, err := oneRow(4, rows, err)
 		if err != nil {

@@ -13,8 +13,8 @@ import (
 const newTableFor = time.Minute
 
 var (
-	// ErrNoEvidence means that the marker is missing, and may have been removed.
-	ErrNoEvidence = errors.New("its marker may have been removed")
+	// errNoEvidence means that the marker is missing, and may have been removed.
+	errNoEvidence = errors.New("its marker may have been removed")
 	// ErrNotYet means that another attempt may succeed.
 	ErrNotYet = errors.New("there is no answer yet")
 )
@@ -42,7 +42,7 @@ func (t *Table) Settle(ctx context.Context, conn engine.Conn, m *Marker) (commit
 	case err != nil:
 		return false, err
 	case len(rows) == 0:
-		return false, ErrNoEvidence
+		return false, errNoEvidence
 	case rows[0][0] == "1":
 		return true, nil
 	}
@@ -63,9 +63,9 @@ func (t *Table) checkEvidence(ctx context.Context, conn engine.Conn, m *Marker) 
 	case err != nil:
 		return err
 	case h.tableID != m.header.tableID && !t.neverReplicated(conn, m):
-		return fmt.Errorf("%w: the table %s has been emptied or replaced, or is that of another database", ErrNoEvidence, t)
+		return fmt.Errorf("%w: the table %s has been emptied or replaced, or is that of another database", errNoEvidence, t)
 	case m.key.millis() < h.sweptBefore:
-		return fmt.Errorf("%w for its age", ErrNoEvidence)
+		return fmt.Errorf("%w for its age", errNoEvidence)
 	}
 	return nil
 }

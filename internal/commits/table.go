@@ -14,6 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/servererr"
 )
 
 // DefaultName is that of the table where the configuration gives none.
@@ -223,7 +224,7 @@ func (t *Table) notMade(cause error) error {
 	if cause == nil {
 		return nil
 	}
-	if mysqlNumber(cause) == errNoDatabase {
+	if servererr.MySQLNumber(cause) == errNoDatabase {
 		return fmt.Errorf("standfast: exactly_once needs a table, and the URL names no database; set commit_table to database.%s: %w", t, cause)
 	}
 	ddl := strings.NewReplacer("(\n\t", "(", "\n\t", " ", "\n", "").Replace(t.DDL())

@@ -98,7 +98,7 @@ func (t *Table) removeDone(ctx context.Context, conn engine.Conn, at place) erro
 
 func (t *Table) remove(ctx context.Context, conn engine.Conn, at place, keys []key) (err error) {
 	if len(keys) > 0 {
-		_, err = t.dialect.run(ctx, conn, at, t.dialect.needNotLast()+t.deletion(at, keys))
+		_, err = t.dialect.run(ctx, conn, at, t.dialect.asyncCommit()+t.deletion(at, keys))
 	}
 	return err
 }
@@ -133,7 +133,7 @@ func (t *Table) sweep(ctx context.Context, conn engine.Conn, at place) error {
 			return err
 		}
 	}
-	_, err = d.run(ctx, conn, at, fmt.Sprintf("%sUPDATE %s SET swept_before = GREATEST(swept_before, %d) WHERE id = %s", d.needNotLast(), at.table, before, d.literal(key{})))
+	_, err = d.run(ctx, conn, at, fmt.Sprintf("%sUPDATE %s SET swept_before = GREATEST(swept_before, %d) WHERE id = %s", d.asyncCommit(), at.table, before, d.literal(key{})))
 	if err == nil {
 		err = t.remove(ctx, conn, at, old)
 	}

@@ -34,7 +34,7 @@ var layers = []string{
 	"internal/engine internal/link internal/sqltext",
 	"internal/dsn internal/wire internal/spool",
 	"internal/callerr internal/event internal/resolve internal/gtid internal/plural internal/sleep internal/suggest internal/waitqueue",
-	"internal/awake internal/task internal/position",
+	"internal/awake internal/task internal/position internal/servererr",
 }
 
 // outside are the packages that no user's program links.

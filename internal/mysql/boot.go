@@ -7,6 +7,7 @@ import (
 	"strconv"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/servererr"
 )
 
 const (
@@ -59,7 +60,7 @@ func (c *Conn) queryRoleAndBoot(ctx context.Context) (role, error) {
 	// Uptime alone is no substitute: other servers than MySQL and MariaDB may round
 	// it differently from one query to the next, which would look like a restart.
 	var noUUIDShort error
-	if slices.Contains(noSuchFunction, errorNumber(err)) {
+	if slices.Contains(noSuchFunction, servererr.MySQLNumber(err)) {
 		noUUIDShort = fmt.Errorf("a restart cannot be seen without UUID_SHORT(): %w", err)
 		r, err = c.queryRole(ctx, "")
 	}

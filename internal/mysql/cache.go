@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/servererr"
 )
 
 const (
@@ -157,7 +158,7 @@ func (c *Conn) prepareCached(ctx context.Context, text string, keep bool) (stmt 
 		return stmt, true, nil
 	}
 	raw, err := c.raw.Prepare(text)
-	for try := 0; errorNumber(err) == errTooManyPrepared && c.cache.size > 0 && try < maxPrepareRetries; try++ {
+	for try := 0; servererr.MySQLNumber(err) == errTooManyPrepared && c.cache.size > 0 && try < maxPrepareRetries; try++ {
 		stmtLimit.freeStatements(c)
 		select {
 		case <-ctx.Done():

@@ -54,11 +54,3 @@ func withoutBadConn(err error) error {
 	}
 	return err
 }
-
-// errorNumber returns the server's error number, or zero.
-func errorNumber(err error) uint16 {
-	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok {
-		return server.Number
-	}
-	return 0
-}

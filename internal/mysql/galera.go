@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	gomysql "github.com/go-sql-driver/mysql"
+
+	"github.com/standfast-db/standfast/internal/servererr"
 )
 
 const (
@@ -41,7 +43,7 @@ func (c *Conn) galeraReady(ctx context.Context) error {
 // result quotes the deadlock but does not wrap it, so that no retry loop runs the
 // transaction again. c.mu must be held.
 func (c *Conn) checkGaleraDeadlock(err error) error {
-	if !c.server.galera || errorNumber(err) != errDeadlock {
+	if !c.server.galera || servererr.MySQLNumber(err) != errDeadlock {
 		return err
 	}
 	if _, readErr := c.raw.ExecContext(noCancel, causalRead, nil); readErr != nil {

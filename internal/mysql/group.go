@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	gomysql "github.com/go-sql-driver/mysql"
+
+	"github.com/standfast-db/standfast/internal/servererr"
 )
 
 // groupQuery lists a group as the server itself sees it. A group has at most nine
@@ -29,7 +31,7 @@ func (c *Conn) groupMember(ctx context.Context) (groupRole, error) {
 		return noGroupRole, nil
 	}
 	members, err := c.queryTable(ctx, groupQuery)
-	if number := errorNumber(err); number == errTableDenied || number == errNoTable {
+	if number := servererr.MySQLNumber(err); number == errTableDenied || number == errNoTable {
 		c.groupDenied = fmt.Errorf("a member that is cut off from its group cannot be recognised "+
 			"without SELECT on performance_schema.replication_group_members: %w", err)
 		return noGroupRole, nil

@@ -10,6 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/servererr"
 )
 
 const (
@@ -33,7 +34,7 @@ func (c *Conn) Progress(ctx context.Context, writer bool) (engine.Progress, erro
 	}
 	status, err := c.replicaStatus(ctx)
 	switch {
-	case errorNumber(err) == errNoPrivilege:
+	case servererr.MySQLNumber(err) == errNoPrivilege:
 		return engine.Progress{Err: fmt.Errorf("the user lacks the privilege REPLICA MONITOR (MariaDB) or REPLICATION CLIENT (MySQL): %w", err)}, nil
 	case err != nil:
 		return engine.Progress{}, err
@@ -72,7 +73,7 @@ func (c *Conn) Detect(ctx context.Context) (engine.Dialect, error) {
 		return engine.Static, err
 	}
 	members, err := c.queryTable(ctx, multiAZMembers)
-	switch errorNumber(err) {
+	switch servererr.MySQLNumber(err) {
 	case errTableDenied, errSchemaDenied, errNoTable:
 		err = nil
 	}

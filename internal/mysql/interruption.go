@@ -119,11 +119,8 @@ func (i *interruption) endSession(other *Conn) (gone bool, err error) {
 		_, found, err := other.stateOf(i.sessionID)
 		return err == nil && !found, err
 	}
-	_, err = other.Exec(noCancel, fmt.Sprintf("KILL CONNECTION %d", i.sessionID), nil, false)
-	if i.killed = true; errorNumber(err) == errNoSuchSession {
-		return true, nil
-	}
-	return false, err
+	i.killed = true
+	return other.kill(noCancel, i.sessionID)
 }
 
 // safeToKill reports whether a kill is sure to harm no other session.

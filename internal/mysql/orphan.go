@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/servererr"
 )
 
 // EndSession implements engine.Conn. It spares a session that may be committing. Under
@@ -22,9 +23,15 @@ func (c *Conn) EndSession(ctx context.Context, o engine.Orphan) error {
 			return engine.ErrStillBusy
 		}
 	}
-	_, err := c.Exec(ctx, fmt.Sprintf("KILL CONNECTION %d", o.ID), nil, false)
-	if errorNumber(err) == errNoSuchSession {
-		return nil
-	}
+	_, err := c.kill(ctx, o.ID)
 	return err
+}
+
+// kill ends another session, and reports whether that was gone already.
+func (c *Conn) kill(ctx context.Context, sessionID uint32) (wasGone bool, err error) {
+	_, err = c.Exec(ctx, fmt.Sprintf("KILL CONNECTION %d", sessionID), nil, false)
+	if servererr.MySQLNumber(err) == errNoSuchSession {
+		return true, nil
+	}
+	return false, err
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/servererr"
 )
 
 const (
@@ -35,7 +36,7 @@ func (c *Conn) replicaStatus(ctx context.Context) (table, error) {
 		query, oldQuery = "SHOW ALL REPLICAS STATUS", "SHOW ALL SLAVES STATUS"
 	}
 	if !c.replication.oldSyntax {
-		if status, err := c.queryTable(ctx, query); errorNumber(err) != errSyntax {
+		if status, err := c.queryTable(ctx, query); servererr.MySQLNumber(err) != errSyntax {
 			return status, err
 		}
 		c.replication.oldSyntax = true
@@ -63,7 +64,7 @@ func (c *Conn) readOnlySource(ctx context.Context) (engine.Source, error) {
 	source, err := engine.SourceUnknown, error(nil)
 	if !known.denied {
 		source, err = c.sourceByStatus(ctx)
-		known.denied = errorNumber(err) == errNoPrivilege
+		known.denied = servererr.MySQLNumber(err) == errNoPrivilege
 	}
 	if known.denied {
 		source, err = c.sourceByCounter(ctx)

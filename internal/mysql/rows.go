@@ -8,6 +8,7 @@ import (
 
 	gomysql "github.com/go-sql-driver/mysql"
 
+	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
@@ -46,7 +47,7 @@ func (r *rows) NextResultSet() error {
 	for len(skipped) > 0 {
 		if err := r.rawRows.Next(skipped); errors.Is(err, io.EOF) {
 			break
-		} else if errorNumber(err) != 0 || err != nil && (r.conn.Broken() || errors.Is(withoutBadConn(err), gomysql.ErrInvalidConn)) {
+		} else if servererr.MySQLNumber(err) != 0 || err != nil && (r.conn.Broken() || errors.Is(withoutBadConn(err), gomysql.ErrInvalidConn)) {
 			return r.check(err) // other errors only concern a skipped value
 		}
 	}

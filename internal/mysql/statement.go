@@ -5,6 +5,8 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+
+	"github.com/standfast-db/standfast/internal/servererr"
 )
 
 type rawStmt interface {
@@ -106,8 +108,8 @@ func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, prepare
 		}
 		// The server raises these two before it runs a statement. But that may be a
 		// statement inside a procedure, after others that must not run again.
-		stale := errorNumber(err) == errNeedsReprepare || errorNumber(err) == errUnknownStatement
-		if stale || err != nil && errorNumber(err) == 0 {
+		stale := servererr.MySQLNumber(err) == errNeedsReprepare || servererr.MySQLNumber(err) == errUnknownStatement
+		if stale || err != nil && servererr.MySQLNumber(err) == 0 {
 			c.cache.remove(query)
 		}
 		if !stale || retried || kind != cacheable {

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/servererr"
 )
 
 // TxFailed implements engine.Conn. An error here ends the transaction, or only its statement.
@@ -53,7 +54,7 @@ func (c *Conn) CheckTx(ctx context.Context) (engine.TxChange, error) {
 	undone := now.undone > before.undone
 	if undone && !gone { // one statement, or the transaction, and another has begun
 		_, err := c.Exec(ctx, findMarkQuery, nil, false)
-		if gone = errorNumber(err) == errNoSavepoint; err != nil && !gone {
+		if gone = servererr.MySQLNumber(err) == errNoSavepoint; err != nil && !gone {
 			c.counters = before
 			return engine.TxChange{}, err
 		}

@@ -16,9 +16,9 @@ import (
 // maxRepeats is lower than the limit of RunTx, since a statement that crashes its server would do so each time.
 const maxRepeats = 10
 
-// HoldLimit is how much of a write's results is held until its commit is known, in bytes on the
+// holdLimit is how much of a write's results is held until its commit is known, in bytes on the
 // wire. It is more than socket buffers take, so the plain driver would not have committed either.
-const HoldLimit = 8 << 20
+const holdLimit = 8 << 20
 
 // Guard is how a call outside a transaction survives a lost connection.
 type Guard uint8
@@ -36,7 +36,7 @@ const (
 // means up to the first row, which shows that the server has answered.
 func (g Guard) Hold() int {
 	if g == Once {
-		return HoldLimit
+		return holdLimit
 	}
 	return 0
 }
