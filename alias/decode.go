@@ -9,15 +9,11 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/suggest"
-	"github.com/standfast-db/standfast/topology"
 )
 
 // decoder fills the settings structs from YAML nodes. Unlike the YAML
 // library's own, it goes on after a mistake and keeps each setting's place.
-type decoder struct {
-	report
-	zeros map[path]bool // the numbers and durations that are written as 0
-}
+type decoder struct{ report }
 
 func (d *decoder) decode(p path, n *yaml.Node, v reflect.Value) {
 	if n.Kind != yaml.MappingNode {
@@ -104,17 +100,12 @@ func (d *decoder) scalar(p path, n *yaml.Node, v reflect.Value) {
 	if !ok {
 		return
 	}
-	if p == p.parent().to("revive_after") && fold(text) == "never" {
-		text = topology.Never.String()
-	}
-	if err := setScalar(v, text); err != nil {
+	if err := setScalar(v, spellOut(p.last(), text)); err != nil {
 		d.add(p, "%v", err)
 		return
 	}
 	d.checkValue(p, v)
-	if (v.CanInt() || v.CanFloat()) && v.IsZero() {
-		d.zeros[p] = true
-	}
+	d.noteZero(p, v)
 }
 
 // text expands the text of n, which must be a single value.

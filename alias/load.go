@@ -30,21 +30,14 @@ func Load(path string) (Config, error) {
 func Parse(data []byte) (Config, error) { return parse("", data) }
 
 func parse(file string, data []byte) (Config, error) {
-	d := decoder{report: report{file: file, positions: map[path]position{}}, zeros: map[path]bool{}}
+	d := decoder{report: report{file: file, positions: map[path]position{}}}
 	root := d.document(data)
 	if root == nil {
 		return Config{}, d.err()
 	}
 	var c Config
 	d.decode("", root, reflect.ValueOf(&c).Elem())
-	resolved := d.config(c)
-	// Someone who writes a zero in a file often means "no limit", so it must not
-	// silently become the default.
-	walk("", reflect.ValueOf(&resolved).Elem(), func(p path, v reflect.Value) {
-		if d.zeros[p] && !v.IsZero() {
-			d.add(p, "cannot be 0; give a positive value, or leave it out to get %v", v)
-		}
-	})
+	d.config(c)
 	if err := d.err(); err != nil {
 		return Config{}, err
 	}

@@ -27,6 +27,8 @@ func (p path) to(keys ...string) path {
 
 func (p path) parent() path { return p[:max(strings.LastIndexByte(string(p), 0), 0)] }
 
+func (p path) last() string { return string(p[strings.LastIndexByte(string(p), 0)+1:]) }
+
 var plainKey = regexp.MustCompile(`^[\pL\pN_-]{1,80}$`)
 
 func (p path) String() string {
@@ -65,10 +67,20 @@ type report struct {
 	problems  []problem
 	omitted   int
 	warnings  []string
+	zeros     map[path]bool // the numbers and durations that are written as 0
+	urlOnly   bool          // the configuration is one connection string
+}
+
+// name returns what the user knows the setting at p as.
+func (r *report) name(p path) string {
+	if r.urlOnly {
+		return optionAt(p)
+	}
+	return p.String()
 }
 
 func (r *report) warn(p path, format string, args ...any) {
-	if text := p.String() + ": " + fmt.Sprintf(format, args...); !slices.Contains(r.warnings, text) {
+	if text := joinParts(r.name(p), fmt.Sprintf(format, args...)); !slices.Contains(r.warnings, text) {
 		r.warnings = append(r.warnings, text)
 	}
 }
@@ -136,13 +148,17 @@ func (r *report) err() error {
 	})
 	var errs []error
 	for _, p := range r.problems {
-		parts := []string{r.where(p.position), p.path.String(), p.text}
-		errs = append(errs, errors.New(strings.Join(slices.DeleteFunc(parts, func(s string) bool { return s == "" }), ": ")))
+		errs = append(errs, errors.New(joinParts(r.where(p.position), r.name(p.path), p.text)))
 	}
 	if r.omitted > 0 {
 		errs = append(errs, fmt.Errorf("and %d more", r.omitted))
 	}
 	return errors.Join(errs...)
+}
+
+// joinParts joins the parts of a message that are not empty.
+func joinParts(parts ...string) string {
+	return strings.Join(slices.DeleteFunc(parts, func(s string) bool { return s == "" }), ": ")
 }
 
 func (r *report) where(at position) string {

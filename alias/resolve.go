@@ -81,6 +81,7 @@ func (r *report) config(c Config) Config {
 		}
 		return name
 	})
+	walk("", reflect.ValueOf(&c).Elem(), r.checkZero)
 	return c
 }
 
@@ -89,7 +90,7 @@ func usesReaders(mode failover.Mode) bool {
 }
 
 func (r *report) pool(p path, pool Pool) Pool {
-	hosts := r.moveOptions(p, &pool)
+	hosts := r.moveOptions(p, &pool, nil)
 	pool.MaxConns = cmp.Or(pool.MaxConns, 10)
 	pool.ConnectTimeout = cmp.Or(pool.ConnectTimeout, 3*time.Second)
 	pool.AcquireTimeout = cmp.Or(pool.AcquireTimeout, 30*time.Second)

@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/standfast-db/standfast/topology"
 )
 
 var booleans = map[string]bool{
@@ -63,4 +65,12 @@ func parseDuration(text string) (time.Duration, error) {
 		return 0, fmt.Errorf("%s has no unit; write %[1]ss for seconds or %[1]sms for milliseconds", text)
 	}
 	return 0, fmt.Errorf("%s is not a duration; write it like 250ms, 30s, 5m or 1h30m", quote(text))
+}
+
+// spellOut replaces a word that only one key takes by the value that it stands for.
+func spellOut(key, text string) string {
+	if key == "revive_after" && fold(text) == "never" {
+		return topology.Never.String()
+	}
+	return text
 }

@@ -117,3 +117,49 @@ func (r *report) checkValue(p path, v reflect.Value) {
 		v.SetString(choice)
 	}
 }
+
+// noteZero remembers a number or a duration that is written as 0.
+func (r *report) noteZero(p path, v reflect.Value) {
+	if (v.CanInt() || v.CanFloat()) && v.IsZero() {
+		if r.zeros == nil {
+			r.zeros = map[path]bool{}
+		}
+		r.zeros[p] = true
+	}
+}
+
+// checkZero refuses a written 0 that has become the default, as its author
+// often means "no limit".
+func (r *report) checkZero(p path, resolved reflect.Value) {
+	if r.zeros[p] && !resolved.IsZero() {
+		r.add(p, "cannot be 0; give a positive value, or leave it out to get %v", resolved)
+	}
+}
+
+// scalarKeys lists the keys under t that hold a single value, with dots
+// between a section and its keys.
+func scalarKeys(t reflect.Type) []string {
+	var keys []string
+	s := schemaOf(t)
+	for _, key := range s.keys {
+		switch field := t.Field(s.index[key]).Type; field.Kind() {
+		case reflect.Struct:
+			for _, inner := range scalarKeys(field) {
+				keys = append(keys, key+"."+inner)
+			}
+		case reflect.Map, reflect.Slice:
+		default:
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
+// fieldAt returns the field of a settings struct that one of its scalarKeys names.
+func fieldAt[T any](settings *T, dotted string) reflect.Value {
+	field := reflect.ValueOf(settings).Elem()
+	for key := range strings.SplitSeq(dotted, ".") {
+		field = field.Field(schemaOf(field.Type()).index[key])
+	}
+	return field
+}

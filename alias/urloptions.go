@@ -30,6 +30,7 @@ var urlOptions = []urlOption{
 	{name: "pool_max_conn_lifetime", setting: "max_lifetime"},
 	{name: "pool_max_conn_idle_time", setting: "idle_timeout"},
 	{name: "connect_timeout", setting: "connect_timeout"}, // its unit depends on the spelling
+	{name: "connection_limit", setting: "max_conns"},
 	{name: "timeout", setting: "connect_timeout", engine: dsn.MySQL},
 	{name: "target_session_attrs", setting: "failover.mode", convert: sessionMode, also: allowReadOnlyPrimary},
 }
@@ -74,7 +75,8 @@ func errGivenTwice(setting string) error {
 
 // moveOptions checks a pool's URL, moves the options that are settings out of
 // it, and returns its hosts. A URL that has no such option keeps its text.
-func (r *report) moveOptions(p path, pool *Pool) []dsn.Addr {
+// The keys of an alias go to alias, and are refused if that is nil.
+func (r *report) moveOptions(p path, pool *Pool, alias *Alias) []dsn.Addr {
 	at := p.to("url")
 	if pool.URL = strings.TrimSpace(pool.URL); pool.URL == "" {
 		r.add(at, "missing; give a connection string such as postgres://user:password@host/database")
@@ -84,9 +86,6 @@ func (r *report) moveOptions(p path, pool *Pool) []dsn.Addr {
 	if err != nil {
 		r.add(at, "%v", err)
 		return nil
-	}
-	if source.Password != "" && pool.PasswordFile != "" {
-		r.add(p.to("password_file"), "the URL has a password too; keep one of the two")
 	}
 	var faults, plugins []string
 	before := source.Options.Encode()
@@ -108,6 +107,9 @@ func (r *report) moveOptions(p path, pool *Pool) []dsn.Addr {
 				r.warn(at, "option %s is 0, which here means the default of %s; give a value above 0", name, option.setting)
 			}
 		}
+		if !known {
+			known, err = r.ownKey(p, pool, alias, name, value)
+		}
 		if err != nil {
 			faults = append(faults, fmt.Sprintf("option %s: %v", name, err))
 		}
@@ -117,6 +119,9 @@ func (r *report) moveOptions(p path, pool *Pool) []dsn.Addr {
 	}
 	if err := renameJDBC(source.Engine, source.Options); err != nil {
 		faults = append(faults, err.Error())
+	}
+	if source.Password != "" && pool.PasswordFile != "" {
+		r.add(p.to("password_file"), "the URL has a password too; keep one of the two")
 	}
 	if plugins != nil {
 		r.applyPlugins(at, pool, plugins)
@@ -149,17 +154,9 @@ func (o urlOption) zeroIsDefault(value string) bool {
 	if err != nil || n != 0 {
 		return false
 	}
-	canHoldZero := o.field(&Pool{}).Kind() == reflect.Pointer
+	canHoldZero := fieldAt(&Pool{}, o.setting).Kind() == reflect.Pointer
 	inSubsection := strings.Contains(o.setting, ".")
 	return inSubsection && !canHoldZero
-}
-
-func (o urlOption) field(pool *Pool) reflect.Value {
-	field := reflect.ValueOf(pool).Elem()
-	for key := range strings.SplitSeq(o.setting, ".") {
-		field = field.Field(schemaOf(field.Type()).index[key])
-	}
-	return field
 }
 
 func (o urlOption) apply(pool *Pool, text string) (err error) {
@@ -168,10 +165,14 @@ func (o urlOption) apply(pool *Pool, text string) (err error) {
 			return err
 		}
 	}
+	return setOnce(fieldAt(pool, o.setting), o.setting, text)
+}
+
+// setOnce reads text into the field of a setting, unless that has another value.
+func setOnce(field reflect.Value, setting, text string) error {
 	if text == "" {
 		return nil
 	}
-	field := o.field(pool)
 	value := reflect.New(field.Type()).Elem()
 	if err := setScalar(value, text); err != nil {
 		return err
@@ -184,7 +185,7 @@ func (o urlOption) apply(pool *Pool, text string) (err error) {
 	case field.IsZero():
 		field.Set(value)
 	case !value.IsZero() && !have.Equal(want):
-		return fmt.Errorf("it sets %s to %v, but that is also given as %v; keep one", o.setting, want, have)
+		return fmt.Errorf("it sets %s to %v, but that is also given as %v; keep one", setting, want, have)
 	}
 	return nil
 }

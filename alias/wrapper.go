@@ -81,13 +81,7 @@ func (r *report) wrapperOption(at path, pool *Pool, engine dsn.Engine, name, val
 		if to, ok := jdbcOptions[engine][name]; ok {
 			name, value = to.name, cmp.Or(to.values[fold(value)], value)
 		}
-		if have, ok := pool.Monitoring.Options[name]; ok && have != value {
-			return nil, true, errGivenTwice("monitoring." + name)
-		}
-		if pool.Monitoring.Options == nil {
-			pool.Monitoring.Options = map[string]string{}
-		}
-		pool.Monitoring.Options[name] = value
+		err = pool.Monitoring.setOption(name, value)
 	}
 	return nil, true, err
 }
