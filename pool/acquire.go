@@ -24,14 +24,10 @@ import (
 func (h *handle) Acquire(ctx context.Context) (session.Lease, error) {
 	for ctx.Err() == nil {
 		b := h.binding.Load()
-		if b.err != nil {
-			return nil, b.err
-		}
 		// The route is read first: a trip that comes after the look at the gate
 		// replaces it, and so ends the wait below.
 		r := b.route()
-		if err := b.gate.Err(); err != nil {
-			h.rejected.Add(1)
+		if err := b.refusal(); err != nil {
 			return nil, err
 		}
 		var conn *hostpool.Conn
@@ -135,10 +131,7 @@ func (b *binding) borrowOn(ctx context.Context, r *route, now, deadline time.Tim
 func (b *binding) acquireError(ctx context.Context, since time.Time, err error) error {
 	pool := b.cluster().name
 	if connect, ok := errors.AsType[*hostpool.ConnectError](err); ok {
-		if engine.Refused(err) {
-			return callerr.NoEffect(fmt.Errorf("standfast: pool %q: %w", pool, connect))
-		}
-		return unreachable(fmt.Errorf("pool %q: %w", pool, connect))
+		return connectError(pool, connect)
 	}
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return ctx.Err()
@@ -157,6 +150,14 @@ func (b *binding) acquireError(ctx context.Context, since time.Time, err error) 
 		return unreachable(err)
 	}
 	return callerr.NoEffect(fmt.Errorf("standfast: %w", err))
+}
+
+// connectError is the caller's error for a failed connect.
+func connectError(pool string, err error) error {
+	if engine.Refused(err) {
+		return callerr.NoEffect(fmt.Errorf("standfast: pool %q: %w", pool, err))
+	}
+	return unreachable(fmt.Errorf("pool %q: %w", pool, err))
 }
 
 // unreachable is failover.ErrFailed for a host that the monitor takes to be well,

@@ -89,7 +89,7 @@ func (r *Registry) apply(cfg alias.Config, specs map[string]*poolSpec, restart s
 func (r *Registry) bind(name string, cfg alias.Alias, g *modeGroup) *binding {
 	h := r.handles[fold(name)]
 	if h == nil {
-		h = &handle{engine: g.cluster.source.Engine, waitObservers: &r.waits}
+		h = &handle{engine: g.cluster.source.Engine, waitObservers: &r.waits, closing: r.closing}
 		h.watchCap()
 		h.db.Store(newDB(h))
 		r.handles[fold(name)] = h

@@ -10,20 +10,25 @@ import (
 // cancelGrace lets pgx cancel on the server a query that Close has cut off.
 const cancelGrace = 100 * time.Millisecond
 
+// upkeepInterval is the time between two looks at the age of the connections.
+func (c *cluster) upkeepInterval() time.Duration {
+	limits := c.limits()
+	shortest := min(limits.IdleTimeout, limits.MaxLifetime, time.Minute)
+	if holdWarning := c.options.holdWarning; holdWarning > 0 {
+		shortest = min(shortest, holdWarning)
+	}
+	return max(shortest/4, 5*time.Millisecond)
+}
+
 // maintain closes old connections and forgets drained hosts, until the cluster is closed.
 func (c *cluster) maintain() {
 	holdWarning := c.options.holdWarning
 	for {
-		limits := c.limits()
-		shortest := min(limits.IdleTimeout, limits.MaxLifetime, time.Minute)
-		if holdWarning > 0 {
-			shortest = min(shortest, holdWarning)
-		}
 		select {
 		case <-c.stop:
 			return
 		case <-c.resized:
-		case <-time.After(max(shortest/4, 5*time.Millisecond)):
+		case <-time.After(c.upkeepInterval()):
 		}
 		c.eachHost(func(h *host) {
 			h.Maintain(time.Now())

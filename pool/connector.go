@@ -89,3 +89,23 @@ func (c connector) State() link.State {
 		}
 	}
 }
+
+// Connector returns a connector for a *sql.DB of the caller's own, as otelsql and other
+// wrappers of drivers need. Its calls share the alias's connections, gate and errors.
+// Closing that *sql.DB leaves the alias open.
+//
+// A wrapper should forward [driver.Validator]. Behind one that does not, each connection
+// that database/sql keeps idle stays open, and does not count against max_conns.
+func (db *DB) Connector() driver.Connector {
+	h := db.handle
+	return publicConnector{&sqlview.Connector{Alias: h, Known: &h.statements, Closing: h.closing}}
+}
+
+type publicConnector struct{ conns *sqlview.Connector }
+
+func (c publicConnector) Connect(context.Context) (driver.Conn, error) { return c.conns.Connect(), nil }
+
+func (c publicConnector) Driver() driver.Driver { return c }
+
+// Open serves the wrappers that take a driver. The alias stands in for the name.
+func (c publicConnector) Open(string) (driver.Conn, error) { return c.conns.Connect(), nil }

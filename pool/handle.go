@@ -2,6 +2,7 @@ package pool
 
 import (
 	"cmp"
+	"context"
 	"sync/atomic"
 
 	"github.com/standfast-db/standfast/alias"
@@ -23,7 +24,9 @@ type handle struct {
 	db            atomic.Pointer[DB]
 	cap           aliasCap
 	statements    sqlview.Statements
-	waitObservers *waitObservers // the registry's
+	pgxpool       pgxpoolSlot
+	waitObservers *waitObservers  // the registry's
+	closing       context.Context // likewise
 
 	acquired, waits, waitTime, timeouts, rejected, lost, abandoned atomic.Int64
 	awaitingHost                                                   atomic.Int64
@@ -73,6 +76,7 @@ func (h *handle) rebind(b *binding) {
 		old.group.router.Wake()
 		old.cluster().eachHost((*host).Reroute)
 		h.cap.reroute()
+		h.pgxpool.rebound(old, b)
 	}
 }
 
@@ -82,6 +86,18 @@ func (h *handle) end(err error) {
 	b.err = callerr.NoEffect(err)
 	h.rebind(&b)
 	h.cap.overload.End()
+}
+
+// refusal returns the error that ends a call before it starts, or nil.
+func (b *binding) refusal() error {
+	if b.err != nil {
+		return b.err
+	}
+	err := b.gate.Err()
+	if err != nil {
+		b.handle.rejected.Add(1)
+	}
+	return err
 }
 
 func (b *binding) cluster() *cluster { return b.group.cluster }

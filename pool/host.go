@@ -62,11 +62,12 @@ func newHost(c *cluster, state hoststate.Host) *host {
 // first, so that the callers do not come straight back.
 func (h *host) unhealthy(server engine.Server, reason error) {
 	h.cluster.aborts.Add(1)
+	stats := h.Stats()
 	h.cluster.emit(event.Event{
 		Kind: event.EFMAbort, Host: h.Addr().String(), Err: reason,
-		Message: fmt.Sprintf("aborting the calls on %d connections", len(h.Stats().Holders)),
+		Message: fmt.Sprintf("aborting the calls on %d connections", len(stats.Holders)+stats.Detached),
 	})
-	if monitored := h.Stats().Host.Report.Server(); server.Matches(monitored) {
+	if monitored := stats.Host.Report.Server(); server.Matches(monitored) {
 		h.cluster.monitor.Recheck(hoststate.Fault{Addr: h.Addr(), Kind: hoststate.Dead, Err: reason})
 	}
 	h.RetireServer(server)

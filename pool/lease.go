@@ -31,13 +31,19 @@ func (l lease) Origin() (alias string, host dsn.Addr) { return l.binding().name,
 func (l lease) Release() {
 	b := l.binding()
 	var use waitqueue.Use
-	if b.capped() {
+	if b.capped() && !l.conn.Detached() {
 		use = b.handle.cap.release(l.conn)
 	} else {
 		use = l.conn.Release()
 	}
 	if use.Interrupted {
 		b.handle.abandoned.Add(1)
+	}
+}
+
+func (l lease) Detach() {
+	if b := l.binding(); l.conn.Detach() && b.capped() {
+		b.handle.cap.give()
 	}
 }
 

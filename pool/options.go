@@ -92,11 +92,16 @@ type NewConn struct {
 	// Pool names the pool alias, and Host the server, as host:port.
 	Pool, Host string
 
-	conn engine.Conn
+	conn   engine.Conn // nil for a pgxpool
+	native *pgx.Conn   // nil on MySQL
 }
 
 // Exec runs a statement on the connection.
 func (n *NewConn) Exec(ctx context.Context, query string, args ...any) error {
+	if n.conn == nil {
+		_, err := n.native.Exec(ctx, query, args...)
+		return err
+	}
 	named := make([]driver.NamedValue, len(args))
 	for i, arg := range args {
 		named[i] = driver.NamedValue{Ordinal: i + 1, Value: arg}
@@ -106,7 +111,7 @@ func (n *NewConn) Exec(ctx context.Context, query string, args ...any) error {
 }
 
 // Pgx returns the native connection on PostgreSQL, and nil elsewhere.
-func (n *NewConn) Pgx() *pgx.Conn { return pgxview.Native(n.conn) }
+func (n *NewConn) Pgx() *pgx.Conn { return n.native }
 
 // setUp returns what runs the connect hooks on one host, or nil if there are none.
 func (o *options) setUp(pool string, addr dsn.Addr) func(context.Context, engine.Conn) error {
@@ -114,12 +119,16 @@ func (o *options) setUp(pool string, addr dsn.Addr) func(context.Context, engine
 		return nil
 	}
 	return func(ctx context.Context, conn engine.Conn) error {
-		if err := o.hook(ctx, &NewConn{Pool: pool, Host: addr.String(), conn: conn}); err != nil {
-			return fmt.Errorf("connect hook: %w", err)
-		}
-		if !conn.Reusable() {
-			return errors.New("a connect hook left the connection broken, busy or in a transaction")
-		}
-		return nil
+		return o.runHooks(ctx, &NewConn{Pool: pool, Host: addr.String(), conn: conn, native: pgxview.Native(conn)}, conn.Reusable)
 	}
+}
+
+func (o *options) runHooks(ctx context.Context, conn *NewConn, reusable func() bool) error {
+	if err := o.hook(ctx, conn); err != nil {
+		return fmt.Errorf("connect hook: %w", err)
+	}
+	if !reusable() {
+		return errors.New("a connect hook left the connection broken, busy or in a transaction")
+	}
+	return nil
 }

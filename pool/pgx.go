@@ -19,10 +19,17 @@ type Pgx struct{ handle *handle }
 
 // Pgx returns the native view. It fails only if the alias is not on PostgreSQL.
 func (db *DB) Pgx() (*Pgx, error) {
-	if db.handle.engine != dsn.Postgres {
-		return nil, fmt.Errorf("standfast: alias %q is on %s, and the pgx view needs PostgreSQL", db.handle.binding.Load().name, db.handle.engine)
+	if err := db.handle.needsPostgres("the pgx view"); err != nil {
+		return nil, err
 	}
 	return &db.pgx, nil
+}
+
+func (h *handle) needsPostgres(what string) error {
+	if h.engine != dsn.Postgres {
+		return fmt.Errorf("standfast: alias %q is on %s, and %s needs PostgreSQL", h.binding.Load().name, h.engine, what)
+	}
+	return nil
 }
 
 // Acquire pins a connection, under the rules of [DB.Conn].
@@ -33,6 +40,16 @@ func (p *Pgx) Acquire(ctx context.Context) (*PgxConn, error) {
 	}
 	c.last = pgxview.Native(c.session.Conn())
 	return c, nil
+}
+
+// AcquireFunc pins a connection for as long as use runs, and returns its error.
+func (p *Pgx) AcquireFunc(ctx context.Context, use func(*PgxConn) error) error {
+	c, err := p.Acquire(ctx)
+	if err != nil {
+		return err
+	}
+	defer c.Release()
+	return use(c)
 }
 
 // Exec runs a statement.

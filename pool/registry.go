@@ -26,13 +26,15 @@ const stragglerGrace = time.Second
 type Registry struct {
 	options *options
 	// resolver outlives a reload, which may come while DNS is down.
-	resolver *resolve.Resolver
-	events   *events
-	waits    waitObservers
-	state    atomic.Pointer[state]
-	abort    chan struct{} // closed when Close stops draining
-	closed   chan struct{} // closed when Close has finished
-	wg       sync.WaitGroup
+	resolver     *resolve.Resolver
+	events       *events
+	waits        waitObservers
+	state        atomic.Pointer[state]
+	closing      context.Context // ends when Close begins
+	startClosing context.CancelFunc
+	abort        chan struct{} // closed when Close stops draining
+	closed       chan struct{} // closed when Close has finished
+	wg           sync.WaitGroup
 
 	mu       sync.Mutex         // serialises Reload, Restart and the start of Close
 	handles  map[string]*handle // by folded name, removed aliases included
@@ -63,6 +65,7 @@ func Open(cfg alias.Config, opts ...Option) (*Registry, error) {
 	}
 	r := &Registry{options: o, handles: map[string]*handle{}, abort: make(chan struct{}), closed: make(chan struct{})}
 	r.resolver = resolve.New(resolve.System, func(host string) bool { _, green := rds.WithoutGreen(host); return green })
+	r.closing, r.startClosing = context.WithCancel(context.Background())
 	r.state.Store(&state{})
 	cfg, specs, err := r.check(cfg)
 	if err != nil {
@@ -174,7 +177,9 @@ func (r *Registry) beginClose() (first bool) {
 	r.state.Store(&s)
 	for _, h := range r.handles {
 		h.end(fmt.Errorf("standfast: %w", ErrClosed))
+		r.wg.Go(func() { h.pgxpool.close(r.abort) })
 	}
+	r.startClosing()
 	for _, c := range s.clusters {
 		r.retire(c)
 	}

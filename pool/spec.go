@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/postgres"
 	"github.com/standfast-db/standfast/internal/rds"
 	"github.com/standfast-db/standfast/internal/resolve"
 )
@@ -26,6 +27,7 @@ type poolSpec struct {
 	source        *dsn.Source
 	driver        engine.Driver
 	monitorDriver engine.Driver
+	postgres      *postgres.Driver // the one inside driver, or nil on MySQL
 	commits       *commits.Table
 	extras        []engine.ExtraQuery // what the topology monitor's probes also ask
 }
@@ -61,6 +63,7 @@ func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.topology.host_pattern: %w", name, err)
 	}
+	s.postgres, _ = s.driver.(*postgres.Driver)
 	s.driver = discovery.Adapt(s.driver, *cfg.Topology.GreenNodeReplacement)
 	s.monitorDriver = discovery.Adapt(s.monitorDriver, *cfg.Topology.GreenNodeReplacement)
 	s.extras = []engine.ExtraQuery{discovery.Ask}

@@ -10,6 +10,7 @@ func (p *Pool) Close() {
 	}
 	p.closed = true
 	p.dials.cancel()
+	p.cancelDetachedDials()
 	if p.dials.timer != nil {
 		p.dials.timer.Stop()
 	}
@@ -33,9 +34,10 @@ func (p *Pool) IsDrained() bool {
 	}
 }
 
-// noteDrained is called, with p.mu held, when a closed pool may have become empty.
+// noteDrained is called, with p.mu held, when the pool may have become closed and empty.
 func (p *Pool) noteDrained() {
-	if !p.IsDrained() && len(p.conns) == 0 && p.dials.running == 0 {
+	empty := len(p.conns)+len(p.detached) == 0 && p.dials.running+len(p.detachedDials) == 0
+	if p.closed && empty && !p.IsDrained() {
 		p.stops.cancel()
 		p.wg.Go(p.spares.Close)
 		close(p.drained)
@@ -47,10 +49,10 @@ func (p *Pool) noteDrained() {
 func (p *Pool) Interrupt(reason error) (inUse int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for c := range p.conns {
+	for c := range p.allConns() {
 		c.Transport.Cut(reason)
 	}
-	return int(p.inUse.Load())
+	return int(p.inUse.Load()) + len(p.detached)
 }
 
 // Abandon aborts every connection of a closed pool, and stops waiting for those
@@ -59,10 +61,11 @@ func (p *Pool) Abandon(reason error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.stops.cancel()
-	for c := range p.conns {
+	for c := range p.allConns() {
 		c.Transport.Abort(reason)
 		if !c.closing && !c.stopping {
 			delete(p.conns, c)
+			delete(p.detached, c)
 			p.wg.Go(c.Abandon)
 		}
 	}

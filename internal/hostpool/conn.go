@@ -45,6 +45,8 @@ type Conn struct {
 	closing  bool
 	pinging  bool
 	suspect  bool
+	// detachedAt is when it was last known to work, while it is detached. Otherwise it is zero.
+	detachedAt time.Time
 }
 
 // Pool returns the pool that the connection belongs to.
@@ -74,6 +76,9 @@ func (c *Conn) AskedAt(since time.Time) { c.waited = c.lentAt.Sub(since) }
 
 // Retire has the connection closed when it is released.
 func (c *Conn) Retire() { c.retired.Store(true) }
+
+// Retired reports whether the connection is not to be lent again. Anyone may call it.
+func (c *Conn) Retired() bool { return c.retired.Load() }
 
 // MarkPrivate says that the holder has left state in the connection's session. From
 // now on it is lent only to borrowers of the same name.

@@ -141,7 +141,7 @@ func (p *Pool) connectTimeout() time.Duration {
 
 func (p *Pool) dial(ctx context.Context, generation uint64, timeout time.Duration) {
 	began := time.Now()
-	c, err := p.connect(ctx, timeout)
+	c, err := p.connect(ctx, timeout, p.cfg.SetUp)
 	now := time.Now()
 
 	p.mu.Lock()
@@ -237,8 +237,8 @@ func (p *Pool) login(ctx context.Context, timeout time.Duration) (*Conn, error) 
 	return c, nil
 }
 
-// connect opens a connection, unless an early login will do, has the monitor admit it, and sets it up.
-func (p *Pool) connect(ctx context.Context, timeout time.Duration) (c *Conn, err error) {
+// connect opens a connection, unless an early login will do, has the monitor admit it, and runs setUp if that is not nil.
+func (p *Pool) connect(ctx context.Context, timeout time.Duration, setUp func(context.Context, engine.Conn) error) (c *Conn, err error) {
 	if c = p.takeEarlyLogin(ctx); c == nil {
 		if c, err = p.login(ctx, timeout); err != nil {
 			return nil, err
@@ -252,7 +252,7 @@ func (p *Pool) connect(ctx context.Context, timeout time.Duration) (c *Conn, err
 	if c.generation, err = p.cfg.Monitor.Admit(ctx, p.cfg.Addr, report); err != nil {
 		err = notAdmitted{err}
 		p.cfg.Endpoint.Avoid(report.Via)
-	} else if setUp := p.cfg.SetUp; setUp != nil {
+	} else if setUp != nil {
 		err = link.Within(ctx, timeout, func(ctx context.Context) error { return setUp(ctx, link.Conn) })
 	}
 	if err != nil {
@@ -265,7 +265,7 @@ func (p *Pool) connect(ctx context.Context, timeout time.Duration) (c *Conn, err
 
 // RunAside opens one connection beside those of the pool, lends it to use, and closes it.
 func (p *Pool) RunAside(ctx context.Context, use func(*engine.Link) error) error {
-	c, err := p.connect(ctx, p.cfg.ConnectTimeout)
+	c, err := p.connect(ctx, p.cfg.ConnectTimeout, p.cfg.SetUp)
 	if err != nil {
 		p.cfg.Monitor.Refresh()
 		return err

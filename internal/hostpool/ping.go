@@ -176,7 +176,7 @@ func (p *Pool) ServerAnswers(ctx context.Context, server engine.Server) bool {
 func (p *Pool) connsTo(server engine.Server) (conns []*Conn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for c := range p.conns {
+	for c := range p.allConns() {
 		if c.leadsTo(server) && !c.closing {
 			conns = append(conns, c)
 		}

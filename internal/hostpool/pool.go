@@ -1,6 +1,7 @@
 package hostpool
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -48,12 +49,16 @@ type Pool struct {
 	stops      stops
 	early      earlyLogins
 	orphans    orphans
+
+	detached      map[*Conn]struct{} // not among conns
+	detachedDials map[*detachedDial]struct{}
 }
 
 // New returns an empty pool. It dials nothing until Update shows a usable host.
 func New(cfg Config, limits Limits) *Pool {
 	p := &Pool{cfg: cfg, limits: limits, drained: make(chan struct{}), conns: map[*Conn]struct{}{}}
 	p.dials.ctx, p.dials.cancel = context.WithCancel(context.Background())
+	p.detached, p.detachedDials = map[*Conn]struct{}{}, map[*detachedDial]struct{}{}
 	p.stops.restart()
 	p.partitions = []*partition{&p.shared}
 	p.spares = engine.NewSpares(cfg.Endpoint, engine.DialOptions{Driver: cfg.Driver, Timeout: cfg.ConnectTimeout})
@@ -176,6 +181,9 @@ func (p *Pool) unlend(c *Conn) {
 }
 
 func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {
+	if c.Detached() {
+		p.reattach(c)
+	}
 	reusable, now := c.Reusable(), time.Now()
 	if reusable {
 		p.cfg.Health.Success()
@@ -226,7 +234,8 @@ func (p *Pool) put(c *Conn, now time.Time) {
 		p.discard(c)
 		return
 	}
-	c.idleAt, p.hadPrivate = now, p.hadPrivate || c.owner != ""
+	c.idleAt, c.detachedAt = cmp.Or(c.detachedAt, now), time.Time{}
+	p.hadPrivate = p.hadPrivate || c.owner != ""
 	p.noteAge(c, now)
 	if p.handOver(c, now) {
 		return

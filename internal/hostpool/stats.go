@@ -14,7 +14,9 @@ type Stats struct {
 	// Holders has the borrower of each connection in use.
 	Holders       []Borrower
 	Idle, Waiting int
-	Overloaded    bool
+	// Detached counts the connections that take no slot.
+	Detached   int
+	Overloaded bool
 	// Dials counts the connects, and DialErrors those that failed.
 	Dials, DialErrors int64
 	// ConnectErr is the error of the last connect, if that failed.
@@ -28,7 +30,7 @@ func (p *Pool) Stats() Stats {
 	waiting, _ := p.waiters()
 	stats := Stats{
 		Host: p.host, StateSince: p.stateSince, Idle: len(p.idle), Waiting: waiting, Overloaded: p.overload.Active(),
-		Dials: p.dials.total, DialErrors: p.dials.failed, ConnectErr: p.dials.lastErr,
+		Dials: p.dials.total, DialErrors: p.dials.failed, ConnectErr: p.dials.lastErr, Detached: len(p.detached),
 	}
 	for c := range p.conns {
 		if c.holder != nil && !c.stopping {

@@ -43,7 +43,7 @@ func (c *Conn) StopInterrupted() bool {
 	p := c.pool
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if _, ours := p.conns[c]; !ours { // Abandon has given it up
+	if !p.owns(c) { // Abandon has given it up
 		return false
 	}
 	s, ctx := &stop{Interruption: interruption, done: make(chan struct{})}, p.stops.ctx

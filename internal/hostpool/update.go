@@ -33,7 +33,7 @@ func (p *Pool) Update(host hoststate.Host) {
 		return
 	}
 	p.discardIdle()
-	for c := range p.conns {
+	for c := range p.allConns() {
 		c.Retire()
 		if c.pinging { // its caller has sent nothing, and need not wait for the ping
 			c.Transport.Abort(errHostChanged)
@@ -55,7 +55,7 @@ func (p *Pool) Fence(snapshot *hoststate.Snapshot) {
 	if host := snapshot.Host(p.cfg.Addr); host != nil {
 		state = host.State
 	}
-	for c := range p.conns {
+	for c := range p.allConns() {
 		switch {
 		case !c.toWriter:
 		case writer != nil && c.replacedBy(writer):
@@ -79,6 +79,7 @@ func (p *Pool) Reroute() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.answerAll(reply{err: ErrReroute}, func(w *waiter) bool { return !w.Who.CanUse(p) })
+	p.cancelDetachedDials()
 }
 
 // SetRouted says whether calls are sent to the host. Only then is MinConns kept open.
@@ -108,7 +109,7 @@ func (p *Pool) Abort(server engine.Server, reason error) {
 func (p *Pool) RetireServer(server engine.Server) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for c := range p.conns {
+	for c := range p.allConns() {
 		if c.leadsTo(server) {
 			c.Retire()
 		}

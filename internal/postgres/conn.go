@@ -44,6 +44,9 @@ type Conn struct {
 	cancels     *cancels
 	expected    engine.OnInterrupt
 	interrupted bool // from Interruption until it has recovered
+
+	config     *pgx.ConnConfig // of its connect, for HandOver
+	handedOver bool
 }
 
 // Pgx returns the native connection.
@@ -145,6 +148,11 @@ func (c *Conn) Reusable() bool { return !c.Broken() && !c.InTx() && !c.Busy() }
 
 // Close implements engine.Conn.
 func (c *Conn) Close() <-chan struct{} {
+	if c.handedOver { // pgx has left it, and signals nothing
+		done := make(chan struct{})
+		close(done)
+		return done
+	}
 	c.pgx.Close(context.Background())
 	return c.pgx.PgConn().CleanupDone()
 }

@@ -58,6 +58,8 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	}
 	c := &Conn{transport: transport, driver: d, addr: addr, cancels: &cancels{}}
 	cfg.DialFunc = c.cancels.dialer(transport.Dialer(cfg.DialFunc))
+	cfg.OnPgError = noteLastWords(cfg.OnPgError, transport)
+	c.config = new(*cfg)
 	buildFrontend := cfg.BuildFrontend
 	cfg.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
 		c.stream = &stream{from: r, transport: transport}
@@ -65,7 +67,6 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 		return buildFrontend(c.stream, c.begin)
 	}
 	cfg.OnNotice = link.WatchCommits(cfg.OnNotice)
-	cfg.OnPgError = noteLastWords(cfg.OnPgError, transport)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
 		return nil, connectCause(err)
@@ -126,8 +127,22 @@ func (d *Driver) config(addr dsn.Addr) (*pgx.ConnConfig, error) {
 	// check.
 	cfg.ValidateConnect = nil
 	// The dialer resolves names, as it does for MySQL.
-	cfg.LookupFunc = func(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
+	cfg.LookupFunc = keepName
 	return cfg, nil
+}
+
+func keepName(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
+
+// Tracer returns the tracer that the user's hook gives to a connect.
+func (d *Driver) Tracer() (pgx.QueryTracer, error) {
+	cfg, err := d.config(d.settings.Source.Hosts[0].First())
+	if err == nil && d.hook != nil {
+		err = d.runHook(cfg)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return cfg.Tracer, nil
 }
 
 // runHook runs the user's hook. If that sets a TLS config, the config gets this

@@ -99,6 +99,13 @@ func (s *Session) Conn() engine.Conn {
 	return s.link.Conn
 }
 
+// Detach frees the slot of the connection that the session holds, if any.
+func (s *Session) Detach() {
+	if s.lease != nil {
+		s.lease.Detach()
+	}
+}
+
 // Expose says that the caller has been given the driver's connection, and may make
 // calls on it that the session does not see.
 func (s *Session) Expose() {

@@ -50,6 +50,8 @@ type Lease interface {
 	Release()
 	// Retire has the connection closed when it is released.
 	Retire()
+	// Detach frees the connection's slot for other callers, while the holder keeps it unused.
+	Detach()
 	// MarkPrivate keeps the connection from other aliases, as it holds session state.
 	MarkPrivate()
 	// Private reports whether anyone has called MarkPrivate on the connection.

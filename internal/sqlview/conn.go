@@ -24,6 +24,9 @@ type Alias interface {
 
 // Conn is what database/sql takes for a connection.
 type Conn struct {
+	// OnClose, if not nil, is called by Close.
+	OnClose func()
+
 	session session.Session
 	alias   Alias
 	known   *Statements
@@ -31,6 +34,10 @@ type Conn struct {
 	// error, so the first call reports it.
 	resetErr error
 	stmts    int // open on it
+	open     int // rows and transactions
+	// lazy is true if the first call takes the physical connection, and not ResetSession.
+	lazy   bool
+	unused *unusedWatch // nil if IsValid is known to be called
 }
 
 var _ interface {
@@ -60,6 +67,12 @@ func Connect(ctx context.Context, alias Alias, known *Statements) (driver.Conn, 
 // ResetSession takes a physical connection. database/sql calls it when it takes
 // c from its pool.
 func (c *Conn) ResetSession(ctx context.Context) error {
+	if c.lazy {
+		c.unused.stop()
+		c.session.End() // in case IsValid has not come
+		c.open = 0
+		return nil
+	}
 	if c.session.Conn() != nil {
 		return nil
 	}
@@ -84,15 +97,20 @@ func (c *Conn) ResetSession(ctx context.Context) error {
 // it was prepared on, and database/sql holds that lock for a whole call: it would
 // wait for a stranger's call, and so for a failover.
 func (c *Conn) IsValid() bool {
+	c.unused.validated()
 	c.session.End()
 	c.resetErr = nil
 	return c.stmts == 0
 }
 
 // Close ends the physical connection, if c still holds one. database/sql then has
-// skipped IsValid, because the caller has said that the connection is bad.
+// skipped IsValid, because the caller has said that the connection is bad, or a wrapper has.
 func (c *Conn) Close() error {
+	c.unused.stop()
 	c.session.Discard()
+	if c.OnClose != nil {
+		c.OnClose()
+	}
 	return nil
 }
 
@@ -100,6 +118,19 @@ func (c *Conn) Close() error {
 func (c *Conn) use() (err error) {
 	err, c.resetErr = c.resetErr, nil
 	return err
+}
+
+// callEnded follows each call.
+func (c *Conn) callEnded() {
+	if c.open == 0 {
+		c.unused.start()
+	}
+}
+
+// closed follows the end of rows or of a transaction.
+func (c *Conn) closed() {
+	c.open--
+	c.callEnded()
 }
 
 func (c *Conn) do(ctx context.Context, call *session.Call, run func(engine.Conn) error) error {
@@ -119,6 +150,8 @@ func Pin(ctx context.Context, c *Conn) error {
 
 // Raw lends the driver's own connection under c to use, as one call.
 func Raw(ctx context.Context, c *Conn, use func(driver.Conn) error) error {
+	c.unused.stop()
+	defer c.callEnded()
 	var rejection error
 	err := c.do(ctx, &session.Call{Kind: session.Raw}, func(conn engine.Conn) error {
 		return conn.Raw(ctx, func(raw driver.Conn) error {
@@ -138,6 +171,8 @@ func (*Conn) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 // Ping implements driver.Pinger.
 func (c *Conn) Ping(ctx context.Context) error {
+	c.unused.stop()
+	defer c.callEnded()
 	if err := c.use(); err != nil {
 		return err
 	}
@@ -159,6 +194,8 @@ func (c *Conn) statement(query string, args []driver.NamedValue) session.Call {
 }
 
 func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (result driver.Result, err error) {
+	c.unused.stop()
+	defer c.callEnded()
 	if c.session.SkipRollback(query) {
 		return driver.RowsAffected(0), nil
 	}
@@ -171,9 +208,11 @@ func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue,
 }
 
 func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (_ driver.Rows, err error) {
+	c.unused.stop()
+	defer c.callEnded()
 	// If a Valuer panicked through here, database/sql would keep a lock that Rollback needs.
 	defer c.session.HoldPanic(&err)
-	r := &rows{session: &c.session, ctx: ctx, call: c.statement(query, args)}
+	r := &rows{conn: c, ctx: ctx, call: c.statement(query, args)}
 	err = c.do(ctx, &r.call, func(conn engine.Conn) (err error) {
 		if r.rows, err = conn.Query(ctx, query, args, prepared); err != nil {
 			return err
@@ -186,6 +225,7 @@ func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue
 	if r.call.Streaming {
 		c.session.StartReading(r)
 	}
+	c.open++
 	return withColumnScanner(r), nil
 }
 
@@ -196,10 +236,12 @@ func (c *Conn) Begin() (driver.Tx, error) {
 
 // BeginTx implements driver.ConnBeginTx.
 func (c *Conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	c.unused.stop()
+	defer c.callEnded()
 	if err := c.use(); err != nil {
 		return nil, err
 	}
-	t := &tx{session: &c.session, ctx: ctx}
+	t := &tx{conn: c, ctx: ctx}
 	err := c.session.Begin(ctx, session.TxOptions{ReadOnly: opts.ReadOnly, EndsWithContext: true}, func(conn engine.Conn) (err error) {
 		t.tx, err = conn.Begin(ctx, opts)
 		return err
@@ -207,14 +249,22 @@ func (c *Conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, e
 	if err != nil {
 		return nil, err
 	}
+	c.open++
 	return t, nil
 }
 
 type tx struct {
-	session *session.Session
-	ctx     context.Context
-	tx      driver.Tx
+	conn *Conn
+	ctx  context.Context
+	tx   driver.Tx
 }
 
-func (t *tx) Commit() error   { return t.session.Commit(t.ctx, t.tx.Commit, t.tx.Rollback) }
-func (t *tx) Rollback() error { return t.session.Rollback(t.ctx, t.tx.Rollback) }
+func (t *tx) Commit() error {
+	defer t.conn.closed()
+	return t.conn.session.Commit(t.ctx, t.tx.Commit, t.tx.Rollback)
+}
+
+func (t *tx) Rollback() error {
+	defer t.conn.closed()
+	return t.conn.session.Rollback(t.ctx, t.tx.Rollback)
+}

@@ -14,12 +14,12 @@ import (
 
 // rows passes the errors that come while rows are read to the session.
 type rows struct {
-	rows    driver.Rows
-	session *session.Session
-	ctx     context.Context
-	call    session.Call
-	closed  bool
-	err     error
+	rows   driver.Rows
+	conn   *Conn
+	ctx    context.Context
+	call   session.Call
+	closed bool
+	err    error
 }
 
 // readAhead reads as much as the call's guard needs.
@@ -50,7 +50,7 @@ func (r *rows) Next(dest []driver.Value) error {
 func (r *rows) check(err error) error {
 	switch atEnd := isEOF(err); {
 	case atEnd && r.call.Guard == session.Once: // database/sql would drop the commit's error if Close gave it
-		return cmp.Or(r.Close(), err)
+		return cmp.Or(r.end(), err)
 	case err == nil, atEnd:
 		return err
 	}
@@ -60,7 +60,13 @@ func (r *rows) check(err error) error {
 
 func isEOF(err error) bool { return err == io.EOF } //nolint:errorlint // a lost connection may wrap io.EOF
 
+// Close is database/sql's last call on the rows.
 func (r *rows) Close() error {
+	defer r.conn.closed()
+	return r.end()
+}
+
+func (r *rows) end() error {
 	if r.closed {
 		return nil
 	}
@@ -69,7 +75,7 @@ func (r *rows) Close() error {
 
 func (r *rows) finish(err error) error {
 	r.closed, r.err = true, io.EOF
-	if err = r.session.Finish(r.ctx, &r.call, r, err); err != nil {
+	if err = r.conn.session.Finish(r.ctx, &r.call, r, err); err != nil {
 		r.err = err
 	}
 	return err
@@ -90,7 +96,7 @@ func (r *rows) NextResultSet() error {
 		return r.err
 	}
 	if sets, ok := r.rows.(driver.RowsNextResultSet); ok {
-		defer r.session.ResultRead()
+		defer r.conn.session.ResultRead()
 		return r.check(sets.NextResultSet())
 	}
 	return io.EOF

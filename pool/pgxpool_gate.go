@@ -1,0 +1,101 @@
+package pool
+
+import (
+	"cmp"
+	"context"
+	"sync"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+// pgxpoolGate puts the alias's gate in front of a pgxpool's queue. It is that pool's tracer,
+// because only a tracer can give an acquire another context. It calls the user's tracer too.
+type pgxpoolGate struct {
+	pgx.QueryTracer // never called, as each connection has the user's own
+	handle          *handle
+	acquires        pgxpool.AcquireTracer // may be nil
+	releases        pgxpool.ReleaseTracer // may be nil
+
+	mu      sync.Mutex // guards waiters
+	waiters map[*acquireContext]struct{}
+}
+
+func newPgxpoolGate(h *handle, tracer pgx.QueryTracer) *pgxpoolGate {
+	g := &pgxpoolGate{QueryTracer: tracer, handle: h, waiters: map[*acquireContext]struct{}{}}
+	g.acquires, _ = tracer.(pgxpool.AcquireTracer)
+	g.releases, _ = tracer.(pgxpool.ReleaseTracer)
+	return g
+}
+
+func (g *pgxpoolGate) TraceAcquireStart(ctx context.Context, p *pgxpool.Pool, data pgxpool.TraceAcquireStartData) context.Context {
+	if ctx.Value(lifeProbe{}) != nil {
+		return ctx
+	}
+	if g.acquires != nil {
+		ctx = g.acquires.TraceAcquireStart(ctx, p, data)
+	}
+	a := &acquireContext{caller: ctx, handle: g.handle}
+	a.Context, a.end = context.WithCancelCause(ctx)
+	g.mu.Lock()
+	g.waiters[a] = struct{}{}
+	g.mu.Unlock()
+	if err := g.handle.binding.Load().refusal(); err != nil {
+		a.end(err)
+	}
+	return a
+}
+
+func (g *pgxpoolGate) TraceAcquireEnd(ctx context.Context, p *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
+	a, ok := ctx.(*acquireContext)
+	if !ok {
+		return
+	}
+	g.mu.Lock()
+	delete(g.waiters, a)
+	g.mu.Unlock()
+	a.end(nil)
+	if data.Conn != nil {
+		lentConnOf(data.Conn).conn.SetIdle(false)
+	}
+	if g.acquires != nil {
+		g.acquires.TraceAcquireEnd(a.caller, p, data)
+	}
+}
+
+func (g *pgxpoolGate) TraceRelease(p *pgxpool.Pool, data pgxpool.TraceReleaseData) {
+	lentConnOf(data.Conn).conn.SetIdle(!data.Conn.IsClosed())
+	if g.releases != nil {
+		g.releases.TraceRelease(p, data)
+	}
+}
+
+func (g *pgxpoolGate) releaseWaiters(err error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for a := range g.waiters {
+		a.end(err)
+	}
+}
+
+// acquireContext is the context of one acquire. pgxpool returns its Err to the caller, so unlike
+// that of other contexts it says what has happened to the alias.
+type acquireContext struct {
+	context.Context
+	end    context.CancelCauseFunc
+	caller context.Context
+	handle *handle
+}
+
+func (a *acquireContext) Err() error {
+	if a.Context.Err() == nil {
+		return nil
+	}
+	if a.caller.Err() == nil {
+		return context.Cause(a.Context)
+	}
+	if b := a.handle.binding.Load(); !b.route().Ready() {
+		return cmp.Or(b.awaitHost(a.caller, b.route()), a.caller.Err()) // which returns at once
+	}
+	return a.caller.Err()
+}

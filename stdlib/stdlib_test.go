@@ -1,0 +1,79 @@
+package stdlib
+
+import (
+	"database/sql"
+	"database/sql/driver"
+	"log/slog"
+	"path/filepath"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+
+	"github.com/standfast-db/standfast/failfast"
+)
+
+func TestMain(m *testing.M) {
+	slog.SetDefault(slog.New(slog.DiscardHandler))
+	goleak.VerifyTestMain(m)
+}
+
+func TestABadNameIsAClearError(t *testing.T) {
+	for name, want := range map[string]string{
+		"postgres://app:hunter2@localhost/shop?max_conns=many": "max_conns",
+		"oracle://app:hunter2@localhost/shop":                  "postgres://",
+		"Orders":                                               "connection string",
+	} {
+		_, err := sql.Open("standfast", name)
+		require.ErrorContains(t, err, want)
+		assert.NotContains(t, err.Error(), "hunter2")
+	}
+}
+
+func TestAnEmptyNameFailsAtTheFirstCall(t *testing.T) {
+	db, err := sql.Open("standfast", " ")
+	require.NoError(t, err)
+	defer db.Close()
+	require.ErrorIs(t, db.PingContext(t.Context()), errNoName)
+}
+
+// deadSocket returns a connection string, with alias as its user, that leads to nothing.
+func deadSocket(t *testing.T) string {
+	return "alias:secret@unix(" + filepath.Join(t.TempDir(), "none") + ")/shop?fail_fast=true"
+}
+
+func TestAUserMayBeCalledAlias(t *testing.T) {
+	db, err := sql.Open("standfast", deadSocket(t))
+	require.NoError(t, err)
+	defer db.Close()
+	require.ErrorIs(t, db.PingContext(t.Context()), failfast.ErrTripped)
+}
+
+func TestOpenSharesARegistryUntilItIsUnused(t *testing.T) {
+	name := deadSocket(t)
+	synctest.Test(t, func(t *testing.T) {
+		d := &sqlDriver{}
+		current := func() *sharedConnector {
+			d.shared.mu.Lock()
+			defer d.shared.mu.Unlock()
+			return d.shared.byName[name]
+		}
+		first, err := d.Open(name)
+		require.NoError(t, err)
+		shared := current()
+		require.NoError(t, first.Close())
+		time.Sleep(linger - time.Second)
+
+		second, err := d.Open(name)
+		require.NoError(t, err)
+		time.Sleep(2 * time.Second)
+		require.Same(t, shared, current())
+		require.ErrorIs(t, second.(driver.Pinger).Ping(t.Context()), failfast.ErrTripped)
+		require.NoError(t, second.Close())
+		time.Sleep(linger + time.Second)
+		assert.Nil(t, current()) // and the bubble ends only once the registry's goroutines have
+	})
+}
