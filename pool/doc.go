@@ -8,6 +8,7 @@
 //
 // A [DB] is a *sql.DB, and on PostgreSQL [DB.Pgx] gives the native view of the
 // same connections. Keep either for as long as the [Registry] is open.
+// [DB.Connector] and [DB.Pgxpool] serve libraries that take nothing else.
 //
 // Every call travels one way: the alias's gate, the choice of a host, that
 // host's connections, the call itself under the watch of EFM, and the sorting
