@@ -2,23 +2,26 @@ package pool
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
-	"os"
+	"maps"
+	"slices"
 	"strings"
 
+	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
 )
-
-const maxPasswordFile = 64 << 10
 
 // Login describes a connect that is about to be made.
 type Login struct {
 	// Pool names the pool alias, and Host the server, as host:port.
 	Pool, Host string
-	// User is the one in the pool's URL.
+	// User is the one in the pool's URL, or the monitors' own.
 	User string
+	// Refused is the answer that the server has just refused for this connect, and
+	// zero when the connect first asks. A cache should drop its entry only if that
+	// equals Refused: another connect may have renewed it already.
+	Refused Credentials
 }
 
 // Credentials are what a connect logs in with. An empty field keeps what the
@@ -26,6 +29,10 @@ type Login struct {
 type Credentials struct {
 	User     string
 	Password string `json:"-"`
+	// Token marks a Password that the server must read as it is, such as a cloud's
+	// access token. The connect then fails unless TLS verifies the server's
+	// certificate and name. On MySQL it allows the cleartext plugin.
+	Token bool `json:",omitempty"`
 }
 
 // Format prints c without its password.
@@ -37,50 +44,84 @@ func (c Credentials) Format(f fmt.State, _ rune) {
 // rotated secret or an expiring token needs no restart. A dead host is dialled
 // several times a second, so fetch should cache what is costly. Its error is
 // reported like a wrong password, and must not hold the secret.
+//
+// If the server refuses an answer, fetch is asked again at once, with
+// [Login.Refused] set. A connect tries at most three answers, and none twice.
 func WithCredentials(fetch func(context.Context, Login) (Credentials, error)) Option {
 	return func(o *options) { o.credentials = fetch }
 }
 
-// login returns fresh credentials: the callback's, or else the file's.
-func (s *poolSpec) login(ctx context.Context, addr dsn.Addr) (user, password string, err error) {
-	var c Credentials
-	if fetch := s.options.credentials; fetch != nil {
-		if c, err = fetch(ctx, Login{Pool: s.name, Host: addr.String(), User: s.source.User}); err != nil {
-			return "", "", fmt.Errorf("fetching the credentials: %w", err)
+// WithPoolCredentials is [WithCredentials] for one pool, where it wins over that.
+// [Open] fails if there is no such pool.
+//
+// If the pool's monitors have a user of their own and no password, fetch is asked
+// for that user too. An answer that names another user is ignored there.
+func WithPoolCredentials(pool string, fetch func(context.Context, Login) (Credentials, error)) Option {
+	return func(o *options) {
+		if o.poolCredentials == nil {
+			o.poolCredentials = map[string]credentialsFunc{}
 		}
+		o.poolCredentials[pool] = fetch
 	}
-	if c.Password == "" && s.cfg.PasswordFile != "" {
-		if c.Password, err = readPassword(s.cfg.PasswordFile); err != nil {
-			return "", "", fmt.Errorf("password_file: %w", err)
-		}
-	}
-	return c.User, c.Password, nil
 }
 
-// readPassword keeps spaces, which may belong to the password, but not the line
-// end or byte-order mark that an editor adds.
-func readPassword(path string) (string, error) {
-	// Opening a pipe would block until someone writes to it.
-	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		return "", fmt.Errorf("%s is not a regular file", path)
+type credentialsFunc func(context.Context, Login) (Credentials, error)
+
+// checkPoolNames finds credentials for a pool that does not exist.
+func (o *options) checkPoolNames(cfg alias.Config) error {
+	for _, name := range slices.Sorted(maps.Keys(o.poolCredentials)) {
+		if _, ok := cfg.Pools[name]; !ok {
+			return fmt.Errorf("standfast: an option gives credentials to the pool %q, but the pools are [%s]",
+				name, strings.Join(slices.Sorted(maps.Keys(cfg.Pools)), ", "))
+		}
 	}
-	file, err := os.Open(path)
-	if err != nil {
-		// The path is not shown: a password may have been put there by mistake.
-		return "", fmt.Errorf("the file cannot be opened: %w", errors.Unwrap(err))
+	return nil
+}
+
+// answers asks fetch for one connect, and tells it of each answer that was refused.
+// fetch may be nil.
+func (fetch credentialsFunc) answers(login Login) engine.NextCredentials {
+	return func(ctx context.Context) (engine.Credentials, error) {
+		if fetch == nil {
+			return engine.Credentials{}, nil
+		}
+		c, err := fetch(ctx, login)
+		if err != nil {
+			return engine.Credentials{}, fmt.Errorf("fetching the credentials: %w", err)
+		}
+		login.Refused = c // if there is a next call
+		return engine.Credentials(c), nil
 	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxPasswordFile+1))
-	password := strings.TrimRight(strings.TrimPrefix(string(data), "\uFEFF"), "\r\n")
-	switch {
-	case err != nil:
-		return "", err
-	case len(data) > maxPasswordFile:
-		return "", fmt.Errorf("%s is larger than %d KiB", path, maxPasswordFile>>10)
-	case password == "":
-		return "", fmt.Errorf("%s is empty", path)
-	case strings.ContainsAny(password, "\x00\r\n"):
-		return "", fmt.Errorf("%s has several lines or a NUL byte; save only the password in it, as UTF-8", path)
+}
+
+// logins gives a connect its credentials: the callback's, or else the file's.
+func (s *poolSpec) logins(addr dsn.Addr) engine.NextCredentials {
+	fetch := s.options.poolCredentials[s.name]
+	if fetch == nil {
+		fetch = s.options.credentials
 	}
-	return password, nil
+	next := fetch.answers(Login{Pool: s.name, Host: addr.String(), User: s.source.User})
+	return func(ctx context.Context) (engine.Credentials, error) {
+		c, err := next(ctx)
+		if err == nil && c.Password == "" && s.cfg.PasswordFile != "" {
+			if c.Password, err = readPassword(s.cfg.PasswordFile); err != nil {
+				err = fmt.Errorf("password_file: %w", err)
+			}
+		}
+		return c, err
+	}
+}
+
+// monitorLogins is logins for monitors that have a user of their own.
+func (s *poolSpec) monitorLogins(fetch credentialsFunc, user string) func(dsn.Addr) engine.NextCredentials {
+	return func(addr dsn.Addr) engine.NextCredentials {
+		next := fetch.answers(Login{Pool: s.name, Host: addr.String(), User: user})
+		return func(ctx context.Context) (engine.Credentials, error) {
+			c, err := next(ctx)
+			if c.User != "" && c.User != user {
+				c = engine.Credentials{}
+			}
+			return c, err
+		}
+	}
 }

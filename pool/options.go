@@ -18,17 +18,20 @@ import (
 )
 
 // Option adjusts a registry in ways that a file cannot. It applies to every
-// pool. Its callbacks may run concurrently, and must return when their context ends.
+// pool, unless it names one. Its callbacks may run concurrently, and must return
+// when their context ends.
 type Option func(*options)
 
 type options struct {
 	logger      *slog.Logger
 	dial        func(ctx context.Context, network, address string) (net.Conn, error)
 	hook        func(context.Context, *NewConn) error
-	credentials func(context.Context, Login) (Credentials, error)
+	credentials credentialsFunc
 	pgxConfig   func(pool string, cfg *pgx.ConnConfig) error
 	mysqlConfig func(pool string, cfg *mysql.Config) error
 	holdWarning time.Duration
+	// poolCredentials wins over credentials for the pools that it names.
+	poolCredentials map[string]credentialsFunc
 }
 
 // WithLogger sends events to logger, not to [slog.Default].

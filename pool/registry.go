@@ -71,6 +71,9 @@ func Open(cfg alias.Config, opts ...Option) (*Registry, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := o.checkPoolNames(cfg); err != nil {
+		return nil, err
+	}
 	r.events = newEvents(o.logger)
 	r.apply(cfg, specs, "")
 	return r, nil

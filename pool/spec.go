@@ -51,12 +51,12 @@ func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.commit_table: %w", name, err)
 	}
-	settings := engine.Settings{Source: &source, Dial: o.dial, Credentials: s.login, StatementCache: *cfg.StatementCache}
+	settings := engine.Settings{Source: &source, Dial: o.dial, Credentials: s.logins, StatementCache: *cfg.StatementCache}
 	hooks := drivers.Hooks{Pgx: forPool(name, o.pgxConfig), MySQL: forPool(name, o.mysqlConfig)}
 	if s.driver, err = drivers.New(settings, hooks); err != nil {
 		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
 	}
-	if s.monitorDriver, err = drivers.New(drivers.ForMonitors(settings, cfg.Monitoring.Options), hooks); err != nil {
+	if s.monitorDriver, err = drivers.New(s.monitorSettings(settings), hooks); err != nil {
 		return nil, fmt.Errorf("pools.%s.monitoring: %w", name, err)
 	}
 	discovery, err := rds.NewDiscovery(source.Hosts, engine.Dialect(cfg.Topology.Dialect), cfg.Topology.HostPattern, warn)
@@ -71,6 +71,18 @@ func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
 		s.extras = append(s.extras, engine.AskProgress)
 	}
 	return s, nil
+}
+
+// monitorSettings returns the pool's settings as its monitors connect with them.
+func (s *poolSpec) monitorSettings(settings engine.Settings) engine.Settings {
+	options := s.cfg.Monitoring.Options
+	settings = drivers.ForMonitors(settings, options)
+	user, ownUser := options["user"]
+	_, ownPassword := options["password"]
+	if fetch := s.options.poolCredentials[s.name]; fetch != nil && ownUser && !ownPassword {
+		settings.Credentials = s.monitorLogins(fetch, user)
+	}
+	return settings
 }
 
 // withSizes returns s with the sizes that its pool has taken on since.

@@ -20,6 +20,12 @@ var ErrOtherServer = errors.New("the connection has led to another server")
 // standby was cancelled. It has committed on the writer alone.
 var ErrNotReplicated = errors.New("the synchronous standby has not confirmed the commit")
 
+// ErrTokenNeedsTLS is the failure of a connect that could have shown a token to a stranger.
+var ErrTokenNeedsTLS = errors.New("a token is sent only over TLS that verifies the server's certificate and name, with no fallback; " +
+	"set sslmode=verify-full, and sslrootcert to the file of the server's CA")
+
+var errLateCredentials = errors.New("the credentials came too late")
+
 func silence(timeout time.Duration) error {
 	return fmt.Errorf("%w within %v", ErrSilent, timeout.Round(time.Millisecond))
 }

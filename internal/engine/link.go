@@ -43,7 +43,7 @@ func (l *Link) open(ctx context.Context, addr dsn.Addr, timeout time.Duration, p
 			})
 		}
 		limit.loggingIn.Store(true)
-		conn, err := l.driver.Connect(ctx, addr, l.Transport)
+		conn, err := l.driver.Connect(context.WithValue(ctx, loginClockKey{}, loginClock{limit, timeout}), addr, l.Transport)
 		if err != nil {
 			return err
 		}

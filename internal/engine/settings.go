@@ -1,8 +1,6 @@
 package engine
 
 import (
-	"context"
-
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/wire"
 )
@@ -13,26 +11,10 @@ type Settings struct {
 	Source *dsn.Source
 	// Dial may be nil.
 	Dial wire.DialFunc
-	// Credentials, if not nil, is asked before each connect. What it leaves
-	// empty comes from Source.
-	Credentials func(ctx context.Context, addr dsn.Addr) (user, password string, err error)
+	// Credentials, if not nil, is called once for each connect.
+	Credentials func(addr dsn.Addr) NextCredentials
 	// StatementCache is for an engine whose driver has no cache of its own.
 	StatementCache int
 	// Monitor is true for the connections of the monitors.
 	Monitor bool
-}
-
-// Login puts fresh credentials into user and password.
-func (s Settings) Login(ctx context.Context, addr dsn.Addr, user, password *string) error {
-	if s.Credentials == nil {
-		return nil
-	}
-	u, p, err := s.Credentials(ctx, addr)
-	if u != "" {
-		*user = u
-	}
-	if p != "" {
-		*password = p
-	}
-	return err
 }

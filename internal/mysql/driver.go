@@ -37,16 +37,19 @@ func New(settings engine.Settings, hook func(*gomysql.Config) error) (*Driver, e
 	return d, nil
 }
 
-// Connect implements engine.Driver.
-func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
+// connect makes one login.
+func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport, credentials engine.Credentials) (engine.Conn, error) {
 	cfg, err := d.config(addr)
 	if err == nil {
-		err = d.settings.Login(ctx, addr, &cfg.User, &cfg.Passwd)
+		credentials.Apply(&cfg.User, &cfg.Passwd)
 	}
 	if err == nil && d.hook != nil {
 		if err = d.hook(cfg); err == nil && cfg.RejectReadOnly {
 			err = errRejectReadOnly
 		}
+	}
+	if err == nil && credentials.Token {
+		err = protectToken(cfg)
 	}
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}

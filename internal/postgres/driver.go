@@ -40,18 +40,21 @@ func New(settings engine.Settings, hook func(*pgx.ConnConfig) error) (*Driver, e
 	return d, nil
 }
 
-// Connect implements engine.Driver.
-func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
+// connect makes one login.
+func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport, credentials engine.Credentials) (engine.Conn, error) {
 	cfg, err := d.config(addr)
 	if err == nil {
 		cfg.DialFunc = transport.Direct
 		if d.settings.Dial != nil {
 			cfg.DialFunc = d.settings.Dial
 		}
-		err = d.settings.Login(ctx, addr, &cfg.User, &cfg.Password)
+		credentials.Apply(&cfg.User, &cfg.Password)
 	}
 	if err == nil && d.hook != nil {
 		err = d.runHook(cfg)
+	}
+	if err == nil && credentials.Token {
+		err = protectToken(cfg)
 	}
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}

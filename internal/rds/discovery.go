@@ -158,9 +158,15 @@ func (a *rdsDriver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.
 }
 
 func (a *rdsDriver) Classify(err error) engine.Class {
-	var server interface{ SQLState() string }
-	if *a.discovery.dialect.Load() == engine.MultiAZ && errors.As(err, &server) && server.SQLState() == "28000" {
-		return engine.Lost // a Multi-AZ host returns this login error while it reboots
+	if *a.discovery.dialect.Load() == engine.MultiAZ && mayBeReboot(err) {
+		return engine.Lost
 	}
 	return a.Driver.Classify(err)
+}
+
+// mayBeReboot reports whether err is the login error of a Multi-AZ host that reboots. A
+// refused IAM token has the same code, but RDS checks tokens with PAM and says so.
+func mayBeReboot(err error) bool {
+	var server interface{ SQLState() string }
+	return errors.As(err, &server) && server.SQLState() == "28000" && !strings.Contains(err.Error(), "PAM authentication failed")
 }
