@@ -1,4 +1,4 @@
-MODULES := . integration examples/service
+MODULES := . awsauth integration examples/service
 
 # Database servers need the cores more than the tests do, so few run at once.
 TESTFLAGS ?= -p 2 -timeout 45m

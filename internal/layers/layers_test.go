@@ -20,7 +20,7 @@ const module = "github.com/standfast-db/standfast/"
 // layers go from the top down. A package imports only from later lines.
 var layers = []string{
 	"cmd/standfast",
-	"status metrics stdlib",
+	"status metrics stdlib awsauth",
 	"audit internal/eventjson",
 	"internal/auditsql",
 	"pool",
