@@ -50,7 +50,7 @@ bench-overload:
 	@.tools/bench-overload $(ARGS)
 
 test:
-	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2
+	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2 chromium
 	@$(call in_each_module,go test -race $(TESTFLAGS) ./...)
 
 soak:

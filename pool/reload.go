@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/plural"
 )
 
 // Reload puts cfg in force, or returns its faults and changes nothing. It does
@@ -34,8 +35,9 @@ func (r *Registry) Reload(cfg alias.Config) error {
 	}
 	r.apply(cfg, specs, "")
 	r.events.publish("", event.Event{
-		Kind:    event.Reloaded,
-		Message: fmt.Sprintf("a new configuration is in force, with %d aliases on %d pools", len(cfg.Aliases), len(cfg.Pools)),
+		Kind: event.Reloaded,
+		Message: fmt.Sprintf("a new configuration is in force, with %s on %s",
+			plural.Count(len(cfg.Aliases), "alias", "aliases"), plural.Count(len(cfg.Pools), "pool", "pools")),
 	})
 	return nil
 }

@@ -28,6 +28,9 @@ type AliasStats struct {
 	Pool        string        `json:"pool"`
 	Mode        failover.Mode `json:"mode,omitempty"`
 	FailFast    bool          `json:"fail_fast"`
+	// ModeInForce is Mode, or the default where that is empty. It is empty itself for a
+	// single host that is used whatever its role.
+	ModeInForce failover.Mode `json:"mode_in_force,omitempty"`
 	// ExactlyOnce and RetryReads are the settings in force.
 	ExactlyOnce bool `json:"exactly_once"`
 	RetryReads  bool `json:"retry_reads"`
@@ -175,7 +178,11 @@ func (h *handle) stats(inUse int) AliasStats {
 	if tripped, ok := errors.AsType[*failfast.TrippedError](b.gate.Err()); ok {
 		stats.Tripped, stats.TrippedSince = true, tripped.Since
 	}
-	switch r := b.route(); {
+	r := b.route()
+	if stats.ModeInForce = b.cfg.Mode; b.cfg.Mode == "" && !r.Snapshot.SingleHost {
+		stats.ModeInForce = failover.StrictWriter
+	}
+	switch {
 	case b.err != nil:
 		stats.Problem = b.err.Error()
 	case !r.Ready():

@@ -31,6 +31,7 @@ present() {
 		false
 		;;
 	procps) has ps ;;
+	chromium) has "${STANDFAST_CHROMIUM:-chromium}" || has chromium-browser || has google-chrome ;;
 	pgbouncer | patroni | rsync | make) has "$1" ;;
 	*) [ "$(dpkg-query -W -f '${db:Status-Status}' "$1" 2>/dev/null)" = installed ] ;;
 	esac

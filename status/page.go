@@ -67,6 +67,7 @@ func (g group) severity() int {
 }
 
 func render(r report) ([]byte, error) {
+	r = withCausesOnce(r)
 	p := page{report: r, Summary: summarize(r), Latest: slices.Clone(r.Events)}
 	slices.Reverse(p.Latest)
 	aliases := map[string][]pool.AliasStats{}

@@ -109,12 +109,50 @@ func TestOnlyAnAliasWithAReserveShowsOne(t *testing.T) {
 	assert.Equal(t, 1, strings.Count(string(body), "reserved"))
 }
 
+func TestFailedEntriesHaveATile(t *testing.T) {
+	r := healthy()
+	r.Audit.Failed = 3
+	body, err := render(r)
+	require.NoError(t, err)
+	assert.Contains(t, string(body), `<dt>Failed</dt><dd class="hot">3</dd>`)
+}
+
+func TestEachOutageGivesItsCauseOnce(t *testing.T) {
+	const quoted = "a:1: no answer; a:2: it is read-only"
+	outage := []eventjson.Event{
+		{Kind: pool.EventHostDown, Pool: "first", Host: "a:1", Error: "no answer"},
+		{Kind: pool.EventTripped, Pool: "first", Alias: "A", Error: quoted},
+		{Kind: pool.EventTripped, Pool: "first", Alias: "C", Error: quoted},
+	}
+	count := func(r report, cause string) int {
+		body, err := render(r)
+		require.NoError(t, err)
+		return strings.Count(string(body), cause)
+	}
+	r := healthy()
+	r.Events = slices.Concat(outage, []eventjson.Event{{Kind: pool.EventHostUp, Pool: "first", Host: "a:1"}})
+	assert.Equal(t, 1, count(r, "no answer"), "one that is over")
+
+	r.Events = slices.Concat(r.Events, outage)
+	r.Pools[0].Hosts[0].State, r.Pools[0].Hosts[0].Problem = pool.HostDown, "no answer"
+	r.Aliases = slices.Repeat([]pool.AliasStats{{Pool: "first", Problem: "no suitable host: " + quoted}}, 3)
+	assert.Equal(t, 2, count(r, "no answer"), "and one that is not")
+
+	r.Pools[1].Hosts[0].State, r.Pools[1].Hosts[0].Problem = pool.HostDown, "no answer"
+	assert.Equal(t, 3, count(r, "no answer"), "and another host's")
+
+	r = healthy()
+	r.Aliases = slices.Repeat([]pool.AliasStats{{Pool: "first", Problem: "no suitable host: a:1: it is read-only"}}, 3)
+	r.Events = []eventjson.Event{{Kind: pool.EventTripped, Pool: "first", Error: "a:1: it is read-only"}}
+	assert.Equal(t, 1, count(r, "it is read-only"), "where no host has a problem")
+}
+
 func TestTextStaysText(t *testing.T) {
 	const s = `"><i>&`
 	body, err := render(report{
 		Time: now,
 		Stats: pool.Stats{
-			Aliases: []pool.AliasStats{{Name: s, Description: s, Pool: s, Problem: s}},
+			Aliases: []pool.AliasStats{{Name: s, Description: s, Pool: s, Problem: s + "of the alias"}},
 			Pools:   []pool.PoolStats{{Name: s, URL: s, Hosts: []pool.HostStats{{Addr: s, Problem: s}}}},
 		},
 		Events: []eventjson.Event{{Kind: s, Pool: s, Alias: s, Message: s, Error: s}},

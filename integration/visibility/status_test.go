@@ -76,7 +76,7 @@ var promised = strings.Fields(`time dropped_events
 	aliases.acquired aliases.waits aliases.wait_time_ns aliases.timeouts aliases.rejected aliases.lost
 	aliases.reserved_conns aliases.overloaded aliases.abandoned pools.hosts.overloaded
 	aliases.exactly_once aliases.retry_reads aliases.repeated aliases.settled aliases.unsettled
-	aliases.reads_waited aliases.reads_on_writer
+	aliases.reads_waited aliases.reads_on_writer aliases.mode_in_force
 	pools.name pools.url pools.min_conns pools.max_conns pools.failovers pools.efm_aborts pools.probes
 	pools.hosts.addr pools.hosts.state pools.hosts.since pools.hosts.problem pools.hosts.idle
 	pools.hosts.in_use pools.hosts.waiting pools.hosts.dials pools.hosts.dial_errors pools.hosts.score
@@ -115,6 +115,8 @@ func TestStatusThroughAFailover(t *testing.T) {
 		assert.ElementsMatch(t, promised, slices.Collect(maps.Keys(leaves)), "add a new key here and to docs/operations.md")
 		assert.Equal(t, []any{"down", "reader"}, leaves["pools.hosts.state"])
 		assert.Equal(t, []any{true, false, false}, leaves["aliases.tripped"])
+		assert.Equal(t, []any{"reader-or-writer"}, leaves["aliases.mode"])
+		assert.Equal(t, []any{"strict-writer", "reader-or-writer", "strict-writer"}, leaves["aliases.mode_in_force"])
 		assert.Equal(t, []any{1.0}, leaves["audit.backlog"])
 		downSince := svc.Host(c.Nodes[0].Addr).Since
 		assert.WithinRange(t, downSince, killed, time.Now())
@@ -141,6 +143,8 @@ func TestStatusNeedsNoDatabaseAndFollowsTheRegistry(t *testing.T) {
 		svc := s.Open(t, cfg)
 		web := site{t, status.Handler(svc.Registry, nil)}
 		web.awaitReady("Fast", http.StatusOK)
+
+		assert.Contains(t, web.body("/"), "any role")
 
 		require.NoError(t, c.Nodes[0].Freeze())
 		for _, path := range []string{"/", "/status.json", "/ready/Fast"} {
