@@ -15,10 +15,11 @@ APIDIFF ?= $(CURDIR)/.tools/$(APIDIFF_VERSION)/apidiff
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help bench test-clusters soak bench-failover bench-overload demo test lint api build
+.PHONY: help bench test-clusters soak bench-failover bench-overload demo service test lint api build
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
+	@echo 'make service  run the example service on a throwaway PostgreSQL, until Ctrl-C'
 	@echo 'make test   run all tests on real servers, with the race detector'
 	@echo 'make soak   check the promises through 200 random faults per engine; ARGS=-h lists the flags'
 	@echo 'make test-clusters  break Patroni and Galera clusters under load'
@@ -32,6 +33,11 @@ help:
 demo:
 	@scripts/need.sh postgresql
 	go run ./examples/demo
+
+service:
+	@scripts/need.sh postgresql
+	@go build -C examples/service -o "$(CURDIR)/.tools/throwaway" ./throwaway
+	@cd examples/service && exec "$(CURDIR)/.tools/throwaway" $(ARGS)
 
 bench:
 	@scripts/need.sh postgresql mariadb-server

@@ -2,15 +2,7 @@
 // trail, reload on SIGHUP, a status page, Prometheus metrics and a clean shutdown.
 // A cookie lets a client see its own orders even if the standbys lag.
 //
-//	export DATABASE_URL=postgres://app:secret@localhost/shop
-//	psql "$DATABASE_URL" -f schema.sql
-//	go build && ./service
-//
-//	curl -b cookies.txt -c cookies.txt -X PUT -d item=tea localhost:8080/orders/17
-//	curl -b cookies.txt -c cookies.txt localhost:8080/orders
-//	curl localhost:8081/metrics
-//
-// The status page is at http://localhost:8081/status/.
+// "make service" starts it on a throwaway database. README.md has the rest.
 package main
 
 import (

@@ -43,6 +43,7 @@ type process struct {
 	*exec.Cmd
 	t             *testing.T
 	orders, admin string
+	logFile       string
 }
 
 func launch(ctx context.Context, t *testing.T, databaseURL string) *process {
@@ -50,29 +51,37 @@ func launch(ctx context.Context, t *testing.T, databaseURL string) *process {
 	binary := filepath.Join(dir, "service")
 	out, err := exec.CommandContext(ctx, "go", "build", "-race", "-o", binary, ".").CombinedOutput()
 	require.NoError(t, err, "%s", out)
-	log, err := os.Create(filepath.Join(dir, "log"))
-	require.NoError(t, err)
-	defer log.Close()
 
 	p := &process{Cmd: exec.CommandContext(ctx, binary, "-listen", "127.0.0.1:0", "-admin", "127.0.0.1:0"), t: t}
-	p.Dir, p.Env, p.Stderr = dir, []string{"DATABASE_URL=" + databaseURL}, log
+	p.Dir, p.Env = dir, []string{"DATABASE_URL=" + databaseURL}
 	p.configure(read(t, "standfast.yaml"))
-	require.NoError(t, p.Start())
-	t.Cleanup(func() {
-		_, _ = p.Process.Kill(), p.Wait() // they fail if it has ended
-		if t.Failed() {
-			t.Log(p.log())
+	p.start(dir, syscall.SIGKILL)
+	return p
+}
+
+// start returns once the service listens. It logs to a file in dir, and gets the signal end
+// if it outlasts the test.
+func (p *process) start(dir string, end os.Signal) {
+	p.logFile = filepath.Join(dir, "log")
+	log, err := os.Create(p.logFile)
+	require.NoError(p.t, err)
+	defer log.Close()
+	p.Stdout, p.Stderr = log, log
+	require.NoError(p.t, p.Start())
+	p.t.Cleanup(func() {
+		_, _ = p.Process.Signal(end), p.Wait() // they fail if it has ended
+		if p.t.Failed() {
+			p.t.Log(p.log())
 		}
 	})
 	p.admin, p.orders = p.awaitLog(`listening admin=(\S+)\n`)[1], p.awaitLog(`listening orders=(\S+)\n`)[1]
-	return p
 }
 
 func (p *process) configure(config string) {
 	require.NoError(p.t, os.WriteFile(filepath.Join(p.Dir, "standfast.yaml"), []byte(config), 0o600))
 }
 
-func (p *process) log() string { return read(p.t, filepath.Join(p.Dir, "log")) }
+func (p *process) log() string { return read(p.t, p.logFile) }
 
 func (p *process) awaitLog(pattern string) (match []string) {
 	p.t.Helper()
