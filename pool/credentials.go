@@ -119,7 +119,8 @@ func (s *poolSpec) monitorLogins(fetch credentialsFunc, user string) func(dsn.Ad
 		return func(ctx context.Context) (engine.Credentials, error) {
 			c, err := next(ctx)
 			if c.User != "" && c.User != user {
-				c = engine.Credentials{}
+				// fetch is not asked again, or it would take a refusal for one of its own answer.
+				c, next = engine.Credentials{}, credentialsFunc(nil).answers(Login{})
 			}
 			return c, err
 		}

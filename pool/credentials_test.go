@@ -18,6 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 const dialled = "the connect got as far as the dial"
@@ -117,6 +118,18 @@ func TestWhoseCredentialsAreAsked(t *testing.T) {
 
 	_, err := Open(onePool(p), WithPoolCredentials("mian", say("own")))
 	assert.ErrorContains(t, err, `the pool "mian", but the pools are [main]`)
+}
+
+func TestAnIgnoredAnswerIsNotReportedAsRefused(t *testing.T) {
+	next := new(poolSpec).monitorLogins(func(_ context.Context, l Login) (Credentials, error) {
+		assert.Zero(t, l.Refused)
+		return Credentials{User: "app", Password: "x"}, nil
+	}, "watcher")(dsn.Addr{})
+	for range 2 {
+		c, err := next(t.Context())
+		require.NoError(t, err)
+		assert.Zero(t, c)
+	}
 }
 
 func TestSlowCredentialsAreNotASilentHost(t *testing.T) {
