@@ -27,7 +27,7 @@ func (h *handle) Acquire(ctx context.Context) (session.Lease, error) {
 		// The route is read first: a trip that comes after the look at the gate
 		// replaces it, and so ends the wait below.
 		r := b.route()
-		if err := b.refusal(); err != nil {
+		if err := b.admit(); err != nil {
 			return nil, err
 		}
 		var conn *hostpool.Conn
@@ -117,7 +117,7 @@ func (b *binding) borrowOn(ctx context.Context, r *route, now, deadline time.Tim
 	picked := b.group.router.Pick(r)
 	conn, err := picked.Acquire(ctx, b, now, deadline)
 	for _, other := range r.Targets {
-		if _, connectFailed := errors.AsType[*hostpool.ConnectError](err); !connectFailed {
+		if _, noConnect := errors.AsType[*hostpool.ConnectError](err); !noConnect {
 			break
 		}
 		if other != picked {
@@ -131,7 +131,7 @@ func (b *binding) borrowOn(ctx context.Context, r *route, now, deadline time.Tim
 func (b *binding) acquireError(ctx context.Context, since time.Time, err error) error {
 	pool := b.cluster().name
 	if connect, ok := errors.AsType[*hostpool.ConnectError](err); ok {
-		return connectError(pool, connect)
+		return connectFailed(pool, connect)
 	}
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return ctx.Err()
@@ -152,8 +152,8 @@ func (b *binding) acquireError(ctx context.Context, since time.Time, err error) 
 	return callerr.NoEffect(fmt.Errorf("standfast: %w", err))
 }
 
-// connectError is the caller's error for a failed connect.
-func connectError(pool string, err error) error {
+// connectFailed is the caller's error for a failed connect.
+func connectFailed(pool string, err error) error {
 	if engine.Refused(err) {
 		return callerr.NoEffect(fmt.Errorf("standfast: pool %q: %w", pool, err))
 	}

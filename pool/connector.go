@@ -101,11 +101,13 @@ func (db *DB) Connector() driver.Connector {
 	return publicConnector{&sqlview.Connector{Alias: h, Known: &h.statements, Closing: h.closing}}
 }
 
-type publicConnector struct{ conns *sqlview.Connector }
+type publicConnector struct{ connector *sqlview.Connector }
 
-func (c publicConnector) Connect(context.Context) (driver.Conn, error) { return c.conns.Connect(), nil }
+func (c publicConnector) Connect(context.Context) (driver.Conn, error) {
+	return c.connector.Connect(), nil
+}
 
 func (c publicConnector) Driver() driver.Driver { return c }
 
 // Open serves the wrappers that take a driver. The alias stands in for the name.
-func (c publicConnector) Open(string) (driver.Conn, error) { return c.conns.Connect(), nil }
+func (c publicConnector) Open(string) (driver.Conn, error) { return c.connector.Connect(), nil }

@@ -24,7 +24,7 @@ type handle struct {
 	db            atomic.Pointer[DB]
 	cap           aliasCap
 	statements    sqlview.Statements
-	pgxpool       pgxpoolSlot
+	pgxpool       pgxpoolHolder
 	waitObservers *waitObservers  // the registry's
 	closing       context.Context // likewise
 
@@ -76,7 +76,7 @@ func (h *handle) rebind(b *binding) {
 		old.group.router.Wake()
 		old.cluster().eachHost((*host).Reroute)
 		h.cap.reroute()
-		h.pgxpool.rebound(old, b)
+		h.pgxpool.afterRebind(old, b)
 	}
 }
 
@@ -88,8 +88,8 @@ func (h *handle) end(err error) {
 	h.cap.overload.End()
 }
 
-// refusal returns the error that ends a call before it starts, or nil.
-func (b *binding) refusal() error {
+// admit returns the error that ends a call before it starts, or nil. It counts a rejection.
+func (b *binding) admit() error {
 	if b.err != nil {
 		return b.err
 	}

@@ -28,7 +28,8 @@ const pgxpoolGrace = stragglerGrace / 2
 // replaced writer. A call in flight then gets pgx's error, and is never repeated. Neither
 // exactly_once nor bookmarks apply.
 //
-// All callers get the same pool, or a new one if it has been closed. [Registry.Close] closes it.
+// All callers get the same pool, or a new one if it has been closed. [Registry.Close] closes it,
+// but cannot end the goroutine that waits for a connection which is never released.
 func (db *DB) Pgxpool() (*pgxpool.Pool, error) {
 	h := db.handle
 	if err := h.needsPostgres("a pgxpool"); err != nil {
@@ -41,7 +42,7 @@ func (db *DB) Pgxpool() (*pgxpool.Pool, error) {
 		return nil, b.err
 	}
 	p := h.pgxpool.current.Load()
-	if p == nil || p.life.Err() != nil {
+	if p == nil || p.ctx.Err() != nil {
 		var err error
 		if p, err = newPgxpool(b); err != nil {
 			return nil, fmt.Errorf("standfast: alias %q: %w", b.name, err)
@@ -51,8 +52,8 @@ func (db *DB) Pgxpool() (*pgxpool.Pool, error) {
 	return p.Pool, nil
 }
 
-// pgxpoolSlot holds the pgxpool of an alias, once someone has asked for it.
-type pgxpoolSlot struct {
+// pgxpoolHolder holds the pgxpool of an alias, once someone has asked for it.
+type pgxpoolHolder struct {
 	mu      sync.Mutex // held while one is made
 	current atomic.Pointer[aliasPgxpool]
 }
@@ -61,7 +62,7 @@ type pgxpoolSlot struct {
 type aliasPgxpool struct {
 	*pgxpool.Pool
 	gate *pgxpoolGate
-	life context.Context // ends when the pool is closed
+	ctx  context.Context // ends when the pool is closed
 }
 
 func newPgxpool(b *binding) (*aliasPgxpool, error) {
@@ -81,8 +82,8 @@ func newPgxpool(b *binding) (*aliasPgxpool, error) {
 	cfg.ConnConfig.Host, cfg.ConnConfig.Port = first.Host, uint16(first.Port)
 	cfg.ConnConfig.User, cfg.ConnConfig.Database = c.source.User, c.source.Database
 	cfg.ConnConfig.Tracer = p.gate
-	cfg.ConnConfig.LookupFunc = func(context.Context, string) ([]string, error) { return nil, postgres.ErrNotAConfig }
-	cfg.ConnConfig.DialFunc = func(context.Context, string, string) (net.Conn, error) { return nil, postgres.ErrNotAConfig }
+	cfg.ConnConfig.LookupFunc = func(context.Context, string) ([]string, error) { return nil, postgres.ErrConfigCopied }
+	cfg.ConnConfig.DialFunc = func(context.Context, string, string) (net.Conn, error) { return nil, postgres.ErrConfigCopied }
 
 	sizes := c.sizes.Load()
 	cfg.MaxConns = int32(min(cmp.Or(b.cfg.MaxConns, sizes.MaxConns), math.MaxInt32))
@@ -92,22 +93,23 @@ func newPgxpool(b *binding) (*aliasPgxpool, error) {
 	cfg.HealthCheckPeriod = c.upkeepInterval()
 
 	cfg.BeforeConnect = func(ctx context.Context, cfg *pgx.ConnConfig) error {
-		if ctx.Value(lifeProbe{}) != nil {
-			p.life = ctx
-			return errLifeProbe
+		switch {
+		case ctx.Value(fetchCtxKey{}) != nil:
+			p.ctx = ctx
+			return errOnlyFetchedCtx
+		case ctx.Done() != p.ctx.Done(): // another pool's, whose changes to cfg would be ignored
+			return postgres.ErrConfigCopied
 		}
 		return h.connectForPgxpool(ctx, cfg)
 	}
-	cfg.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error { return lentConnOf(conn).runHooks(ctx, conn) }
-	cfg.ShouldPing = func(_ context.Context, idle pgxpool.ShouldPingParams) bool {
-		return lentConnOf(idle.Conn).needsPing(idle.IdleDuration)
-	}
-	cfg.PrepareConn = func(_ context.Context, conn *pgx.Conn) (bool, error) { return lentConnOf(conn).usable(), nil }
-	cfg.BeforeClose = func(conn *pgx.Conn) { lentConnOf(conn).awaitCleanup(conn) }
+	cfg.AfterConnect = runPgxpoolHooks
+	cfg.ShouldPing = shouldPing
+	cfg.PrepareConn = prepareConn
+	cfg.BeforeClose = awaitCleanup
 	if p.Pool, err = pgxpool.NewWithConfig(context.Background(), cfg); err != nil {
 		return nil, err
 	}
-	if _, err := p.Acquire(context.WithValue(context.Background(), lifeProbe{}, true)); !errors.Is(err, errLifeProbe) {
+	if _, err := p.Acquire(context.WithValue(context.Background(), fetchCtxKey{}, true)); !errors.Is(err, errOnlyFetchedCtx) {
 		p.Close()
 		return nil, err
 	}
@@ -115,20 +117,20 @@ func newPgxpool(b *binding) (*aliasPgxpool, error) {
 }
 
 // A pgxpool does not say whether it is closed, but its connects get a context that ends then.
-// lifeProbe marks a connect that only fetches that context.
-type lifeProbe struct{}
+// fetchCtxKey marks a connect that only fetches that context.
+type fetchCtxKey struct{}
 
-var errLifeProbe = errors.New("no connection was wanted")
+var errOnlyFetchedCtx = errors.New("no connection was wanted")
 
 // releaseWaiters ends the acquires that are under way with err.
-func (s *pgxpoolSlot) releaseWaiters(err error) {
+func (s *pgxpoolHolder) releaseWaiters(err error) {
 	if p := s.current.Load(); p != nil && err != nil {
 		p.gate.releaseWaiters(err)
 	}
 }
 
-// rebound follows a reload, or the start of Close.
-func (s *pgxpoolSlot) rebound(old, b *binding) {
+// afterRebind follows a reload, or the start of Close.
+func (s *pgxpoolHolder) afterRebind(old, b *binding) {
 	s.releaseWaiters(cmp.Or(b.err, b.gate.Err()))
 	if p := s.current.Load(); p != nil && (b.err != nil || b.group != old.group) {
 		p.Reset() // or its idle connections would keep the old hosts open
@@ -136,7 +138,7 @@ func (s *pgxpoolSlot) rebound(old, b *binding) {
 }
 
 // close waits until the connections have been released, or a little longer than abort.
-func (s *pgxpoolSlot) close(abort <-chan struct{}) {
+func (s *pgxpoolHolder) close(abort <-chan struct{}) {
 	s.mu.Lock()
 	p := s.current.Load()
 	s.mu.Unlock()

@@ -1,145 +1,100 @@
 package pool
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"net"
-	"slices"
-	"time"
+	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/postgres"
-	"github.com/standfast-db/standfast/internal/sleep"
 )
 
-// connectForPgxpool opens a connection, and sets cfg so that pgx takes it over.
-func (h *handle) connectForPgxpool(ctx context.Context, cfg *pgx.ConnConfig) error {
-	conn, err := h.openDetached(ctx)
-	if err != nil {
-		return err
-	}
-	lent := lentConn{h, lease{conn}.binding().cluster(), conn}
-	err = conn.Within(ctx, lent.cluster.cfg.ConnectTimeout, func(ctx context.Context) error {
-		handed, err := conn.Conn.(*postgres.Conn).HandOver(ctx, lent)
-		if err == nil {
-			*cfg = *handed
-		}
-		return err
-	})
-	if err != nil {
-		lent.Closed()
-	}
-	return err
-}
-
-// openDetached is Acquire for a new connection that takes no slot. It gives up on a host that
-// it has twice failed to reach while the monitor finds it well.
-func (h *handle) openDetached(ctx context.Context) (*hostpool.Conn, error) {
-	failures := map[*hostpool.Pool]int{}
-	for ctx.Err() == nil {
-		b := h.binding.Load()
-		r := b.route()
-		if err := cmp.Or(b.err, b.gate.Err()); err != nil {
-			return nil, err
-		}
-		if !r.Ready() {
-			clear(failures)
-			if err := b.awaitHost(ctx, r); err != nil {
-				return nil, err
-			}
-			continue
-		}
-		c := b.cluster()
-		candidates := append([]*hostpool.Pool{b.group.router.Pick(r)}, r.Targets...)
-		target := slices.MinFunc(candidates, func(a, b *hostpool.Pool) int { return failures[a] - failures[b] })
-		if failures[target] > 0 && sleep.For(ctx, c.cfg.Failover.ReconnectInterval) != nil {
-			break
-		}
-		conn, recheck, err := target.OpenDetached(ctx, b)
-		if err == nil {
-			return conn, nil
-		}
-		if errors.Is(err, hostpool.ErrReroute) {
-			continue
-		}
-		failures[target]++
-		allFailed := !slices.ContainsFunc(r.Targets, func(p *hostpool.Pool) bool { return failures[p] == 0 })
-		if allFailed && (engine.Refused(err) || !*c.cfg.Failover.Enabled) {
-			return nil, connectError(c.name, err)
-		}
-		c.await(ctx, func(s *hoststate.Snapshot) bool { return !allFailed || s.Answers(recheck) || !b.CanUse(target) })
-		if failures[target] > 1 && b.CanUse(target) {
-			return nil, connectError(c.name, err)
-		}
-	}
-	return nil, ctx.Err()
-}
-
-// lentConn is a connection that a pgxpool has taken over. As its postgres.Owner, it tells the
+// pgxpoolConn is a connection that a pgxpool has taken over. As its postgres.Owner, it tells the
 // topology monitor of the trouble that a session would.
-type lentConn struct {
+type pgxpoolConn struct {
 	handle  *handle
 	cluster *cluster
 	conn    *hostpool.Conn
+	// writeRefused is set from a read-only error until the host has been probed.
+	writeRefused atomic.Bool
 }
 
-func lentConnOf(conn *pgx.Conn) lentConn { return postgres.OwnerOf(conn).(lentConn) }
-
-func (l lentConn) usable() bool { return l.conn.Usable(l.handle.binding.Load()) }
-
-func (l lentConn) needsPing(idleFor time.Duration) bool {
-	return l.usable() && l.conn.NeedsPing(idleFor)
+// pgxpoolConnOf returns nil for a connection of a pool that has copied our hooks, but not all of them.
+func pgxpoolConnOf(conn *pgx.Conn) *pgxpoolConn {
+	c, _ := postgres.OwnerOf(conn).(*pgxpoolConn)
+	return c
 }
 
-func (l lentConn) runHooks(ctx context.Context, conn *pgx.Conn) error {
-	c := l.cluster
-	if c.options.hook == nil {
+func (c *pgxpoolConn) usable() bool { return c.conn.Usable(c.handle.binding.Load()) }
+
+func (c *pgxpoolConn) Cancelling() { c.cluster.monitor.Refresh() }
+
+func (c *pgxpoolConn) WriteRefused() {
+	c.writeRefused.Store(true)
+	c.cluster.monitor.Refresh()
+}
+
+func (c *pgxpoolConn) Closed() {
+	if c.conn.Transport.Err() != nil && !c.conn.Retired() {
+		c.conn.ReportLoss()
+	}
+	c.conn.Transport.Abort(net.ErrClosed)
+	c.conn.Release()
+}
+
+func runPgxpoolHooks(ctx context.Context, conn *pgx.Conn) error {
+	c := pgxpoolConnOf(conn)
+	if c == nil {
+		return postgres.ErrConfigCopied
+	}
+	options := c.cluster.options
+	if options.hook == nil {
 		return nil
 	}
-	return l.conn.Within(ctx, c.cfg.ConnectTimeout, func(ctx context.Context) error {
-		return c.options.runHooks(ctx, &NewConn{Pool: c.name, Host: l.conn.Pool().Addr().First().String(), native: conn}, func() bool {
-			return !conn.IsClosed() && !conn.PgConn().IsBusy() && conn.PgConn().TxStatus() == 'I'
-		})
+	reusable := func() bool { return !conn.IsClosed() && !conn.PgConn().IsBusy() && conn.PgConn().TxStatus() == 'I' }
+	return c.conn.Within(ctx, c.cluster.cfg.ConnectTimeout, func(ctx context.Context) error {
+		return options.runHooks(ctx, &NewConn{Pool: c.cluster.name, Host: c.conn.Pool().Addr().First().String(), native: conn}, reusable)
 	})
 }
 
-// awaitCleanup waits while pgx cancels what a broken connection has left on the server, but
-// only while the host is in use. On a dead one pgx would keep the pool's slot for 15s.
-func (l lentConn) awaitCleanup(conn *pgx.Conn) {
-	for conn.IsClosed() {
-		r := l.handle.binding.Load().route()
-		if !r.Has(l.conn.Pool()) {
-			l.conn.Retire()
-			l.conn.Transport.Abort(net.ErrClosed)
+func shouldPing(_ context.Context, idle pgxpool.ShouldPingParams) bool {
+	c := pgxpoolConnOf(idle.Conn)
+	return c != nil && c.usable() && c.conn.NeedsPing(idle.IdleDuration)
+}
+
+// prepareConn reports whether conn may be lent.
+func prepareConn(ctx context.Context, conn *pgx.Conn) (bool, error) {
+	c := pgxpoolConnOf(conn)
+	if c == nil {
+		return false, postgres.ErrConfigCopied
+	}
+	if c.writeRefused.Load() && c.usable() {
+		lease{c.conn}.Demoted(ctx) // which retires it if so
+		if err := ctx.Err(); err != nil {
+			return true, err
+		}
+		c.writeRefused.Store(false)
+	}
+	return c.usable(), nil
+}
+
+// awaitCleanup waits while pgx cancels what a broken connection has left on the server, unless
+// the host is down. Then pgx would keep the pool's slot for 15s.
+func awaitCleanup(conn *pgx.Conn) {
+	for c := pgxpoolConnOf(conn); c != nil && conn.IsClosed(); {
+		snapshot := c.cluster.monitor.Snapshot()
+		if host := snapshot.Host(c.conn.Pool().Addr()); host != nil && host.State == hoststate.Down {
+			c.conn.Transport.Abort(net.ErrClosed)
 			return
 		}
 		select {
 		case <-conn.PgConn().CleanupDone():
 			return
-		case <-r.Replaced:
+		case <-snapshot.Replaced:
 		}
 	}
-}
-
-func (l lentConn) Cancelling() { l.cluster.monitor.Refresh() }
-
-// WriteRefused does not wait for the monitor, so it replaces the connection in any case.
-func (l lentConn) WriteRefused() {
-	if l.conn.AcceptedWrites() {
-		l.conn.Retire()
-		l.cluster.monitor.Recheck(hoststate.Fault{Addr: l.conn.Pool().Addr(), Kind: hoststate.NeedsNewConn})
-	}
-}
-
-func (l lentConn) Closed() {
-	if l.conn.Transport.Err() != nil && !l.conn.Retired() {
-		l.conn.ReportLoss()
-	}
-	l.conn.Transport.Abort(net.ErrClosed)
-	l.conn.Release()
 }

@@ -29,7 +29,7 @@ func newPgxpoolGate(h *handle, tracer pgx.QueryTracer) *pgxpoolGate {
 }
 
 func (g *pgxpoolGate) TraceAcquireStart(ctx context.Context, p *pgxpool.Pool, data pgxpool.TraceAcquireStartData) context.Context {
-	if ctx.Value(lifeProbe{}) != nil {
+	if ctx.Value(fetchCtxKey{}) != nil {
 		return ctx
 	}
 	if g.acquires != nil {
@@ -40,7 +40,7 @@ func (g *pgxpoolGate) TraceAcquireStart(ctx context.Context, p *pgxpool.Pool, da
 	g.mu.Lock()
 	g.waiters[a] = struct{}{}
 	g.mu.Unlock()
-	if err := g.handle.binding.Load().refusal(); err != nil {
+	if err := g.handle.binding.Load().admit(); err != nil {
 		a.end(err)
 	}
 	return a
@@ -55,18 +55,18 @@ func (g *pgxpoolGate) TraceAcquireEnd(ctx context.Context, p *pgxpool.Pool, data
 	delete(g.waiters, a)
 	g.mu.Unlock()
 	a.end(nil)
-	if data.Conn != nil {
-		lentConnOf(data.Conn).conn.SetIdle(false)
-	}
 	if g.acquires != nil {
 		g.acquires.TraceAcquireEnd(a.caller, p, data)
 	}
 }
 
 func (g *pgxpoolGate) TraceRelease(p *pgxpool.Pool, data pgxpool.TraceReleaseData) {
-	lentConnOf(data.Conn).conn.SetIdle(!data.Conn.IsClosed())
 	if g.releases != nil {
 		g.releases.TraceRelease(p, data)
+	}
+	// Back in the pool it would use up one of a waiter's few tries.
+	if c := pgxpoolConnOf(data.Conn); c != nil && !c.usable() && !data.Conn.PgConn().IsBusy() {
+		_ = data.Conn.Close(context.Background()) // a goodbye of five bytes, which needs no answer
 	}
 }
 
@@ -85,17 +85,26 @@ type acquireContext struct {
 	end    context.CancelCauseFunc
 	caller context.Context
 	handle *handle
+
+	once sync.Once
+	err  error
 }
 
 func (a *acquireContext) Err() error {
 	if a.Context.Err() == nil {
 		return nil
 	}
+	a.once.Do(func() { a.err = a.explain() })
+	return a.err
+}
+
+func (a *acquireContext) explain() error {
 	if a.caller.Err() == nil {
 		return context.Cause(a.Context)
 	}
-	if b := a.handle.binding.Load(); !b.route().Ready() {
-		return cmp.Or(b.awaitHost(a.caller, b.route()), a.caller.Err()) // which returns at once
+	b := a.handle.binding.Load()
+	if r := b.route(); !r.Ready() { // with an ended context, the wait only says why there is no host
+		return cmp.Or(b.awaitHost(a.caller, r), a.caller.Err())
 	}
 	return a.caller.Err()
 }

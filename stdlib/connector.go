@@ -6,6 +6,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"runtime"
 	"strings"
 	"sync"
 	"time"
@@ -17,9 +18,9 @@ import (
 const (
 	// urlName is what alias.FromURL calls its pool and its alias.
 	urlName = "default"
-	// noLimit leaves the number of connections to database/sql. A pool that can grow
-	// that far should shrink soon, as with a plain driver.
-	noLimit            = 10_000
+	// noLimit leaves the number of connections to database/sql.
+	noLimit = 10_000
+	// noLimitIdleTimeout gives the server its connections back soon after a burst.
 	noLimitIdleTimeout = time.Minute
 	// closeTimeout is how long Close waits for the calls in flight.
 	closeTimeout = 5 * time.Second
@@ -29,20 +30,25 @@ var errNoName = errors.New(`standfast: the connection string is empty; give one 
 
 // source is an alias, with the registry that was opened for it, if any.
 type source struct {
-	conns    driver.Connector
-	registry *pool.Registry
+	connector driver.Connector
+	registry  *pool.Registry
+}
+
+// cutAlias reads "alias:NAME". In go-sql-driver's form, alias:secret@tcp(host)/db names a user.
+func cutAlias(name string) (aliasName string, ok bool) {
+	aliasName, ok = strings.CutPrefix(strings.TrimSpace(name), "alias:")
+	return aliasName, ok && !strings.Contains(aliasName, "@")
 }
 
 // opener checks name, and returns what opens it.
 func opener(name string) (func() (*source, error), error) {
-	// In go-sql-driver's form, alias:secret@tcp(host)/db names a user.
-	if aliasName, ok := strings.CutPrefix(name, "alias:"); ok && !strings.Contains(aliasName, "@") {
+	if aliasName, ok := cutAlias(name); ok {
 		open := func() (*source, error) {
 			db, err := pool.Get(aliasName)
 			if err != nil {
 				return nil, err
 			}
-			return &source{conns: db.Connector()}, nil
+			return &source{connector: db.Connector()}, nil
 		}
 		if _, err := open(); errors.Is(err, pool.ErrUnknownAlias) { // the registry itself may come later
 			return nil, err
@@ -69,7 +75,7 @@ func openRegistry(cfg alias.Config) (*source, error) {
 	if err != nil {
 		return nil, errors.Join(err, registry.Close(context.Background()))
 	}
-	return &source{conns: db.Connector(), registry: registry}, nil
+	return &source{connector: db.Connector(), registry: registry}, nil
 }
 
 // connector is the driver.Connector of one *sql.DB. It opens its source for the first connection.
@@ -77,9 +83,10 @@ type connector struct {
 	driver *sqlDriver
 	open   func() (*source, error)
 
-	mu     sync.Mutex // guards the fields below
-	source *source
-	closed bool
+	mu      sync.Mutex // guards the fields below
+	source  *source
+	cleanup runtime.Cleanup
+	closed  bool
 }
 
 func (c *connector) Driver() driver.Driver { return c.driver }
@@ -89,7 +96,7 @@ func (c *connector) Connect(ctx context.Context) (driver.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.conns.Connect(ctx)
+	return s.connector.Connect(ctx)
 }
 
 func (c *connector) openOnce() (_ *source, err error) {
@@ -99,9 +106,13 @@ func (c *connector) openOnce() (_ *source, err error) {
 		return nil, fmt.Errorf("standfast: %w", pool.ErrClosed)
 	}
 	if c.source == nil {
-		c.source, err = c.open()
+		if c.source, err = c.open(); err != nil {
+			return nil, err
+		}
+		// A wrapper may hide Close from database/sql.
+		c.cleanup = runtime.AddCleanup(c, func(s *source) { go s.close() }, c.source) //nolint:errcheck // nobody is left to tell
 	}
-	return c.source, err
+	return c.source, nil
 }
 
 // Close is called by sql.DB.Close.
@@ -109,7 +120,12 @@ func (c *connector) Close() error {
 	c.mu.Lock()
 	s := c.source
 	c.closed = true
+	c.cleanup.Stop()
 	c.mu.Unlock()
+	return s.close()
+}
+
+func (s *source) close() error {
 	if s == nil || s.registry == nil {
 		return nil
 	}

@@ -9,9 +9,9 @@ import (
 	"github.com/standfast-db/standfast/internal/sqlview"
 )
 
-// linger is how long a shared connector outlives its last connection. database/sql often has
+// lingerTime is how long a shared connector outlives its last connection. database/sql often has
 // none for a moment, and a new registry would not know which writers have been replaced.
-const linger = 5 * time.Minute
+const lingerTime = 5 * time.Minute
 
 // sharedConnectors holds a connector for each name given to Driver.Open, whose callers never
 // say that their *sql.DB is closed.
@@ -67,7 +67,7 @@ func (s *sharedConnectors) release(name string, shared *sharedConnector) {
 	if shared.conns--; shared.conns > 0 {
 		return
 	}
-	shared.expiry = time.AfterFunc(linger, func() {
+	shared.expiry = time.AfterFunc(lingerTime, func() {
 		s.mu.Lock()
 		unused := shared.conns == 0 && s.byName[name] == shared
 		if unused {

@@ -15,6 +15,7 @@
 package stdlib
 
 import (
+	"context"
 	"database/sql"
 	"database/sql/driver"
 	"strings"
@@ -31,7 +32,7 @@ func (d *sqlDriver) OpenConnector(name string) (driver.Connector, error) {
 
 func (d *sqlDriver) newConnector(name string) (*connector, error) {
 	name = strings.TrimSpace(name)
-	if name == "" { // as some of them do
+	if name == "" { // a wrapper may give none, and never connect
 		return &connector{driver: d, open: func() (*source, error) { return nil, errNoName }}, nil
 	}
 	open, err := opener(name)
@@ -43,5 +44,12 @@ func (d *sqlDriver) newConnector(name string) (*connector, error) {
 
 // Open serves the wrappers that know no connectors. database/sql itself never calls it.
 func (d *sqlDriver) Open(name string) (driver.Conn, error) {
+	if _, ok := cutAlias(name); ok { // it has no registry of its own to share
+		c, err := d.newConnector(name)
+		if err != nil {
+			return nil, err
+		}
+		return c.Connect(context.Background())
+	}
 	return d.shared.connect(name, d.newConnector)
 }

@@ -65,7 +65,7 @@ func TestOpenSharesARegistryUntilItIsUnused(t *testing.T) {
 		require.NoError(t, err)
 		shared := current()
 		require.NoError(t, first.Close())
-		time.Sleep(linger - time.Second)
+		time.Sleep(lingerTime - time.Second)
 
 		second, err := d.Open(name)
 		require.NoError(t, err)
@@ -73,7 +73,7 @@ func TestOpenSharesARegistryUntilItIsUnused(t *testing.T) {
 		require.Same(t, shared, current())
 		require.ErrorIs(t, second.(driver.Pinger).Ping(t.Context()), failfast.ErrTripped)
 		require.NoError(t, second.Close())
-		time.Sleep(linger + time.Second)
+		time.Sleep(lingerTime + time.Second)
 		assert.Nil(t, current()) // and the bubble ends only once the registry's goroutines have
 	})
 }

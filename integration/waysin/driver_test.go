@@ -3,11 +3,15 @@ package waysin
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
+	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/XSAM/otelsql"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -66,6 +70,19 @@ func TestTheDriver(t *testing.T) {
 			h.Eventually(t, "no connection is in use", func() bool { return svc.Alias("default").InUse == 0 })
 		})
 
+		t.Run("a wrapper that hides Close leaves nothing for long", func(t *testing.T) {
+			connector, err := open(t, "").Driver().(driver.DriverContext).OpenConnector(r.url())
+			require.NoError(t, err)
+			db := sql.OpenDB(struct{ driver.Connector }{connector})
+			require.NoError(t, db.PingContext(h.Context(t)))
+			require.NoError(t, db.Close())
+			h.Eventually(t, "the monitor has gone", func() bool {
+				runtime.GC()
+				count, err := node.Connections(h.Context(t))
+				return err == nil && count == 0
+			})
+		})
+
 		t.Run("Close lets a transaction finish", func(t *testing.T) {
 			db := open(t, r.url())
 			statement, id := r.insert()
@@ -107,6 +124,14 @@ func TestAnAliasMayBeOpenedBeforeItsRegistry(t *testing.T) {
 	pool.SetDefault(svc.Registry)
 	defer pool.SetDefault(nil)
 	require.NoError(t, db.PingContext(h.Context(t)))
+	for range 2 { // a wrapper that knows only Open gets the registry of the moment
+		other, _ := r.registry(t, r.url())
+		pool.SetDefault(other.Registry)
+		conn, err := db.Driver().Open("alias:default")
+		require.NoError(t, err)
+		require.NoError(t, errors.Join(conn.(driver.Pinger).Ping(h.Context(t)), conn.Close(), other.Close(h.Context(t))))
+	}
+	pool.SetDefault(svc.Registry)
 	_, err := sql.Open("standfast", "alias:defualt") //nolint:misspell // on purpose
 	require.ErrorIs(t, err, pool.ErrUnknownAlias)
 	assert.ErrorContains(t, err, `did you mean "default"`)
@@ -151,6 +176,23 @@ func TestAWrapperWithoutIsValid(t *testing.T) {
 				}
 			})
 		}
+
+		t.Run("another wrapper of the same connector does not speak for it", func(t *testing.T) {
+			_, db := r.registry(t, r.url("max_conns=1"))
+			connector := db.Connector()
+			require.NoError(t, closeWithTest(t, otelsql.OpenDB(connector)).PingContext(h.Context(t)))
+			require.NoError(t, closeWithTest(t, sql.OpenDB(blindConnector{connector})).PingContext(h.Context(t)))
+			require.NoError(t, db.PingContext(h.Context(t)))
+		})
+
+		t.Run("a connection that database/sql does not keep is used again, unless it has state", func(t *testing.T) {
+			svc, db := openBlind(t, 0)
+			db.SetMaxIdleConns(0)
+			for _, statement := range []string{"select 1", "select 1", r.Pick("set timezone = 'UTC'", "set @a = 1"), "select 1"} {
+				require.NoError(t, sqlWay("", db).exec(h.Context(t), statement))
+			}
+			assert.EqualValues(t, 2, svc.Host(r.Nodes[0].Addr).Dials)
+		})
 
 		t.Run("a pinned connection keeps its session", func(t *testing.T) {
 			svc, db := openBlind(t, 0)

@@ -2,7 +2,11 @@ package waysin
 
 import (
 	"context"
+	"database/sql"
 	"errors"
+	"net"
+	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -13,6 +17,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/pool"
 )
 
 func TestAFrozenWriterIsReplaced(t *testing.T) {
@@ -129,4 +134,38 @@ func TestADemotedWriterIsLeftAfterOneError(t *testing.T) {
 		}
 		r.writeTo(t, ways, r.Nodes[1])
 	})
+}
+
+// mutedConn drops what is written once its host is gone.
+type mutedConn struct {
+	net.Conn
+	gone *atomic.Bool
+}
+
+func (c mutedConn) Write(p []byte) (int, error) {
+	if c.gone.Load() {
+		return len(p), nil
+	}
+	return c.Conn.Write(p)
+}
+
+func TestAnIdleConnectionOfAnotherPoolDoesNotVouchForAHostThatIsGone(t *testing.T) {
+	t.Parallel()
+	r := start(t, postgres, testdb.Options{})
+	var gone atomic.Bool
+	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
+		if gone.Load() {
+			return nil, &net.OpError{Op: "dial", Net: network, Err: syscall.EHOSTUNREACH}
+		}
+		conn, err := new(net.Dialer).DialContext(ctx, network, address)
+		if err != nil {
+			return nil, err
+		}
+		return mutedConn{conn, &gone}, nil
+	}
+	_, db := r.registry(t, r.url("fail_fast=true", "topology.refresh=200ms", "monitoring.application_name=monitor"), pool.WithDialer(dial))
+	r.writeTo(t, []way{pgxpoolWay(pgxpoolOf(t, db)), sqlWay("wrapper", closeWithTest(t, sql.OpenDB(blindConnector{db.Connector()})))}, r.Nodes[0])
+	gone.Store(true)
+	ask(t, r.Nodes[0], "select count(pg_terminate_backend(pid)) from pg_stat_activity where application_name = 'monitor'")
+	h.Eventually(t, "the alias has tripped", db.Tripped)
 }

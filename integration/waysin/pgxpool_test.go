@@ -84,14 +84,28 @@ func TestPgxpool(t *testing.T) {
 		assert.Equal(t, "hello", got.Payload)
 	})
 
-	t.Run("an ended context stops the statement on the server", func(t *testing.T) {
-		_, db := r.registry(t, r.url())
+	t.Run("an ended context stops the statement on the server, after a restart too", func(t *testing.T) {
+		svc, db := r.registry(t, r.url())
 		ctx, cancel := context.WithCancel(t.Context())
 		wait := h.Go(t, func() error { return pgxpoolWay(pgxpoolOf(t, db)).exec(ctx, r.sleep()) })
 		r.awaitSleepers(t, 1)
+		require.NoError(t, svc.Restart("default"))
 		cancel()
 		require.ErrorIs(t, wait(), context.Canceled)
 		r.awaitSleepers(t, 0)
+	})
+
+	t.Run("a write in a read-only transaction costs no connection", func(t *testing.T) {
+		_, db := r.registry(t, r.url("failover.mode=strict-writer"))
+		p := pgxpoolOf(t, db)
+		for range 3 {
+			err := pgx.BeginTxFunc(h.Context(t), p, pgx.TxOptions{AccessMode: pgx.ReadOnly}, func(tx pgx.Tx) error {
+				_, err := tx.Exec(h.Context(t), "delete from items")
+				return err
+			})
+			require.Equal(t, "25006", h.SQLState(err))
+		}
+		assert.EqualValues(t, 2, p.Stat().NewConnsCount(), "Pgxpool itself counts as one")
 	})
 
 	t.Run("connect hooks prepare the connection that callers get", func(t *testing.T) {
@@ -133,6 +147,16 @@ func TestPgxpool(t *testing.T) {
 		for _, cfg := range []*pgx.ConnConfig{p.Config().ConnConfig, acquire(t, p).Conn().Config()} {
 			_, err := pgx.ConnectConfig(h.Context(t), cfg)
 			require.ErrorContains(t, err, "Acquire and Hijack")
+		}
+		plain, err := pgx.ParseConfig(node.DriverDSN())
+		require.NoError(t, err)
+		whole, mixed := p.Config(), p.Config()
+		mixed.ConnConfig, mixed.BeforeConnect = plain, nil
+		for _, cfg := range []*pgxpool.Config{whole, mixed} {
+			clone, err := pgxpool.NewWithConfig(t.Context(), cfg)
+			require.NoError(t, err)
+			require.ErrorContains(t, clone.Ping(h.Context(t)), "Acquire and Hijack")
+			clone.Close()
 		}
 	})
 

@@ -47,6 +47,10 @@ type Conn struct {
 	suspect  bool
 	// detachedAt is when it was last known to work, while it is detached. Otherwise it is zero.
 	detachedAt time.Time
+	heard      struct { // see heardLately
+		bytes uint64
+		at    time.Time
+	}
 }
 
 // Pool returns the pool that the connection belongs to.

@@ -14,6 +14,10 @@ import (
 // A detached connection takes no slot, because someone else's pool keeps it and may never say
 // when it is unused. It is still fenced, watched by EFM, and waited for when the pool closes.
 
+// witnessFor is how long a detached connection vouches for its host after bytes have come on it.
+// It cannot be pinged, so nothing else would ever show that the host is gone.
+const witnessFor = 3 * time.Second
+
 // detachedDial is a call of OpenDetached that is under way.
 type detachedDial struct {
 	who    Borrower
@@ -41,9 +45,6 @@ func (c *Conn) Detach() bool {
 // Detached reports whether the connection takes no slot.
 func (c *Conn) Detached() bool { return !c.detachedAt.IsZero() }
 
-// SetIdle tells EFM whether the other pool has lent a detached connection to nobody.
-func (c *Conn) SetIdle(idle bool) { c.idle.Store(idle) }
-
 // Usable reports whether b may start a call on a detached connection.
 func (c *Conn) Usable(b Borrower) bool { return !c.retired.Load() && c.intact() && b.CanUse(c.pool) }
 
@@ -60,7 +61,6 @@ func (p *Pool) reattach(c *Conn) {
 		delete(p.detached, c)
 		p.conns[c] = struct{}{}
 		p.lend(c, c.holder, time.Now(), time.Now())
-		c.idle.Store(false)
 	}
 }
 
@@ -105,7 +105,7 @@ func (p *Pool) OpenDetached(ctx context.Context, b Borrower) (c *Conn, recheck h
 
 // dialFault is what the monitor is told of a detached dial that has reached nobody.
 func (p *Pool) dialFault() hoststate.FaultKind {
-	if p.HasOpen() {
+	if len(p.connsTo(engine.Server{})) > 0 {
 		return hoststate.ConnLost
 	}
 	return hoststate.NeedsNewConn
@@ -122,6 +122,15 @@ func (p *Pool) keepDetached(ctx context.Context, c *Conn, b Borrower) bool {
 	c.holder, c.detachedAt = b, time.Now()
 	p.detached[c] = struct{}{}
 	return true
+}
+
+// heardLately reports whether c has received something within witnessFor of now,
+// as far as the calls of this method can tell. p.mu is held.
+func (c *Conn) heardLately(now time.Time) bool {
+	if received := c.Transport.Received(); received != c.heard.bytes {
+		c.heard.bytes, c.heard.at = received, now
+	}
+	return now.Sub(c.heard.at) < witnessFor
 }
 
 // cancelDetachedDials ends the dials that are of no use any longer. p.mu is held.

@@ -133,7 +133,11 @@ func (p *Pool) endPing(c *Conn) {
 
 // HasOpen reports whether the pool has a connection that is not known to be broken.
 func (p *Pool) HasOpen() bool {
-	return slices.ContainsFunc(p.connsTo(engine.Server{}), func(c *Conn) bool {
+	conns := p.connsTo(engine.Server{})
+	p.mu.Lock()
+	conns = slices.DeleteFunc(conns, func(c *Conn) bool { return c.Detached() && !c.heardLately(time.Now()) })
+	p.mu.Unlock()
+	return slices.ContainsFunc(conns, func(c *Conn) bool {
 		pending := c.Transport.Peek()
 		lastWords := pending == wire.Data && c.Idle()
 		return c.intact() && pending != wire.Hangup && !lastWords

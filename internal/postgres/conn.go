@@ -148,7 +148,7 @@ func (c *Conn) Reusable() bool { return !c.Broken() && !c.InTx() && !c.Busy() }
 
 // Close implements engine.Conn.
 func (c *Conn) Close() <-chan struct{} {
-	if c.handedOver { // pgx has left it, and signals nothing
+	if c.handedOver { // pgx never closes CleanupDone after Hijack
 		done := make(chan struct{})
 		close(done)
 		return done

@@ -16,8 +16,8 @@ import (
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
-// ErrNotAConfig is the result of a connect with a copy of a pgxpool's config.
-var ErrNotAConfig = errors.New("standfast: the config of this pgxpool opens no connection by itself; use the pool's Acquire and Hijack, or the alias's *sql.DB")
+// ErrConfigCopied is the result of a connect with a copy of a pgxpool's config.
+var ErrConfigCopied = errors.New("standfast: a copy of this pgxpool's config opens no connection; use the pool's Acquire and Hijack, or the alias's *sql.DB")
 
 // Owner is told what becomes of a connection that has been handed over.
 type Owner interface {
@@ -81,8 +81,13 @@ func (c *Conn) HandOver(ctx context.Context, owner Owner) (*pgx.ConnConfig, erro
 	return cfg, nil
 }
 
-// OwnerOf returns the owner of a connection that was opened with a config from HandOver.
-func OwnerOf(conn *pgx.Conn) Owner { return conn.PgConn().Conn().(*handedSocket).owner }
+// OwnerOf returns nil unless conn was opened with a config from HandOver.
+func OwnerOf(conn *pgx.Conn) Owner {
+	if socket, ok := conn.PgConn().Conn().(*handedSocket); ok {
+		return socket.owner
+	}
+	return nil
+}
 
 // handedSocket drops pgx's startup message, answers it, and then gets out of the way.
 type handedSocket struct {
@@ -141,7 +146,7 @@ func newCancelRelay(cancel func() error) cancelRelay {
 
 func (r cancelRelay) Write(p []byte) (int, error) {
 	if len(p) < 4 || new(pgproto3.CancelRequest).Decode(p[4:]) != nil {
-		return 0, ErrNotAConfig
+		return 0, ErrConfigCopied
 	}
 	return len(p), r.cancel()
 }

@@ -99,6 +99,9 @@ func (s *Session) Conn() engine.Conn {
 	return s.link.Conn
 }
 
+// HasState reports whether the session holds a connection on which anyone has set session state.
+func (s *Session) HasState() bool { return s.lease != nil && s.lease.Private() }
+
 // Detach frees the slot of the connection that the session holds, if any.
 func (s *Session) Detach() {
 	if s.lease != nil {

@@ -34,10 +34,10 @@ type Conn struct {
 	// error, so the first call reports it.
 	resetErr error
 	stmts    int // open on it
-	open     int // rows and transactions
+	results  int // the open rows and transactions
 	// lazy is true if the first call takes the physical connection, and not ResetSession.
-	lazy   bool
-	unused *unusedWatch // nil if IsValid is known to be called
+	lazy  bool
+	watch *unusedWatch // nil if IsValid is known to be called
 }
 
 var _ interface {
@@ -68,9 +68,9 @@ func Connect(ctx context.Context, alias Alias, known *Statements) (driver.Conn, 
 // c from its pool.
 func (c *Conn) ResetSession(ctx context.Context) error {
 	if c.lazy {
-		c.unused.stop()
+		c.watch.stop()
 		c.session.End() // in case IsValid has not come
-		c.open = 0
+		c.results = 0
 		return nil
 	}
 	if c.session.Conn() != nil {
@@ -97,16 +97,20 @@ func (c *Conn) ResetSession(ctx context.Context) error {
 // it was prepared on, and database/sql holds that lock for a whole call: it would
 // wait for a stranger's call, and so for a failover.
 func (c *Conn) IsValid() bool {
-	c.unused.validated()
+	c.watch.validated()
 	c.session.End()
 	c.resetErr = nil
 	return c.stmts == 0
 }
 
 // Close ends the physical connection, if c still holds one. database/sql then has
-// skipped IsValid, because the caller has said that the connection is bad, or a wrapper has.
+// skipped IsValid, because the caller has said that the connection is bad. Behind a
+// wrapper without IsValid it may just have too many idle ones, so one without state is kept.
 func (c *Conn) Close() error {
-	c.unused.stop()
+	c.watch.stop()
+	if c.watch.blind() && !c.session.HasState() {
+		c.session.End()
+	}
 	c.session.Discard()
 	if c.OnClose != nil {
 		c.OnClose()
@@ -122,14 +126,14 @@ func (c *Conn) use() (err error) {
 
 // callEnded follows each call.
 func (c *Conn) callEnded() {
-	if c.open == 0 {
-		c.unused.start()
+	if c.results == 0 {
+		c.watch.start()
 	}
 }
 
-// closed follows the end of rows or of a transaction.
-func (c *Conn) closed() {
-	c.open--
+// resultEnded follows the end of rows or of a transaction.
+func (c *Conn) resultEnded() {
+	c.results--
 	c.callEnded()
 }
 
@@ -150,7 +154,7 @@ func Pin(ctx context.Context, c *Conn) error {
 
 // Raw lends the driver's own connection under c to use, as one call.
 func Raw(ctx context.Context, c *Conn, use func(driver.Conn) error) error {
-	c.unused.stop()
+	c.watch.stop()
 	defer c.callEnded()
 	var rejection error
 	err := c.do(ctx, &session.Call{Kind: session.Raw}, func(conn engine.Conn) error {
@@ -171,7 +175,7 @@ func (*Conn) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 // Ping implements driver.Pinger.
 func (c *Conn) Ping(ctx context.Context) error {
-	c.unused.stop()
+	c.watch.stop()
 	defer c.callEnded()
 	if err := c.use(); err != nil {
 		return err
@@ -194,7 +198,7 @@ func (c *Conn) statement(query string, args []driver.NamedValue) session.Call {
 }
 
 func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (result driver.Result, err error) {
-	c.unused.stop()
+	c.watch.stop()
 	defer c.callEnded()
 	if c.session.SkipRollback(query) {
 		return driver.RowsAffected(0), nil
@@ -208,7 +212,7 @@ func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue,
 }
 
 func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (_ driver.Rows, err error) {
-	c.unused.stop()
+	c.watch.stop()
 	defer c.callEnded()
 	// If a Valuer panicked through here, database/sql would keep a lock that Rollback needs.
 	defer c.session.HoldPanic(&err)
@@ -225,7 +229,7 @@ func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue
 	if r.call.Streaming {
 		c.session.StartReading(r)
 	}
-	c.open++
+	c.results++
 	return withColumnScanner(r), nil
 }
 
@@ -236,7 +240,7 @@ func (c *Conn) Begin() (driver.Tx, error) {
 
 // BeginTx implements driver.ConnBeginTx.
 func (c *Conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
-	c.unused.stop()
+	c.watch.stop()
 	defer c.callEnded()
 	if err := c.use(); err != nil {
 		return nil, err
@@ -249,7 +253,7 @@ func (c *Conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, e
 	if err != nil {
 		return nil, err
 	}
-	c.open++
+	c.results++
 	return t, nil
 }
 
@@ -260,11 +264,11 @@ type tx struct {
 }
 
 func (t *tx) Commit() error {
-	defer t.conn.closed()
+	defer t.conn.resultEnded()
 	return t.conn.session.Commit(t.ctx, t.tx.Commit, t.tx.Rollback)
 }
 
 func (t *tx) Rollback() error {
-	defer t.conn.closed()
+	defer t.conn.resultEnded()
 	return t.conn.session.Rollback(t.ctx, t.tx.Rollback)
 }

@@ -25,31 +25,39 @@ type Connector struct {
 	// Closing ends when the registry begins to close.
 	Closing context.Context
 
-	wrapperValidates atomic.Bool // IsValid has come through a wrapper
+	// validating holds an *atomic.Bool for each result of wrappers: IsValid has come through them.
+	validating sync.Map
 }
 
 // Connect returns a Conn that takes its physical connection with its first call. At
 // MaxOpenConns, database/sql connects without the caller's context, and perhaps for nobody.
-func (k *Connector) Connect() driver.Conn {
-	c := &Conn{session: session.New(k.Alias), alias: k.Alias, known: k.Known, lazy: true}
-	if !k.wrapperValidates.Load() && isWrapped() {
-		c.unused = &unusedWatch{connector: k, session: &c.session}
+func (from *Connector) Connect() driver.Conn {
+	c := &Conn{session: session.New(from.Alias), alias: from.Alias, known: from.Known, lazy: true}
+	if names := wrappers(); names != "" {
+		flag, _ := from.validating.LoadOrStore(names, new(atomic.Bool))
+		if validates := flag.(*atomic.Bool); !validates.Load() {
+			c.watch = &unusedWatch{validates: validates, closing: from.Closing, session: &c.session}
+		}
 	}
 	return c
 }
 
 var module = path.Dir(path.Dir(reflect.TypeFor[Conn]().PkgPath()))
 
-// isWrapped reports whether other code stands between database/sql and this call.
-func isWrapped() bool {
-	var stack [8]uintptr
+// wrappers names the functions of others that stand between database/sql and this call.
+func wrappers() (names string) {
+	var stack [16]uintptr
 	frames := runtime.CallersFrames(stack[:runtime.Callers(3, stack[:])])
-	for {
-		frame, _ := frames.Next()
-		if !strings.HasPrefix(frame.Function, module+"/pool.") && !strings.HasPrefix(frame.Function, module+"/stdlib.") {
-			return !strings.HasPrefix(frame.Function, "database/sql.")
+	for more := true; more; {
+		var frame runtime.Frame
+		switch frame, more = frames.Next(); {
+		case strings.HasPrefix(frame.Function, "database/sql."):
+			return names
+		case !strings.HasPrefix(frame.Function, module+"/pool.") && !strings.HasPrefix(frame.Function, module+"/stdlib."):
+			names += frame.Function + " "
 		}
 	}
+	return names
 }
 
 // unusedWatch serves a Conn behind a wrapper that may not forward IsValid, the only sign that
@@ -58,7 +66,8 @@ func isWrapped() bool {
 //
 // The methods do nothing on a nil watch.
 type unusedWatch struct {
-	connector *Connector
+	validates *atomic.Bool // its wrapper has turned out to forward IsValid
+	closing   context.Context
 
 	mu          sync.Mutex // guards the fields below
 	unused      bool       // the session is the watch's to use
@@ -67,9 +76,12 @@ type unusedWatch struct {
 	stopClosing func() bool
 }
 
-// start follows a call that has left no rows or transaction open.
+// start follows a call that has left no rows open.
 func (w *unusedWatch) start() {
-	if w == nil || w.connector.wrapperValidates.Load() {
+	if !w.blind() {
+		return
+	}
+	if conn := w.session.Conn(); conn == nil || conn.InTx() {
 		return
 	}
 	w.mu.Lock()
@@ -100,17 +112,20 @@ func (w *unusedWatch) stop() {
 // validated is stop for a call of IsValid.
 func (w *unusedWatch) validated() {
 	if w != nil {
-		w.connector.wrapperValidates.Store(true)
+		w.validates.Store(true)
 		w.stop()
 	}
 }
+
+// blind reports whether IsValid may have been called unseen.
+func (w *unusedWatch) blind() bool { return w != nil && !w.validates.Load() }
 
 func (w *unusedWatch) detach() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.unused && w.stopClosing == nil {
 		w.session.Detach()
-		w.stopClosing = context.AfterFunc(w.connector.Closing, w.discard)
+		w.stopClosing = context.AfterFunc(w.closing, w.discard)
 	}
 }
 

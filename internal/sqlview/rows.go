@@ -62,7 +62,7 @@ func isEOF(err error) bool { return err == io.EOF } //nolint:errorlint // a lost
 
 // Close is database/sql's last call on the rows.
 func (r *rows) Close() error {
-	defer r.conn.closed()
+	defer r.conn.resultEnded()
 	return r.end()
 }
 

@@ -56,7 +56,7 @@ func (c *Conn) Prepare(query string) (driver.Stmt, error) {
 
 // PrepareContext implements driver.ConnPrepareContext.
 func (c *Conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	c.unused.stop()
+	c.watch.stop()
 	defer c.callEnded()
 	params, known := c.known.get(query)
 	if !known || ctx.Value(checkKey{}) != nil || c.resetErr != nil {

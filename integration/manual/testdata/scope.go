@@ -9,9 +9,12 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/XSAM/otelsql"
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/config"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/jmoiron/sqlx"
@@ -21,6 +24,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/audit"
+	"github.com/standfast-db/standfast/awsauth"
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/metrics"
@@ -41,6 +45,12 @@ var (
 	log, security      *audit.Logger
 	mux                *http.ServeMux
 
+	awsConfig aws.Config
+	mu        sync.Mutex
+	cached    pool.Credentials
+	vault     interface {
+		Read(context.Context) (string, error)
+	}
 	page   func(pool, host string, err error)
 	tokens interface {
 		Get(ctx context.Context, host, user string) (string, error)
