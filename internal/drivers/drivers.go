@@ -44,6 +44,7 @@ func ForMonitors(settings engine.Settings, options map[string]string) engine.Set
 			source.Database = value
 		default:
 			source.Options.Set(key, value)
+			settings.MonitorOptions = append(settings.MonitorOptions, key)
 		}
 	}
 	settings.Source, settings.Monitor = &source, true

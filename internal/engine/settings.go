@@ -17,4 +17,6 @@ type Settings struct {
 	StatementCache int
 	// Monitor is true for the connections of the monitors.
 	Monitor bool
+	// MonitorOptions names the options of Source that are the monitors' own.
+	MonitorOptions []string
 }

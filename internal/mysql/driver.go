@@ -62,7 +62,7 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	}
 	raw, err := connector.Connect(ctx)
 	if err != nil {
-		return nil, withoutBadConn(err)
+		return nil, d.blameOption(withoutBadConn(err), cfg)
 	}
 	c := newConn(raw.(rawConn), transport, d)
 	c.greeting = greeting

@@ -72,7 +72,7 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	cfg.OnNotice = link.WatchCommits(cfg.OnNotice)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
-		return nil, connectCause(err)
+		return nil, d.blameOption(connectCause(err), cfg)
 	}
 	c.cancels.established.Store(true)
 	c.std = raw.(*stdlib.Conn)
