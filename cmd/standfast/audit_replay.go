@@ -12,6 +12,7 @@ import (
 
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/internal/plural"
+	"github.com/standfast-db/standfast/internal/spool"
 )
 
 var replayCommand = &command{
@@ -123,6 +124,7 @@ func existingFolder(dir string) (string, error) {
 		return "", err
 	}
 	switch info, err := os.Stat(dir); {
+	case errors.Is(err, fs.ErrNotExist) && spool.Former(dir) != "": // the trail moves its files here
 	case errors.Is(err, fs.ErrNotExist):
 		return "", fmt.Errorf("the folder %s does not exist; run this in the service's working folder, or give --dir", dir)
 	case err != nil:

@@ -91,9 +91,11 @@ func (c *Claim) AwaitQuiet(ctx context.Context) error {
 }
 
 // Recover renames the ReplayedAudit files of dead processes back to FailedAudit.
-// Their resend window may not have ended, so they are replayed again.
+// Their resend window may not have ended, so they are replayed again. It also
+// takes over what is left in the [Former] folder. Calls must not overlap.
 func (f *Folder) Recover() error {
 	names, err := List(f.path, Replayed)
+	err = errors.Join(err, f.adoptFormer())
 	for _, name := range names {
 		claim, claimErr := f.Claim(name)
 		if claimErr == nil {

@@ -44,6 +44,10 @@ type Folder struct {
 	limits Limits
 	sync   func(*os.File) error
 
+	// Only Open and Recover use these.
+	former *Folder         // see Former; nil if there is none
+	copied map[string]bool // its files that are adopted, but could not be removed
+
 	queueMu sync.Mutex // guards next; never held during I/O
 	next    *commitGroup
 
@@ -73,6 +77,10 @@ func Open(path string, limits Limits) (*Folder, error) {
 		if err := remove(probe, probe.Name()); err != nil {
 			return nil, err
 		}
+	}
+	if former := Former(path); former != "" {
+		f.former, f.copied = &Folder{path: former}, map[string]bool{}
+		_ = f.adoptFormer() // Recover tries again, and reports the error
 	}
 	names, _ := List(path, Failed, Replayed) // replay reports the error
 	for _, name := range names {
