@@ -15,7 +15,7 @@ type Config struct {
 	Pools map[string]Pool
 	// Aliases holds the functional aliases by name.
 	Aliases map[string]Alias
-	// Audit configures package audit.
+	// Audit configures the audit trail.
 	Audit Audit
 
 	warnings []string
@@ -36,8 +36,8 @@ type Pool struct {
 	MinConns int
 	// MaxConns is the most connections to each host. Default: 10.
 	MaxConns int
-	// ConnectTimeout bounds a whole connect: DNS, dial, TLS, login and hooks.
-	// Default: 3s.
+	// ConnectTimeout is how long an address may be silent in a connect. The first
+	// query and the hooks each get as long again. Default: 3s.
 	ConnectTimeout time.Duration
 	// AcquireTimeout bounds the wait for a busy pool. Default: 30s.
 	AcquireTimeout time.Duration
@@ -53,9 +53,13 @@ type Pool struct {
 	// schema. Default: standfast_commits.
 	CommitTable string
 
-	Failover   failover.Config
-	Topology   topology.Config
-	EFM        efm.Config
+	// Failover says how calls wait for a host, and which host they get.
+	Failover failover.Config
+	// Topology says how the hosts are found and probed.
+	Topology topology.Config
+	// EFM aborts the calls that wait on a dead host.
+	EFM efm.Config
+	// Monitoring applies to the monitors' connections only.
 	Monitoring Monitoring
 }
 
@@ -104,7 +108,8 @@ type Audit struct {
 	Alias string
 	// Table is the audit table, with an optional schema. Default: audit_log.
 	Table string
-	// FailedDir is the folder of the FailedAudit files. Default: logs.
+	// FailedDir is the folder of the FailedAudit files. A leading "~" is the home
+	// folder. Default: logs.
 	FailedDir string
 	// FailFastLoggers names the loggers that use fail-fast. Default: all.
 	FailFastLoggers []string

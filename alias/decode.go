@@ -2,11 +2,13 @@ package alias
 
 import (
 	"reflect"
+	"slices"
 	"strconv"
 	"strings"
 
 	"go.yaml.in/yaml/v4"
 
+	"github.com/standfast-db/standfast/internal/configkey"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/suggest"
 )
@@ -19,7 +21,7 @@ func (d *decoder) decode(p path, n *yaml.Node, v reflect.Value) {
 	if n.Kind != yaml.MappingNode {
 		d.positions[p] = positionOf(n) // a section is better known by its key
 	}
-	switch n = target(n); {
+	switch n = longhand(target(n), v.Type()); {
 	case isNull(n):
 	case v.Kind() == reflect.Struct:
 		d.section(p, n, v)
@@ -45,24 +47,52 @@ func (d *decoder) decode(p path, n *yaml.Node, v reflect.Value) {
 	}
 }
 
+// longhand rewrites "failover: false" and "loggers: [Security]" as the sections
+// that they stand for, and returns any other node as it is.
+func longhand(n *yaml.Node, t reflect.Type) *yaml.Node {
+	section := &yaml.Node{Kind: yaml.MappingNode, Line: n.Line, Column: n.Column}
+	switch {
+	case n.Kind == yaml.ScalarNode && !isNull(n) && hasSwitch(t):
+		section.Content = []*yaml.Node{{Kind: yaml.ScalarNode, Value: "enabled", Line: n.Line, Column: n.Column}, n}
+	case n.Kind == yaml.SequenceNode && t == loggersType:
+		for _, name := range n.Content {
+			if target(name).Kind == yaml.MappingNode { // "- Security: {max_retries: 1}"
+				section.Content = append(section.Content, target(name).Content...)
+			} else {
+				section.Content = append(section.Content, name, &yaml.Node{Kind: yaml.MappingNode})
+			}
+		}
+	default:
+		return n
+	}
+	return section
+}
+
+var loggersType = reflect.TypeFor[map[string]Logger]()
+
+// hasSwitch reports whether t is a section with the key enabled.
+func hasSwitch(t reflect.Type) bool {
+	return t.Kind() == reflect.Struct && slices.Contains(configkey.Of(t).Keys, "enabled")
+}
+
 func (d *decoder) section(p path, n *yaml.Node, v reflect.Value) {
-	s := schemaOf(v.Type())
+	s := configkey.Of(v.Type())
 	monitoring, _ := reflect.TypeAssert[*Monitoring](v.Addr())
 	for _, e := range d.entries(p, n) {
 		key := fold(e.key)
-		index, known := s.index[key]
+		index, known := s.Index[key]
 		switch {
 		case monitoring != nil && (!known || key == "options"):
 			d.option(p.to(e.key), e, monitoring)
 		case known:
 			d.positions[p.to(key)] = e.position
 			d.decode(p.to(key), e.value, v.Field(index))
-		case p == "" && strings.HasPrefix(key, "x-"):
+		case p == "" && (strings.HasPrefix(key, "x-") || key == "$schema"):
 		case isNull(e.value) && n.Style&yaml.FlowStyle != 0:
 			// This may be the rest of a password, so it is not shown.
 			d.addAt(e.position, p, "an unknown key with no value; inside {...}, put a value with a comma in quotes, and a space after each colon")
 		default:
-			d.addAt(e.position, p.to(e.key), "unknown key; %s", d.hint(key, s.keys))
+			d.addAt(e.position, p.to(e.key), "unknown key; %s", d.hint(key, s.Keys))
 		}
 	}
 }

@@ -28,9 +28,10 @@
 // most 1 MiB.
 //
 // ${VAR} in a value of a file is replaced by that environment variable, which
-// must be set. Write $${ for a literal ${. In a connection string the variable
-// is escaped for its place, so store a password as it is. A variable that holds
-// the whole string, or its hosts, is not escaped.
+// must be set, unless a default follows: ${VAR:-default}. Write $${ for a literal
+// ${. In a connection string the variable is escaped for its place, so store a
+// password as it is. A variable that holds the whole string, or its hosts, is not
+// escaped.
 //
 // # Connection strings
 //
@@ -43,18 +44,11 @@
 //	mariadb://app@localhost/shop?socket=/run/mysqld/mysqld.sock
 //	app:password@tcp(db1:3306)/shop?parseTime=true
 //
-// Options go to the driver, except those that are settings of the pool:
-//
-//	pool_min_conns            min_conns
-//	pool_max_conns            max_conns
-//	pool_max_conn_lifetime    max_lifetime
-//	pool_max_conn_idle_time   idle_timeout
-//	connect_timeout           connect_timeout, in seconds
-//	timeout (MySQL)           connect_timeout
-//	target_session_attrs      failover.mode
-//
-// Such an option set to zero leaves the default. It is an error to give one
-// setting two different values.
+// A key of the pool may be an option too, as in max_conns=20 or
+// failover.timeout=1m. The options of libpq, pgxpool, the JDBC drivers, Prisma and
+// the AWS wrappers are translated, ignored with a warning, or refused, as
+// docs/connection-strings.md lists. Any other goes to the driver. It is an error to
+// give one setting two different values. [FromURL] makes a whole Config from one string.
 //
 // # Passwords
 //

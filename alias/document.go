@@ -29,6 +29,11 @@ func (r *report) document(data []byte) *yaml.Node {
 		r.addAt(at, "", "this is not UTF-8 or UTF-16 text; save the file as UTF-8")
 		return nil
 	}
+	if at := oddIndent.FindIndex(data); at != nil {
+		line := 1 + bytes.Count(data[:at[0]], []byte("\n"))
+		r.addAt(position{line, 1}, "", "the line is indented with a no-break space or the like, as in text copied from a web page; replace each in the file with a plain space")
+		return nil
+	}
 	if jsonStart.Match(data) {
 		data = joinSurrogates(data)
 	}
@@ -75,6 +80,9 @@ func toUTF8(data []byte) []byte {
 	}
 	return bytes.TrimLeft(data, "\uFEFF")
 }
+
+// oddIndent matches a key or an item after a space that YAML takes for part of its text.
+var oddIndent = regexp.MustCompile(`(?m)^ *[^\P{Zs} ]\p{Zs}*(-|[^\s\p{Zs}#:]+:)`)
 
 var jsonStart = regexp.MustCompile(`^\s*(---\s*)?\{`)
 

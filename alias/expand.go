@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -11,8 +12,9 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 )
 
-// reference matches the escape $${, a ${VAR}, or a ${ that starts neither.
-var reference = regexp.MustCompile(`\$\$\{|\$\{(?:([A-Za-z_]\w*)\})?`)
+// reference matches the escape $${, a ${VAR} or ${VAR:-default}, or a ${ that
+// starts none of these.
+var reference = regexp.MustCompile(`\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^{}]*))?\})?`)
 
 // expand cuts text at its variables and looks them up. What a variable holds
 // is not expanded again.
@@ -28,10 +30,13 @@ func expand(text string) ([]dsn.Piece, error) {
 			continue
 		}
 		if at[2] < 0 {
-			return nil, errors.New("a ${ starts no variable; write ${NAME} with letters, digits and _ only, or $${ for a literal ${")
+			return nil, errors.New("a ${ starts no variable; write ${NAME} or ${NAME:-default}, with letters, digits and _ in the name and no braces in the default, or $${ for a literal ${")
 		}
 		name := text[at[2]:at[3]]
 		value, ok := os.LookupEnv(name)
+		if hasDefault := at[4] >= 0; hasDefault && value == "" {
+			value, ok = text[at[4]:at[5]], true
+		}
 		if !ok && len(unset) < maxProblems && !slices.Contains(unset, name) {
 			unset = append(unset, name)
 		}
@@ -56,4 +61,18 @@ func concat(pieces []dsn.Piece) (string, error) {
 		out.WriteString(piece.Text)
 	}
 	return out.String(), nil
+}
+
+// expandHome puts the home folder in place of a leading "~".
+func (r *report) expandHome(p path, name string) string {
+	rest, ok := strings.CutPrefix(name, "~")
+	if !ok || rest != "" && !os.IsPathSeparator(rest[0]) && rest[0] != '/' {
+		return name
+	}
+	home, err := os.UserHomeDir()
+	if err != nil {
+		r.warn(p, `"~" is taken as a folder of that name, because %v`, err)
+		return name
+	}
+	return filepath.Join(home, rest)
 }

@@ -10,21 +10,22 @@ import (
 
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/configkey"
 	"github.com/standfast-db/standfast/topology"
 )
 
 func TestFromURLMovesSettingsAndLeavesDefaultsOut(t *testing.T) {
 	want := Config{
 		Pools: map[string]Pool{"default": {
-			URL: "postgres://app:%24%7BX%7D@db:5432/shop?app.tenant=7", MaxConns: 20, Failover: failover.Config{Timeout: time.Minute},
+			URL: "postgres://app:a%24%7BX%7D@db:5432/shop?app.tenant=7", MaxConns: 20, Failover: failover.Config{Timeout: time.Minute},
 			Topology: topology.Config{ReviveAfter: topology.Never}, EFM: efm.Config{Enabled: new(false)},
 			Monitoring: Monitoring{Options: map[string]string{"user": "watch"}},
 		}},
 		Aliases: map[string]Alias{"default": {Pool: "default", FailFast: true, Mode: failover.StrictReader}},
 	}
 	for _, url := range []string{
-		"postgres://app:${X}@db/shop?max_conns=20&failover.timeout=1m&topology.revive_after=never&efm.enabled=off&monitoring.user=watch&fail_fast=true&mode=strict_reader&app.tenant=7",
-		"host=db user=app password=${X} dbname=shop pool_max_conns=20 Failover.Timeout=1m topology.revive_after=never efm.enabled=0 monitoring.user=watch fail_fast=1 mode=strict-reader app.tenant=7",
+		"postgres://app:a${X}@db/shop?max_conns=20&failover.timeout=1m&topology.revive_after=never&efm.enabled=off&monitoring.user=watch&fail_fast=true&mode=strict_reader&app.tenant=7",
+		"host=db user=app password=a${X} dbname=shop pool_max_conns=20 Failover.Timeout=1m topology.revive_after=never efm.enabled=0 monitoring.user=watch fail_fast=1 mode=strict-reader app.tenant=7",
 	} {
 		got, err := FromURL(url)
 		require.NoError(t, err)
@@ -50,17 +51,17 @@ func TestFromURLTakesEveryScalarKey(t *testing.T) {
 		return "1"
 	}
 	for _, key := range poolKeys {
-		c, err := FromURL("app@tcp(db)/shop?" + key + "=" + sample(key, fieldAt(&Pool{}, key).Type()))
+		c, err := FromURL("app@tcp(db)/shop?" + key + "=" + sample(key, configkey.Field(&Pool{}, key).Type()))
 		require.NoError(t, err, key)
 		got := c.Pools["default"]
-		assert.False(t, fieldAt(&got, key).IsZero(), key)
+		assert.False(t, configkey.Field(&got, key).IsZero(), key)
 		assert.Equal(t, "mysql://app@db:3306/shop", got.URL)
 	}
 	for _, key := range aliasKeys {
-		c, err := FromURL("app@tcp(db)/shop?" + key + "=" + sample(key, fieldAt(&Alias{}, key).Type()))
+		c, err := FromURL("app@tcp(db)/shop?" + key + "=" + sample(key, configkey.Field(&Alias{}, key).Type()))
 		require.NoError(t, err, key)
 		got := c.Aliases["default"]
-		assert.Equal(t, key == "max_conns", fieldAt(&got, key).IsZero(), key)
+		assert.Equal(t, key == "max_conns", configkey.Field(&got, key).IsZero(), key)
 	}
 }
 
@@ -93,6 +94,13 @@ func TestFromURLErrorsNameTheOption(t *testing.T) {
 		assert.Regexp(t, want, err.Error())
 		assert.NotRegexp(t, "hunter2|default\\.|\n", err.Error())
 	}
+}
+
+func TestVariablesWithADotStayTheServers(t *testing.T) {
+	const url = plainURL + "?app.count=1&app.enabled=on&auto_explain.log_min_duration=5"
+	c, err := FromURL(url)
+	require.NoError(t, err)
+	assert.Equal(t, url, c.Pools["default"].URL)
 }
 
 func TestAFilesURLTakesPoolKeysOnly(t *testing.T) {

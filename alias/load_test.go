@@ -114,7 +114,7 @@ func TestEachMistakeIsReportedOnceAndHidesPasswords(t *testing.T) {
 		onePool + "    max_conns: 1,000":                  "not a whole number",
 		onePool + "    max_conns: 9999999999":             "out of range",
 		onePool + "    idle_timeout: 0":                   "cannot be 0; give a positive value, or leave it out to get 10m0s",
-		onePool + "    max_lifetime: 2d":                  "not a duration",
+		onePool + "    max_lifetime: 2x":                  "not a duration",
 		onePool + "    efm: {enabled: maybe}":             "neither true nor false",
 
 		onePool + "    max_conns: x\n    min_conns: 15":         "not a whole number",

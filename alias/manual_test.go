@@ -10,6 +10,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/internal/configkey"
 )
 
 func readPage(t *testing.T, name string) string {
@@ -33,9 +35,9 @@ func TestTheManualListsEachKeyWithItsDefault(t *testing.T) {
 	check = func(key string, v reflect.Value) {
 		switch v = reflect.Indirect(v); {
 		case v.Kind() == reflect.Struct:
-			s := schemaOf(v.Type())
-			for _, name := range s.keys {
-				check(strings.TrimPrefix(key+"."+name, "."), v.Field(s.index[name]))
+			s := configkey.Of(v.Type())
+			for _, name := range s.Keys {
+				check(strings.TrimPrefix(key+"."+name, "."), v.Field(s.Index[name]))
 			}
 		case key == "loggers":
 			check("loggers.NAME", v.MapIndex(reflect.ValueOf("NAME")))

@@ -91,6 +91,7 @@ func usesReaders(mode failover.Mode) bool {
 
 func (r *report) pool(p path, pool Pool) Pool {
 	hosts := r.moveOptions(p, &pool, nil)
+	pool.PasswordFile = r.expandHome(p.to("password_file"), pool.PasswordFile)
 	pool.MaxConns = cmp.Or(pool.MaxConns, 10)
 	pool.ConnectTimeout = cmp.Or(pool.ConnectTimeout, 3*time.Second)
 	pool.AcquireTimeout = cmp.Or(pool.AcquireTimeout, 30*time.Second)
@@ -152,7 +153,7 @@ func (r *report) audit(a Audit, writer func(path, string) string) Audit {
 	}
 	a.Table = cmp.Or(strings.TrimSpace(a.Table), "audit_log")
 	r.checkTable(auditPath.to("table"), a.Table)
-	a.FailedDir = cmp.Or(a.FailedDir, "logs")
+	a.FailedDir = r.expandHome(auditPath.to("failed_dir"), cmp.Or(a.FailedDir, "logs"))
 	a.WriteTimeout = cmp.Or(a.WriteTimeout, 5*time.Second)
 	a.Replay = cmp.Or(a.Replay, new(true))
 	a.ResendWindow = cmp.Or(a.ResendWindow, new(time.Minute))

@@ -7,7 +7,6 @@ import (
 	"reflect"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/standfast-db/standfast/topology"
 )
@@ -54,17 +53,6 @@ func setScalar(v reflect.Value, text string) error {
 		return errors.New("this setting can be made only in Go")
 	}
 	return nil
-}
-
-func parseDuration(text string) (time.Duration, error) {
-	number := strings.TrimRight(text, "hmsuµnHMSUN")
-	if d, err := time.ParseDuration(strings.TrimSpace(number) + strings.ToLower(text[len(number):])); err == nil {
-		return d, nil
-	}
-	if _, err := time.ParseDuration(text + "s"); err == nil && number == text {
-		return 0, fmt.Errorf("%s has no unit; write %[1]ss for seconds or %[1]sms for milliseconds", text)
-	}
-	return 0, fmt.Errorf("%s is not a duration; write it like 250ms, 30s, 5m or 1h30m", quote(text))
 }
 
 // spellOut replaces a word that only one key takes by the value that it stands for.

@@ -3,14 +3,13 @@ package alias
 import (
 	"maps"
 	"reflect"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/configkey"
 	"github.com/standfast-db/standfast/topology"
 )
 
@@ -38,41 +37,15 @@ func fold(name string) string { return strings.ToLower(strings.TrimSpace(name)) 
 
 func sortedKeys[V any](m map[string]V) []string { return slices.Sorted(maps.Keys(m)) }
 
-// schema lists the keys of a struct.
-type schema struct {
-	keys  []string // in the order of the fields
-	index map[string]int
-}
-
-var (
-	wordStart = regexp.MustCompile(`([a-z0-9])([A-Z])`)
-	schemas   sync.Map // of reflect.Type to schema
-)
-
-func schemaOf(t reflect.Type) schema {
-	if known, ok := schemas.Load(t); ok {
-		return known.(schema)
-	}
-	s := schema{index: map[string]int{}}
-	for field := range t.Fields() {
-		if kind := field.Type.Kind(); field.IsExported() && kind != reflect.Func && kind != reflect.Interface {
-			key := strings.ToLower(wordStart.ReplaceAllString(field.Name, "${1}_$2"))
-			s.keys, s.index[key] = append(s.keys, key), field.Index[0]
-		}
-	}
-	schemas.Store(t, s)
-	return s
-}
-
 // walk calls visit for each single value under v, which must be settable. On
 // the way it replaces each map, slice and pointer by a copy, so that neither
 // visit nor the caller can change what v used to share.
 func walk(p path, v reflect.Value, visit func(path, reflect.Value)) {
 	switch kind := v.Kind(); {
 	case kind == reflect.Struct:
-		s := schemaOf(v.Type())
-		for _, key := range s.keys {
-			walk(p.to(key), v.Field(s.index[key]), visit)
+		s := configkey.Of(v.Type())
+		for _, key := range s.Keys {
+			walk(p.to(key), v.Field(s.Index[key]), visit)
 		}
 	case kind != reflect.Pointer && kind != reflect.Slice && kind != reflect.Map:
 		visit(p, v)
@@ -134,32 +107,4 @@ func (r *report) checkZero(p path, resolved reflect.Value) {
 	if r.zeros[p] && !resolved.IsZero() {
 		r.add(p, "cannot be 0; give a positive value, or leave it out to get %v", resolved)
 	}
-}
-
-// scalarKeys lists the keys under t that hold a single value, with dots
-// between a section and its keys.
-func scalarKeys(t reflect.Type) []string {
-	var keys []string
-	s := schemaOf(t)
-	for _, key := range s.keys {
-		switch field := t.Field(s.index[key]).Type; field.Kind() {
-		case reflect.Struct:
-			for _, inner := range scalarKeys(field) {
-				keys = append(keys, key+"."+inner)
-			}
-		case reflect.Map, reflect.Slice:
-		default:
-			keys = append(keys, key)
-		}
-	}
-	return keys
-}
-
-// fieldAt returns the field of a settings struct that one of its scalarKeys names.
-func fieldAt[T any](settings *T, dotted string) reflect.Value {
-	field := reflect.ValueOf(settings).Elem()
-	for key := range strings.SplitSeq(dotted, ".") {
-		field = field.Field(schemaOf(field.Type()).index[key])
-	}
-	return field
 }

@@ -4,173 +4,81 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
-	"slices"
-	"strconv"
+	"regexp"
 	"strings"
 
-	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/configkey"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/urlopt"
 )
 
-// urlOption is an option of a connection string that is a setting of the pool.
-type urlOption struct {
-	name    string
-	setting string     // its keys under the pool, with dots
-	engine  dsn.Engine // empty for both
-	// convert rewrites the value as a file would have it, or as "" for unset.
-	// It is nil where the two are the same.
-	convert func(string) (string, error)
-	// also, if not nil, sets what else the value implies.
-	also func(pool *Pool, value string)
-}
-
-var urlOptions = []urlOption{
-	{name: "pool_min_conns", setting: "min_conns"},
-	{name: "pool_max_conns", setting: "max_conns"},
-	{name: "pool_max_conn_lifetime", setting: "max_lifetime"},
-	{name: "pool_max_conn_idle_time", setting: "idle_timeout"},
-	{name: "connect_timeout", setting: "connect_timeout"}, // its unit depends on the spelling
-	{name: "connection_limit", setting: "max_conns"},
-	{name: "timeout", setting: "connect_timeout", engine: dsn.MySQL},
-	{name: "target_session_attrs", setting: "failover.mode", convert: sessionMode, also: allowReadOnlyPrimary},
-}
-
-// inUnit gives a bare number its unit.
-func inUnit(unit string) func(string) (string, error) {
-	return func(value string) (string, error) {
-		if _, err := strconv.ParseFloat(value, 64); err == nil {
-			value += unit
-		}
-		return value, nil
-	}
-}
-
-func sessionMode(value string) (string, error) {
-	switch fold(value) {
-	case "read-write", "primary":
-		return string(failover.StrictWriter), nil
-	case "read-only", "standby":
-		return string(failover.StrictReader), nil
-	case "prefer-standby":
-		return string(failover.ReaderOrWriter), nil
-	case "any", "":
-		return "", nil
-	}
-	return "", errors.New("unknown value; use one of any, read-write, primary, read-only, standby, prefer-standby")
-}
-
-// allowReadOnlyPrimary follows libpq, where primary differs from read-write in just this.
-func allowReadOnlyPrimary(pool *Pool, value string) {
-	if fold(value) == "primary" {
-		pool.Failover.ReadOnlyPrimary = true
-	}
-}
-
-// optionKey gives the same text for failoverMode and failover_mode.
-func optionKey(name string) string { return strings.ReplaceAll(fold(name), "_", "") }
-
-func errGivenTwice(setting string) error {
-	return fmt.Errorf("%s is given two different values; keep one", setting)
-}
-
 // moveOptions checks a pool's URL, moves the options that are settings out of
-// it, and returns its hosts. A URL that has no such option keeps its text.
-// The keys of an alias go to alias, and are refused if that is nil.
+// it, and returns its hosts. The keys of an alias go to alias, and are refused if
+// that is nil. A URL that is complete and has no such option keeps its text.
 func (r *report) moveOptions(p path, pool *Pool, alias *Alias) []dsn.Addr {
 	at := p.to("url")
 	if pool.URL = strings.TrimSpace(pool.URL); pool.URL == "" {
 		r.add(at, "missing; give a connection string such as postgres://user:password@host/database")
 		return nil
 	}
-	source, err := dsn.Parse(pool.URL)
+	source, completed, err := dsn.Complete(pool.URL)
 	if err != nil {
 		r.add(at, "%v", err)
 		return nil
 	}
-	var faults, plugins []string
-	before := source.Options.Encode()
-	for _, name := range sortedKeys(source.Options) {
-		value := source.Options.Get(name)
-		list, known, err := r.wrapperOption(at, pool, source.Engine, name, value)
-		if list != nil {
-			if plugins != nil && !slices.Equal(plugins, list) {
-				err = errGivenTwice("the list of plugins")
-			}
-			plugins = list
-		}
-		if option, ok := findOption(source.Engine, name); ok {
-			known, err = true, option.apply(pool, value)
-			if option.also != nil {
-				option.also(pool, value)
-			}
-			if option.zeroIsDefault(value) {
-				r.warn(at, "option %s is 0, which here means the default of %s; give a value above 0", name, option.setting)
-			}
-		}
-		if !known {
-			known, err = r.ownKey(p, pool, alias, name, value)
-		}
+	r.checkUnexpanded(at, pool.URL, source)
+
+	var faults []string
+	note := func(option string, err error) {
 		if err != nil {
-			faults = append(faults, fmt.Sprintf("option %s: %v", name, err))
-		}
-		if known {
-			source.Options.Del(name)
+			faults = append(faults, fmt.Sprintf("option %s: %v", option, err))
 		}
 	}
-	if err := renameJDBC(source.Engine, source.Options); err != nil {
-		faults = append(faults, err.Error())
+	before := source.Options.Encode()
+	for _, name := range sortedKeys(source.Options) {
+		own, err := r.ownKey(p, pool, alias, name, source.Options.Get(name))
+		if own {
+			source.Options.Del(name)
+		}
+		note(name, err)
+	}
+	others := urlopt.Translate(source.Engine, source.Options)
+	source.Options = others.Driver
+	for _, s := range others.Settings {
+		note(s.Option, r.applySetting(at, pool, s))
+	}
+	for _, name := range sortedKeys(others.Monitoring) {
+		note("monitoring."+name, pool.Monitoring.setOption(name, others.Monitoring.Get(name)))
+	}
+	for _, warning := range others.Warnings {
+		r.warn(at, "%s", warning)
+	}
+	if faults = append(faults, others.Faults...); len(faults) > 0 {
+		r.add(at, "%s", strings.Join(faults, "; "))
 	}
 	if source.Password != "" && pool.PasswordFile != "" {
 		r.add(p.to("password_file"), "the URL has a password too; keep one of the two")
 	}
-	if plugins != nil {
-		r.applyPlugins(at, pool, plugins)
-	}
-	if source.Options.Encode() != before {
+	if completed || r.urlOnly || source.Options.Encode() != before {
 		pool.URL = source.URL()
-	}
-	if len(faults) > 0 {
-		r.add(at, "%s", strings.Join(faults, "; "))
 	}
 	return source.Hosts
 }
 
-func findOption(engine dsn.Engine, name string) (urlOption, bool) {
-	for _, option := range slices.Concat(urlOptions, wrapperOptions) {
-		if optionKey(name) == optionKey(option.name) && (option.engine == "" || option.engine == engine) {
-			if option.name == "connect_timeout" {
-				option.convert = connectTimeoutUnit(engine, name)
-			}
-			return option, true
-		}
+func (r *report) applySetting(at path, pool *Pool, s urlopt.Setting) error {
+	field := configkey.Field(pool, s.Key)
+	if s.Fallback && !field.IsZero() {
+		return nil
 	}
-	return urlOption{}, false
-}
-
-// zeroIsDefault reports whether value is a zero time or count that means "none"
-// in the AWS wrappers, but "use the default" here.
-func (o urlOption) zeroIsDefault(value string) bool {
-	n, err := strconv.ParseFloat(strings.TrimSpace(value), 64)
-	if err != nil || n != 0 {
-		return false
+	if s.Warning != "" {
+		r.warn(at, "%s", s.Warning)
 	}
-	canHoldZero := fieldAt(&Pool{}, o.setting).Kind() == reflect.Pointer
-	inSubsection := strings.Contains(o.setting, ".")
-	return inSubsection && !canHoldZero
-}
-
-func (o urlOption) apply(pool *Pool, text string) (err error) {
-	if text = strings.TrimSpace(text); o.convert != nil {
-		if text, err = o.convert(text); err != nil {
-			return err
-		}
-	}
-	return setOnce(fieldAt(pool, o.setting), o.setting, text)
+	return setOnce(field, s.Key, s.Text)
 }
 
 // setOnce reads text into the field of a setting, unless that has another value.
 func setOnce(field reflect.Value, setting, text string) error {
-	if text == "" {
+	if text = strings.TrimSpace(text); text == "" {
 		return nil
 	}
 	value := reflect.New(field.Type()).Elem()
@@ -188,4 +96,33 @@ func setOnce(field reflect.Value, setting, text string) error {
 		return fmt.Errorf("it sets %s to %v, but that is also given as %v; keep one", setting, want, have)
 	}
 	return nil
+}
+
+// setOption adds a driver option, unless it has another value.
+func (m *Monitoring) setOption(name, value string) error {
+	if have, ok := m.Options[name]; ok && have != value {
+		return errors.New("it is given two different values; keep one")
+	}
+	if m.Options == nil {
+		m.Options = map[string]string{}
+	}
+	m.Options[name] = value
+	return nil
+}
+
+var (
+	bareVariable   = regexp.MustCompile(`^\$[A-Z_][A-Z0-9_]*$`)
+	bracedVariable = regexp.MustCompile(`^\$\{\w+\}$`)
+)
+
+// checkUnexpanded warns of a part of text that looks like a variable. It is no
+// error, as a password may start with "$".
+func (r *report) checkUnexpanded(at path, text string, source dsn.Source) {
+	for _, part := range [][2]string{{"user", source.User}, {"password", source.Password}, {"database", source.Database}} {
+		name, value := part[0], part[1]
+		looksSo := bareVariable.MatchString(value) || r.urlOnly && bracedVariable.MatchString(value)
+		if looksSo && strings.Contains(text, value) { // it is not escaped
+			r.warn(at, "the %s looks like a variable, but is taken as it is; only ${NAME} in a configuration file is expanded, and %%24 in a URL is a plain $", name)
+		}
+	}
 }

@@ -54,8 +54,8 @@ func hostAndPort(entry string, unescape func(string) (string, error)) (Addr, err
 	}
 	host, err := unescape(host)
 	switch {
-	case strings.Contains(entry, "${"):
-		return Addr{}, errors.New("it holds a ${VAR}, which is expanded only in a configuration file")
+	case strings.Contains(entry, "${") || strings.Contains(entry, "$") && !strings.HasPrefix(host, "/"):
+		return Addr{}, errors.New("it holds a variable; " + variableHint)
 	case err != nil || host != "" && !validHost(host):
 		return Addr{}, errors.New("it is not a host name, an IP address or the absolute path of a socket")
 	}
@@ -122,6 +122,10 @@ func (d *draft) addresses() ([]Addr, error) {
 		seen[key] = i + 1
 	}
 	return hosts, nil
+}
+
+func (d *draft) namesHost() bool {
+	return d.options.Has("host") || d.options.Has("socket") || slices.ContainsFunc(d.hosts, func(a Addr) bool { return a.Host != "" })
 }
 
 func (d *draft) namedHosts() ([]Addr, error) {

@@ -30,7 +30,7 @@ func formOf(s string) form {
 	switch {
 	case urlStart.MatchString(s):
 		// In app://x@tcp(db)/ the slashes start a password.
-		if scheme, _, _ := strings.Cut(s, "://"); schemes[strings.ToLower(scheme)] == "" && namesNetwork(s) {
+		if scheme, _, _ := strings.Cut(s, "://"); engineOf(scheme) == "" && namesNetwork(s) {
 			return driverForm
 		}
 		return urlForm
@@ -53,18 +53,26 @@ func namesNetwork(s string) bool {
 //	host=db1,db2 port=5432 user=app password='a b' dbname=shop
 //	user:password@tcp(db1:3306,db2)/shop?parseTime=true
 //
-// A URL may also start with postgresql://, mysql:// or mariadb://. The second
-// form is libpq's and means PostgreSQL. The third is go-sql-driver's and means
-// MySQL. The environment is not consulted.
+// A URL may also start with mysql://, or another client's name for either engine.
+// The second form is libpq's and means PostgreSQL. The third is go-sql-driver's and
+// means MySQL. The environment is not consulted: see [Complete].
 //
 // An error quotes no value, because in a broken string any part may belong to
 // the password.
 func Parse(s string) (Source, error) {
+	d, err := read(s)
+	if err != nil {
+		return Source{}, err
+	}
+	return d.source()
+}
+
+func read(s string) (*draft, error) {
 	if len(s) > maxLength {
-		return Source{}, fmt.Errorf("the connection string is longer than %d KiB", maxLength>>10)
+		return nil, fmt.Errorf("the connection string is longer than %d KiB", maxLength>>10)
 	}
 	s = trim(s)
-	d := draft{options: url.Values{}}
+	d := &draft{options: url.Values{}}
 	var err error
 	switch formOf(s) {
 	case urlForm:
@@ -74,12 +82,27 @@ func Parse(s string) (Source, error) {
 	case driverForm:
 		err = d.readDriver(s)
 	case unknownForm:
-		err = errors.New("not a connection string; write postgres://user:password@host/database or mysql://user:password@host/database")
+		err = explainUnknown(s)
 	}
-	if err != nil {
-		return Source{}, err
+	return d, err
+}
+
+var (
+	shellVariable = regexp.MustCompile(`^(\$[{(]?\w+[)}]?|%\w+%)$`)
+	otherNetwork  = regexp.MustCompile(`(?:^|@)([\w.+-]+)\([^()]*\)/`)
+)
+
+const variableHint = "write ${NAME}, which is expanded only in a configuration file"
+
+// explainUnknown says what a string of no known form seems to be.
+func explainUnknown(s string) error {
+	switch network := otherNetwork.FindStringSubmatch(s); {
+	case shellVariable.MatchString(s):
+		return errors.New("this is the name of a variable, not a connection string; " + variableHint)
+	case network != nil && !strings.HasPrefix(network[1], "tcp") && network[1] != "unix":
+		return errors.New("the network is neither tcp nor unix, and those registered with the MySQL driver are not used; write tcp(host), and give the dial function to pool.WithDialer")
 	}
-	return d.source()
+	return errors.New("not a connection string; write postgres://user:password@host/database or mysql://user:password@host/database")
 }
 
 // trim removes the spaces and quotes that come along when a string is pasted.
@@ -94,6 +117,7 @@ func trim(s string) string {
 // draft collects the parts of a connection string, in whichever form.
 type draft struct {
 	engine Engine
+	jdbc   bool
 	hosts  []Addr // from the address part; Host and Port may be zero
 	// options also holds user, password, dbname, host and port, so that one
 	// rule finds anything that is given twice.
@@ -128,6 +152,9 @@ func (d *draft) take(key string) string {
 }
 
 func (d *draft) source() (Source, error) {
+	if d.engine == Postgres && !d.namesHost() && d.options.Has("hostaddr") {
+		d.options.Set("host", d.take("hostaddr"))
+	}
 	hosts, err := d.addresses()
 	if err != nil {
 		return Source{}, err

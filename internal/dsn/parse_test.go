@@ -44,6 +44,8 @@ var forms = map[string]string{
 	"app@unix(/run/my.sock)/shop":                        "mysql://app@%2Frun%2Fmy.sock:3306/shop",
 	"app:pw@/shop":                                       "mysql://app:pw@127.0.0.1:3306/shop",
 	"tcp(db)/":                                           "mysql://db:3306/",
+	"postgresql+psycopg://db/shop":                       "postgres://db:5432/shop",
+	"mysql2://db/shop":                                   "mysql://db:3306/shop",
 }
 
 func TestParseTakesEachForm(t *testing.T) {
@@ -87,6 +89,7 @@ var faults = map[string]string{
 	"Host=a;User=app;Password=hunter2":            "not semicolons",
 	"app:hunter2@unix(my.sock)/shop":              "absolute path",
 	"/hunter2":                                    "neither a user nor a host",
+	"mysql+srv://app:hunter2@db":                  "scheme is unknown",
 }
 
 func TestParseNamesTheCauseAndHidesThePassword(t *testing.T) {
@@ -177,4 +180,21 @@ func FuzzPasswordStaysHidden(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestPlusIsASpaceOnlyWhereItsClientOrItsPlaceSaysSo(t *testing.T) {
+	for in, want := range map[string]string{
+		"postgres://db?timezone=Etc/GMT+5":                            "Etc/GMT+5",
+		"postgres://db?application_name=c++":                          "c++",
+		"postgres://db?options=-c+x%3Dy+-c+timezone%3DEtc/GMT+5":      "-c x=y -c timezone=Etc/GMT+5",
+		"postgres://db?search_path=a%2C+b,+c":                         "a, b, c",
+		"postgres://db?default_transaction_isolation=repeatable+read": "repeatable read",
+		"jdbc:postgresql://db?ApplicationName=my+app%2B":              "my app+",
+		"mysql://db?lc_messages=a+b":                                  "a b",
+	} {
+		got, err := Parse(in)
+		require.NoError(t, err, in)
+		name, _, _ := strings.Cut(in[strings.Index(in, "?")+1:], "=")
+		assert.Equal(t, want, got.Options.Get(name), in)
+	}
 }

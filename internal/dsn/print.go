@@ -36,10 +36,12 @@ func Redact(s string) string {
 }
 
 // URL returns the text that Parse turns back into s, password included.
-func (s Source) URL() string { return s.url(escape) }
+func (s Source) URL() string {
+	return s.URLWith(func(_, secret string) string { return escape(secret) })
+}
 
 // String returns s as a URL with its passwords hidden.
-func (s Source) String() string { return s.url(func(string) string { return Hidden }) }
+func (s Source) String() string { return s.URLWith(func(_, _ string) string { return Hidden }) }
 
 // Format prints String under every verb.
 func (s Source) Format(f fmt.State, verb rune) {
@@ -52,10 +54,12 @@ func (s Source) Format(f fmt.State, verb rune) {
 // MarshalText gives String to log/slog and encoding/json.
 func (s Source) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
 
-func (s Source) url(secret func(string) string) string {
+// URLWith returns s as a URL in which replace has written each secret. It gets the
+// name of the option, or "password".
+func (s Source) URLWith(replace func(name, secret string) string) string {
 	login := escape(s.User)
 	if s.Password != "" {
-		login += ":" + secret(s.Password)
+		login += ":" + replace("password", s.Password)
 	}
 	if login != "" {
 		login += "@"
@@ -69,11 +73,11 @@ func (s Source) url(secret func(string) string) string {
 		hosts = append(hosts, host+":"+strconv.Itoa(addr.Port))
 	}
 	for _, key := range slices.Sorted(maps.Keys(s.Options)) {
-		write := escape
+		value := escape(s.Options.Get(key))
 		if Secret(key) {
-			write = secret
+			value = replace(key, s.Options.Get(key))
 		}
-		options = append(options, escape(key)+"="+write(s.Options.Get(key)))
+		options = append(options, escape(key)+"="+value)
 	}
 	text := string(s.Engine) + "://" + login + strings.Join(hosts, ",") + "/" + escape(s.Database)
 	if len(options) > 0 {

@@ -13,7 +13,20 @@ import (
 	"github.com/standfast-db/standfast/internal/suggest"
 )
 
-var schemes = map[string]Engine{"postgres": Postgres, "postgresql": Postgres, "mysql": MySQL, "mariadb": MySQL}
+var schemes = map[string]Engine{
+	"postgres": Postgres, "postgresql": Postgres, "pgsql": Postgres, "postgis": Postgres, "pgx": Postgres, "pgx5": Postgres,
+	"mysql": MySQL, "mariadb": MySQL, "mysql2": MySQL, "trilogy": MySQL,
+}
+
+// engineOf returns "" for an unknown scheme. It skips the name of a driver, as in
+// SQLAlchemy's postgresql+psycopg, but not what asks for TLS or for a DNS look-up.
+func engineOf(scheme string) Engine {
+	name, driver, _ := strings.Cut(strings.ToLower(scheme), "+")
+	if driver == "srv" || driver == "ssl" || driver == "tls" {
+		return ""
+	}
+	return schemes[name]
+}
 
 var errStrayAt = errors.New(`an "@" after a "/" or "?" leaves it unclear where the password ends; ` +
 	`write "/" as %2F and "?" as %3F in a password, and "@" as %40 after the host, or use ${VAR}, which is escaped for you`)
@@ -51,10 +64,10 @@ func (d *draft) readURL(s string) error {
 }
 
 func (d *draft) readScheme(scheme string) error {
-	if rest, ok := strings.CutPrefix(scheme, "jdbc:"); ok {
-		scheme = strings.TrimPrefix(rest, "aws-wrapper:")
+	if scheme, d.jdbc = strings.CutPrefix(scheme, "jdbc:"); d.jdbc {
+		scheme = strings.TrimPrefix(scheme, "aws-wrapper:")
 	}
-	if d.engine = schemes[scheme]; d.engine != "" {
+	if d.engine = engineOf(scheme); d.engine != "" {
 		return nil
 	}
 	hint := "start with postgres://, postgresql://, mysql:// or mariadb://"
@@ -100,7 +113,7 @@ func (d *draft) readQuery(query string) error {
 		if Secret(key) && strings.Contains(rawValue, "+") {
 			return fmt.Errorf(`option %d is a password with a "+", which may be a plus or a space; write %%2B or %%20`, i+1)
 		}
-		value, err := url.QueryUnescape(rawValue)
+		value, err := url.PathUnescape(d.plusToSpace(key, rawValue))
 		if err != nil {
 			return fmt.Errorf(`option %d has a "%%" that starts no escape; write it as %%25`, i+1)
 		}
@@ -110,6 +123,31 @@ func (d *draft) readQuery(query string) error {
 	}
 	return nil
 }
+
+// spacePlus matches a "+" among the arguments of options that is no offset, as in GMT+5.
+var spacePlus = regexp.MustCompile(`\w\w\+\d|\+`)
+
+// plusToSpace replaces each "+" that stands for a space in an option's value. For
+// JDBC and the MySQL driver all do. For libpq none does, but programs that build a
+// URL write spaces so, and in some places a plus could only be an error.
+func (d *draft) plusToSpace(key, value string) string {
+	switch key = strings.ToLower(key); {
+	case key == "timezone" && d.engine == Postgres:
+		return value
+	case d.jdbc || d.engine == MySQL || strings.HasSuffix(key, "_isolation"):
+		return strings.ReplaceAll(value, "+", " ")
+	case key == "options":
+		return spacePlus.ReplaceAllStringFunc(value, func(match string) string {
+			if match == "+" {
+				return " "
+			}
+			return match
+		})
+	}
+	return listPlus.Replace(value)
+}
+
+var listPlus = strings.NewReplacer(",+", ", ", "%2C+", ", ", "%2c+", ", ")
 
 // escape makes s safe in any part of a URL.
 func escape(s string) string { return strings.ReplaceAll(url.QueryEscape(s), "+", "%20") }

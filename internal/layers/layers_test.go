@@ -31,10 +31,10 @@ var layers = []string{
 	"efm topology",
 	"internal/wiring internal/drivers internal/rds",
 	"internal/hoststate internal/postgres internal/mysql",
-	"internal/engine internal/link internal/sqltext",
+	"internal/engine internal/link internal/sqltext internal/urlopt",
 	"internal/dsn internal/wire internal/spool",
 	"internal/callerr internal/event internal/resolve internal/gtid internal/plural internal/sleep internal/suggest internal/waitqueue",
-	"internal/awake internal/task internal/position internal/servererr",
+	"internal/awake internal/task internal/position internal/servererr internal/configkey",
 }
 
 // outside are the packages that no user's program links.
