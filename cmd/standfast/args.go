@@ -28,6 +28,15 @@ type action func(out *output, args []string) (exitCode, error)
 // not be quoted in an error.
 var connectionString = regexp.MustCompile(`(?is)://|(password|pwd)\s*=|:.*@(\w*\(|/)`)
 
+// hasStrayConnectionString reports whether args hold one that is not an argument of init.
+func hasStrayConnectionString(args []string) bool {
+	first := slices.IndexFunc(args, func(arg string) bool { return !isFlag(arg) })
+	isInit := first >= 0 && args[first] == initCommand.name
+	return slices.ContainsFunc(args, func(arg string) bool {
+		return connectionString.MatchString(arg) && (!isInit || isFlag(arg))
+	})
+}
+
 // dispatch runs the command that args name.
 func dispatch(out *output, args []string) (exitCode, error) {
 	cmd, path, help := root, "standfast", false
@@ -37,8 +46,8 @@ func dispatch(out *output, args []string) (exitCode, error) {
 	flags := newFlagSet(out, &help)
 	// An error must come as JSON even if it is met before the flag.
 	out.json = slices.Contains(args, "--json")
-	if slices.ContainsFunc(args, connectionString.MatchString) {
-		return misuse(errors.New("an argument looks like a connection string; put it in a configuration file, and name that file"))
+	if hasStrayConnectionString(args) {
+		return misuse(errors.New("an argument looks like a connection string; put it in a configuration file, as init does, and name that file"))
 	}
 	for len(args) > 0 && cmd.setUp == nil {
 		var err error

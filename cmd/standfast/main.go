@@ -1,6 +1,7 @@
 // Standfast is the operator's command for services that use the Standfast
 // connection pool. It reads their configuration and their FailedAudit files.
 //
+//	standfast init URL                     # write a first configuration
 //	standfast check standfast.yaml         # is every alias usable?
 //	standfast watch standfast.yaml         # hosts and failovers, live
 //	standfast audit show logs              # what waits on disk?
@@ -40,12 +41,14 @@ Usage:
   standfast COMMAND [flags] [arguments]
 
 Commands:
+  init             Write a first configuration from a connection string
   check            Validate a configuration, and test each alias and host
   watch            Show the present state, then each event as it happens
   audit show       Print the entries in FailedAudit and set-aside files
   audit replay     Take the FailedAudit files to the audit table
   audit schema     Print the statement that makes the audit table
   commits schema   Print the statement that makes the table of exactly_once
+  schema           Print the JSON Schema of the configuration
   version          Print the version
 
 Every command takes --json and --help. Flags go before or after arguments.
@@ -62,7 +65,7 @@ Exit codes:
   3    The configuration is invalid, or a file or folder cannot be used
   130  A replay was interrupted
 `,
-	children: []*command{checkCommand, watchCommand, auditCommand, commitsCommand, versionCommand},
+	children: []*command{initCommand, checkCommand, watchCommand, auditCommand, commitsCommand, configSchemaCommand, versionCommand},
 }
 
 var auditCommand = &command{

@@ -18,7 +18,7 @@ func TestHelpAtEachLevel(t *testing.T) {
 	d := newDesk(t)
 	manual, err := os.ReadFile("../../docs/command.md")
 	require.NoError(t, err)
-	for _, name := range []string{"", "check", "watch", "audit", "audit show", "audit replay", "audit schema", "version"} {
+	for _, name := range []string{"", "init", "schema", "check", "watch", "audit", "audit show", "audit replay", "audit schema", "version"} {
 		words := strings.Fields(name)
 		help, stderr := d.run(0, append(words, "--help")...)
 		assert.Empty(t, stderr)
