@@ -116,7 +116,7 @@ func TestNameHasOnlyReaders(t *testing.T) {
 				c = r.openWith(setup{hosts: []dsn.Addr{h.addr}, pool: alias.Pool{Failover: failover.Config{Mode: mode}}})
 				c.sessions(2)
 				// DNS rotates its answers, so that later connections go to the other reader.
-				h.moveTo(h.proxies[1].Addr.Host, h.proxies[0].Addr.Host)
+				h.MoveTo(h.proxies[1].Addr.Host, h.proxies[0].Addr.Host)
 				all := c.sessions(4)
 				return hasPort(all, nodes[1]) && hasPort(all, nodes[2])
 			})
@@ -159,7 +159,7 @@ func TestNameHasASilentAddressFirst(t *testing.T) {
 	compare(t, func(t *testing.T, r *run) {
 		h := r.host(r.primary())
 		dropConnects(t, h.addr.Port)
-		h.moveTo("127.0.0.1", h.proxies[0].Addr.Host)
+		h.MoveTo("127.0.0.1", h.proxies[0].Addr.Host)
 		s := setup{hosts: []dsn.Addr{h.addr}}
 		if r.plain {
 			s.pgOptions = url.Values{"connect_timeout": {"3"}, "sslmode": {"disable"}}
@@ -197,23 +197,23 @@ func dropConnects(t *testing.T, port int) {
 
 func TestTLSIsVerifiedAgainstTheName(t *testing.T) {
 	// The name in the certificate is the same for all runs, and so are the proxies' IPs.
-	certified := dns.add(t, "node0.standfast.test", "127.0.0.2", "127.0.0.3", "127.0.0.4")
+	certified := addName(t, "node0.standfast.test", "127.0.0.2", "127.0.0.3", "127.0.0.4")
 	compare(t, func(t *testing.T, r *run) {
 		cluster := r.share("tls", testdb.Options{TLS: true})
 		node := cluster.Nodes[0]
-		require.Equal(t, certified.host, node.TLSName)
+		require.Equal(t, certified.Host, node.TLSName)
 
 		// The certificate lists none of these addresses, and the first refuses.
 		h := r.host(node.Addr, node.Addr, node.Addr)
 		h.proxies[0].StopListening()
-		c := r.openWith(setup{hosts: []dsn.Addr{{Host: certified.host, Port: h.addr.Port}}, caFile: cluster.CAFile})
+		c := r.openWith(setup{hosts: []dsn.Addr{{Host: certified.Host, Port: h.addr.Port}}, caFile: cluster.CAFile})
 		require.NoError(t, c.write(r.ctx()))
 		c.assertAllOn(node)
 		c.assertNoAlarm()
 
 		// It lists this address, but not this name.
-		other := dns.newName(t, node.Addr.Host)
-		err := r.openWith(setup{hosts: []dsn.Addr{{Host: other.host, Port: node.Addr.Port}}, caFile: cluster.CAFile}).read(r.ctx())
+		other := newName(t, node.Addr.Host)
+		err := r.openWith(setup{hosts: []dsn.Addr{{Host: other.Host, Port: node.Addr.Port}}, caFile: cluster.CAFile}).read(r.ctx())
 		_, wrongName := errors.AsType[x509.HostnameError](err)
 		assert.True(t, wrongName, "%v", err)
 	})
@@ -223,7 +223,7 @@ func TestTLSIsVerifiedAgainstTheName(t *testing.T) {
 func TestOwnDialerGetsTheNameUnresolved(t *testing.T) {
 	compare(t, func(t *testing.T, r *run) {
 		h := r.host(r.primary())
-		h.vanish()
+		h.Vanish()
 		dial := func(ctx context.Context, network, address string) (net.Conn, error) {
 			if !assert.Equal(t, h.addr.String(), address) {
 				return nil, errors.New("the tunnel does not know this address")
@@ -235,7 +235,7 @@ func TestOwnDialerGetsTheNameUnresolved(t *testing.T) {
 		require.NoError(t, c.write(r.ctx()))
 		c.sessions(2)
 		c.assertNoAlarm()
-		assert.Zero(t, h.queries.Load())
+		assert.Zero(t, h.Queries())
 	})
 }
 

@@ -152,12 +152,12 @@ func TestReloadWhileDNSIsDown(t *testing.T) {
 func TestCloseWhileDNSIsSilent(t *testing.T) {
 	compare(t, func(t *testing.T, r *run) {
 		h := r.host(r.primary())
-		h.fallSilent()
+		h.FallSilent()
 		c := r.open(h.addr)
 		ctx, cancel := context.WithCancel(r.ctx())
 		defer cancel()
 		call := harness.Go(t, func() error { return c.read(ctx) })
-		harness.Eventually(t, "the name is looked up", func() bool { return h.queries.Load() > 0 })
+		harness.Eventually(t, "the name is looked up", func() bool { return h.Queries() > 0 })
 		cancel()
 		require.Error(t, call())
 

@@ -17,6 +17,8 @@ import (
 	"testing"
 
 	"go.uber.org/goleak"
+
+	"github.com/standfast-db/standfast/integration/testdns"
 )
 
 func TestMain(m *testing.M) {
@@ -25,13 +27,13 @@ func TestMain(m *testing.M) {
 		log.Fatal(err)
 	}
 	var err error
-	if dns, err = startDNS(); err != nil {
+	if dns, err = testdns.Start(); err != nil {
 		log.Fatal(err)
 	}
-	net.DefaultResolver = dns.resolver()
+	net.DefaultResolver = dns.Resolver()
 
 	code := m.Run()
-	dns.close()
+	dns.Close()
 	if err := closeShared(); err != nil {
 		log.Fatal(err)
 	}

@@ -10,13 +10,14 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/integration/testdns"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testdb"
 )
 
 // host is a name whose addresses are proxies.
 type host struct {
-	*name
+	*testdns.Name
 	addr    dsn.Addr // for the URL
 	proxies []*testdb.Proxy
 }
@@ -30,12 +31,12 @@ func (r *run) host(targets ...dsn.Addr) *host {
 		r.t.Cleanup(p.Close)
 		ips = append(ips, p.Addr.Host)
 	}
-	n := dns.newName(r.t, ips...)
-	return &host{name: n, addr: dsn.Addr{Host: n.host, Port: proxies[0].Addr.Port}, proxies: proxies}
+	n := newName(r.t, ips...)
+	return &host{Name: n, addr: dsn.Addr{Host: n.Host, Port: proxies[0].Addr.Port}, proxies: proxies}
 }
 
 // leadTo leaves the name with only the address of proxy i.
-func (h *host) leadTo(i int) { h.moveTo(h.proxies[i].Addr.Host) }
+func (h *host) leadTo(i int) { h.MoveTo(h.proxies[i].Addr.Host) }
 
 // fault is a way in which new connects to a host fail, while its open connections work.
 type fault struct {
@@ -44,9 +45,9 @@ type fault struct {
 }
 
 var (
-	dnsFails        = fault{"DNS fails", (*host).fail}
-	dnsSilent       = fault{"DNS is silent", (*host).fallSilent}
-	nameGone        = fault{"the name is gone", (*host).vanish}
+	dnsFails        = fault{"DNS fails", (*host).Fail}
+	dnsSilent       = fault{"DNS is silent", (*host).FallSilent}
+	nameGone        = fault{"the name is gone", (*host).Vanish}
 	connectsRefused = fault{"connects are refused", func(h *host) { h.proxies[0].StopListening() }}
 	connectsSilent  = fault{"connects get no answer", func(h *host) {
 		p := h.proxies[0]

@@ -18,13 +18,13 @@ const overTimeout = 4 * time.Second
 func TestEveryLookUpIsSlow(t *testing.T) {
 	compare(t, func(t *testing.T, r *run) {
 		h := r.host(r.primary())
-		h.slow(overTimeout)
+		h.Slow(overTimeout)
 		c := r.open(h.addr)
 
 		require.NoError(t, c.through("Fast").write(r.ctx()))
 		c.sessions(2)
 		c.assertNoAlarm()
-		assert.Positive(t, h.queries.Load())
+		assert.Positive(t, h.Queries())
 	})
 }
 

@@ -78,6 +78,27 @@ var faults = []fault{
 	{"lose both standbys, kill, promote", func(r *rig, ctx context.Context) error {
 		return steps(ctx, r.cutOffStandbys, r.abandonCommits, r.meddle, r.kill, r.promote, r.load.AwaitProgress, r.rebuild)
 	}},
+	{"overload", func(r *rig, ctx context.Context) error {
+		return r.withoutTrip(r.flood)(ctx)
+	}},
+	{"overload, kill, promote", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.underFlood(r.kill, r.meddle, r.promote), r.load.AwaitProgress, r.rebuild)
+	}},
+	{"cancel slow calls", func(r *rig, ctx context.Context) error {
+		return r.withoutTrip(r.abandon(r.meddle))(ctx)
+	}},
+	{"DNS down, kill connections", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.breakDNS, r.withoutTrip(r.meddle, r.load.AwaitProgress, r.killConnections, r.load.AwaitProgress), r.mendDNS)
+	}},
+	{"DNS down, kill, promote", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.breakDNS, r.kill, r.meddle, r.promote, r.load.AwaitProgress, r.rebuild, r.mendDNS)
+	}},
+	{"standbys lag", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.lag, r.rush, r.meddle, r.linger, r.rush, r.linger, r.catchUp)
+	}},
+	{"standbys lag, kill, promote", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.lag, r.linger, r.rush, r.kill, r.linger, r.catchUp, r.promote, r.load.AwaitProgress, r.rebuild)
+	}},
 	{"promote beside a live primary", func(r *rig, ctx context.Context) error {
 		if r.cluster.Engine == dsn.Postgres {
 			return steps(ctx, r.promote, r.load.AwaitProgress, r.unfence, r.linger, r.rebuild)

@@ -73,6 +73,7 @@ func execAll(ctx context.Context, n *testdb.Node, statements ...string) error {
 type rig struct {
 	cluster *testdb.Cluster
 	load    *workload.Run
+	names   *names
 	rand    *rand.Rand
 
 	primary    *testdb.Node
@@ -150,6 +151,15 @@ func (r *rig) killConnections(ctx context.Context) error {
 // reconnect spares the standbys the wait for their next attempt.
 func (r *rig) reconnect(ctx context.Context) error {
 	return onEach(r.standbys(), func(n *testdb.Node) error { return n.Follow(ctx, r.primary) })
+}
+
+// lag makes the standbys stop showing new commits, which they still acknowledge.
+func (r *rig) lag(ctx context.Context) error {
+	return onEach(r.standbys(), func(n *testdb.Node) error { return n.PauseApply(ctx) })
+}
+
+func (r *rig) catchUp(ctx context.Context) error {
+	return onEach(r.standbys(), func(n *testdb.Node) error { return n.ResumeApply(ctx) })
 }
 
 // cutOffStandbys leaves the primary with no synchronous standby, so commits hang.
@@ -244,7 +254,7 @@ func (r *rig) rebuild(ctx context.Context) error {
 func (r *rig) awaitReader(ctx context.Context, n *testdb.Node) error {
 	return await(ctx, "the pool to see "+n.String()+" as a reader", func() bool {
 		return slices.ContainsFunc(r.load.Registry().Stats().Pools[0].Hosts, func(h pool.HostStats) bool {
-			return h.Addr == n.Addr.String() && h.State == pool.HostReader
+			return h.Addr == addrOf(n).String() && h.State == pool.HostReader
 		})
 	})
 }

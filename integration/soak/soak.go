@@ -65,12 +65,16 @@ func (p plan) soak(ctx context.Context) error {
 		return err
 	}
 	r := &rig{cluster: cluster, primary: cluster.Nodes[0]}
+	if r.names, err = startNames(cluster); err != nil {
+		return errors.Join(err, cluster.Close())
+	}
 	r.load, err = workload.Start(starting, workload.Options{
-		Engine: cluster.Engine, Pool: quickPool(cluster.URL()), Seed: p.seed, Logger: p.logger,
+		Engine: cluster.Engine, Pool: quickPool(namedURL(cluster)), Seed: p.seed, Logger: p.logger,
 	})
 	if err == nil {
 		err = p.drive(ctx, r)
 	}
+	r.names.close()
 	if err = errors.Join(err, cluster.Close()); err == nil {
 		err = goleak.Find(before)
 	}

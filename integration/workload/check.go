@@ -42,7 +42,7 @@ func (r *Run) Check(ctx context.Context, truth *sql.DB) (Report, error) {
 	for _, id := range slices.Concat(slices.Collect(maps.Keys(writes)), slices.Collect(maps.Keys(entries))) {
 		report.violate(Stray, "id %d", id)
 	}
-	if min(report.Writes, report.Transactions, report.Reads) == 0 || r.trail != nil && report.AuditEntries == 0 {
+	if min(report.Writes, report.Transactions, report.Reads) == 0 || r.trail != nil && min(report.AuditEntries, report.OwnReads) == 0 {
 		report.violate(Idle, "a kind of call has never succeeded")
 	}
 	return report, nil
@@ -79,7 +79,7 @@ func (r *Report) checkWrite(name string, rec record, f found) {
 	applied := f.rows > 0
 	switch rec.outcome {
 	case acknowledged:
-		if rec.kind == single {
+		if rec.kind.rows() == 1 {
 			r.Writes++
 		} else {
 			r.Transactions++

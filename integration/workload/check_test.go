@@ -38,6 +38,7 @@ func TestCheckFindsPlantedFaults(t *testing.T) {
 			return id
 		}
 		write, tx, logged := await(single, acknowledged), await(managed, acknowledged), await(entry, acknowledged)
+		harness.Eventually(t, "a write is read back", func() bool { return run.book.snapshot().OwnReads > 0 })
 		abandoned := await(byHand, rolledBack)
 		node.Nodes[0].Kill()
 		refused := await(single, safeToRetry)

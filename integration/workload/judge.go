@@ -28,6 +28,7 @@ type result struct {
 	alias, view string
 	began       time.Time
 	err         error
+	cancelled   bool          // its context has no deadline, and is cancelled at that time
 	expired     bool          // its deadline had passed
 	overrun     time.Duration // past its deadline, less the process's stalls
 }
@@ -56,6 +57,9 @@ func (l *ledger) judge(c result) {
 		l.failed[c.alias] = c.err
 		if name := c.errorKind(); name != "" {
 			r.Errors[name]++
+			if c.exposed() {
+				r.violate(Exposed, "%s: %v", c.describe(), c.err)
+			}
 		} else {
 			r.violate(Undocumented, "%s: %T: %v", c.describe(), c.err, c.err)
 		}
@@ -64,6 +68,13 @@ func (l *ledger) judge(c result) {
 
 func (c result) describe() string {
 	return c.kind.String() + " of " + c.began.Format(clock) + " through " + c.view + " " + c.alias
+}
+
+// exposed reports whether the error is one that exactly_once should have hidden.
+func (c result) exposed() bool {
+	lost := errors.Is(c.err, failover.ErrReconnected) || errors.Is(c.err, failover.ErrTxUnknown)
+	toldToStartAgain := c.kind == byHand && errors.Is(c.err, failover.ErrRolledBack)
+	return c.alias == Once && c.kind != onPinned && lost && !c.expired && !toldToStartAgain
 }
 
 // errorKind names the error, or is empty if the manual does not allow it for
@@ -82,8 +93,10 @@ func (c result) errorKind() string {
 	switch {
 	case c.kind == entry: // only a full disk may fail it
 		return ""
+	case is(failover.ErrRolledBack):
+		return only(c.alias == Once, "ErrRolledBack")
 	case is(failover.ErrTxUnknown):
-		return only(inTx, "ErrTxUnknown")
+		return only(inTx || c.alias == Once, "ErrTxUnknown")
 	case is(failover.ErrReconnected):
 		return "ErrReconnected"
 	case is(failover.ErrFailed):
@@ -93,7 +106,9 @@ func (c result) errorKind() string {
 	case is(pool.ErrBusy):
 		return "ErrBusy"
 	case is(context.DeadlineExceeded):
-		return only(c.expired, "deadline")
+		return only(c.expired && !c.cancelled, "deadline")
+	case is(context.Canceled):
+		return only(c.expired && c.cancelled, "cancelled")
 	case is(sql.ErrTxDone): // database/sql rolls back at the deadline
 		return only(c.expired && inTx, "deadline")
 	case is(&mysql.MySQLError{Number: 1213}), pgErr != nil && (pgErr.Code == "40001" || pgErr.Code == "40P01"):
@@ -107,5 +122,14 @@ func (c result) errorKind() string {
 func (l *ledger) judgeRead(id int, k kind, echo, rows int) {
 	if echo != id || rows != 0 && rows != k.rows() {
 		l.violate(WrongRead, "a read of %v %d at %s found %d rows of %d", k, id, time.Now().Format(clock), rows, echo)
+	}
+}
+
+// judgeOwnRead takes the count of a read that had to see the write.
+func (l *ledger) judgeOwnRead(id, rows int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.report.OwnReads++; rows == 0 {
+		l.report.violate(Stale, "a read of write %d at %s", id, time.Now().Format(clock))
 	}
 }

@@ -30,6 +30,8 @@ func TestErrorsAreAllowedOnlyWhereTheManualSays(t *testing.T) {
 		"the caller's deadline":        {result{err: context.DeadlineExceeded, expired: true}, true},
 		"someone else's deadline":      {result{err: context.DeadlineExceeded}, false},
 		"a transaction that just ends": {result{kind: byHand, err: sql.ErrTxDone}, false},
+		"the caller's cancel":          {result{err: context.Canceled, expired: true, cancelled: true}, true},
+		"someone else's cancel":        {result{err: context.Canceled, expired: true}, false},
 		"a bare I/O error":             {result{err: io.ErrUnexpectedEOF, expired: true}, false},
 		"a bare driver error":          {result{err: driver.ErrBadConn}, false},
 		"a bare read-only error":       {result{err: &pgconn.PgError{Code: "25006"}}, false},
@@ -39,6 +41,33 @@ func TestErrorsAreAllowedOnlyWhereTheManualSays(t *testing.T) {
 		book.judge(c.result)
 		assert.Equal(t, c.allowed, !assert.ObjectsAreEqual([]Rule{Undocumented}, broken(book.snapshot())), name)
 	}
+}
+
+func TestALossThatExactlyOnceShouldHideIsFound(t *testing.T) {
+	for name, c := range map[string]struct {
+		result
+		want []Rule
+	}{
+		"a write":               {result{kind: single, err: failover.ErrReconnected}, []Rule{Exposed}},
+		"InTx":                  {result{kind: managed, err: failover.ErrRolledBack}, []Rule{Exposed}},
+		"an unknown commit":     {result{kind: byHand, err: failover.ErrTxUnknown}, []Rule{Exposed}},
+		"a known one":           {result{kind: byHand, err: failover.ErrRolledBack}, nil},
+		"a caller who has left": {result{kind: single, err: failover.ErrTxUnknown, expired: true}, nil},
+		"a pinned connection":   {result{kind: onPinned, err: failover.ErrReconnected}, nil},
+	} {
+		book := newLedger()
+		c.alias = Once
+		book.judge(c.result)
+		assert.Equal(t, c.want, broken(book.snapshot()), name)
+	}
+}
+
+func TestAStaleReadIsFound(t *testing.T) {
+	book := newLedger()
+	book.judgeOwnRead(7, 1)
+	assert.Empty(t, broken(book.snapshot()))
+	book.judgeOwnRead(8, 0)
+	assert.Equal(t, []Rule{Stale}, broken(book.snapshot()))
 }
 
 func TestWrongReadsAreFound(t *testing.T) {
@@ -67,7 +96,7 @@ func TestLateCallsAreFoundUnlessTheProcessStoodStill(t *testing.T) {
 			if !c.stalled { // a stall is a time without heartbeats
 				defer w.stalls.start()()
 			}
-			_ = w.call(single, target{}, func(ctx context.Context) error {
+			_ = w.call(t.Context(), single, target{}, func(ctx context.Context) error {
 				<-ctx.Done()
 				time.Sleep(c.overrun)
 				return ctx.Err()

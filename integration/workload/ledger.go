@@ -18,15 +18,17 @@ const (
 	managed
 	entry
 	reading
+	onPinned // a single write
+	slow
 )
 
 func (k kind) String() string {
-	return [...]string{"write", "transaction", "InTx", "audit entry", "read"}[k]
+	return [...]string{"write", "transaction", "InTx", "audit entry", "read", "pinned write", "slow call"}[k]
 }
 
 // rows is how many rows the call adds to the table of writes.
 func (k kind) rows() int {
-	return [...]int{single: 1, byHand: txParts, managed: txParts, entry: 0, reading: 0}[k]
+	return [...]int{single: 1, byHand: txParts, managed: txParts, entry: 0, reading: 0, onPinned: 1, slow: 0}[k]
 }
 
 // outcome is what the caller of a write was told.

@@ -23,6 +23,8 @@ const (
 	AuditLost    Rule = "audit entry lost"
 	AuditDoubled Rule = "audit entry doubled"
 	WrongRead    Rule = "wrong read"
+	Stale        Rule = "read missed its request's write"
+	Exposed      Rule = "exactly_once caller saw a lost connection"
 	Undocumented Rule = "undocumented error"
 	Late         Rule = "call outlived its deadline"
 	// Idle keeps a run that did nothing from passing.
@@ -43,6 +45,8 @@ type Report struct {
 	Calls int
 	// Writes, Transactions, Reads and AuditEntries count those that succeeded.
 	Writes, Transactions, Reads, AuditEntries int
+	// OwnReads counts the reads that had to see their request's write.
+	OwnReads int
 	// SafeToRetry counts the writes and transactions that failed so.
 	SafeToRetry int
 	// InDoubt counts those that may have run, and InDoubtApplied those that had.
@@ -91,11 +95,11 @@ func (r Report) String() string {
 		errs = []string{"none"}
 	}
 	return fmt.Sprintf(`calls         %d
-succeeded     %d writes, %d transactions, %d reads, %d audit entries
+succeeded     %d writes, %d transactions, %d reads (%d of own writes), %d audit entries
 failed writes %d safe to retry, %d in doubt (%d of those took effect)
 errors        %s
 worst overrun %v past a deadline (%v allowed)
 violations    %d`,
-		r.Calls, r.Writes, r.Transactions, r.Reads, r.AuditEntries, r.SafeToRetry, r.InDoubt, r.InDoubtApplied,
+		r.Calls, r.Writes, r.Transactions, r.Reads, r.OwnReads, r.AuditEntries, r.SafeToRetry, r.InDoubt, r.InDoubtApplied,
 		strings.Join(errs, ", "), r.WorstOverrun.Round(time.Millisecond), Slack, r.violations())
 }

@@ -10,8 +10,9 @@
 //	err = report.Err()
 //
 // The load is single writes, transactions, reads and audit entries, through both
-// views and three aliases. Some writes use a pinned connection, a prepared
-// statement or a batch. Each call has a deadline. [Rule] lists the checks.
+// views, a connector and four aliases. Some writes use a pinned connection, a
+// prepared statement or a batch, and some are read back from a reader. Each call
+// has a deadline, or is cancelled. [Rule] lists the checks.
 //
 // A lost write is the library's fault only if replication is synchronous, and
 // the test promotes a node that has all that was acknowledged.
@@ -42,6 +43,7 @@ const (
 	PoolName = "main"
 	Fast     = "Fast"    // writes, with fail_fast
 	Patient  = "Patient" // writes, and waits for a failover
+	Once     = "Once"    // writes, with exactly_once
 	Reader   = "Reader"  // reader-or-writer
 )
 
@@ -60,7 +62,7 @@ const workers = 12
 // Options describe a run. Engine is required, and either Pool.URL or Plain.
 type Options struct {
 	Engine dsn.Engine
-	// Pool is the pool under all three aliases.
+	// Pool is the pool under all the aliases.
 	Pool alias.Pool
 	// Seed fixes each worker's sequence of calls, but not their timing.
 	Seed uint64
@@ -83,6 +85,7 @@ type Run struct {
 	loggers []*audit.Logger
 	writers []target
 	readers []target
+	own     []*sql.DB // opened on a connector
 
 	book     *ledger
 	stalls   stallMeter
@@ -130,6 +133,7 @@ func (r *Run) Config() alias.Config {
 		Aliases: map[string]alias.Alias{
 			Fast:    {Pool: PoolName, FailFast: true},
 			Patient: {Pool: PoolName},
+			Once:    {Pool: PoolName, ExactlyOnce: true},
 			Reader:  {Pool: PoolName, Mode: failover.ReaderOrWriter},
 		},
 		Audit: alias.Audit{
@@ -160,17 +164,20 @@ func (r *Run) open() (err error) {
 		return err
 	}
 	for _, name := range []string{Patient, Fast} {
-		targets, err := targetsOf(r.reg, name, r.opts.Engine)
-		if err != nil {
-			return err
-		}
 		logger, err := r.trail.Logger(name)
 		if err != nil {
 			return err
 		}
-		r.writers, r.loggers = append(r.writers, targets...), append(r.loggers, logger)
+		r.loggers = append(r.loggers, logger)
 	}
-	r.readers, err = targetsOf(r.reg, Reader, r.opts.Engine)
+	for _, name := range []string{Patient, Fast, Once} {
+		targets, err := r.targetsOf(name)
+		if err != nil {
+			return err
+		}
+		r.writers = append(r.writers, targets...)
+	}
+	r.readers, err = r.targetsOf(Reader)
 	return err
 }
 
@@ -213,7 +220,7 @@ func (r *Run) Footprint() uint64 { return r.book.footprint() }
 func (r *Run) Err() error { return r.book.snapshot().Err() }
 
 // AwaitProgress returns when each alias has completed a call that began after
-// this one: a write on Fast and Patient, and a read on Reader.
+// this one: a read on Reader, and a write on each other.
 func (r *Run) AwaitProgress(ctx context.Context) error {
 	since := time.Now()
 	for _, targets := range [][]target{r.writers, r.readers} {
@@ -259,8 +266,11 @@ func (r *Run) Close(ctx context.Context) error {
 }
 
 func (r *Run) release(ctx context.Context) (err error) {
+	for _, db := range r.own {
+		err = errors.Join(err, db.Close())
+	}
 	if r.trail != nil {
-		err = r.trail.Close(ctx)
+		err = errors.Join(err, r.trail.Close(ctx))
 	}
 	if r.reg != nil {
 		err = errors.Join(err, r.reg.Close(ctx))

@@ -22,7 +22,8 @@ type execFunc func(ctx context.Context, query string, args ...any) error
 type view struct {
 	name     string
 	exec     execFunc
-	detours  []execFunc // other ways to run one statement
+	pinned   execFunc // on a pinned connection
+	detour   execFunc // as a prepared statement, or in a batch
 	queryRow func(ctx context.Context, query string, args ...any) pgx.Row
 	begin    func(context.Context) (transaction, error)
 	inTx     func(context.Context, func(execFunc) error) error // nil on a plain pool
@@ -33,8 +34,8 @@ type transaction struct {
 	commit, rollback func() error
 }
 
-func targetsOf(reg *pool.Registry, name string, engine dsn.Engine) ([]target, error) {
-	db, err := reg.Get(name)
+func (r *Run) targetsOf(name string) ([]target, error) {
+	db, err := r.reg.Get(name)
 	if err != nil {
 		return nil, err
 	}
@@ -42,38 +43,42 @@ func targetsOf(reg *pool.Registry, name string, engine dsn.Engine) ([]target, er
 	std.inTx = func(ctx context.Context, fn func(execFunc) error) error {
 		return db.InTx(ctx, nil, func(tx *sql.Tx) error { return fn(dropResult(tx.ExecContext)) })
 	}
-	if engine != dsn.Postgres {
-		return []target{{name, std}}, nil
+	own := sql.OpenDB(db.Connector())
+	own.SetMaxOpenConns(workers / 4)
+	r.own = append(r.own, own)
+	connector := plainView(own)
+	connector.name = "a connector"
+	targets := []target{{name, std}, {name, connector}}
+	if r.opts.Engine != dsn.Postgres {
+		return targets, nil
 	}
 	native, err := db.Pgx()
 	if err != nil {
 		return nil, err
 	}
-	return []target{{name, std}, {name, nativeView(native)}}, nil
+	return append(targets, target{name, nativeView(native)}), nil
 }
 
 func plainView(db *sql.DB) view {
 	return view{
 		name: "database/sql",
 		exec: dropResult(db.ExecContext),
-		detours: []execFunc{
-			func(ctx context.Context, query string, args ...any) error {
-				conn, err := db.Conn(ctx)
-				if err != nil {
-					return err
-				}
-				defer conn.Close()
-				return dropResult(conn.ExecContext)(ctx, query, args...)
-			},
-			func(ctx context.Context, query string, args ...any) error {
-				stmt, err := db.PrepareContext(ctx, query)
-				if err != nil {
-					return err
-				}
-				defer stmt.Close()
-				_, err = stmt.ExecContext(ctx, args...)
+		pinned: func(ctx context.Context, query string, args ...any) error {
+			conn, err := db.Conn(ctx)
+			if err != nil {
 				return err
-			},
+			}
+			defer conn.Close()
+			return dropResult(conn.ExecContext)(ctx, query, args...)
+		},
+		detour: func(ctx context.Context, query string, args ...any) error {
+			stmt, err := db.PrepareContext(ctx, query)
+			if err != nil {
+				return err
+			}
+			defer stmt.Close()
+			_, err = stmt.ExecContext(ctx, args...)
+			return err
 		},
 		queryRow: func(ctx context.Context, query string, args ...any) pgx.Row {
 			return db.QueryRowContext(ctx, query, args...)
@@ -92,20 +97,18 @@ func nativeView(db *pool.Pgx) view {
 	return view{
 		name: "pgx",
 		exec: dropResult(db.Exec),
-		detours: []execFunc{
-			func(ctx context.Context, query string, args ...any) error {
-				conn, err := db.Acquire(ctx)
-				if err != nil {
-					return err
-				}
-				defer conn.Release()
-				return dropResult(conn.Exec)(ctx, query, args...)
-			},
-			func(ctx context.Context, query string, args ...any) error {
-				var batch pgx.Batch
-				batch.Queue(query, args...)
-				return db.SendBatch(ctx, &batch).Close()
-			},
+		pinned: func(ctx context.Context, query string, args ...any) error {
+			conn, err := db.Acquire(ctx)
+			if err != nil {
+				return err
+			}
+			defer conn.Release()
+			return dropResult(conn.Exec)(ctx, query, args...)
+		},
+		detour: func(ctx context.Context, query string, args ...any) error {
+			var batch pgx.Batch
+			batch.Queue(query, args...)
+			return db.SendBatch(ctx, &batch).Close()
 		},
 		queryRow: db.QueryRow,
 		begin: func(ctx context.Context) (transaction, error) {

@@ -43,8 +43,10 @@ func pick[T any](r *rand.Rand, from []T) T { return from[r.IntN(len(from))] }
 func (w worker) work(running context.Context) {
 	for running.Err() == nil {
 		switch n := w.rand.IntN(10); {
+		case n < 2:
+			w.write(context.Background())
 		case n < 3:
-			w.write()
+			w.writeAndRead()
 		case n < 5:
 			w.transact()
 		case n < 7:
@@ -66,20 +68,27 @@ func (w worker) work(running context.Context) {
 	}
 }
 
-// call runs do under a deadline, and judges its error and its time.
-func (w worker) call(k kind, t target, do func(context.Context) error) error {
-	began := time.Now()
-	deadline := began.Add(w.timeout())
-	ctx, cancel := context.WithDeadline(context.Background(), deadline)
+// call runs do until a deadline, or now and then until a cancel, and judges its error and its time.
+func (w worker) call(parent context.Context, k kind, t target, do func(context.Context) error) error {
+	return w.judged(parent, result{kind: k, alias: t.alias, view: t.name, cancelled: w.rand.IntN(6) == 0}, w.timeout(), do)
+}
+
+func (r *Run) judged(parent context.Context, c result, timeout time.Duration, do func(context.Context) error) error {
+	c.began = time.Now()
+	ctx, cancel := context.WithCancel(parent)
 	defer cancel()
-	stalled := w.stalls.total()
-	err := do(ctx)
-	over := time.Since(deadline)
-	w.book.judge(result{
-		kind: k, alias: t.alias, view: t.name, began: began, err: err,
-		expired: over >= 0, overrun: over - (w.stalls.total() - stalled),
-	})
-	return err
+	if c.cancelled {
+		defer time.AfterFunc(timeout, cancel).Stop()
+	} else {
+		ctx, cancel = context.WithDeadline(ctx, c.began.Add(timeout))
+		defer cancel()
+	}
+	stalled := r.stalls.total()
+	c.err = do(ctx)
+	over := time.Since(c.began) - timeout
+	c.expired, c.overrun = over >= 0, over-(r.stalls.total()-stalled)
+	r.book.judge(c)
+	return c.err
 }
 
 func (w worker) insert(ctx context.Context, exec execFunc, id, part int, literal bool) error {
@@ -102,14 +111,46 @@ func (w worker) insertParts(ctx context.Context, exec execFunc, id int) error {
 	return nil
 }
 
-func (w worker) write() {
-	id, t, literal := w.book.open(single), pick(w.rand, w.writers), w.rand.IntN(2) == 0
-	exec := t.exec
-	if w.rand.IntN(3) == 0 {
-		exec = pick(w.rand, t.detours)
+// write makes a single write, and reports whether it was acknowledged.
+func (w worker) write(parent context.Context) (id int, ok bool) {
+	t, literal := pick(w.rand, w.writers), w.rand.IntN(2) == 0
+	k, exec := single, t.exec
+	switch w.rand.IntN(6) {
+	case 0:
+		k, exec = onPinned, t.pinned
+	case 1:
+		exec = t.detour
 	}
-	err := w.call(single, t, func(ctx context.Context) error { return w.insert(ctx, exec, id, 0, literal) })
+	id = w.book.open(k)
+	err := w.call(parent, k, t, func(ctx context.Context) error { return w.insert(ctx, exec, id, 0, literal) })
 	w.book.settle(id, outcomeOf(err, true))
+	return id, err == nil
+}
+
+// writeAndRead reads a write back from a reader, in the same request or with a bookmark.
+func (w worker) writeAndRead() {
+	request := pool.ReadYourWrites(context.Background())
+	id, ok := w.write(request)
+	if !ok || w.reg == nil {
+		return
+	}
+	if w.rand.IntN(2) == 0 {
+		var mark string
+		err := w.call(request, reading, target{view: view{name: "Bookmark"}}, func(ctx context.Context) (err error) {
+			mark, err = pool.Bookmark(ctx)
+			return err
+		})
+		if err != nil {
+			return
+		}
+		if request, err = pool.ReadAfter(context.Background(), mark); err != nil {
+			w.book.violate(Undocumented, "ReadAfter: %v", err)
+			return
+		}
+	}
+	if rows, ok := w.count(request, id, single); ok {
+		w.book.judgeOwnRead(id, rows)
+	}
 }
 
 var errChangedMind = errors.New("the caller rolls back")
@@ -117,7 +158,7 @@ var errChangedMind = errors.New("the caller rolls back")
 func (w worker) transact() {
 	id, t, keep := w.book.open(byHand), pick(w.rand, w.writers), w.rand.IntN(8) > 0
 	committing := false
-	err := w.call(byHand, t, func(ctx context.Context) error {
+	err := w.call(context.Background(), byHand, t, func(ctx context.Context) error {
 		tx, err := t.begin(ctx)
 		if err != nil {
 			return err
@@ -141,7 +182,7 @@ func (w worker) transactInTx() {
 		return
 	}
 	id := w.book.open(managed)
-	err := w.call(managed, t, func(ctx context.Context) error {
+	err := w.call(context.Background(), managed, t, func(ctx context.Context) error {
 		return t.inTx(ctx, func(exec execFunc) error { return w.insertParts(ctx, exec, id) })
 	})
 	w.book.settle(id, outcomeOf(err, errors.Is(err, failover.ErrTxUnknown)))
@@ -154,29 +195,33 @@ func outcomeOf(err error, mayHaveRun bool) outcome {
 		return acknowledged
 	case pool.SafeToRetry(err):
 		return safeToRetry
-	case mayHaveRun:
+	case mayHaveRun && !errors.Is(err, failover.ErrRolledBack):
 		return inDoubt
 	}
 	return rolledBack
 }
 
-// read counts the rows of a recent write. The server repeats the id, which
-// shows an answer that was meant for another call.
+// read counts the rows of a recent write.
 func (w worker) read() {
-	t := pick(w.rand, w.readers)
-	id, k, ok := w.book.recent(w.rand.IntN(2 * workers))
-	if !ok {
-		return
+	if id, k, ok := w.book.recent(w.rand.IntN(2 * workers)); ok {
+		w.count(context.Background(), id, k)
 	}
+}
+
+// count asks a reader for the rows of a write. The server repeats the id, which
+// shows an answer that was meant for another call.
+func (w worker) count(parent context.Context, id int, k kind) (rows int, ok bool) {
+	t := pick(w.rand, w.readers)
 	query := "select ?, count(*) from " + WritesTable + " where id = ?"
 	if w.opts.Engine == dsn.Postgres {
 		query = "select $1::bigint, count(*) from " + WritesTable + " where id = $2"
 	}
-	var echo, rows int
-	err := w.call(reading, t, func(ctx context.Context) error { return t.queryRow(ctx, query, id, id).Scan(&echo, &rows) })
+	var echo int
+	err := w.call(parent, reading, t, func(ctx context.Context) error { return t.queryRow(ctx, query, id, id).Scan(&echo, &rows) })
 	if err == nil {
 		w.book.judgeRead(id, k, echo, rows)
 	}
+	return rows, err == nil
 }
 
 // log leaves the entry's ID to the trail, so that the table's key cannot hide
@@ -186,7 +231,7 @@ func (w worker) log() {
 		return
 	}
 	id, logger := w.book.open(entry), pick(w.rand, w.loggers)
-	err := w.call(entry, target{view: view{name: "the trail"}}, func(ctx context.Context) error {
+	err := w.call(context.Background(), entry, target{view: view{name: "the trail"}}, func(ctx context.Context) error {
 		return logger.Log(ctx, audit.Entry{Actor: "workload", Action: "write", Resource: strconv.Itoa(id), Outcome: "ok"})
 	})
 	w.book.settle(id, outcomeOf(err, true))
