@@ -15,7 +15,7 @@ APIDIFF ?= $(CURDIR)/.tools/$(APIDIFF_VERSION)/apidiff
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help bench test-clusters soak bench-failover bench-overload demo service test lint api build
+.PHONY: help bench test-clusters soak bench-failover bench-overload picture demo service test lint api build
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
@@ -29,6 +29,7 @@ help:
 	@echo 'make bench  compare speed with the bare drivers; ARGS=-h lists the flags'
 	@echo 'make bench-failover  compare failovers with pgxpool and hasql; ARGS=-h lists the flags'
 	@echo 'make bench-overload  compare overload with database/sql and pgxpool; ARGS=-h lists the flags'
+	@echo 'make picture  draw the picture in the README from docs/benchmarks.md'
 
 demo:
 	@scripts/need.sh postgresql
@@ -54,6 +55,10 @@ bench-overload:
 	@scripts/need.sh postgresql mariadb-server
 	@go build -C integration -o "$(CURDIR)/.tools/bench-overload" ./bench/overload
 	@.tools/bench-overload $(ARGS)
+
+picture:
+	@go build -C integration -o "$(CURDIR)/.tools/picture" ./bench/picture
+	@.tools/picture
 
 test:
 	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2 chromium

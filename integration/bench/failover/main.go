@@ -15,7 +15,6 @@ import (
 	"io"
 	"os"
 	"os/signal"
-	"slices"
 	"syscall"
 	"time"
 
@@ -50,20 +49,20 @@ type cell struct {
 }
 
 func main() {
-	p, svg, err := parseFlags(os.Args[1:])
+	p, err := parseFlags(os.Args[1:])
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(2)
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	if err := run(ctx, p, svg); err != nil {
+	if err := run(ctx, p); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 }
 
-func parseFlags(args []string) (p plan, svg string, err error) {
+func parseFlags(args []string) (p plan, err error) {
 	flags := flag.NewFlagSet("failover", flag.ExitOnError)
 	engineNames := flags.String("engine", benchkit.Names(engines), "the engines")
 	faultNames := flags.String("fault", benchkit.Names(faults), "the faults")
@@ -71,7 +70,6 @@ func parseFlags(args []string) (p plan, svg string, err error) {
 	flags.IntVar(&p.runs, "runs", 1, "trials for each row; with more than one, the median and the worst are shown, and from 5 the median first write has a target")
 	flags.DurationVar(&p.pause, "pause", 10*time.Millisecond, "a caller's pause after each call")
 	flags.DurationVar(&p.patience, "patience", 15*time.Second, "how long to wait for the callers to be back")
-	flags.StringVar(&svg, "svg", "", "draw the comparison into this `file`")
 	_ = flags.Parse(args) // it exits on an error
 
 	var bad [3]error
@@ -86,10 +84,8 @@ func parseFlags(args []string) (p plan, svg string, err error) {
 		err = errors.New("-runs, -pause and -patience must be above zero")
 	case len(p.cells()) == 0:
 		err = errors.New("none of those contenders works on that engine with that fault")
-	case svg != "" && !slices.ContainsFunc(p.faults, fault.promotes):
-		err = errors.New("-svg needs a fault with a promotion")
 	}
-	return p, svg, err
+	return p, err
 }
 
 func (p plan) cells() (cells []cell) {
@@ -105,7 +101,7 @@ func (p plan) cells() (cells []cell) {
 	return cells
 }
 
-func run(ctx context.Context, p plan, svg string) error {
+func run(ctx context.Context, p plan) error {
 	// The driver would print a line for each connection that a peer loses.
 	if err := mysql.SetLogger(&mysql.NopLogger{}); err != nil {
 		return err
@@ -115,10 +111,7 @@ func run(ctx context.Context, p plan, svg string) error {
 		return err
 	}
 	fmt.Print(report(p, cells))
-	if svg == "" {
-		return nil
-	}
-	return os.WriteFile(svg, []byte(chart(p, cells)), 0o644)
+	return nil
 }
 
 // measure goes round all the cells once for each run, so that a noisy minute

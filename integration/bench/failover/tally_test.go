@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/xml"
 	"testing"
 	"time"
 
@@ -67,7 +66,7 @@ func TestTallyOfAnOutage(t *testing.T) {
 }
 
 func TestTheWorstRunDecides(t *testing.T) {
-	p, _, err := parseFlags([]string{"-engine=MariaDB", "-fault=killed,unfenced", "-contender=standfast", "-runs=3"})
+	p, err := parseFlags([]string{"-engine=MariaDB", "-fault=killed,unfenced", "-contender=standfast", "-runs=3"})
 	require.NoError(t, err)
 	cells := p.cells()
 	good := result{firstWrite: 150 * ms, allBack: 400 * ms, failed: maxConns, unreplicated: 5}
@@ -83,16 +82,10 @@ func TestTheWorstRunDecides(t *testing.T) {
 	}, cells[0].row())
 	assert.Equal(t, []string{"writes lost", "not back"}, cells[1].misses())
 	assert.Contains(t, report(p, cells), "in 0 of 2 rows")
-
-	var svg struct {
-		Texts []string `xml:"text"`
-	}
-	require.NoError(t, xml.Unmarshal([]byte(chart(p, cells)), &svg))
-	assert.Contains(t, svg.Texts, "400 ms")
 }
 
 func TestNoCallMayFailWithExactlyOnce(t *testing.T) {
-	p, _, err := parseFlags([]string{"-engine=postgres", "-fault=frozen,only-host", "-contender=standfast,standfast-once"})
+	p, err := parseFlags([]string{"-engine=postgres", "-fault=frozen,only-host", "-contender=standfast,standfast-once"})
 	require.NoError(t, err)
 	cells := p.cells()
 	require.Len(t, cells, 3)
@@ -105,7 +98,7 @@ func TestNoCallMayFailWithExactlyOnce(t *testing.T) {
 }
 
 func TestTheMedianOfFiveFirstWritesDecides(t *testing.T) {
-	p, _, err := parseFlags([]string{"-engine=postgres", "-fault=killed", "-contender=standfast,standfast-once,pgxpool", "-runs=5"})
+	p, err := parseFlags([]string{"-engine=postgres", "-fault=killed", "-contender=standfast,standfast-once,pgxpool", "-runs=5"})
 	require.NoError(t, err)
 	cells := p.cells()
 	for _, d := range []time.Duration{90 * ms, 10 * ms, 30 * ms, 40 * ms, 20 * ms} {
@@ -136,7 +129,7 @@ func TestBadFlags(t *testing.T) {
 		"above zero":             {"-runs=0"},
 		"works on that engine":   {"-engine=mariadb", "-contender=pgxpool"},
 	} {
-		_, _, err := parseFlags(args)
+		_, err := parseFlags(args)
 		assert.ErrorContains(t, err, want)
 	}
 }
