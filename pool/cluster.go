@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -65,18 +66,18 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 	c.sizes.Store(spec.cfg)
 	var previousMonitor *topology.Monitor
 	var previousGroups map[failover.Mode]*modeGroup
-	var previousToWriter *modeGroup
+	var previousToWriter, previousOutage *modeGroup
 	if previous != nil && spec.sharesHost(previous.poolSpec) {
 		previous.mu.Lock()
 		previousMonitor, previousGroups = previous.monitor, maps.Clone(previous.groups)
-		previousToWriter = previous.toWriter
+		previousToWriter, previousOutage = previous.toWriter, previous.writerOutage()
 		c.lastWriter.Store(previous.lastWriter.Load())
 		c.noPositions.Store(previous.noPositions.Load())
 		c.inherited = slices.DeleteFunc(slices.Concat(previous.inherited, previous.ownHosts()), (*host).IsDrained)
 		previous.mu.Unlock()
 	}
 	for _, mode := range modes {
-		c.groups[mode] = newModeGroup(c, mode, previousGroups[mode])
+		c.groups[mode] = newModeGroup(c, mode, cmp.Or(previousGroups[mode], previousOutage))
 	}
 	c.toWriter = newModeGroup(c, failover.StrictWriter, previousToWriter)
 	c.monitor = topology.NewMonitor(c.cfg.Topology, wiring.Topology{
@@ -198,10 +199,19 @@ func (c *cluster) group(mode failover.Mode) *modeGroup {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.groups[mode] == nil {
-		c.groups[mode] = newModeGroup(c, mode, nil)
+		c.groups[mode] = newModeGroup(c, mode, c.writerOutage())
 		c.groups[mode].update(c.snapshot)
 	}
 	return c.groups[mode]
+}
+
+// writerOutage returns the group that knows since when the writer has been missing, or nil if it
+// is not. A mode that is new to the pool starts from that, and not as if it had never had a host.
+func (c *cluster) writerOutage() *modeGroup {
+	if c.hadWriter() && !c.toWriter.router.Route().Ready() {
+		return c.toWriter
+	}
+	return nil
 }
 
 // finishReload takes on new sizes, and drops the groups that no alias uses.

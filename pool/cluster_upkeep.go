@@ -46,8 +46,8 @@ func (c *cluster) maintain() {
 }
 
 // close lets the calls in flight finish until abort is closed, and then ends
-// everything. No binding may lead here any longer.
-func (c *cluster) close(abort <-chan struct{}) (err error) {
+// everything. No binding may lead here any longer. closing ends when the registry does.
+func (c *cluster) close(closing context.Context, abort <-chan struct{}) (err error) {
 	c.mu.Lock()
 	c.draining, c.hosts = c.ownHosts(), nil
 	hosts := slices.Clone(c.draining)
@@ -58,6 +58,7 @@ func (c *cluster) close(abort <-chan struct{}) (err error) {
 	c.mu.Unlock()
 	for _, h := range hosts {
 		h.Close()
+		defer context.AfterFunc(closing, h.GiveUpOrphans)()
 	}
 	if !awaitDrained(hosts, abort) {
 		if inUse := abortCalls(hosts); inUse > 0 {

@@ -31,6 +31,12 @@ type host struct {
 
 func newHost(c *cluster, state hoststate.Host) *host {
 	h := &host{cluster: c, endpoint: engine.NewEndpoint(state.Addr, c.resolver.Lookup)}
+	for _, old := range slices.Backward(c.inherited) {
+		if old.Addr() == state.Addr {
+			h.endpoint.Inherit(old.endpoint)
+			break
+		}
+	}
 	h.efm = efm.NewMonitor(c.cfg.EFM, wiring.EFM{
 		Prober:     h.newEFMProber,
 		Witness:    h.witness,

@@ -192,7 +192,7 @@ func (r *Registry) beginClose() (first bool) {
 // retire shuts a cluster down in the background, once its calls have finished.
 func (r *Registry) retire(c *cluster) {
 	r.wg.Go(func() {
-		if err := c.close(r.abort); err != nil {
+		if err := c.close(r.closing, r.abort); err != nil {
 			r.abortsMu.Lock()
 			defer r.abortsMu.Unlock()
 			r.aborts = append(r.aborts, err)

@@ -71,7 +71,7 @@ func (c *cluster) noteNewConn(m *member, report engine.Report) {
 // isReplaced reports whether report is from a writer that another has replaced under the name
 // of m. If the name has moved back, the monitor will follow, and judge that server afresh.
 func (c *cluster) isReplaced(m *member, report engine.Report) bool {
-	return report.Writer && !c.cfg.MultiWriter && m.replacedRun != "" && report.BootID == m.replacedRun
+	return report.Writer && !c.cfg.MultiWriter && report.SameServer(m.replaced)
 }
 
 // admit judges a connection whose server may be another than the one that the

@@ -75,9 +75,8 @@ type member struct {
 	recheckRound uint64 // that its latest recheck started
 	rechecked    uint64 // the same for its latest answered recheck
 
-	addresses   int           // behind its name
-	replacedRun string        // see hoststate.Host
-	lastWriter  engine.Report // of the last server under its name that has accepted writes
+	addresses int // behind its name
+	nameHistory
 
 	barAnnounced bool
 	gapAnnounced bool

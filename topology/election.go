@@ -67,7 +67,7 @@ const (
 
 var reasons = map[claim]string{
 	earlyPromotion: "was promoted beside the last writer, which is now gone", unknownPast: "accepts writes",
-	promotion: "was promoted", promotionInOutage: "was promoted", lastWriter: "accepts writes", silentWriter: "accepts writes",
+	promotion: "was promoted", promotionInOutage: "was promoted", lastWriter: "accepts writes",
 }
 
 // elect decides which host is the writer. It changes nothing, and reads no clock.

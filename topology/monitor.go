@@ -43,6 +43,12 @@ func NewMonitor(cfg Config, pool wiring.Topology, previous *Monitor) *Monitor {
 			if old.discovered || m.addr.Second && slices.Contains(pool.Hosts, m.addr.First()) { // it will be found again
 				hosts = append(hosts, m.addr)
 			}
+			if same := c.find(m.addr); same != nil {
+				same.nameHistory = m.carriedOver()
+			}
+		}
+		if old.writer == nil {
+			c.vacantAt = old.vacantAt
 		}
 		c.history, c.epoch = old.history.carriedTo(hosts), old.epoch+1
 		c.history.interrupted = c.history.interrupted && !cfg.MultiWriter

@@ -51,6 +51,23 @@ func (c *cluster) noteAddresses(m *member, answer engine.Answer) {
 	}
 }
 
+// nameHistory is what is known of the writers that have been behind one name.
+type nameHistory struct {
+	lastWriter engine.Report // of the last server under the name that has accepted writes
+	replaced   engine.Report // of the one that it has replaced, or zero
+}
+
+// carriedOver returns what the next monitor is to know of m's name. Unless m has lost its
+// writer, another one that answers first there may just be taking its turn.
+func (m *member) carriedOver() nameHistory {
+	if m.hasNoWriter() {
+		return m.nameHistory
+	}
+	return nameHistory{replaced: m.replaced}
+}
+
+func (m *member) hasNoWriter() bool { return m.status == down || !m.report.Writer }
+
 // noteWriter reports whether answer is from a writer that has replaced another under the
 // name of m. Two that merely take turns behind it, as Galera nodes do, replace nobody.
 func (m *member) noteWriter(answer engine.Answer) (replaced bool) {
@@ -58,13 +75,13 @@ func (m *member) noteWriter(answer engine.Answer) (replaced bool) {
 		return false
 	}
 	left := answer.FellSilent
-	if hadNoWriter := m.status == down || !m.report.Writer; hadNoWriter && m.lastWriter.Writer {
+	if m.hasNoWriter() && m.lastWriter.Writer {
 		left = &m.lastWriter
 	}
 	if replaced = left != nil && left.ServerID != answer.ServerID; replaced {
-		m.replacedRun = left.BootID
-	} else if answer.BootID == m.replacedRun {
-		m.replacedRun = ""
+		m.replaced = left.WithoutGTIDs()
+	} else if answer.SameServer(m.replaced) {
+		m.replaced = engine.Report{}
 	}
 	m.lastWriter = answer.Report
 	return replaced

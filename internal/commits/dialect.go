@@ -31,7 +31,8 @@ type dialect interface {
 	// checkCreate returns what making the table would fail with, and makes none.
 	checkCreate(ctx context.Context, conn engine.Conn, table string) error
 	isNoTable(error) bool
-	isLockTimeout(error) bool
+	// isTimeout is true if the server has ended a wait for a lock, or a statement that took too long.
+	isTimeout(error) bool
 
 	// mark does what Table.Mark says. It sets m.Cover, and m.joined unless it writes the marker.
 	mark(ctx context.Context, conn engine.Conn, at place, m *Marker, tx Tx) error

@@ -38,6 +38,8 @@ type Marker struct {
 	// joined is the insert, if that is left to Commit.
 	joined     string
 	mayPrepare bool
+	// durability goes before the tombstone, where the transaction may have changed how its commit waits.
+	durability string
 
 	key    key
 	table  *Table

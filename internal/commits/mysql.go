@@ -79,16 +79,25 @@ func (mysql) checkCreate(ctx context.Context, conn engine.Conn, table string) er
 }
 
 const (
-	errDuplicateColumn = 1060
-	errNoDatabase      = 1046
-	errNoSuchTable     = 1146
-	errLockWaitTimeout = 1205
-	errReadOnlyTx      = 1792
+	errDuplicateColumn  = 1060
+	errNoDatabase       = 1046
+	errNoSuchTable      = 1146
+	errLockWaitTimeout  = 1205
+	errInterrupted      = 1317
+	errReadOnlyTx       = 1792
+	errStatementTimeout = 1969 // MariaDB
+	errExecutionTime    = 3024 // MySQL
 )
 
 func (mysql) isNoTable(err error) bool { return servererr.MySQLNumber(err) == errNoSuchTable }
 
-func (mysql) isLockTimeout(err error) bool { return servererr.MySQLNumber(err) == errLockWaitTimeout }
+func (mysql) isTimeout(err error) bool {
+	switch servererr.MySQLNumber(err) {
+	case errLockWaitTimeout, errInterrupted, errStatementTimeout, errExecutionTime:
+		return true
+	}
+	return false
+}
 
 // mark needs a round trip of its own, as the server would commit after a failed insert. It
 // cannot ask whether a transaction has written, and a function in a SELECT may have.

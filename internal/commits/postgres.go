@@ -81,15 +81,15 @@ func (p postgres) checkCreate(ctx context.Context, conn engine.Conn, table strin
 
 func (postgres) isNoTable(err error) bool { return servererr.PostgresCode(err) == "42P01" }
 
-// isLockTimeout is also true for a statement_timeout.
-func (postgres) isLockTimeout(err error) bool {
+func (postgres) isTimeout(err error) bool {
 	return servererr.PostgresCode(err) == "55P03" || servererr.PostgresCode(err) == "57014"
 }
 
 // txQuery asks about the caller's transaction. A write to a foreign table gives it no id, and
 // a migration may have dropped the commit table.
 const txQuery = `SELECT pg_catalog.txid_current_if_assigned() IS NOT NULL OR EXISTS (SELECT FROM pg_catalog.pg_foreign_server),
-pg_catalog.current_setting('transaction_read_only'), ` + otherRole + `, EXISTS (SELECT FROM pg_catalog.pg_class WHERE relname = '%s')`
+pg_catalog.current_setting('transaction_read_only'), ` + otherRole + `, EXISTS (SELECT FROM pg_catalog.pg_class WHERE relname = '%s'),
+pg_catalog.quote_literal(pg_catalog.current_setting('synchronous_commit'))`
 
 // mark asks the server unless the statements leave no question. A marker would make a writer
 // of a transaction that has only read, and fail one that is read-only or has another role.
@@ -104,7 +104,7 @@ func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, m *Marke
 	ordinaryWrite := plain && tx.Work.Has(sqltext.Writes) && !tx.Work.Has(sqltext.Calls) && !tx.ReadOnly
 	if !ordinaryWrite {
 		rows, err := conn.Text(ctx, fmt.Sprintf(txQuery, m.table.name[len(m.table.name)-1]))
-		row, err := oneRow(4, rows, err)
+		row, err := oneRow(5, rows, err)
 		if err != nil {
 			return err
 		}
@@ -114,6 +114,7 @@ func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, m *Marke
 			m.Cover = NothingWritten
 			return nil
 		}
+		m.durability = "SET LOCAL synchronous_commit = " + row[4] + "; "
 		role, hasTable = row[2], hasTable && row[3] == "t" && !readOnly
 	}
 	if !hasTable {

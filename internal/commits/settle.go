@@ -23,17 +23,22 @@ var (
 // commit on conn's server, and final. It waits for a session that holds the marker, which the
 // host pool ends meanwhile if it is an orphan.
 func (t *Table) Settle(ctx context.Context, conn engine.Conn, m *Marker) (committed bool, err error) {
+	committed, err = t.settle(ctx, conn, m)
+	switch {
+	case t.dialect.isNoTable(err):
+		t.forgetServers()
+	case !t.dialect.isTimeout(err):
+		return committed, err
+	}
+	return false, fmt.Errorf("%w: %w", ErrNotYet, err)
+}
+
+func (t *Table) settle(ctx context.Context, conn engine.Conn, m *Marker) (committed bool, err error) {
 	h, err := t.ensureOpen(ctx, conn)
 	if err != nil {
 		return false, err
 	}
-	switch _, err := t.dialect.run(ctx, conn, h.place, t.tombstone(h.place, m.key)); {
-	case t.dialect.isLockTimeout(err):
-		return false, fmt.Errorf("%w: %w", ErrNotYet, err)
-	case t.dialect.isNoTable(err):
-		t.forgetServers()
-		return false, fmt.Errorf("%w: %w", ErrNotYet, err)
-	case err != nil:
+	if _, err := t.dialect.run(ctx, conn, h.place, m.durability+t.tombstone(h.place, m.key)); err != nil {
 		return false, err
 	}
 	// FOR UPDATE keeps a proxy from asking a replica.
@@ -41,8 +46,8 @@ func (t *Table) Settle(ctx context.Context, conn engine.Conn, m *Marker) (commit
 	switch {
 	case err != nil:
 		return false, err
-	case len(rows) == 0:
-		return false, errNoEvidence
+	case len(rows) == 0: // a pooler has moved to another writer since the tombstone
+		return false, ErrNotYet
 	case rows[0][0] == "1":
 		return true, nil
 	}
@@ -59,10 +64,14 @@ func (t *Table) tombstone(at place, k key) string {
 // It reads the header after the tombstone was written.
 func (t *Table) checkEvidence(ctx context.Context, conn engine.Conn, m *Marker) error {
 	h, err := t.open(ctx, conn)
+	if err != nil {
+		return err
+	}
+	server, err := conn.Probe(ctx)
 	switch {
 	case err != nil:
 		return err
-	case h.tableID != m.header.tableID && !t.neverReplicated(conn, m):
+	case h.tableID != m.header.tableID && !t.neverReplicated(server, m):
 		return fmt.Errorf("%w: the table %s has been emptied or replaced, or is that of another database", errNoEvidence, t)
 	case m.key.millis() < h.sweptBefore:
 		return fmt.Errorf("%w for its age", errNoEvidence)
@@ -70,10 +79,10 @@ func (t *Table) checkEvidence(ctx context.Context, conn engine.Conn, m *Marker) 
 	return nil
 }
 
-// neverReplicated reports whether a failover explains why conn's server lacked the table.
+// neverReplicated reports whether a failover explains why a server lacked the table.
 // It then lacks the commit too.
-func (t *Table) neverReplicated(conn engine.Conn, m *Marker) bool {
-	made := m.header.madeAt
-	isNew := !made.IsZero() && time.UnixMilli(m.key.millis()-m.header.clockAhead).Sub(made) < newTableFor
-	return isNew && m.table == t && conn.Session().BootID != m.bootID
+func (t *Table) neverReplicated(server engine.Report, m *Marker) bool {
+	made := m.header.made
+	isNew := made != nil && time.UnixMilli(m.key.millis()-m.header.clockAhead).Sub(made.at) < newTableFor
+	return isNew && m.table == t && made.on.BootID == m.bootID && made.on.History() != server.History()
 }

@@ -47,8 +47,14 @@ type header struct {
 	sweptBefore int64
 	// clockAhead is how far the server's clock is ahead of ours, in milliseconds.
 	clockAhead int64
-	// madeAt is when this process wrote the row, if it did.
-	madeAt time.Time
+	// made is nil unless this process wrote the row.
+	made *making
+}
+
+// making is when and where a header row was written.
+type making struct {
+	at time.Time
+	on engine.Report
 }
 
 func (h *header) now() int64 { return time.Now().UnixMilli() + h.clockAhead }
@@ -111,8 +117,8 @@ func (t *Table) open(ctx context.Context, conn engine.Conn) (*header, error) {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if old := t.known.Load(); old != nil && old.tableID == h.tableID && h.madeAt.IsZero() {
-		h.madeAt = old.madeAt
+	if old := t.known.Load(); old != nil && old.tableID == h.tableID && h.made == nil {
+		h.made = old.made
 	}
 	t.known.Store(h)
 	if !t.isOpenOn(conn) {
@@ -196,9 +202,10 @@ func (t *Table) writeHeader(ctx context.Context, conn engine.Conn, at place) (*h
 		return nil, cmp.Or(writeErr, err)
 	}
 	if h.tableID == tableID {
-		h.madeAt = time.Now()
+		h.made = &making{at: time.Now()}
+		h.made.on, err = conn.Probe(ctx)
 	}
-	return h, nil
+	return h, err
 }
 
 // Check returns why the table could not be used, or nil. It makes and changes nothing.

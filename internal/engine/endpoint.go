@@ -54,6 +54,15 @@ func NewEndpoint(addr dsn.Addr, lookup func(ctx context.Context, host string) ([
 	return &Endpoint{addr: addr.First(), lookup: lookup, failedAt: map[string]time.Time{}}
 }
 
+// Inherit takes over the server that the monitor has chosen at the endpoint which a reload
+// replaces. Another address of the name may lead to a former writer.
+func (e *Endpoint) Inherit(previous *Endpoint) {
+	chosen := previous.choice()
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.monitored = chosen
+}
+
 // DialOptions say how to connect.
 type DialOptions struct {
 	Driver Driver

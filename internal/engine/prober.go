@@ -63,7 +63,11 @@ func NewProber(cfg ProberConfig) Prober {
 	if cfg.RequestRedial == nil {
 		cfg.RequestRedial = func() {}
 	}
-	return &prober{ProberConfig: cfg}
+	p := &prober{ProberConfig: cfg}
+	if inherited := cfg.Endpoint.choice(); inherited.Via != "" && inherited.Writer {
+		p.betterAt.Store(&inherited.Via) // so the first probe waits for it
+	}
+	return p
 }
 
 type prober struct {

@@ -37,7 +37,8 @@ func (p *Pool) IsDrained() bool {
 // noteDrained is called, with p.mu held, when the pool may have become closed and empty.
 func (p *Pool) noteDrained() {
 	empty := len(p.conns)+len(p.detached) == 0 && p.dials.running+len(p.detachedDials) == 0
-	if p.closed && empty && !p.IsDrained() {
+	orphansLeft := p.orphans.wake != nil && !p.orphans.givenUp
+	if p.closed && empty && !orphansLeft && !p.IsDrained() {
 		p.stops.cancel()
 		p.wg.Go(p.spares.Close)
 		close(p.drained)
@@ -61,6 +62,7 @@ func (p *Pool) Abandon(reason error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.stops.cancel()
+	p.orphans.givenUp = true
 	for c := range p.allConns() {
 		c.Transport.Abort(reason)
 		if !c.closing && !c.stopping {

@@ -35,17 +35,28 @@ type orphans struct {
 	list []*orphan
 	// wake is nil while no goroutine is at work on the list.
 	wake chan struct{}
+	// givenUp is true once a closed pool no longer waits for them.
+	givenUp bool
 }
 
 // MayBeOrphaned says that the holder has given the connection up in a transaction. Unless it
 // recovers, its session is ended after the release.
 func (c *Conn) MayBeOrphaned(o engine.Orphan) { c.orphan = &o }
 
+// GiveUpOrphans lets a closed pool drain with orphans left. Until then it stays to end them,
+// as callers who have moved to its successor may be waiting for their locks.
+func (p *Pool) GiveUpOrphans() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.orphans.givenUp = true
+	p.noteDrained()
+}
+
 // noteOrphan is called for a released connection. p.mu is held.
 func (p *Pool) noteOrphan(c *Conn, reusable bool, now time.Time) {
 	lost, all := c.orphan, &p.orphans
 	c.orphan = nil
-	if reusable || p.closed || lost.ID == 0 && lost.Marker == "" || len(all.list) >= maxOrphans {
+	if reusable || all.givenUp || lost.ID == 0 && lost.Marker == "" || len(all.list) >= maxOrphans {
 		return
 	}
 	o := &orphan{Orphan: *lost, server: c.report, generation: c.generation, lostAt: now, dueAt: now}
@@ -92,6 +103,7 @@ func (p *Pool) nextOrphan(now time.Time) (_ *orphan, _ context.Context, wait tim
 	})
 	if len(all.list) == 0 {
 		all.wake = nil
+		p.noteDrained()
 		return nil, nil, 0
 	}
 	if !reachable {

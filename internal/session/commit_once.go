@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/commits"
@@ -28,19 +29,25 @@ func (s *Session) upkeep(ctx context.Context) error {
 		return nil
 	}
 	// Session state could bend our statements, or be used up by them. Once the table has been found, only the second matters.
+	upkeep := func(link *engine.Link) error { return table.Upkeep(ctx, link) }
 	if s.setState || s.lease.Private() && !table.IsOpenOn(s.link.Conn) {
-		var upkeepErr error
-		connectErr := s.lease.Aside(ctx, func(aside *engine.Link) error {
-			if upkeepErr = table.Upkeep(ctx, aside); aside.Broken() {
-				return upkeepErr
-			}
-			return nil
-		})
-		if connectErr == nil {
-			return upkeepErr
-		}
+		return s.runAside(ctx, upkeep)
 	}
-	return table.Upkeep(ctx, s.link)
+	return upkeep(s.link)
+}
+
+// runAside runs use on a new connection to the session's host, or on the session's own if that fails.
+func (s *Session) runAside(ctx context.Context, use func(*engine.Link) error) (err error) {
+	connectErr := s.lease.Aside(ctx, func(aside *engine.Link) error {
+		if err = use(aside); aside.Broken() {
+			return err
+		}
+		return nil
+	})
+	if connectErr != nil {
+		return use(s.link)
+	}
+	return err
 }
 
 // noteOrphan is called as the connection is given up. The server may not notice, and the next
@@ -87,11 +94,11 @@ func (s *Session) commitOnce(ctx context.Context, doCommit, doRollback func() er
 		return s.committedUnseen(&t)
 	case t.state != txInDoubt:
 		return err
-	case marker.Cover == commits.Unmarked, ctx.Err() != nil, errors.Is(err, failover.ErrFailed):
+	case marker.Cover == commits.Unmarked, ctx.Err() != nil, errors.Is(err, failover.ErrFailed) && s.source.Classify(err) != engine.Full:
 		s.source.Count(Unsettled)
 		return err
 	}
-	return s.settleCommit(ctx, limit, &t, &marker)
+	return s.settleCommit(ctx, limit-time.Since(t.loss.at), &t, &marker)
 }
 
 func (s *Session) mark(ctx context.Context, table *commits.Table) (marker commits.Marker, err error) {

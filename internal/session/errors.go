@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
@@ -27,6 +28,7 @@ type loss struct {
 	alias string
 	host  dsn.Addr
 	cause error
+	at    time.Time
 	// inTx is true inside a transaction, and commit if the call may have committed it.
 	inTx, commit bool
 	// rolledBack is true if the caller is to be told that none of its transaction stands.

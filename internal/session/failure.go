@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/standfast-db/standfast/internal/callerr"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -111,7 +112,7 @@ func (s *Session) giveUp(c *Call, cause error) loss {
 	t := &s.tx
 	s.noteOrphan()
 	t.on(aborted)
-	l := loss{cause: cause, inTx: t.state != txNone, commit: t.state == txInDoubt}
+	l := loss{cause: cause, at: time.Now(), inTx: t.state != txNone, commit: t.state == txInDoubt}
 	l.alias, l.host = s.lease.Origin()
 	s.unreported = new(l)
 	if t.state == txRolledBack {

@@ -48,7 +48,7 @@ func settle(caller context.Context, source Source, limit time.Duration, marker *
 		}
 	}
 	if err = caller.Err(); err == nil {
-		err = fmt.Errorf("no answer within %v", limit)
+		err = fmt.Errorf("no answer within %v", limit.Round(time.Millisecond))
 	}
 	if obstacle != nil {
 		err = fmt.Errorf("%s: %w", obstacle.Error(), err)
@@ -59,10 +59,16 @@ func settle(caller context.Context, source Source, limit time.Duration, marker *
 func settleOnce(ctx context.Context, source Source, marker *commits.Marker) (committed bool, err error) {
 	s := New(source)
 	defer s.End()
-	err = s.Do(ctx, &Call{Kind: Harmless}, func(c engine.Conn) (err error) {
+	err = s.Do(ctx, &Call{Kind: Harmless}, func(engine.Conn) error {
 		table, _ := s.lease.Commits()
-		committed, err = table.Settle(ctx, c, marker)
-		return err
+		ask := func(link *engine.Link) (err error) {
+			committed, err = table.Settle(ctx, link.Conn, marker)
+			return err
+		}
+		if s.lease.Private() { // its state, such as synchronous_commit = off, could weaken the answer
+			return s.runAside(ctx, ask)
+		}
+		return ask(s.link)
 	})
 	return committed, err
 }
