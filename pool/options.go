@@ -128,7 +128,11 @@ func (o *options) setUp(pool string, addr dsn.Addr) func(context.Context, engine
 
 func (o *options) runHooks(ctx context.Context, conn *NewConn, reusable func() bool) error {
 	if err := o.hook(ctx, conn); err != nil {
-		return fmt.Errorf("connect hook: %w", err)
+		err = fmt.Errorf("connect hook: %w", err)
+		if _, mayBlameHost := errors.AsType[net.Error](err); mayBlameHost && reusable() { // it is about another service
+			return &engine.Refusal{Err: err}
+		}
+		return err
 	}
 	if !reusable() {
 		return errors.New("a connect hook left the connection broken, busy or in a transaction")

@@ -57,9 +57,12 @@ func (p *Pool) startDials() {
 		p.noteDrained()
 		return
 	}
+	d := &p.dials
+	if d.running == 0 && p.freeSlots() == 0 && !p.renewalDue { // no dial is coming that would clear it
+		d.lastErr, d.callerErr = nil, nil
+	}
 	p.offerIdle()
 	p.makeRoom()
-	d := &p.dials
 	needed, _ := p.waiters() // those whom a reserve holds back have it opened in advance
 	if p.routed {
 		needed = max(needed, p.limits.MinConns-p.open())
@@ -209,7 +212,8 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 		p.answerAll(reply{err: d.callerErr}, func(w *waiter) bool {
 			// After a refused login, a waiter gets one pause to see an open connection released.
 			outOfTime := p.open() == 0 || now.Sub(w.Since) >= pause
-			return nothingToWaitFor || loginRefused && outOfTime
+			couldHaveHadIt := p.mayTake(p.partitionOf(w.Who))
+			return nothingToWaitFor || loginRefused && outOfTime && couldHaveHadIt
 		})
 	}
 	return !refused && !wrongServer

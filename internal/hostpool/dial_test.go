@@ -151,3 +151,41 @@ func TestHostThatIsDownIsNotDialled(t *testing.T) {
 		assert.Zero(t, r.Stats().DialErrors)
 	})
 }
+
+func TestConnectThatFailedLongAgoDoesNotKeepAnAliasFromAPrivateSlot(t *testing.T) {
+	for name, fillAfterAFailure := range map[string]func(*testing.T, *rig){
+		"a slow ping was answered": func(t *testing.T, r *rig) {
+			c := r.take()
+			c.MarkPrivate()
+			c.Release()
+			fake(c).PingTakes = time.Second
+			r.driver.SetLogin(0, errNetwork)
+			pass(time.Minute)
+			_, err := r.try()
+			require.ErrorIs(t, err, hostpool.ErrReroute)
+			require.Same(t, c, r.take())
+			c.Release()
+		},
+		"a detached connection came back": func(t *testing.T, r *rig) {
+			c := r.take()
+			c.MarkPrivate()
+			c.Detach()
+			r.driver.SetLogin(0, errLogin)
+			_, err := r.try()
+			require.ErrorIs(t, err, errLogin)
+			c.Release()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withPool(t, limits(1), func(t *testing.T, r *rig) {
+				fillAfterAFailure(t, r)
+				r.driver.SetLogin(0, nil)
+				pass(time.Minute)
+				r.Maintain(time.Now())
+				other := r.ask(t.Context(), "Audit")
+				<-other.done
+				assert.NoError(t, other.err)
+			})
+		})
+	}
+}

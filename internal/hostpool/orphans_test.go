@@ -84,3 +84,23 @@ func TestOrphanThatCannotBeEndedIsReported(t *testing.T) {
 		assert.Len(t, r.driver.Dials(r.began), 4)
 	})
 }
+
+func TestOrphanIsEndedAlthoughAReloadClosesItsPool(t *testing.T) {
+	t.Run("lost before", func(t *testing.T) {
+		withOrphans(t, func(t *testing.T, r *rig) {
+			r.lose(r.take(), 1, true)
+			r.Close()
+			pass(time.Minute)
+			assert.Equal(t, []uint32{1}, r.driver.Ended())
+		})
+	})
+	t.Run("lost while it drains", func(t *testing.T) {
+		withOrphans(t, func(t *testing.T, r *rig) {
+			c := r.take()
+			r.Close()
+			r.lose(c, 1, false)
+			pass(time.Minute)
+			assert.Equal(t, []uint32{1}, r.driver.Ended())
+		})
+	})
+}

@@ -49,19 +49,43 @@ func (p *Pool) check(ctx context.Context, c *Conn, now time.Time) bool {
 }
 
 // awaitPing pings a connection that has been lent, and reports whether the ping has
-// ended in time. If not, the connection has become a suspect.
+// ended in time. If not, the connection is no longer the caller's.
 func (p *Pool) awaitPing(ctx context.Context, c *Conn) bool {
 	p.mu.Lock()
 	done := p.startPing(c)
 	p.mu.Unlock()
 	overdue, stop := awake.After(max(pingWait, 4*p.cfg.Health.Response()))
-	defer stop()
 	select {
 	case <-done:
+		stop()
 		return true
 	case <-overdue:
+		return p.pingOverdue(c, done)
 	case <-ctx.Done():
 	}
+	// That the caller has left says nothing about the connection, so the ping keeps its time.
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.owns(c) { // Abandon has given it up
+		stop()
+		return false
+	}
+	p.wg.Go(func() {
+		defer stop()
+		select {
+		case <-done:
+		case <-overdue:
+			if !p.pingOverdue(c, done) {
+				return
+			}
+		}
+		c.Release()
+	})
+	return false
+}
+
+// pingOverdue makes a suspect of a lent connection, unless its ping has just ended, which it reports.
+func (p *Pool) pingOverdue(c *Conn, done <-chan struct{}) (ended bool) {
 	p.mu.Lock()
 	if !c.pinging {
 		p.mu.Unlock()

@@ -1,6 +1,7 @@
 package hostpool_test
 
 import (
+	"context"
 	"testing"
 	"time"
 
@@ -78,5 +79,25 @@ func TestPingEndsWhenTheHostChanges(t *testing.T) {
 		r.become(hoststate.Down)
 		require.False(t, q.waiting())
 		assert.ErrorIs(t, q.err, hostpool.ErrReroute)
+	})
+}
+
+func TestCallerWhoLeavesDuringAPingCastsNoDoubtOnThePool(t *testing.T) {
+	kept := limits(5)
+	kept.MinConns = 5
+	withPool(t, kept, func(t *testing.T, r *rig) {
+		for _, c := range r.makeIdle(5) {
+			fake(c).PingTakes = 2 * ms
+		}
+		r.SetRouted(true)
+		r.driver.SetLogin(20*ms, nil)
+		pass(time.Minute)
+
+		ctx, cancel := context.WithTimeout(t.Context(), ms)
+		defer cancel()
+		<-r.ask(ctx, "Orders").done
+		pass(time.Second)
+		assert.EqualValues(t, 5, r.Stats().Dials)
+		assert.Zero(t, r.refreshes)
 	})
 }

@@ -98,3 +98,16 @@ func TestWaiterGetsTheOpenReserveIfItsOwnCannotBeReplaced(t *testing.T) {
 		assert.NoError(t, next.err)
 	})
 }
+
+func TestRefusedLoginForAReserveFailsNobodyWhoWaitsForARelease(t *testing.T) {
+	withPool(t, limits(2), func(t *testing.T, r *rig) {
+		r.SetReserves(map[string]int{"Audit": 1})
+		c := r.take()
+		r.driver.SetLogin(ms, errLogin)
+		next := r.ask(t.Context(), "Orders")
+		pass(time.Second)
+		c.Release()
+		require.False(t, next.waiting())
+		assert.NoError(t, next.err)
+	})
+}

@@ -50,7 +50,7 @@ func (c *Conn) StopInterrupted() bool {
 	c.stop = s
 	p.wg.Go(func() {
 		defer close(s.done)
-		mayGiveUp := func() bool { return !s.LetsFinish() || p.mayGiveUpCommit() }
+		mayGiveUp := func() bool { return !s.LetsFinish() || p.mayGiveUpCommit(c) }
 		s.err = c.withinStopTimeout(ctx, mayGiveUp, func(ctx context.Context) error { return s.Stop(ctx, p.aside(c.report)) })
 		if s.err != nil && !errors.Is(s.err, engine.ErrNotRecoverable) && ctx.Err() == nil {
 			p.warnNotStopped(s.err)
@@ -59,9 +59,12 @@ func (c *Conn) StopInterrupted() bool {
 	return true
 }
 
-func (p *Pool) mayGiveUpCommit() bool {
+func (p *Pool) mayGiveUpCommit(c *Conn) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if c.generation != p.host.Generation { // its server has lost its role, so no more will pile up there
+		return true
+	}
 	if s := &p.stops; time.Since(s.periodFrom) >= commitsPeriod {
 		s.periodFrom, s.commitsGivenUp = time.Now(), 0
 	}

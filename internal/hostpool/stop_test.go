@@ -120,3 +120,24 @@ func TestCommitsThatNeverEndDoNotFillTheServer(t *testing.T) {
 		assert.Zero(t, r.open())
 	})
 }
+
+func TestCommitOnAReplacedWriterDoesNotHoldItsAliasBack(t *testing.T) {
+	for _, state := range []hoststate.State{hoststate.Barred, hoststate.Reader} {
+		withPool(t, limits(1), func(t *testing.T, r *rig) {
+			var freed atomic.Int64
+			for range 2 { // the pool gives up only the first
+				c := r.take()
+				interrupt(c, engine.OnInterrupt{LetFinish: true}, time.Hour)
+				c.ReleaseThen(func() { freed.Add(1) })
+			}
+			pass(time.Minute)
+			require.EqualValues(t, 1, freed.Load())
+
+			r.become(state)
+			promoted := hoststate.Host{State: hoststate.Writer, Report: engine.Report{Writer: true, BootID: "another server"}}
+			r.Fence(&hoststate.Snapshot{Hosts: []hoststate.Host{r.host, promoted}})
+			pass(10 * time.Second)
+			assert.EqualValues(t, 2, freed.Load(), state)
+		})
+	}
+}

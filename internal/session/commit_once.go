@@ -90,6 +90,8 @@ func (s *Session) commitOnce(ctx context.Context, doCommit, doRollback func() er
 		return nil
 	case t.loss == nil, ctx.Err() != nil && t.state != txInDoubt:
 		return err
+	case marker.Cover == commits.NothingWritten && t.own != nil && ctx.Err() != nil:
+		return ctx.Err() // its held rows need the connection, which may recover and go to another caller
 	case marker.Cover == commits.NothingWritten:
 		return s.committedUnseen(&t)
 	case t.state != txInDoubt:
