@@ -43,7 +43,7 @@ type Pool struct {
 	AcquireTimeout time.Duration
 	// IdleTimeout closes a connection that stays unused. Default: 10m.
 	IdleTimeout time.Duration
-	// MaxLifetime closes a connection of this age, less up to a tenth as
+	// MaxLifetime replaces a connection of this age, less up to a tenth as
 	// jitter. Default: 30m.
 	MaxLifetime time.Duration
 	// StatementCache is how many prepared statements each MySQL or MariaDB
