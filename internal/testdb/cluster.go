@@ -38,8 +38,8 @@ type Options struct {
 	Nodes int
 	// Sync makes each commit wait, without a timeout, until one standby has
 	// received it. So after a promotion, commits wait until a node follows the
-	// new primary. A MariaDB standby that restarts forgets what it has received
-	// and not yet applied.
+	// new primary. A MariaDB or MySQL standby that restarts forgets what it has
+	// received and not yet applied.
 	Sync bool
 	// TLS makes the servers offer TLS. Node i listens on 127.0.0.(i+1), and its
 	// certificate is valid only for that address and its TLSName.
@@ -210,11 +210,10 @@ func (c *Cluster) URLFor(addrs ...dsn.Addr) string {
 // or whose primary is down or frozen.
 func (c *Cluster) WaitReplicated(ctx context.Context) error {
 	return each(c.Nodes, func(n *Node) error {
-		s := n.state()
-		if s.upstream == nil || !s.answers() || s.receivePaused || s.applyPaused || !s.upstream.state().answers() {
-			return nil
+		if s := n.state(); s.replicates() {
+			return n.catchUp(ctx, s.upstream)
 		}
-		return n.catchUp(ctx, s.upstream)
+		return nil
 	})
 }
 

@@ -1,5 +1,5 @@
-// Package testdb starts real PostgreSQL and MariaDB servers for tests, the demo
-// and benchmarks, and breaks them on request.
+// Package testdb starts real PostgreSQL, MariaDB and MySQL servers for tests, the
+// demo and benchmarks, and breaks them on request.
 //
 //	c, err := testdb.Start(ctx, dsn.Postgres, testdb.Options{Nodes: 2})
 //	defer c.Close()
@@ -11,8 +11,14 @@
 // other server, such as PgBouncer, with the same cleanup as a cluster.
 //
 // Servers listen on loopback and keep their files in a temporary folder. When
-// the caller is root they run as "nobody". It needs PostgreSQL 14 or MariaDB
-// 10.11 or later, and is tested on Linux only.
+// the caller is root they run as "nobody". It needs PostgreSQL 14, MariaDB 10.11
+// or MySQL 5.7, or later, and is tested on Linux only.
+//
+// # Which servers
+//
+// By default they are the system's PostgreSQL and MariaDB. The environment variables
+// STANDFAST_TEST_POSTGRES_BIN and STANDFAST_TEST_MYSQL_BIN each name a folder of
+// programs to use instead. The second may hold MariaDB or MySQL: see [MySQLVersion].
 //
 // # Cleanup
 //

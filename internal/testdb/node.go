@@ -40,12 +40,17 @@ type nodeState struct {
 	receivePaused bool
 	applyPaused   bool
 
-	serverID  uint32    // MariaDB: new for each copy of the data
-	applyLock *sql.Conn // MariaDB: the session that holds up the applier
+	serverID  uint32    // MariaDB and MySQL: new for each copy of the data
+	applyLock *sql.Conn // MariaDB and MySQL: the session that holds up the applier
 }
 
 func (s nodeState) running() bool { return s.daemon != nil && s.daemon.Running() }
 func (s nodeState) answers() bool { return s.running() && !s.frozen }
+
+// replicates reports whether it is a standby that can catch up with its primary.
+func (s nodeState) replicates() bool {
+	return s.upstream != nil && s.answers() && !s.receivePaused && !s.applyPaused && s.upstream.state().answers()
+}
 
 func (n *Node) state() nodeState {
 	n.mu.Lock()
@@ -92,15 +97,15 @@ func (n *Node) String() string { return n.name + " (" + n.Addr.String() + ")" }
 // Unix socket. It works across restarts, ignores SetReadOnly, and is closed with
 // the cluster. Each call gets a new session.
 //
-// PostgreSQL lets User use the tables that Admin creates. A write to a MariaDB
-// standby breaks its replication, unless the session sets sql_log_bin = 0.
+// PostgreSQL lets User use the tables that Admin creates. A write to a MariaDB or
+// MySQL standby upsets its replication, unless the session sets sql_log_bin = 0.
 func (n *Node) Admin() *sql.DB { return n.admin }
 
 // DriverDSN is User's connection string for the plain driver, "pgx" or "mysql".
 func (n *Node) DriverDSN() string { return n.srv.driverDSN(n) }
 
 // SocketPath is the Unix socket as [dsn.Addr] has it: its folder on PostgreSQL,
-// where the port is that of Addr, and the socket itself on MariaDB.
+// where the port is that of Addr, and the socket itself otherwise.
 func (n *Node) SocketPath() string { return n.srv.socketPath(n) }
 
 // Log returns the last lines that the server printed since it last started.
@@ -143,7 +148,7 @@ func (n *Node) launch(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// A client cannot tell apart two runs of MariaDB that began in the same second.
+	// A client cannot tell apart two runs of MariaDB or MySQL that began in the same second.
 	select {
 	case <-time.After(time.Until(n.state().upAt.Truncate(time.Second).Add(time.Second))):
 	case <-ctx.Done():

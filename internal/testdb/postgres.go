@@ -51,9 +51,12 @@ var (
 	}
 )
 
-// findPostgres prefers Debian's newest version. A folder may hold only the
-// client programs, so it looks for the server itself.
+// findPostgres prefers the user's choice, and then Debian's newest version. A
+// folder may hold only the client programs, so it looks for the server itself.
 func findPostgres() (server, error) {
+	if path, err := chosenProgram(postgresBinVariable, "postgres"); path != "" || err != nil {
+		return postgres{filepath.Dir(path)}, err
+	}
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/postgres")
 	if len(found) > 0 {
 		version := func(path string) float64 {

@@ -63,7 +63,7 @@ func findServer(engine dsn.Engine) (server, error) {
 	case dsn.Postgres:
 		return findPostgres()
 	case dsn.MySQL:
-		return findMariaDB()
+		return mysqlServer()
 	}
 	return nil, fmt.Errorf("testdb: unknown engine %q", engine)
 }

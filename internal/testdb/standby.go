@@ -32,8 +32,8 @@ func (n *Node) Promote(ctx context.Context) error {
 //
 // A running standby keeps its sessions, unless it holds something that primary
 // lacks. That one, and any former primary, is killed and rebuilt from a copy.
-// On MariaDB, primary is frozen for the moment that the copy takes. Do not break
-// primary until Follow returns.
+// On MariaDB and MySQL, primary is frozen for the moment that the copy takes. Do
+// not break primary until Follow returns.
 func (n *Node) Follow(ctx context.Context, primary *Node) error {
 	if primary == n || primary.cluster != n.cluster {
 		return fmt.Errorf("testdb: Follow: %s is not another node of the cluster of %s", primary, n)
