@@ -131,7 +131,7 @@ func (s situation) claimOf(h *host) claim {
 		return promotionInOutage
 	case promoted:
 		return promotion
-	case past.interrupted && past.wasStandby(h) && h.report.Source == engine.NotReplicating:
+	case past.interrupted && past.wasStandby(h) && past.mayLead(h):
 		return lastWriter // both have restarted, and nothing tells which is meant
 	}
 	return unknownPast

@@ -133,8 +133,20 @@ func (p *history) wasStandby(h *host) bool {
 // may just have lost its read_only, so then it must have taken writes of its own.
 func (p *history) sawPromotion(h *host) bool {
 	then, now := p.recordOf(h).report, h.report
-	tookWrites := now.Source == engine.NotReplicating && then.GTIDs != nil && now.GTIDs.Latest(now.Origin) > then.GTIDs.Latest(now.Origin)
-	return p.wasStandby(h) && (then.BootID == now.BootID || tookWrites) || p.writer != nil && now.Outdates(p.writer.report)
+	leads := now.Source == engine.NotReplicating && p.tookWrites(h)
+	return p.wasStandby(h) && (then.BootID == now.BootID || leads) || p.writer != nil && now.Outdates(p.writer.report)
+}
+
+// tookWrites reports whether h has committed transactions of its own since its record was made.
+func (p *history) tookWrites(h *host) bool {
+	then, now := p.recordOf(h).report, h.report
+	return then.GTIDs != nil && now.GTIDs.Latest(now.Origin) > then.GTIDs.Latest(now.Origin)
+}
+
+// mayLead reports whether there is a sign that a writable h is no replica any more. Where
+// the server will not say whether it replicates, writes of its own are one.
+func (p *history) mayLead(h *host) bool {
+	return h.report.Source == engine.NotReplicating || h.report.Source == engine.SourceUnknown && p.tookWrites(h)
 }
 
 // hasBeenStandby reports whether a former writer proves that it has followed its

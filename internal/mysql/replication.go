@@ -49,10 +49,36 @@ func applying(status table, row int) bool {
 	return cmp.Or(status.value(row, "Replica_SQL_Running"), status.value(row, "Slave_SQL_Running")) == "Yes"
 }
 
-// writerSource asks each time, because an election may depend on the answer.
+func anyApplying(status table) bool {
+	for i := range status.rows {
+		if applying(status, i) {
+			return true
+		}
+	}
+	return false
+}
+
+// writerSource asks each time, because an election may depend on the answer. MySQL
+// tells only a user who has REPLICATION CLIENT.
 func (c *Conn) writerSource(ctx context.Context) (engine.Source, error) {
 	c.replication.asked = time.Time{} // it may be read-only again within sourceLifetime
-	return c.sourceByCounter(ctx)
+	if c.server.mariaDB {
+		return c.sourceByCounter(ctx)
+	}
+	if c.replication.denied {
+		return engine.SourceUnknown, nil
+	}
+	status, err := c.replicaStatus(ctx)
+	c.replication.denied = servererr.MySQLNumber(err) == errNoPrivilege
+	switch {
+	case err != nil && c.driver.Classify(err) == engine.SQL: // a server that lacks the statement is still a writer
+		return engine.SourceUnknown, nil
+	case err != nil:
+		return engine.SourceUnknown, err
+	case anyApplying(status):
+		return engine.Replicating, nil
+	}
+	return engine.NotReplicating, nil
 }
 
 // readOnlySource tells a replica from a primary that has been set read-only.
@@ -81,10 +107,8 @@ func (c *Conn) sourceByStatus(ctx context.Context) (engine.Source, error) {
 	if err == nil && len(status.rows) == 0 {
 		return engine.NotReplicating, nil
 	}
-	for i := range status.rows {
-		if applying(status, i) {
-			return engine.Replicating, nil
-		}
+	if anyApplying(status) {
+		return engine.Replicating, nil
 	}
 	// A replica that has stopped looks the same as one that was promoted and not reset.
 	return engine.SourceUnknown, err
