@@ -3,6 +3,7 @@ package mysql
 import (
 	"container/list"
 	"context"
+	"database/sql/driver"
 	"maps"
 	"slices"
 	"sync"
@@ -35,12 +36,13 @@ const (
 type cache struct {
 	size   int
 	byText map[string]*list.Element
-	order  list.List // of cached, the most recent first
+	order  list.List // of *cached, the most recent first
 }
 
 type cached struct {
 	text string
 	stmt rawStmt
+	args argTypes
 }
 
 func (c *cache) get(text string) rawStmt {
@@ -49,14 +51,14 @@ func (c *cache) get(text string) rawStmt {
 		return nil
 	}
 	c.order.MoveToFront(e)
-	return e.Value.(cached).stmt
+	return e.Value.(*cached).stmt
 }
 
 func (c *cache) put(text string, stmt rawStmt) {
 	if c.byText == nil {
 		c.byText = map[string]*list.Element{}
 	}
-	c.byText[text] = c.order.PushFront(cached{text, stmt})
+	c.byText[text] = c.order.PushFront(&cached{text: text, stmt: stmt, args: argTypesFor(text)})
 	c.trim(c.size)
 	if len(text) > longText {
 		c.trimLongTexts()
@@ -67,7 +69,7 @@ func (c *cache) put(text string, stmt rawStmt) {
 func (c *cache) trimLongTexts() {
 	total := 0
 	for e := c.order.Front().Next(); e != nil; {
-		text := e.Value.(cached).text
+		text := e.Value.(*cached).text
 		e = e.Next()
 		if len(text) > longText {
 			if total += len(text); total > maxLongTexts {
@@ -75,6 +77,13 @@ func (c *cache) trimLongTexts() {
 			}
 		}
 	}
+}
+
+// noteArgs records that the statement for text, if there is one, is about to run with args.
+// It reports whether that has always had arguments of the same types.
+func (c *cache) noteArgs(text string, args []driver.NamedValue) (same bool) {
+	e := c.byText[text]
+	return e == nil || e.Value.(*cached).args.note(args)
 }
 
 // keepOnly closes all statements but that for text.
@@ -88,13 +97,13 @@ func (c *cache) keepOnly(text string) {
 func (c *cache) remove(text string) {
 	if e := c.byText[text]; e != nil {
 		delete(c.byText, text)
-		c.order.Remove(e).(cached).stmt.Close() // a failure shows on the transport
+		c.order.Remove(e).(*cached).stmt.Close() // a failure shows on the transport
 	}
 }
 
 func (c *cache) trim(size int) {
 	for c.order.Len() > size {
-		c.remove(c.order.Back().Value.(cached).text)
+		c.remove(c.order.Back().Value.(*cached).text)
 	}
 }
 

@@ -28,7 +28,7 @@ func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue,
 				return err
 			}
 		}
-		uncached, err := c.execute(ctx, query, kind, prepared, len(args), func(stmt rawStmt) (err error) {
+		uncached, err := c.execute(ctx, query, kind, prepared, args, func(stmt rawStmt) (err error) {
 			result, err = stmt.ExecContext(noCancel, args)
 			return err
 		})
@@ -59,7 +59,7 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 		raw, err = c.raw.QueryContext(noCancel, query, args)
 	}
 	if errors.Is(err, driver.ErrSkip) {
-		r.stmt, err = c.execute(ctx, query, kind, prepared, len(args), func(stmt rawStmt) (err error) {
+		r.stmt, err = c.execute(ctx, query, kind, prepared, args, func(stmt rawStmt) (err error) {
 			raw, err = stmt.QueryContext(noCancel, args)
 			return err
 		})
@@ -91,17 +91,17 @@ func (c *Conn) invalidateCacheFor(query string, prepared bool) stmtKind {
 
 // execute runs query as a prepared statement. It returns the statement if the
 // caller must close it.
-func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, prepared bool, args int, run func(rawStmt) error) (uncached rawStmt, err error) {
+func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, prepared bool, args []driver.NamedValue, run func(rawStmt) error) (uncached rawStmt, err error) {
 	keep := prepared || kind == cacheable && len(query) <= longText
 	for retried := false; ; retried = true {
-		stmt, inCache, err := c.prepareCached(ctx, query, keep)
+		stmt, inCache, err := c.prepareFor(ctx, query, keep, args)
 		if err != nil {
 			return nil, err
 		}
-		if stmt.NumInput() == args {
+		if stmt.NumInput() == len(args) {
 			err = run(stmt)
 		} else {
-			err = fmt.Errorf("sql: expected %d arguments, got %d", stmt.NumInput(), args)
+			err = fmt.Errorf("sql: expected %d arguments, got %d", stmt.NumInput(), len(args))
 		}
 		if !inCache {
 			return stmt, err
@@ -116,6 +116,19 @@ func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, prepare
 			return nil, err
 		}
 	}
+}
+
+// prepareFor is prepareCached for a statement that is about to run with args.
+func (c *Conn) prepareFor(ctx context.Context, query string, keep bool, args []driver.NamedValue) (stmt rawStmt, inCache bool, err error) {
+	if c.server.mariaDB { // it takes the types afresh for each run
+		return c.prepareCached(ctx, query, keep)
+	}
+	if !c.cache.noteArgs(query, args) {
+		c.cache.remove(query)
+	}
+	stmt, inCache, err = c.prepareCached(ctx, query, keep)
+	c.cache.noteArgs(query, args) // for one that is new
+	return stmt, inCache, err
 }
 
 // Prepare implements engine.Conn.
