@@ -58,6 +58,9 @@ func (m mysql) checkInsert(ctx context.Context, tx conn) error {
 	if err != nil {
 		return err
 	}
+	if err := m.checkDefaults(ctx, tx); err != nil {
+		return err
+	}
 	rows, err := tx.query(ctx, "SELECT LOWER(GROUP_CONCAT(column_name)) FROM information_schema.statistics"+
 		" WHERE non_unique = 0 AND column_name IS NOT NULL AND "+m.inCatalog+" GROUP BY index_name")
 	if err != nil || slices.ContainsFunc(rows, func(row []string) bool { return uniqueKey{columns: strings.Split(row[0], ",")}.stopsRepeats() }) {
@@ -66,6 +69,20 @@ func (m mysql) checkInsert(ctx context.Context, tx conn) error {
 	// A view has no keys of its own.
 	if rows, err = tx.query(ctx, "SELECT 1 FROM information_schema.tables WHERE table_type = 'BASE TABLE' AND "+m.inCatalog); len(rows) > 0 {
 		return errNoKey
+	}
+	return err
+}
+
+// checkDefaults looks for an added column that would get no value. MariaDB refuses even an
+// insert of no rows then, but MySQL only looks when it has a row.
+func (m mysql) checkDefaults(ctx context.Context, tx conn) error {
+	ours := strings.NewReplacer("(", "", ")", "", " ", "").Replace(columns)
+	rows, err := tx.query(ctx, "SELECT column_name FROM information_schema.columns JOIN information_schema.tables USING (table_schema, table_name)"+
+		" WHERE "+m.inCatalog+" AND table_type = 'BASE TABLE' AND NOT FIND_IN_SET(LOWER(column_name), '"+ours+"')"+
+		" AND is_nullable = 'NO' AND column_default IS NULL AND data_type <> 'enum' AND extra NOT RLIKE 'auto_increment|GENERATED'"+
+		" /*M! AND FALSE */ LIMIT 1")
+	if len(rows) > 0 {
+		return fmt.Errorf("its column %s needs a default, unless a trigger fills it", rows[0][0])
 	}
 	return err
 }
