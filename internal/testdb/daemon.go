@@ -102,6 +102,9 @@ func (d *Daemon) Running() bool {
 	}
 }
 
+// logLines reaches past the fifty that MySQL 5.7 prints after the error that stops it.
+const logLines = 70
+
 // Log returns the last lines that the daemon printed.
 func (d *Daemon) Log() string {
 	text, err := os.ReadFile(d.logFile)
@@ -109,7 +112,7 @@ func (d *Daemon) Log() string {
 		return err.Error()
 	}
 	lines := strings.Split(strings.TrimSpace(string(text)), "\n")
-	return strings.Join(lines[max(0, len(lines)-30):], "\n")
+	return strings.Join(lines[max(0, len(lines)-logLines):], "\n")
 }
 
 // Await calls ready until it returns nil. It fails, with the daemon's log, when

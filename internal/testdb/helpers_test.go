@@ -43,6 +43,9 @@ func onBothEngines(t *testing.T, opts Options, test func(*testing.T, fixture)) {
 
 func start(t *testing.T, engine dsn.Engine, opts Options) fixture {
 	t.Helper()
+	if opts.TLS && engine == dsn.MySQL && !MySQLVersion().HasTLS() {
+		t.Skip("not for this MySQL: it has no TLS 1.2")
+	}
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
 	c, err := Start(ctx, engine, opts)

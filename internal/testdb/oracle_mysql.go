@@ -92,15 +92,21 @@ func (m oracleMySQL) command(n *Node) (Command, error) {
 
 // limitConnections has no way to say none, since a limit of 0 means no limit. It allows
 // one login an hour instead, which has the same error, and uses that up on each node.
-func (oracleMySQL) limitConnections(ctx context.Context, n *Node, limit int) error {
-	const alter = "ALTER USER %s WITH MAX_USER_CONNECTIONS %d MAX_CONNECTIONS_PER_HOUR %d"
+func (m oracleMySQL) limitConnections(ctx context.Context, n *Node, limit int) error {
+	set := func(atOnce, perHour int) error {
+		steps := []string{fmt.Sprintf("ALTER USER %s WITH MAX_USER_CONNECTIONS %d MAX_CONNECTIONS_PER_HOUR %d", mysqlAccount, atOnce, perHour)}
+		if m.version.Before(8, 0, 0) { // or it would not reach a user who has logged in before
+			steps = append(steps, "FLUSH PRIVILEGES")
+		}
+		return execAll(ctx, n.admin, steps...)
+	}
 	if limit < 0 {
 		limit = mysqlNoLimit
 	}
 	if limit > 0 {
-		return execAll(ctx, n.admin, fmt.Sprintf(alter, mysqlAccount, limit, 0))
+		return set(limit, 0)
 	}
-	if err := execAll(ctx, n.admin, fmt.Sprintf(alter, mysqlAccount, mysqlNoLimit, 1)); err != nil {
+	if err := set(mysqlNoLimit, 1); err != nil {
 		return err
 	}
 	return each(n.cluster.Nodes, func(other *Node) error {

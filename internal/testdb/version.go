@@ -34,6 +34,9 @@ func (v Version) Before(major, minor, patch int) bool {
 	return v.Oracle && slices.Compare(v.number[:], []int{major, minor, patch}) < 0
 }
 
+// HasTLS is false for a MySQL whose TLS is too old for Go: its free builds stopped at TLS 1.1.
+func (v Version) HasTLS() bool { return !v.Before(5, 7, 28) }
+
 var newWords = strings.NewReplacer(
 	"CHANGE MASTER", "CHANGE REPLICATION SOURCE", "SLAVE", "REPLICA",
 	"Master", "Source", "Slave", "Replica", "master", "source", "slave", "replica")
