@@ -19,7 +19,7 @@ func lenientSite(t *testing.T) *site {
 	s.createTable("actor     MEDIUMTEXT", "actor varchar(5) CHARACTER SET latin1")
 	proxy := harness.Proxy(t, s.node)
 	proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
-		return testdb.Replace(bytes.ReplaceAll(c.Data, []byte("/*M!"), []byte("/*  ")))
+		return testdb.Replace(bytes.ReplaceAll(c.Data, []byte(harness.Flavour("/*M!", "/*+ ")), []byte("/*  ")))
 	})
 	s.setURL(s.URLFor(proxy.Addr))
 	s.cfg.Audit.Replay = new(false)

@@ -178,6 +178,11 @@ func (s *site) admin(statements ...string) {
 	}
 }
 
+// enforcesChecks is false for an old MySQL, which reads a CHECK constraint and ignores it.
+func (s *site) enforcesChecks() bool {
+	return s.Engine == dsn.Postgres || !testdb.MySQLVersion().Before(8, 0, 16)
+}
+
 // count runs a query for one number as the administrator.
 func (s *site) count(query string) (n int) {
 	s.Helper()

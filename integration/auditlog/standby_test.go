@@ -37,7 +37,7 @@ func (s *site) promoteStandby() {
 	if s.Engine == dsn.Postgres {
 		s.admin("ALTER SYSTEM SET synchronous_standby_names = ''", "SELECT pg_reload_conf()")
 	} else {
-		s.admin("SET GLOBAL rpl_semi_sync_master_enabled = false")
+		s.admin(harness.Reword("SET GLOBAL rpl_semi_sync_master_enabled = false"))
 	}
 	s.setURL(s.URL(s.node))
 	s.cfg.Audit.Replay, s.cfg.Audit.WriteTimeout = new(true), patience
@@ -91,7 +91,7 @@ func TestARepeatWaitsForTheStandby(t *testing.T) {
 		s := withSyncStandby(t, dsn.MySQL, nil)
 		for _, format := range []string{"ROW", "MIXED", "STATEMENT"} {
 			s.admin(fmt.Sprintf("SET GLOBAL binlog_format = '%s'", format))
-			check(s, mysqlStatus+"'rpl_semi_sync_master_wait_sessions'")
+			check(s, harness.StatusQuery("global", "rpl_semi_sync_master_wait_sessions"))
 		}
 	})
 }
@@ -107,16 +107,23 @@ func TestTheWindowKeepsACommitWhoseWaitWasEndedInSilence(t *testing.T) {
 			s.Nodes[1].Kill()
 			logged := harness.Go(s, func() error { v.write(context.Background(), audit.Entry{}); return nil })
 			s.await("the wait", func() bool {
-				return s.count(s.pick(postgresWaiters, mysqlStatus+"'rpl_semi_sync_master_wait_sessions'")) == 1
+				return s.count(s.pick(postgresWaiters, harness.StatusQuery("global", "rpl_semi_sync_master_wait_sessions"))) == 1
 			})
-			s.admin(s.pick("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'", "KILL QUERY USER app"))
-			require.NoError(s, logged())
+			if (harness.Suite{Engine: engine}).OnMySQL() { // where a kill does not end the wait
+				enable := harness.Reword("SET GLOBAL rpl_semi_sync_master_enabled = ")
+				s.admin(enable + "OFF")
+				require.NoError(s, logged())
+				s.admin(enable + "ON")
+			} else {
+				s.admin(s.pick("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'", "KILL QUERY USER app"))
+				require.NoError(s, logged())
+			}
 			s.await("the loss of the standby", func() bool {
 				if engine == dsn.MySQL { // it would notice at its next heartbeat, in 30 s
-					sender := s.count("SELECT coalesce(max(id), 0) FROM information_schema.processlist WHERE command = 'Binlog Dump'")
+					sender := s.count("SELECT coalesce(max(id), 0) FROM information_schema.processlist WHERE command LIKE 'Binlog Dump%'")
 					_, _ = s.node.Admin().ExecContext(s.Context(), fmt.Sprint("KILL ", sender)) // it may be gone
 				}
-				return s.count(s.pick("SELECT count(*) FROM pg_stat_replication", mysqlStatus+"'rpl_semi_sync_master_clients'")) == 0
+				return s.count(s.pick("SELECT count(*) FROM pg_stat_replication", harness.StatusQuery("global", "rpl_semi_sync_master_clients"))) == 0
 			})
 			v.stop()
 			require.EqualValues(s, 1, v.Stats().Backlog)
@@ -143,7 +150,5 @@ func TestACancelledWaitForTheStandbyIsNoCommit(t *testing.T) {
 	s.promoteStandby()
 	s.settle(s.open(), 0)
 }
-
-const mysqlStatus = "SELECT variable_value FROM information_schema.global_status WHERE variable_name = "
 
 const postgresWaiters = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'"

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/audit"
+	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/spool"
 	"github.com/standfast-db/standfast/internal/testdb"
@@ -83,7 +84,8 @@ func TestAnyTextIsStored(t *testing.T) {
 		s.admin("ALTER DATABASE shop CHARACTER SET latin1")
 		for _, options := range []string{
 			"charset=latin1&sql_mode=''", "charset=utf8mb3&time_zone='-07:00'",
-			"charset=gbk&sql_mode='ANSI,NO_BACKSLASH_ESCAPES,EMPTY_STRING_IS_NULL'", "sql_mode='ORACLE'",
+			"charset=gbk&sql_mode='ANSI,NO_BACKSLASH_ESCAPES" + harness.Flavour(",EMPTY_STRING_IS_NULL'", "'"),
+			harness.Flavour("sql_mode='ORACLE'", "sql_mode='TRADITIONAL,PAD_CHAR_TO_FULL_LENGTH'"),
 		} {
 			s.setURL(s.URL() + "?" + options)
 			checkAnyText(s)
@@ -109,7 +111,10 @@ func TestRejectedEntriesAreSetAsideAndNothingIsCut(t *testing.T) {
 		s.createTable("actor     text ", "actor varchar(5)", "actor     MEDIUMTEXT", "actor varchar(5) CHARACTER SET latin1",
 			"resource  text ", "resource varchar(9)", "resource  MEDIUMTEXT", "resource varchar(9)")
 		s.admin("ALTER TABLE audit_log ADD CHECK (outcome <> 'forbidden')", "CREATE UNIQUE INDEX once ON audit_log (resource)")
-		bad := []audit.Entry{{Actor: "too long", Resource: "a"}, {Outcome: "forbidden", Resource: "b"}, {Resource: "taken"}}
+		bad := []audit.Entry{{Actor: "too long", Resource: "a"}, {Resource: "taken"}}
+		if s.enforcesChecks() {
+			bad = append(bad, audit.Entry{Outcome: "forbidden", Resource: "b"})
+		}
 		if s.Engine == dsn.MySQL {
 			s.admin("SET GLOBAL sql_mode = ''", "SET GLOBAL max_allowed_packet = 65536")
 			bad = append(bad, audit.Entry{Actor: "😀", Resource: "c"}, audit.Entry{Action: strings.Repeat("x", 40000), Resource: "d"})

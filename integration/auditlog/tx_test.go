@@ -112,7 +112,9 @@ func TestLogTxOnATableOfTheSitesOwn(t *testing.T) {
 		e := audit.Entry{ID: uuid.NewString(), Time: time.Now(), Actor: "'\x00", Details: map[string]any{"n": 1}}
 		require.NoError(s, inTx(func(tx any, _ func(string) error) error {
 			require.NoError(s, v.log.LogTx(s.Context(), tx, e))
-			require.ErrorContains(s, v.log.LogTx(s.Context(), tx, audit.Entry{Outcome: "forbidden"}), s.pick("23514", "4025"))
+			if s.enforcesChecks() {
+				require.ErrorContains(s, v.log.LogTx(s.Context(), tx, audit.Entry{Outcome: "forbidden"}), s.pick("23514", harness.Flavour("4025", "3819")))
+			}
 			return v.log.LogTx(s.Context(), tx, e)
 		}))
 		require.Equal(s, 1, s.count("SELECT count(*) FROM audit_log"))

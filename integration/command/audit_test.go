@@ -172,7 +172,12 @@ func TestReplay(t *testing.T) {
 		assert.Contains(t, stderr, "held by another process")
 		seal()
 
-		_, err := node.Admin().ExecContext(ctx, "alter table audit_log add constraint no_mallory check (actor <> 'mallory')")
+		rule := "alter table audit_log add constraint no_mallory check (actor <> 'mallory')"
+		if s.OnMySQL() { // 5.7 would ignore the constraint
+			rule = `create trigger no_mallory before insert on audit_log for each row
+				if new.actor = 'mallory' then signal sqlstate '45000' set message_text = 'no_mallory'; end if`
+		}
+		_, err := node.Admin().ExecContext(ctx, rule)
 		require.NoError(t, err)
 		d.backlog(1, "mallory")()
 		d.write("logs/FailedAudit_1.log", "garbage\n")

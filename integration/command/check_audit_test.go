@@ -64,6 +64,8 @@ func TestCheckTestsTheAuditTrailAndStoresNothing(t *testing.T) {
 		warns("cannot be filled.*denied")
 		admin("GRANT INSERT ON audit_log TO " + user)
 		d.run(0, "check", "--strict")
+		admin("ALTER TABLE audit_log ADD optional int, ADD preset int NOT NULL DEFAULT 0, ADD derived int GENERATED ALWAYS AS (preset + 1) STORED")
+		d.run(0, "check", "--strict")
 		admin("ALTER TABLE audit_log ADD extra int NOT NULL")
 		warns("cannot be filled.*extra")
 		admin("ALTER TABLE audit_log DROP extra", "ALTER TABLE audit_log DROP "+s.Pick("CONSTRAINT audit_log_pkey", "PRIMARY KEY"))

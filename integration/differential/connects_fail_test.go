@@ -47,7 +47,7 @@ func TestLargeResultIsReadSlowlyWhileConnectsAreRefused(t *testing.T) {
 
 		connectsRefused.begin(h)
 		h.proxies[0].Intercept(when(func(c testdb.Chunk) bool { return !isPooled(c.Conn) }, testdb.Cut))
-		rows, err := c.db.QueryContext(r.ctx(), "select repeat('x', 1000) from "+r.Pick("generate_series(1, 2000)", "seq_1_to_2000"))
+		rows, err := c.db.QueryContext(r.ctx(), "select repeat('x', 1000) from "+r.Series(2000))
 		require.NoError(t, err)
 		defer rows.Close()
 		require.Error(t, c.read(harness.Within(t, 2*time.Second)), "a second call needs a second connection")

@@ -78,7 +78,13 @@ func TestSwitchoverBesideAHostThatRefusesTheLogin(t *testing.T) {
 // Managed services set a primary read-only when its disk is full.
 func TestPrimaryIsSetReadOnly(t *testing.T) {
 	compare(t, func(t *testing.T, r *run) {
-		nodes := r.ownCluster(2).Nodes
+		cluster := r.ownCluster(2)
+		nodes := cluster.Nodes
+		if r.OnMySQL() { // read_only_primary needs it there
+			_, err := nodes[0].Admin().ExecContext(r.ctx(), harness.GrantReplicaStatus())
+			require.NoError(t, err)
+			require.NoError(t, cluster.WaitReplicated(r.ctx()))
+		}
 		open := func(hosts ...dsn.Addr) *client {
 			s := setup{hosts: hosts, pgOptions: sessionAttrs("primary")}
 			if r.Engine == dsn.MySQL {

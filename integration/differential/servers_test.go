@@ -38,6 +38,7 @@ func (r *run) impatient() *testdb.Node {
 }
 
 func (r *run) share(kind string, opts testdb.Options) *testdb.Cluster {
+	r.SkipWithoutTLS(r.t, opts)
 	entry, _ := shared.LoadOrStore(string(r.Engine)+" "+kind, &sharedCluster{})
 	s := entry.(*sharedCluster)
 	s.once.Do(func() { s.cluster = r.start(opts) })

@@ -88,7 +88,12 @@ func columnTypes(r *transcript, db *sql.DB) {
 		{"smallint", "-32768"}, {"integer", "2147483647"}, {"bigint", "-9223372036854775807"}, {"boolean", "true"},
 		{"decimal(30,10)", "12345678901234567890.0123456789"}, {"float4", "1.5"}, {"double precision", "1e300"},
 		{"char(5)", "'ab'"}, {"varchar(20)", "'Zoë'"}, {"text", "''"}, {"json", `'{"a": [1, null]}'`},
-		{"date", "'2026-03-01'"}, {"time", "'23:59:59'"}, {"bit(3)", "B'101'"}, {"uuid", "'019ca945-0000-7000-8000-000000000001'"},
+		{"date", "'2026-03-01'"}, {"time", "'23:59:59'"}, {"bit(3)", "B'101'"},
+	}
+	if r.OnMySQL() {
+		r.ok(r.exec(db, "set sql_mode = 'STRICT_TRANS_TABLES'")) // its default refuses the zero date
+	} else {
+		columns = append(columns, [2]string{"uuid", "'019ca945-0000-7000-8000-000000000001'"})
 	}
 	if r.Engine == dsn.Postgres {
 		columns = append(columns, [][2]string{
@@ -162,6 +167,11 @@ func arguments(r *transcript, db *sql.DB) {
 				check(r.query(db, query, arg))
 				check(r.exec(db, query, arg))
 				check(r.rows(stmt.QueryContext(r.ctx, arg)))
+				if r.OnMySQL() { // a plain Stmt would turn a later string into this argument's type
+					r.ok(stmt.Close())
+					stmt, err = db.PrepareContext(r.ctx, query+" as prepared")
+					r.ok(err)
+				}
 			}
 			r.ok(stmt.Close())
 		}
@@ -186,7 +196,9 @@ func results(r *transcript, db *sql.DB) {
 	r.ok(r.exec(db, "insert into t (name) values (?), (?)", "b", "c"))
 	r.ok(r.exec(db, "update t set n = ?", 0))
 	r.ok(r.exec(db, "insert into t (name) values (?) "+r.Pick("on conflict (name) do update set", "on duplicate key update")+" n = 5", "a"))
-	r.ok(r.query(db, "insert into t (name) values (?) returning id, name", "d"))
+	if !r.OnMySQL() { // which has no RETURNING
+		r.ok(r.query(db, "insert into t (name) values (?) returning id, name", "d"))
+	}
 	r.ok(r.exec(db, "delete from t where name = ?", "none"))
 	r.ok(r.query(db, "update t set n = n + 1"))
 	r.ok(r.exec(db, "select * from t"))
@@ -265,7 +277,8 @@ func resultSets(r *transcript, db *sql.DB) {
 	if r.Engine == dsn.Postgres {
 		return
 	}
-	r.ok(r.exec(db, `create or replace procedure sets(k int) begin
+	r.ok(r.exec(db, "drop procedure if exists sets"))
+	r.ok(r.exec(db, `create procedure sets(k int) begin
 		select k as a; select * from t where false; select 'x' as b, 2.5 as c;
 		if k < 0 then select * from nowhere; end if;
 	end`))

@@ -1,6 +1,7 @@
 package election
 
 import (
+	"bytes"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testdb"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -59,6 +61,7 @@ func TestUnknownStalePrimaryWhileTheWriterIsDown(t *testing.T) {
 func TestWritableReplicaWhileTheOnlyOtherHostIsReadOnly(t *testing.T) {
 	on(t, mariadb, 2, func(t *testing.T, r *rig) {
 		primary, replica := r.Nodes[0], r.Nodes[1]
+		r.showReplication()
 		c := r.serve(alias.Pool{})
 		r.admin(replica, "set global read_only = off")
 		c.AwaitHost(replica.Addr, pool.HostBarred)
@@ -72,17 +75,46 @@ func TestWritableReplicaWhileTheOnlyOtherHostIsReadOnly(t *testing.T) {
 	})
 }
 
+// promoteWithARestart makes the second node a primary that has taken a write, and brings
+// the first back unfenced. The pool sees none of the steps.
+func (r *rig) promoteWithARestart(p alias.Pool) *client {
+	r.t.Helper()
+	stale, next := r.Nodes[0], r.Nodes[1]
+	p.Topology = asleep
+	c := r.serve(p)
+	r.crash(stale)
+	r.promote(next)
+	next.Kill()
+	r.boot(next)
+	r.admin(next, "insert into items values (-1)")
+	r.boot(stale)
+	return c
+}
+
 func TestStandbyThatWasPromotedWithARestart(t *testing.T) {
 	onEngines(t, 2, func(t *testing.T, r *rig) {
-		stale, next := r.Nodes[0], r.Nodes[1]
-		c := r.serve(alias.Pool{Topology: asleep})
-		r.crash(stale)
-		r.promote(next)
-		next.Kill()
-		r.boot(next)
-		r.admin(next, "insert into items values (-1)")
-		r.boot(stale)
-		c.writes(next)
+		r.showReplication()
+		r.promoteWithARestart(alias.Pool{}).writes(r.Nodes[1])
+	})
+}
+
+// Without REPLICATION CLIENT, MySQL does not show that the standby has stopped replicating.
+func TestStandbyThatMayHaveBeenPromotedWithARestart(t *testing.T) {
+	on(t, mariadb, 2, func(t *testing.T, r *rig) {
+		var addrs []dsn.Addr
+		for _, n := range r.Nodes {
+			door := h.Proxy(t, n)
+			door.Intercept(func(c testdb.Chunk) testdb.Verdict { // makes MariaDB as silent
+				return testdb.Replace(bytes.ReplaceAll(c.Data, []byte("Slaves_running"), []byte("No_such_status")))
+			})
+			addrs = append(addrs, door.Addr)
+		}
+		c := r.promoteWithARestart(alias.Pool{URL: r.URLFor(addrs...)})
+		_ = c.refuses()
+		for _, addr := range addrs {
+			c.AwaitHost(addr, pool.HostBarred)
+		}
+		assert.Zero(t, h.Count(t, r.Nodes[0]))
 	})
 }
 

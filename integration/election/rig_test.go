@@ -84,6 +84,15 @@ func (r *rig) replicate() {
 	require.NoError(r.t, r.WaitReplicated(h.Context(r.t)))
 }
 
+// showReplication lets the pool see whether a writable host replicates. Only MySQL needs a privilege for that.
+func (r *rig) showReplication() {
+	r.t.Helper()
+	if r.OnMySQL() {
+		r.admin(r.Nodes[0], h.GrantReplicaStatus())
+		r.replicate()
+	}
+}
+
 // crash kills a node once its standbys have all that it has committed.
 func (r *rig) crash(n *testdb.Node) {
 	r.t.Helper()

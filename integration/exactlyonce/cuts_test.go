@@ -51,6 +51,9 @@ func (r *rig) calls(v h.View) []call {
 		{name: "exec", adds: 1, run: func(ctx context.Context, id int64) error { return v.Exec(ctx, literal(id)) }},
 		{name: "exec with arguments", adds: 1, run: func(ctx context.Context, id int64) error { return v.Exec(ctx, addHit, id) }},
 		{name: "returning", adds: 1, run: func(ctx context.Context, id int64) error {
+			if r.OnMySQL() {
+				return r.InsertByQuery(ctx, v.Caller, addHit, id)
+			}
 			return expect(id)(v.Int(ctx, addHit+" returning id", id))
 		}},
 		{name: "InTx", adds: 1, run: func(ctx context.Context, id int64) error {
@@ -199,7 +202,7 @@ func TestCutAtEachStep(t *testing.T) {
 
 func TestCutAtEachStepUnderSerializable(t *testing.T) {
 	onEngines(t, oneNode, func(t *testing.T, r *rig) {
-		r.cutEachStep(t, alias.Pool{URL: r.url() + r.Pick("&default_transaction_isolation=serializable", "&tx_isolation='SERIALIZABLE'")})
+		r.cutEachStep(t, alias.Pool{URL: r.url() + r.Pick("&default_transaction_isolation=serializable", "&"+h.IsolationVariable()+"='SERIALIZABLE'")})
 	})
 }
 

@@ -3,6 +3,7 @@ package exactlyonce
 import (
 	"cmp"
 	"context"
+	"database/sql"
 	"errors"
 	"strings"
 	"sync"
@@ -111,6 +112,19 @@ func TestOrphanIsEndedWhileItsWaitersHoldEverySlot(t *testing.T) {
 	})
 }
 
+// counterIsHeld reports whether an open transaction has raised the counter.
+func (r *rig) counterIsHeld(t *testing.T) bool {
+	if r.Suite.Engine == dsn.Postgres {
+		return r.count(t, 0, "select count(*) from (select id from counters for update skip locked) free") == 0
+	}
+	tx, err := r.Nodes[0].Admin().BeginTx(h.Context(t), &sql.TxOptions{Isolation: sql.LevelReadUncommitted})
+	require.NoError(t, err)
+	defer func() { _ = tx.Rollback() }()
+	var n int
+	require.NoError(t, tx.QueryRow("select n from counters where id = 1").Scan(&n))
+	return n > r.increments(t)
+}
+
 // The server's answers stop coming, and it never hears that the client has hung up.
 func TestOrphanOfACallerWhoHasLeftIsEnded(t *testing.T) {
 	onEngines(t, oneNode, func(t *testing.T, r *rig) {
@@ -120,7 +134,7 @@ func TestOrphanOfACallerWhoHasLeftIsEnded(t *testing.T) {
 		ctx, leave := context.WithCancel(h.Context(t))
 		wait := h.Go(t, func() error { return v.Exec(ctx, increment) })
 		h.Eventually(t, "it holds the row", func() bool {
-			return network.orphan() != nil && r.count(t, 0, "select count(*) from (select id from counters for update skip locked) free") == 0
+			return network.orphan() != nil && r.counterIsHeld(t)
 		})
 		leave()
 		require.ErrorIs(t, wait(), context.Canceled)

@@ -40,6 +40,12 @@ func (r *rig) sameOnBoth(t *testing.T, story func(v h.View, note func(...any))) 
 func TestDatabaseSQLSeesNoDifference(t *testing.T) {
 	onEngines(t, oneNode, func(t *testing.T, r *rig) {
 		ctx, one := h.Context(t), r.Pick("$1", "?")
+		returning := func(columns string) string {
+			if r.OnMySQL() {
+				return ""
+			}
+			return " returning " + columns
+		}
 		r.sameOnBoth(t, func(v h.View, note func(...any)) {
 			for _, statement := range []string{
 				"insert into things (name) values (" + one + "), ('b')", "insert into things (name) values (" + one + ")",
@@ -52,7 +58,7 @@ func TestDatabaseSQLSeesNoDifference(t *testing.T) {
 				}
 			}
 			for _, query := range []string{
-				"insert into things (name, price) values ('c;', 2), ('d', null) returning *", "delete from things where id < 0 returning name",
+				"insert into things (name, price) values ('c;', 2), ('d', null)" + returning("*"), "delete from things where id < 0" + returning("name"),
 				"update things set price = 3", "select * from things order by id", "select * from things where id < 0",
 			} {
 				rows, err := v.DB.QueryContext(ctx, query)
@@ -71,7 +77,7 @@ func TestDatabaseSQLSeesNoDifference(t *testing.T) {
 				note(rows.NextResultSet(), rows.Err(), rows.Close())
 			}
 			var notANumber int
-			note(v.DB.QueryRowContext(ctx, "insert into things (name) values ('kept') returning name").Scan(&notANumber))
+			note(v.DB.QueryRowContext(ctx, "insert into things (name) values ('kept')"+returning("name")).Scan(&notANumber))
 			note(v.Int(ctx, "select count(*) from things where name = 'kept'"))
 
 			pinned, err := v.Pin(ctx)
@@ -152,7 +158,7 @@ func TestTransactionThatChangesItsRoleAndSearchPath(t *testing.T) {
 // Each caller has a row of its own, so any conflict would be the commit table's.
 func TestMarkersAddNoConflicts(t *testing.T) {
 	onEngines(t, oneNode, func(t *testing.T, r *rig) {
-		_, v := r.serve(t, alias.Pool{URL: r.URL() + r.Pick("?default_transaction_isolation=serializable", "?tx_isolation='SERIALIZABLE'")})
+		_, v := r.serve(t, alias.Pool{URL: r.URL() + r.Pick("?default_transaction_isolation=serializable", "?"+h.IsolationVariable()+"='SERIALIZABLE'")})
 		var wg sync.WaitGroup
 		for range 8 {
 			wg.Go(func() {
@@ -168,10 +174,11 @@ func TestMarkersAddNoConflicts(t *testing.T) {
 func TestLargeResultLosesOnlyTheRepeat(t *testing.T) {
 	const rows, width = 100, 100_000
 	onViews(t, oneNode, func(t *testing.T, r *rig) {
+		r.SkipOnMySQL(t, "without RETURNING, no write has a large result")
 		_, v := r.serve(t, alias.Pool{})
 		ctx := h.Context(t)
 		write := func(id int64, afterFirstRow func()) (seen int, err error) {
-			query := fmt.Sprintf("insert into hits select %d from %s returning repeat('x', %d)", id, r.Pick("generate_series(1, 100)", "seq_1_to_100"), width)
+			query := fmt.Sprintf("insert into hits select %d from %s returning repeat('x', %d)", id, r.Series(rows), width)
 			var result interface {
 				Next() bool
 				Scan(...any) error

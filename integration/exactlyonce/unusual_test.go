@@ -148,7 +148,7 @@ func TestWithFailoverOff(t *testing.T) {
 	})
 }
 
-func TestSettingsOfMariaDB(t *testing.T) {
+func TestSettingsOfMariaDBAndMySQL(t *testing.T) {
 	t.Parallel()
 	r := start(t, h.Suite{Engine: dsn.MySQL}, testdb.Options{Nodes: 2, Settings: map[string]string{"binlog_format": "STATEMENT"}})
 	noDatabase := strings.Replace(r.url(), "/shop", "/", 1)
@@ -156,12 +156,16 @@ func TestSettingsOfMariaDB(t *testing.T) {
 	assert.ErrorContains(t, v.Exec(h.Context(t), "insert into shop.hits values (0)"), "set commit_table to database.standfast_commits")
 
 	for name, p := range map[string]alias.Pool{
-		"Oracle's syntax": {URL: r.url() + "&sql_mode='ORACLE'"},
-		"strict":          {URL: r.url() + "&sql_mode='ANSI,NO_BACKSLASH_ESCAPES,EMPTY_STRING_IS_NULL,TRADITIONAL'&sql_safe_updates=1"},
-		"chained":         {URL: r.url() + "&completion_type=1"},
-		"no database":     {URL: noDatabase, CommitTable: "shop.standfast_commits"},
+		"another syntax": {URL: r.url() + "&sql_mode=" + h.Flavour("'ORACLE'", "'ANSI'")},
+		"strict":         {URL: r.url() + "&sql_mode='ANSI,NO_BACKSLASH_ESCAPES," + h.Flavour("EMPTY_STRING_IS_NULL,", "") + "TRADITIONAL'"},
+		"safe updates":   {URL: r.url() + "&sql_safe_updates=1"},
+		"chained":        {URL: r.url() + "&completion_type=1"},
+		"no database":    {URL: noDatabase, CommitTable: "shop.standfast_commits"},
 	} {
 		t.Run(name, func(t *testing.T) {
+			if name == "safe updates" && testdb.MySQLVersion().Before(8, 0, 3) {
+				t.Skip("not for MySQL 5.7: it cannot lift sql_safe_updates for one statement")
+			}
 			svc, v := r.open(t, p)
 			ctx := h.Context(t)
 			write := func() { require.NoError(t, v.Exec(ctx, "insert into shop.hits values (?)", r.id())) }
@@ -210,7 +214,7 @@ func TestDeadlinesAtAnyMoment(t *testing.T) {
 					id := r.id()
 					ctx := h.Within(t, time.Duration(id*7919%8000)*time.Microsecond)
 					if i%2 == 0 {
-						_, told[id] = v.Int(ctx, addHit+" returning id", id)
+						told[id] = r.InsertByQuery(ctx, v.Caller, addHit, id)
 					} else {
 						told[id] = v.InTx(ctx, func(tx h.Caller) error { return tx.Exec(ctx, addHit, id) })
 					}

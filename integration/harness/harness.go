@@ -33,7 +33,7 @@ type Suite struct {
 // Engines runs test once for each engine, on the database/sql view.
 func Engines(t *testing.T, test func(*testing.T, Suite)) {
 	t.Run("postgres", func(t *testing.T) { test(t, Suite{Engine: dsn.Postgres}) })
-	t.Run("mariadb", func(t *testing.T) { test(t, Suite{Engine: dsn.MySQL}) })
+	t.Run(Flavour("mariadb", "mysql"), func(t *testing.T) { test(t, Suite{Engine: dsn.MySQL}) })
 }
 
 // Views runs test for each engine and each view that it has.
@@ -100,6 +100,7 @@ func SQLState(err error) string {
 // Start starts a cluster with the table items (id bigint primary key).
 func (s Suite) Start(t testing.TB, opts testdb.Options) *testdb.Cluster {
 	t.Helper()
+	s.SkipWithoutTLS(t, opts)
 	ctx := Context(t)
 	c, err := testdb.Start(ctx, s.Engine, opts)
 	require.NoError(t, err)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -58,6 +59,28 @@ func TestStatementCache(t *testing.T) {
 		})
 	}
 
+	// MySQL 8 would turn a string into the type that an earlier call has passed.
+	t.Run("an argument changes its type", func(t *testing.T) {
+		admin(t, "create table codes (code varchar(9))", "insert into codes values ('1'), ('a'), ('b')")
+		v := open(t, alias.Pool{}, "")
+		const matches = "select count(*) from codes where code = ?"
+		for _, other := range []any{1, uint64(1), 1.0, true} {
+			assert.EqualValues(t, 1, ask(t, v.Caller, matches, other))
+			assert.EqualValues(t, 1, ask(t, v.Caller, matches, "a"), "after %T", other)
+
+			var echo string
+			require.NoError(t, v.DB.QueryRowContext(ctx, "select ?", other).Scan(&echo))
+			require.NoError(t, v.DB.QueryRowContext(ctx, "select ?", "007").Scan(&echo))
+			assert.Equal(t, "007", echo, "after %T", other)
+		}
+
+		before := status(t, "Com_stmt_close")
+		for _, code := range []any{nil, "a", nil, []byte("b"), "1"} {
+			ask(t, v.Caller, matches, code)
+		}
+		assert.Equal(t, before, status(t, "Com_stmt_close"), "NULL and bytes go with a string")
+	})
+
 	t.Run("it is bounded", func(t *testing.T) {
 		v := open(t, alias.Pool{StatementCache: new(3)}, "")
 		for i := range 20 {
@@ -87,14 +110,14 @@ func TestStatementCache(t *testing.T) {
 			return shape, nil
 		}
 		for _, step := range [][2]string{
-			{"create table shapes as select cast(1 as signed) as a", "a INT=1;"},
+			{"create table shapes (a int); insert into shapes values (1)", "a INT=1;"},
 			{"alter table shapes add b int default 7", "a INT=1;b INT=7;"},
 			{"alter table shapes modify b varchar(9)", "a INT=1;b VARCHAR=7;"},
 			{"alter table shapes change b c varchar(9)", "a INT=1;c VARCHAR=7;"},
 			{"drop table shapes", ""},
-			{"create table shapes as select 'x' as z, cast(1 as signed) as a", "z VARCHAR=x;a INT=1;"},
+			{"create table shapes (z varchar(1), a int); insert into shapes values ('x', 1)", "z VARCHAR=x;a INT=1;"},
 		} {
-			admin(t, step[0])
+			admin(t, strings.Split(step[0], ";")...)
 			for range 2 {
 				shape, err := read()
 				assert.Equal(t, step[1] == "", err != nil, "%s: %v", step[0], err)
@@ -105,7 +128,7 @@ func TestStatementCache(t *testing.T) {
 
 	t.Run("USE and SET", func(t *testing.T) {
 		admin(t, "create database annex", "grant all on annex.* to app@'%'",
-			"create table annex.marks as select 2 as n", "create table marks as select 1 as n")
+			"create table annex.marks (n int)", "insert into annex.marks values (2)", "create table marks (n int)", "insert into marks values (1)")
 		conn := pin(t, open(t, alias.Pool{}, "?multiStatements=true"), 1)[0]
 		const query = "select n from marks where n > ?"
 		for _, step := range []struct {

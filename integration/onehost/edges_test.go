@@ -227,7 +227,7 @@ func TestMySQLEdges(t *testing.T) {
 	t.Run("a statement while rows are open is not sent", func(t *testing.T) {
 		tx, err := v.DB.BeginTx(ctx, nil)
 		require.NoError(t, err)
-		rows, err := tx.QueryContext(ctx, "select seq, repeat('x', 3000) from seq_1_to_200")
+		rows, err := tx.QueryContext(ctx, "select seq, repeat('x', 3000) from "+s.Series(200)+" order by seq")
 		require.NoError(t, err)
 		for i := 0; i < 199 && rows.Next(); i++ {
 			_, err = tx.ExecContext(ctx, "insert into items values (50)")

@@ -217,7 +217,7 @@ func TestTLS(t *testing.T) {
 		ctx, c := h.Context(t), s.Start(t, testdb.Options{TLS: true})
 		encrypted, err := s.Open(t, h.Config(alias.Pool{URL: c.URL()})).View("Fast").Int(ctx, s.Pick(
 			"select count(*) from pg_stat_ssl where pid = pg_backend_pid() and ssl",
-			"select count(*) from information_schema.session_status where variable_name = 'Ssl_cipher' and variable_value <> ''"))
+			"select ("+h.StatusQuery("session", "Ssl_cipher")+") <> ''"))
 		require.NoError(t, err)
 		assert.EqualValues(t, 1, encrypted)
 

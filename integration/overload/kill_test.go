@@ -35,9 +35,10 @@ func TestKillNeverEndsTheWaitOfOthersForTheReplica(t *testing.T) {
 	unlock()
 
 	require.NoError(t, r.Nodes[1].PauseReplication(h.Context(t)))
+	committing := h.Flavour("commit|semi-sync", "commit|semi-sync|query end") // the last is MySQL 5.7's
 	awaitCommitting := func(n int) {
 		h.Eventually(t, fmt.Sprint(n, " inserts wait"), func() bool {
-			return r.count(t, "select count(*) from information_schema.processlist where info like 'insert%' and state rlike 'commit|semi-sync'") == n
+			return r.count(t, "select count(*) from information_schema.processlist where info like 'insert%' and state rlike '"+committing+"'") == n
 		})
 	}
 	ctx, cancel := context.WithCancel(h.Context(t))
@@ -77,7 +78,8 @@ func TestIdleConnectionKillsWhereNoOtherCan(t *testing.T) {
 			require.NoError(t, r.node.LimitConnections(h.Context(t), 1))
 		},
 		"the user has changed": func(t *testing.T, r rig, rotated *atomic.Bool) {
-			r.admin(t, "grant all on "+testdb.Database+".* to second@'%' identified by 'second'")
+			r.admin(t, "create user second identified by 'second'")
+			r.admin(t, "grant all on "+testdb.Database+".* to second")
 			rotated.Store(true)
 		},
 	} {

@@ -57,8 +57,7 @@ func (r *rig) writes(svc *h.Service) map[string]write {
 		"exec":         thenRead(v.Insert),
 		"exactly once": thenRead(once.Insert),
 		"returning": thenRead(func(ctx context.Context, id int64) error {
-			_, err := v.Int(ctx, insert+" returning id", id)
-			return err
+			return r.InsertByQuery(ctx, v.Caller, insert, id)
 		}),
 		"function": thenRead(func(ctx context.Context, id int64) error { return v.Exec(ctx, "select add_item(?)", id) }),
 		"InTx": thenRead(func(ctx context.Context, id int64) error {
@@ -213,9 +212,9 @@ func (r *rig) countQueries(t *testing.T) (url string, onWriter, onReaders *atomi
 	for _, n := range r.Nodes {
 		p := h.Proxy(t, n)
 		p.Intercept(func(c testdb.Chunk) testdb.Verdict {
-			if bytes.Contains(c.Data, []byte(r.Pick("insert_lsn() -", "gtid_current_pos AS gtids"))) {
+			if bytes.Contains(c.Data, []byte(r.Pick("insert_lsn() -", h.Flavour("gtid_current_pos AS gtids", "gtid_executed) AS gtids")))) {
 				onWriter.Add(1)
-			} else if bytes.Contains(c.Data, []byte(r.Pick("replay_lsn() -", "gtid_slave_pos AS gtids"))) {
+			} else if bytes.Contains(c.Data, []byte(r.Pick("replay_lsn() -", h.Flavour("gtid_slave_pos AS gtids", "gtid_executed AS gtids")))) {
 				onReaders.Add(1)
 			}
 			return testdb.Pass

@@ -58,7 +58,7 @@ func TestBookmarkThatKnowsOfASwitchoverFirst(t *testing.T) {
 	})
 }
 
-func TestPromotedMariaDBThatHasLoggedNothing(t *testing.T) {
+func TestPromotedReplicaThatHasLoggedNothing(t *testing.T) {
 	t.Parallel()
 	r := start(t, h.Suite{Engine: dsn.MySQL}, testdb.Options{Nodes: 3, Settings: map[string]string{"log_slave_updates": "OFF"}})
 	svc := r.serve(t, 20*time.Millisecond, noLag(""))

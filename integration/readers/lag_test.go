@@ -83,7 +83,7 @@ func TestMaxLag(t *testing.T) {
 			assert.Equal(t, 0, c.node(t, search.Caller))
 			require.ErrorContains(t, reports.Ping(h.Context(t)), privilege)
 
-			c.admin(t, s.Pick("grant execute on function pg_last_wal_replay_lsn to public", "grant replica monitor on *.* to app"))
+			c.admin(t, s.Pick("grant execute on function pg_last_wal_replay_lsn to public", h.GrantReplicaStatus()))
 			settle(t, svc)
 			c.awaitSpread(t, search, 1, 2)
 			warnings := svc.Events(pool.EventWarning)

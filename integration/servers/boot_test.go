@@ -24,7 +24,7 @@ func TestBootIDLastsAsLongAsTheRun(t *testing.T) {
 	assert.NotEqual(t, first, probe(t, connect(t, c.URL(c.Nodes[1]))).BootID, "another server")
 
 	// A user who may not read the status table must see the same run.
-	denied := imitate(t, node, "information_schema.global_status", "mysql.global_priv")
+	denied := imitate(t, node, h.Flavour("information_schema", "performance_schema")+".global_status", "mysql.db")
 	assert.Equal(t, first, probe(t, connect(t, c.URLFor(denied.Addr))).BootID)
 
 	admin(t, node, "do benchmark(1 << 24, uuid_short())")
@@ -37,7 +37,7 @@ func TestBootIDLastsAsLongAsTheRun(t *testing.T) {
 	door.sent()
 	probe(t, conn)
 	queries := door.sent()
-	assert.Len(t, queries, 2, "the role, and whether it replicates")
+	assert.Len(t, queries, h.Flavour(2, 1), "the role, and on MariaDB whether it replicates")
 	for _, query := range queries {
 		assert.NotContains(t, query, "Uptime")
 	}

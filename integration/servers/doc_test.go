@@ -1,6 +1,6 @@
 // Package servers tests what differs between the servers that speak MySQL's
-// protocol, and between Go versions. All tests run on MariaDB or PostgreSQL. For any
-// other server, a proxy in front of MariaDB imitates the one trait in question.
+// protocol, and between Go versions. For a server that the tests do not run on, a
+// proxy imitates the one trait in question.
 package servers
 
 import (

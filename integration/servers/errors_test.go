@@ -21,7 +21,7 @@ import (
 func TestOptionErrorIsReadOnlyOnlyForThatOption(t *testing.T) {
 	t.Parallel()
 	ctx := h.Context(t)
-	c := mariadb.Start(t, testdb.Options{Settings: map[string]string{"secure_file_priv": "/dev/null"}})
+	c := mariadb.Start(t, testdb.Options{Settings: map[string]string{"secure_file_priv": h.Flavour("/dev/null", "NULL")}})
 	node := c.Nodes[0]
 	admin(t, node, "grant file on *.* to "+testdb.User)
 	for _, language := range []string{"en_US", "de_DE", "ja_JP"} {

@@ -36,6 +36,7 @@ func group(role, state string, others ...string) []string {
 }
 
 func TestWritesLeaveAGroupPrimaryInAMinority(t *testing.T) {
+	needsMariaDB(t)
 	t.Parallel()
 	ctx, c := h.Context(t), mariadb.Start(t, testdb.Options{Nodes: 2})
 	old := imitate(t, c.Nodes[0], group("PRIMARY", "ONLINE", "ONLINE", "ONLINE")...)
@@ -66,9 +67,10 @@ func TestWritesLeaveAGroupPrimaryInAMinority(t *testing.T) {
 }
 
 func TestStatesOfAGroupMember(t *testing.T) {
+	needsMariaDB(t)
 	t.Parallel()
 	ctx, c := h.Context(t), mariadb.Start(t, testdb.Options{})
-	admin(t, c.Nodes[0], "grant replica monitor on *.* to "+testdb.User)
+	admin(t, c.Nodes[0], h.GrantReplicaStatus())
 	require.NoError(t, c.Nodes[0].SetReadOnly(ctx, true))
 	open := func(pairs []string) engine.Conn { return connect(t, c.URLFor(imitate(t, c.Nodes[0], pairs...).Addr)) }
 

@@ -10,7 +10,7 @@ import (
 	"github.com/standfast-db/standfast/internal/testdb"
 )
 
-// imitation is a proxy that rewrites the queries for a MariaDB server, so that it
+// imitation is a proxy that rewrites the queries for a server, so that it
 // answers as another server would.
 type imitation struct {
 	*testdb.Proxy
@@ -60,6 +60,12 @@ func (m *imitation) sent() []string {
 // packet frames the first message of an exchange.
 func packet(body []byte) []byte {
 	return slices.Concat([]byte{byte(len(body)), byte(len(body) >> 8), byte(len(body) >> 16), 0}, body)
+}
+
+// needsMariaDB skips a test that uses variablesWith.
+func needsMariaDB(t *testing.T) {
+	t.Helper()
+	mariadb.SkipOnMySQL(t, "the imitation of another server is written in MariaDB's SQL")
 }
 
 // variablesWith returns a replacement for "SHOW VARIABLES" that lists the given rows,

@@ -22,6 +22,7 @@ func percona(provider, ready string) []string {
 }
 
 func TestPerconaNodeThatIsCutOff(t *testing.T) {
+	needsMariaDB(t)
 	t.Parallel()
 	ctx, c := h.Context(t), mariadb.Start(t, testdb.Options{})
 	door := imitate(t, c.Nodes[0], percona("libgalera_smm.so", "ON")...)
@@ -37,6 +38,7 @@ func TestPerconaNodeThatIsCutOff(t *testing.T) {
 }
 
 func TestPerconaNodeThatRunsAlone(t *testing.T) {
+	needsMariaDB(t)
 	t.Parallel()
 	c := mariadb.Start(t, testdb.Options{})
 	door := imitate(t, c.Nodes[0], percona("none", "OFF")...)

@@ -38,6 +38,10 @@ func TestPreparedStatements(t *testing.T) {
 		require.NoError(t, stmt.QueryRowContext(ctx, arg).Scan(&answer))
 		return answer
 	}
+	// The first counter includes those that the server makes by itself, to suit the arguments' types.
+	prepares := func(t *testing.T) int {
+		return counter(t, node, "Com_stmt_prepare") - counter(t, node, "Com_stmt_reprepare")
+	}
 	admin(t, node, "create procedure echo(n int) select n")
 
 	for name, query := range map[string]string{
@@ -45,7 +49,7 @@ func TestPreparedStatements(t *testing.T) {
 	} {
 		t.Run(name+" is prepared once", func(t *testing.T) {
 			db := open(t)
-			before := counter(t, node, "Com_stmt_prepare")
+			before := prepares(t)
 			stmt := prepare(t, db, query)
 			for i := range 3 {
 				_, err := stmt.ExecContext(ctx, i)
@@ -58,7 +62,7 @@ func TestPreparedStatements(t *testing.T) {
 					return rows.Close()
 				}))
 			}
-			assert.Equal(t, 1, counter(t, node, "Com_stmt_prepare")-before)
+			assert.Equal(t, 1, prepares(t)-before)
 		})
 	}
 
@@ -78,11 +82,12 @@ func TestPreparedStatements(t *testing.T) {
 		admin(t, node, "create procedure scale(n int) select n * 2")
 		stmt := prepare(t, open(t), "call scale(?)")
 		assert.Equal(t, 2, ask(t, stmt, 1))
-		admin(t, node, "create or replace procedure scale(n int) select cast(n * 3 as char)")
+		admin(t, node, "drop procedure scale", "create procedure scale(n int) select cast(n * 3 as char)")
 		assert.Equal(t, 3, ask(t, stmt, 1))
 	})
 
 	t.Run("a procedure changes the database", func(t *testing.T) {
+		mariadb.SkipOnMySQL(t, "no procedure can run USE")
 		admin(t, node, "create database annex", "grant all on annex.* to "+testdb.User,
 			"create table annex.marks as select 2 as n", "create table marks as select 1 as n",
 			"create procedure enter(name text) execute immediate concat('use ', name)")

@@ -2,6 +2,7 @@ package servers
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -17,15 +18,28 @@ import (
 )
 
 // asMySQL hides what tells MariaDB from MySQL.
-var asMySQL = []string{"SHOW VARIABLES", variablesWith("('gtid_mode', 'OFF')")}
+var asMySQL = h.Flavour([]string{"SHOW VARIABLES", variablesWith("('gtid_mode', 'OFF')")}, nil)
+
+// withoutStatus takes away every way to ask for the replica status.
+var withoutStatus = []string{"SHOW ALL", "NO SUCH", "SHOW REPLICA", "NO SUCH", "SHOW SLAVE", "NO SUCH"}
+
+// sourcesOf probes each node through an imitation.
+func sourcesOf(t *testing.T, c *testdb.Cluster, pairs ...string) (sources []engine.Source) {
+	t.Helper()
+	for _, n := range c.Nodes {
+		sources = append(sources, probe(t, connect(t, c.URLFor(imitate(t, n, pairs...).Addr))).Source)
+	}
+	return sources
+}
 
 func grantReplicaStatus(t *testing.T, c *testdb.Cluster) {
 	t.Helper()
-	admin(t, c.Nodes[0], "grant replica monitor on *.* to "+testdb.User)
+	admin(t, c.Nodes[0], h.GrantReplicaStatus())
 	require.NoError(t, c.WaitReplicated(h.Context(t)))
 }
 
 func TestMaxLagOnAReplicaWithANamedConnection(t *testing.T) {
+	mariadb.SkipOnMySQL(t, "only MariaDB leaves named connections out of its status")
 	t.Parallel()
 	ctx, c := h.Context(t), mariadb.Start(t, testdb.Options{Nodes: 2})
 	primary, replica := c.Nodes[0], c.Nodes[1]
@@ -57,25 +71,41 @@ func TestSourceOfAReadOnlyServer(t *testing.T) {
 	primary, stopped := c.Nodes[0], c.Nodes[2]
 	require.NoError(t, primary.SetReadOnly(ctx, true))
 	// sources returns those of the primary, the replica and the stopped replica.
-	sources := func(pairs ...string) (sources []engine.Source) {
-		for _, n := range c.Nodes {
-			sources = append(sources, probe(t, connect(t, c.URLFor(imitate(t, n, pairs...).Addr))).Source)
-		}
-		return sources
-	}
+	sources := func(pairs ...string) []engine.Source { return sourcesOf(t, c, pairs...) }
 	const yes, no, unknown = engine.Replicating, engine.NotReplicating, engine.SourceUnknown
 
-	admin(t, stopped, "stop slave")
-	assert.Equal(t, []engine.Source{no, yes, no}, sources(), "MariaDB, without the privilege")
+	admin(t, stopped, h.Reword("STOP SLAVE"))
+	assert.Equal(t, h.Flavour([]engine.Source{no, yes, no}, []engine.Source{unknown, unknown, unknown}), sources(), "without the privilege")
 	assert.Equal(t, []engine.Source{unknown, unknown, unknown}, sources(asMySQL...), "MySQL, without the privilege")
 
-	admin(t, stopped, "start slave")
+	admin(t, stopped, h.Reword("START SLAVE"))
 	grantReplicaStatus(t, c)
-	admin(t, stopped, "stop slave")
-	assert.Equal(t, []engine.Source{no, yes, unknown}, sources(), "MariaDB")
+	admin(t, stopped, h.Reword("STOP SLAVE"))
+	assert.Equal(t, []engine.Source{no, yes, unknown}, sources())
 	assert.Equal(t, []engine.Source{no, yes, unknown}, sources(asMySQL...), "MySQL")
 	assert.Equal(t, []engine.Source{unknown, unknown, unknown}, sources("@@innodb_read_only", "1"), "Aurora's readers")
-	assert.Equal(t, []engine.Source{unknown, unknown, unknown}, sources("SHOW ALL", "NO SUCH STATEMENT"), "a server without a replica status")
+	assert.Equal(t, []engine.Source{unknown, unknown, unknown}, sources(withoutStatus...), "a server without a replica status")
+}
+
+func TestSourceOfAWritableServer(t *testing.T) {
+	t.Parallel()
+	c := mariadb.Start(t, testdb.Options{Nodes: 3})
+	admin(t, c.Nodes[1], "set global read_only = 0")
+	admin(t, c.Nodes[2], "set global read_only = 0")
+	const yes, no, unknown = engine.Replicating, engine.NotReplicating, engine.SourceUnknown
+
+	door := imitate(t, c.Nodes[1], asMySQL...)
+	denied := connect(t, c.URLFor(door.Addr))
+	assert.Equal(t, unknown, probe(t, denied).Source, "MySQL, without the privilege")
+	door.sent()
+	probe(t, denied)
+	assert.Len(t, door.sent(), 1, "it does not ask again")
+
+	grantReplicaStatus(t, c)
+	admin(t, c.Nodes[2], h.Reword("STOP SLAVE"))
+	assert.Equal(t, []engine.Source{no, yes, no}, sourcesOf(t, c))
+	assert.Equal(t, []engine.Source{no, yes, no}, sourcesOf(t, c, asMySQL...), "MySQL")
+	assert.Equal(t, []engine.Source{unknown, unknown, unknown}, sourcesOf(t, c, slices.Concat(asMySQL, withoutStatus)...), "a server without a replica status")
 }
 
 func TestReadOnlyServerIsAskedForItsSourceOnceASecond(t *testing.T) {
@@ -85,6 +115,7 @@ func TestReadOnlyServerIsAskedForItsSourceOnceASecond(t *testing.T) {
 	replica := c.Nodes[1]
 	door := imitate(t, replica)
 	conn := connect(t, c.URLFor(door.Addr))
+	probe(t, conn) // which may have to find the server's words for it
 	door.sent()
 
 	const probes = 50
@@ -94,11 +125,11 @@ func TestReadOnlyServerIsAskedForItsSourceOnceASecond(t *testing.T) {
 	}
 	assert.LessOrEqual(t, len(door.sent())-probes, 1+int(time.Since(began).Seconds()))
 
-	admin(t, replica, "stop slave")
+	admin(t, replica, h.Reword("STOP SLAVE"))
 	h.Eventually(t, "it asks again", func() bool { return probe(t, conn).Source == engine.SourceUnknown })
 
 	// What it said before it was a writer no longer counts.
-	admin(t, replica, "reset slave all", "set global read_only = 0")
+	admin(t, replica, h.Reword("RESET SLAVE ALL"), "set global read_only = 0")
 	require.True(t, probe(t, conn).Writer)
 	_, err := replica.Admin().ExecContext(ctx, "set global read_only = 1")
 	require.NoError(t, err)
@@ -109,6 +140,9 @@ func TestReadOnlyPrimaryIsToldFromItsReplica(t *testing.T) {
 	t.Parallel()
 	ctx, c := h.Context(t), mariadb.Start(t, testdb.Options{Nodes: 2})
 	primary := c.Nodes[0]
+	if mariadb.OnMySQL() { // MariaDB tells them apart without it
+		grantReplicaStatus(t, c)
+	}
 	require.NoError(t, primary.SetReadOnly(ctx, true))
 	svc := mariadb.Open(t, h.Config(alias.Pool{URL: c.URL(c.Nodes[1], primary), Failover: failover.Config{ReadOnlyPrimary: true}}))
 	port, err := svc.View("Slow").Port(ctx)

@@ -8,6 +8,7 @@ import (
 	"flag"
 	"fmt"
 	"log"
+	"maps"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -44,6 +45,11 @@ type rig struct {
 
 func start(t *testing.T, s h.Suite, opts testdb.Options) *rig {
 	t.Helper()
+	if s.OnMySQL() && testdb.MySQLVersion().Before(8, 0, 13) { // with GTIDs it allows no temporary table in a transaction
+		settings := map[string]string{"gtid_mode": "OFF", "enforce_gtid_consistency": "OFF"}
+		maps.Copy(settings, opts.Settings)
+		opts.Settings = settings
+	}
 	c := s.Start(t, opts)
 	r := &rig{Suite: s, Cluster: c, node: c.Nodes[0]}
 	r.admin(t, "create table hits (id bigint)",
@@ -75,6 +81,9 @@ func pick[T any](r *rig, postgres, mysql []T) []T {
 	}
 	return mysql
 }
+
+// onlyMariaDB returns statements that MySQL has no syntax for, unless the tests run there.
+func onlyMariaDB[T any](statements ...T) []T { return h.Flavour(statements, nil) }
 
 func errorOf[T any](_ T, err error) error { return err }
 
@@ -211,15 +220,15 @@ func (s *scene) holdSecond() *sql.Tx {
 	return tx
 }
 
-// rival makes MariaDB choose the next transaction that holds counter 0 and waits
+// rival makes InnoDB choose the next transaction that holds counter 0 and waits
 // for counter 1 as the victim of a deadlock. The rival has written more, so it wins.
 func (s *scene) rival() {
 	s.t.Helper()
-	const waits = "select variable_value from information_schema.global_status where variable_name = 'innodb_row_lock_waits'"
+	waits := h.StatusQuery("global", "innodb_row_lock_waits")
 	tx := s.holdSecond()
-	_, err := tx.Exec("insert into items select seq from seq_1_to_100")
+	_, err := tx.Exec("insert into items select seq from " + s.Series(100))
 	require.NoError(s.t, err)
-	before := s.ask(s.t, waits)
+	before := s.ask(s.t, "%s", waits)
 	var met atomic.Bool
 	wait := h.Go(s.t, func() error {
 		defer func() { _ = tx.Rollback() }()

@@ -19,11 +19,11 @@ import (
 func (r *rig) committers() []string {
 	return append([]string{"commit", "commit and chain", "commit; begin", "select 1; commit", "update counters set n = 0; commit"}, pick(r,
 		[]string{"end", "select 1; end; begin"},
-		[]string{
-			"call commits()", "call commits_and_begins()", "start transaction", "create or replace table made (id int)", "truncate table items",
-			"analyze table items", "/*!commit*/", "execute immediate 'commit'", "begin not atomic commit; start transaction; end",
-			"set statement max_statement_time = 60 for truncate table items",
-		})...)
+		append([]string{
+			"call commits()", "call commits_and_begins()", "start transaction", "truncate table items", "analyze table items", "/*!commit*/",
+			h.Flavour("create or replace table made (id int)", "create table if not exists made (id int)"),
+			h.Flavour("execute immediate 'commit'", "prepare ending from 'commit'; execute ending"),
+		}, onlyMariaDB("begin not atomic commit; start transaction; end", "set statement max_statement_time = 60 for truncate table items")...))...)
 }
 
 // conflict fails as a transaction does that should be run again.
@@ -111,7 +111,8 @@ func TestLostReplyToAStatementThatCommits(t *testing.T) {
 			{"begin", insert + "; commit"},
 			{"begin", insert, "commit and chain"},
 		}, pick(r, nil, [][]string{
-			{"xa start 'a'", insert, "xa end 'a'", "xa prepare 'a'", "xa commit 'a'"},
+			// MySQL would otherwise part the session from its transaction at the prepare.
+			{"/*!80029 set xa_detach_on_prepare = off */", "xa start 'a'", insert, "xa end 'a'", "xa prepare 'a'", "xa commit 'a'"},
 			{"xa start 'b'", insert, "xa end 'b'", "xa commit 'b' one phase"},
 			{"set autocommit = 0", insert, "set autocommit = 1"},
 			{"begin", insert, "call commits()"},

@@ -13,7 +13,7 @@ import (
 	"github.com/standfast-db/standfast/internal/testdb"
 )
 
-// procedures are MariaDB's, by name. Most end the transaction of their caller.
+// procedures are for MariaDB and MySQL, by name. Most end the transaction of their caller.
 var procedures = map[string]string{
 	"resignals":            "declare exit handler for sqlexception begin rollback; resignal; end; signal sqlstate '45000'",
 	"rolls_back":           "rollback",
@@ -79,11 +79,11 @@ func TestRollbackUnderTheCaller(t *testing.T) {
 		r.addProcedures(t)
 		statements := append([]string{"rollback", "rollback and chain", "rollback; begin", "select 1; rollback"}, pick(r,
 			[]string{"abort", "select 1/0"},
-			[]string{
+			append([]string{
 				"call resignals()", "call rolls_back()", "call restarts()", "call restarts_and_fails()",
 				"call reads_and_rolls_back()", "call reads_and_fails()",
-				"execute immediate 'rollback'", "/*!rollback*/", "begin not atomic rollback; end", "rollback; begin; select * from missing",
-			})...)
+				"/*!rollback*/", "rollback; begin; select * from missing",
+			}, onlyMariaDB("execute immediate 'rollback'", "begin not atomic rollback; end")...))...)
 		for _, statement := range statements {
 			for name, hold := range holders {
 				// PostgreSQL prepares a query, and so takes only one statement.

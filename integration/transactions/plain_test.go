@@ -62,7 +62,7 @@ func recoverTo(err *error) {
 
 func TestDriversErrorInALaterResult(t *testing.T) {
 	t.Parallel()
-	r := start(t, mariadb, testdb.Options{})
+	r := start(t, mariadb, testdb.Options{Settings: map[string]string{"local_infile": "ON"}})
 	for _, source := range []string{"Reader::none", "unlisted.csv"} {
 		statements := "select 0; load data local infile '" + source + "' into table hits"
 		for name, call := range map[string]func(context.Context, *sql.DB) error{

@@ -65,7 +65,7 @@ func TestInTxThatIdlesTooLong(t *testing.T) {
 			"before the commit":  func(*scene, h.Caller) error { return nil },
 		} {
 			t.Run(name, func(t *testing.T) {
-				s := r.open(t, alias.Pool{URL: r.Pick("", "idle_write_transaction_timeout=1")})
+				s := r.open(t, alias.Pool{URL: r.Pick("", h.Flavour("idle_write_transaction_timeout=1", "wait_timeout=1"))})
 				runs, err := s.count(func(tx h.Caller, run int) error {
 					if run > 1 {
 						return errors.New("it ran again")

@@ -64,18 +64,16 @@ var postgresStates = []state{
 	{"listen news", "select count(*) from pg_listening_channels()"},
 }
 
-var mariadbStates = []state{
+var mysqlStates = append([]state{
 	{"SET FOREIGN_KEY_CHECKS=0", noKeyChecks},
 	{"# why\nset @@session.foreign_key_checks = 0", noKeyChecks},
 	{"set local foreign_key_checks = 0", noKeyChecks},
 	{"/*!40014 SET FOREIGN_KEY_CHECKS=0 */", noKeyChecks},
 	{"select 1; set foreign_key_checks = 0", noKeyChecks},
 	{"call sets()", noKeyChecks},
-	{"execute immediate 'set foreign_key_checks = 0'", noKeyChecks},
-	{"begin not atomic set foreign_key_checks = 0; end", noKeyChecks},
-	{"if 1 then set foreign_key_checks = 0; end if", noKeyChecks},
-	{"set role other", "select current_role() is not null"},
-	{"set session transaction isolation level serializable", "select @@tx_isolation = 'SERIALIZABLE'"},
+	{h.Flavour("execute immediate 'set foreign_key_checks = 0'", "prepare mine from 'set foreign_key_checks = 0'; execute mine"), noKeyChecks},
+	{"set role other", "select coalesce(current_role(), 'NONE') <> 'NONE'"},
+	{"set session transaction isolation level serializable", "select @@" + h.IsolationVariable() + " = 'SERIALIZABLE'"},
 	{"set names latin1", "select @@character_set_client = 'latin1'"},
 	{"use information_schema", "select database() = 'information_schema'"},
 	{"set @mark = 1", hasVariable},
@@ -84,10 +82,13 @@ var mariadbStates = []state{
 	{"do @mark := 1", hasVariable},
 	{"update counters set n = (@mark := 0)", hasVariable},
 	{"create temporary table counters (id int)", hidesCounters},
-	{"create or replace temporary table counters (id int)", hidesCounters},
 	{"select get_lock('a', 60)", hasLock},
 	{"do GET_LOCK('a', 60)", hasLock},
-}
+}, onlyMariaDB(
+	state{"begin not atomic set foreign_key_checks = 0; end", noKeyChecks},
+	state{"if 1 then set foreign_key_checks = 0; end if", noKeyChecks},
+	state{"create or replace temporary table counters (id int)", hidesCounters},
+)...)
 
 func (s *scene) sees(c h.Caller, st state) bool {
 	s.t.Helper()
@@ -108,11 +109,17 @@ func (r *rig) stays(t *testing.T, name string, st state, set func(*scene) error)
 
 func TestStateStaysWithItsAlias(t *testing.T) {
 	onViews(t, func(t *testing.T, r *rig) {
-		r.admin(t, "create role other", "grant other to "+testdb.User, r.Pick(
+		hasRoles := !r.OnMySQL() || !testdb.MySQLVersion().Before(8, 0, 0)
+		if hasRoles {
+			r.admin(t, "create role other", "grant other to "+testdb.User)
+		}
+		r.admin(t, r.Pick(
 			"create procedure sets() language sql as $$ select set_config('search_path', '', false) $$",
 			"create procedure sets() set foreign_key_checks = 0"))
-		for _, st := range pick(r, postgresStates, mariadbStates) {
-			r.stays(t, st.set, st, func(s *scene) error { return s.Exec(s.ctx, st.set) })
+		for _, st := range pick(r, postgresStates, mysqlStates) {
+			if hasRoles || st.set != "set role other" {
+				r.stays(t, st.set, st, func(s *scene) error { return s.Exec(s.ctx, st.set) })
+			}
 		}
 		if !r.postgres() {
 			for _, set := range []string{"lock tables counters read", "set transaction read only"} {

@@ -48,7 +48,7 @@ func (s spy) Write(p []byte) (int, error) {
 
 // endless is a query with more rows than any socket holds.
 func (r *rig) endless() string {
-	return r.Pick("select repeat('x', 8000), generate_series(1, 100000000)", "select repeat('x', 8000) from seq_1_to_100000000")
+	return r.Pick("select repeat('x', 8000), generate_series(1, 100000000)", "select repeat('x', 8000) from "+r.Series(100_000_000))
 }
 
 func (r *rig) blockers() []blocker {

@@ -199,6 +199,9 @@ func TestInTxAfterAConflict(t *testing.T) {
 			})
 		}
 
+		if r.OnMySQL() {
+			return // it has no serialization failure but the deadlock
+		}
 		run("a serialization failure", 2, func(ctx context.Context, tx h.Caller, _ int, meet func()) error {
 			if err := tx.Exec(ctx, r.Pick("set transaction isolation level repeatable read", "set innodb_snapshot_isolation = on")); err != nil {
 				return err

@@ -103,7 +103,7 @@ func TestVerifiedTLSPerHost(t *testing.T) {
 		is(t, c.Exec(ctx, "select 1"), failover.ErrReconnected)
 		r.writesTo(t, c.Caller, next)
 		encrypted, err := c.Int(ctx, r.Pick("select count(*) from pg_stat_ssl where pid = pg_backend_pid() and ssl",
-			"select count(*) from information_schema.session_status where variable_name = 'ssl_cipher' and variable_value <> ''"))
+			"select ("+h.StatusQuery("session", "Ssl_cipher")+") <> ''"))
 		require.NoError(t, err)
 		assert.EqualValues(t, 1, encrypted)
 	})

@@ -53,12 +53,10 @@ func (r *rig) writes(v h.View) []write {
 		{name: "exec with arguments", run: func(ctx context.Context, id int64) error { return v.Exec(ctx, insert, id) }},
 		{name: "exec with arguments, again", warm: true, run: func(ctx context.Context, id int64) error { return v.Exec(ctx, insert, id) }},
 		{name: "query", run: func(ctx context.Context, id int64) error {
-			_, err := v.Int(ctx, literal(id)+" returning id")
-			return err
+			return r.InsertByQuery(ctx, v.Caller, literal(id))
 		}},
 		{name: "query with arguments", run: func(ctx context.Context, id int64) error {
-			_, err := v.Int(ctx, insert+" returning id", id)
-			return err
+			return r.InsertByQuery(ctx, v.Caller, insert, id)
 		}},
 		{name: "transaction", run: func(ctx context.Context, id int64) error { return transact(ctx, v.Begin, id) }},
 		{name: "raw transaction", run: func(ctx context.Context, id int64) error {

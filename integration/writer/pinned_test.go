@@ -195,8 +195,7 @@ func TestAReadOnlyError(t *testing.T) {
 			wait := h.Go(t, func() error {
 				return v.InTx(ctx, func(tx h.Caller) error {
 					runs++
-					_, err := tx.Int(ctx, "insert into items values (?) returning id", id)
-					return err
+					return r.InsertByQuery(ctx, tx, "insert into items values (?)", id)
 				})
 			})
 			awaitWaiting(t, svc, 1)
