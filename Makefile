@@ -23,6 +23,7 @@ help:
 	@echo 'make test   run all tests on real servers, with the race detector'
 	@echo 'make soak   check the promises through 200 random faults per engine; ARGS=-h lists the flags'
 	@echo 'make test-clusters  break Patroni and Galera clusters under load'
+	@echo 'make test-versions  run the tests on PostgreSQL 18 and on MySQL; VERSIONS=mysql-8.4 picks one'
 	@echo 'make lint   run golangci-lint'
 	@echo 'make api    check that the exported API is compatible with the last release'
 	@echo 'make build  compile everything'
@@ -63,6 +64,12 @@ picture:
 test:
 	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2 chromium
 	@$(call in_each_module,go test -race $(TESTFLAGS) ./...)
+
+.PHONY: test-versions
+test-versions: VERSIONS ?= postgresql-18 mysql-8.4 mysql-5.7
+test-versions:
+	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2
+	@TESTFLAGS='$(TESTFLAGS)' scripts/test-versions.sh $(VERSIONS)
 
 soak:
 	@scripts/need.sh postgresql mariadb-server

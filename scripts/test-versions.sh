@@ -1,0 +1,32 @@
+#!/bin/sh
+# Usage: scripts/test-versions.sh VERSION...
+#
+# Runs the tests that start servers once for each version that scripts/server.sh
+# knows, and fails at the end if any run has failed. TESTFLAGS go to go test.
+set -eu
+
+# The other engine's half of each suite is left to "make test".
+suites() {
+	status=0
+	for module in . integration examples/service; do
+		packages=$(go list -C $module -f '{{.ImportPath}} {{.Deps}} {{.TestImports}} {{.XTestImports}}' ./... |
+			awk '/\/internal\/testdb|\/integration\/harness/ { print $1 }')
+		# shellcheck disable=SC2086 # lists of words
+		go test -C $module -race ${TESTFLAGS:-} -skip "/^($1)\$" $packages || status=1
+	done
+	return $status
+}
+
+failed=
+for version; do
+	echo "Testing on $version"
+	bin=$(scripts/server.sh "$version")
+	case $version in
+	postgresql-*) (export STANDFAST_TEST_POSTGRES_BIN="$bin" && suites 'mariadb|mysql') ;;
+	mysql-*) (export STANDFAST_TEST_MYSQL_BIN="$bin" && suites 'postgres|pgx') ;;
+	esac || failed="$failed $version"
+done
+[ -z "$failed" ] || {
+	echo "Failed on:$failed" >&2
+	exit 1
+}
