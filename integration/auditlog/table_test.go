@@ -140,7 +140,7 @@ func TestRejectedEntriesAreSetAsideAndNothingIsCut(t *testing.T) {
 			kept = append(kept, data...)
 		}
 		require.Equal(s, len(bad), strings.Count(string(kept), "\n"))
-		require.Contains(s, string(kept), s.pick("22001", "1406"))
+		require.Regexp(s, s.pick("22001", harness.Flavour("1406", "1406|1265")), string(kept)) // the last is MySQL 5.7's warning
 	})
 }
 
