@@ -106,13 +106,15 @@ func TestLostReplyToAStatementThatCommits(t *testing.T) {
 			})
 		}
 
+		if r.OnMySQL() { // or the session would be in no transaction after XA PREPARE
+			r.admin(t, "/*!80029 set global xa_detach_on_prepare = off */")
+		}
 		const insert = "insert into hits values (1)"
 		for _, statements := range append([][]string{
 			{"begin", insert + "; commit"},
 			{"begin", insert, "commit and chain"},
 		}, pick(r, nil, [][]string{
-			// MySQL would otherwise part the session from its transaction at the prepare.
-			{"/*!80029 set xa_detach_on_prepare = off */", "xa start 'a'", insert, "xa end 'a'", "xa prepare 'a'", "xa commit 'a'"},
+			{"xa start 'a'", insert, "xa end 'a'", "xa prepare 'a'", "xa commit 'a'"},
 			{"xa start 'b'", insert, "xa end 'b'", "xa commit 'b' one phase"},
 			{"set autocommit = 0", insert, "set autocommit = 1"},
 			{"begin", insert, "call commits()"},
