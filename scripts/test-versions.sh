@@ -12,7 +12,7 @@ suites() {
 		packages=$(go list -C $module -f '{{.ImportPath}} {{.Deps}} {{.TestImports}} {{.XTestImports}}' ./... |
 			awk '/\/internal\/testdb|\/integration\/harness/ { print $1 }')
 		# shellcheck disable=SC2086 # lists of words
-		go test -C $module -race ${TESTFLAGS:-} -skip "/^($1)\$" $packages || status=1
+		go test -C $module -race -count=1 ${TESTFLAGS:-} -skip "/^($1)\$" $packages || status=1
 	done
 	return $status
 }

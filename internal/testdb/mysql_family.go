@@ -161,8 +161,12 @@ func (mysqlFamily) driverDSN(n *Node) string {
 	return cfg.FormatDSN()
 }
 
-func (mysqlFamily) sessions(ctx context.Context, n *Node) ([]int64, error) {
-	return queryIDs(ctx, n.admin, "SELECT id FROM information_schema.processlist WHERE user = "+mysqlQuote(User))
+func (m mysqlFamily) sessions(ctx context.Context, n *Node) ([]int64, error) {
+	query := "SELECT id FROM information_schema.processlist WHERE user = " + mysqlQuote(User)
+	if m.version.Before(8, 0, 0) { // under load it can go on listing an idle session that it has killed
+		query += " AND (command <> 'Killed' OR info IS NOT NULL)"
+	}
+	return queryIDs(ctx, n.admin, query)
 }
 
 func (mysqlFamily) endSession(ctx context.Context, n *Node, id int64) error {

@@ -2,6 +2,7 @@ package testdb
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
 	"regexp"
 	"slices"
@@ -27,7 +28,15 @@ func MySQLVersion() Version {
 	return Version{}
 }
 
-var mysqlServer = sync.OnceValues(findMySQLFamily)
+// mysqlServers holds what findMySQLFamily has found, by the folder that the user has chosen.
+var mysqlServers sync.Map
+
+// mysqlServer reads the environment at each call. go test does not see a read while packages
+// are initialised, and would take its cached results on one server for those on another.
+func mysqlServer() (server, error) {
+	find, _ := mysqlServers.LoadOrStore(os.Getenv(mysqlBinVariable), sync.OnceValues(findMySQLFamily))
+	return find.(func() (server, error))()
+}
 
 // Before reports whether it is a MySQL that is older than the given release.
 func (v Version) Before(major, minor, patch int) bool {
