@@ -76,7 +76,7 @@ func abandonedCalls(t *testing.T, r rig, v h.View) map[string]abandonedCall {
 func TestAbandonedCallIsStoppedOnTheServer(t *testing.T) {
 	t.Parallel()
 	h.Views(t, func(t *testing.T, s h.Suite) {
-		r := start(t, s, testdb.Options{TLS: true})
+		r := start(t, s, testdb.Options{TLS: !s.OnMySQL() || testdb.MySQLVersion().HasTLS()})
 		svc, v := r.serve(t, alias.Pool{MaxConns: 1})
 		for name, tc := range abandonedCalls(t, r, v) {
 			t.Run(name, func(t *testing.T) {
