@@ -41,7 +41,16 @@ func quickPool(url string) alias.Pool {
 func startCluster(ctx context.Context, engine dsn.Engine) (*testdb.Cluster, error) {
 	opts := testdb.Options{Nodes: nodes, Sync: true}
 	if engine != dsn.Postgres {
-		return testdb.Start(ctx, engine, opts)
+		c, err := testdb.Start(ctx, engine, opts)
+		if err != nil || !testdb.MySQLVersion().Oracle {
+			return c, err
+		}
+		// Without it the pool cannot see that a promoted replica has stopped replicating.
+		err = execAll(ctx, c.Nodes[0], "grant replication client on *.* to "+testdb.User)
+		if err = errors.Join(err, c.WaitReplicated(ctx)); err != nil {
+			return nil, errors.Join(err, c.Close())
+		}
+		return c, nil
 	}
 	opts.Settings = map[string]string{"autovacuum": "off", "max_connections": "100", "wal_keep_size": "32MB"}
 	c, err := testdb.Start(ctx, engine, opts)
@@ -239,7 +248,7 @@ func (r *rig) unfence(ctx context.Context) error {
 		return execAll(ctx, r.former, "alter system set synchronous_standby_names = ''", "select pg_reload_conf()",
 			"set synchronous_commit = on; "+proof)
 	}
-	return execAll(ctx, r.former, "set global rpl_semi_sync_master_enabled = off", proof)
+	return execAll(ctx, r.former, testdb.MySQLVersion().Reword("set global rpl_semi_sync_master_enabled = off"), proof)
 }
 
 // rebuild makes the former primary a standby, and drops what only it had. The
