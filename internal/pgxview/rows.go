@@ -16,10 +16,9 @@ type rows struct {
 	pgx.Rows
 	session *session.Session
 	batch   *batchResults // in place of session, for the rows of a batch
-	owner   Ownership
 	ctx     context.Context
 	call    session.Call
-	held    heldRows // of a guarded call
+	owner   Ownership
 	closed  bool
 	err     error
 }
@@ -52,9 +51,9 @@ func (r *rows) start(ctx context.Context, s *session.Session, sql string, args [
 			return err
 		}
 		if r.call.Streaming = true; r.call.Guard != session.Unguarded {
-			room := r.call.Guard.Hold()
-			r.call.Streaming, err = r.held.fill(r.Rows, &room)
-			r.Rows = &r.held
+			held, room := new(heldRows), r.call.Guard.Hold()
+			r.call.Streaming, err = held.fill(r.Rows, &room)
+			r.Rows = held
 		}
 		return err
 	})

@@ -102,17 +102,18 @@ func (q *Queue[W, R]) AnswerAll(reply R, match func(*Waiter[W, R]) bool) {
 func (q *Queue[W, R]) Wait(ctx context.Context, w *Waiter[W, R], deadline time.Time, mu *sync.Mutex, expire func() time.Duration) R {
 	defer q.recycle(w)
 	budget := awake.NewBudget(deadline.Sub(w.Since))
+	// Most callers have a nearer deadline of their own, which spares them a timer.
+	ctxEndsFirst := w.mayCancel && !w.deadline.IsZero() && w.deadline.Before(deadline)
 	for step := budget.Next(); ; {
-		if w.timer == nil {
-			w.timer = time.NewTimer(step)
-		} else {
-			w.timer.Reset(step)
+		var stepOver <-chan time.Time
+		if !ctxEndsFirst {
+			stepOver = w.startTimer(step)
 		}
 		select {
 		case reply := <-w.reply:
 			return reply
 		case <-ctx.Done():
-		case <-w.timer.C:
+		case <-stepOver:
 			if !budget.Spent() {
 				step = budget.Next()
 				continue
@@ -133,8 +134,19 @@ func (q *Queue[W, R]) Wait(ctx context.Context, w *Waiter[W, R], deadline time.T
 	}
 }
 
+func (w *Waiter[W, R]) startTimer(d time.Duration) <-chan time.Time {
+	if w.timer == nil {
+		w.timer = time.NewTimer(d)
+	} else {
+		w.timer.Reset(d)
+	}
+	return w.timer.C
+}
+
 func (q *Queue[W, R]) recycle(w *Waiter[W, R]) {
-	w.timer.Stop()
+	if w.timer != nil {
+		w.timer.Stop()
+	}
 	var nobody W
 	w.Who = nobody
 	q.free.Put(w)
