@@ -78,9 +78,13 @@ func logging(ctx context.Context, s *server) error {
 		}
 		return err
 	}
+	manyTarget := 3.5
+	if s.Engine == dsn.MySQL {
+		manyTarget = 7
+	}
 	err = errors.Join(log(ctx),
 		compare(ctx, "`Log`, one caller, "+s.name, "one INSERT per entry", 0.9, side{1, log}, side{1, insert}),
-		compare(ctx, "`Log`, 64 callers, "+s.name, "one INSERT per entry", 3, side{64, log}, side{64, insert}))
+		compare(ctx, "`Log`, 64 callers, "+s.name, "one INSERT per entry", manyTarget, side{64, log}, side{64, insert}))
 	if spooled := trail.Stats().Spooled; spooled > 0 {
 		return fmt.Errorf("%d entries went to the file, so the figures are not the table's", spooled)
 	}

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/standfast-db/standfast/failfast"
@@ -20,6 +21,19 @@ func anyRow() int { return 1 + rand.N(rows) }
 func (s *server) read(db *sql.DB) func(context.Context) error {
 	return func(ctx context.Context) error {
 		return db.QueryRowContext(ctx, s.pointRead, anyRow()).Scan(new(string))
+	}
+}
+
+const shortTxTarget = 0.95
+
+// shortTx reads one row in a transaction. A write would hide the pool's cost behind the disk's.
+func (s *server) shortTx(db *sql.DB) func(context.Context) error {
+	return func(ctx context.Context) error {
+		tx, err := db.BeginTx(ctx, nil)
+		if err != nil {
+			return err
+		}
+		return errors.Join(tx.QueryRowContext(ctx, s.pointRead, anyRow()).Scan(new(string)), tx.Commit())
 	}
 }
 
@@ -44,11 +58,14 @@ func reads(ctx context.Context, s *server) error {
 	if err != nil {
 		return err
 	}
-	ours, theirs := side{16, s.read(db.DB)}, side{16, s.read(plain)}
+	against, target := "database/sql with pgx", 1.0
 	if s.Engine == dsn.MySQL {
-		return compare(ctx, "Point read, `*sql.DB`, MariaDB", "database/sql with the plain driver", 1.8, ours, theirs)
+		against, target = "database/sql with the plain driver", 2.2
 	}
-	if err := compare(ctx, "Point read, `*sql.DB`, PostgreSQL", "database/sql with pgx", 0.95, ours, theirs); err != nil {
+	err = errors.Join(
+		compare(ctx, "Point read, `*sql.DB`, "+s.name, against, target, side{16, s.read(db.DB)}, side{16, s.read(plain)}),
+		compare(ctx, "Short transaction, `*sql.DB`, "+s.name, against, shortTxTarget, side{16, s.shortTx(db.DB)}, side{16, s.shortTx(plain)}))
+	if err != nil || s.Engine == dsn.MySQL {
 		return err
 	}
 
@@ -66,9 +83,22 @@ func reads(ctx context.Context, s *server) error {
 		return err
 	}
 	defer peer.Close()
-	return compare(ctx, "Point read, pgx view", "pgxpool", 0.97,
-		side{16, func(ctx context.Context) error { return native.QueryRow(ctx, s.pointRead, anyRow()).Scan(new(string)) }},
-		side{16, func(ctx context.Context) error { return peer.QueryRow(ctx, s.pointRead, anyRow()).Scan(new(string)) }})
+	read := func(db pgxReader) func(context.Context) error {
+		return func(ctx context.Context) error { return db.QueryRow(ctx, s.pointRead, anyRow()).Scan(new(string)) }
+	}
+	shortTx := func(db pgxReader) func(context.Context) error {
+		return func(ctx context.Context) error {
+			return pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error { return read(tx)(ctx) })
+		}
+	}
+	return errors.Join(
+		compare(ctx, "Point read, pgx view", "pgxpool", 1.15, side{16, read(native)}, side{16, read(peer)}),
+		compare(ctx, "Short transaction, pgx view", "pgxpool", shortTxTarget, side{16, shortTx(native)}, side{16, shortTx(peer)}))
+}
+
+type pgxReader interface {
+	QueryRow(context.Context, string, ...any) pgx.Row
+	Begin(context.Context) (pgx.Tx, error)
 }
 
 // gate times the two paths that do no I/O.
