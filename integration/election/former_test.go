@@ -72,6 +72,7 @@ func TestStalePrimaryLacksWritesThatNoProbeSaw(t *testing.T) {
 		c := r.serve(p)
 		r.crash(stale)
 		r.promote(next)
+		h.Eventually(t, "a call has found the successor", func() bool { return c.writer.Ping(h.Context(t)) == nil })
 		c.writes(next)
 		next.Kill()
 		h.Eventually(t, "a call has found the writer dead", func() bool {

@@ -37,7 +37,9 @@ func TestOrphanOfARestartedPoolIsEnded(t *testing.T) {
 // The tombstone waits for the orphan's marker for longer than a statement may take.
 func TestSettlingOutlastsAStatementTimeout(t *testing.T) {
 	t.Parallel()
-	r := start(t, h.Suite{Engine: dsn.MySQL}, oneNode)
+	s := h.Suite{Engine: dsn.MySQL}
+	s.SkipOnMySQL(t, "its max_execution_time does not limit a write")
+	r := start(t, s, oneNode)
 	var network halfOpen
 	r.serve(t, alias.Pool{}) // makes the table with no limit
 	_, v := r.open(t, alias.Pool{URL: r.url() + "&max_statement_time=0.5"}, network.option())

@@ -82,7 +82,7 @@ func TestPostgresURLsHaveTheirEffect(t *testing.T) {
 
 func TestMySQLURLsHaveTheirEffect(t *testing.T) {
 	c := mysql.Start(t, testdb.Options{TLS: true})
-	const usesTLS = "select variable_value <> '' from information_schema.session_status where variable_name = 'Ssl_cipher'"
+	usesTLS := "select (" + h.StatusQuery("session", "Ssl_cipher") + ") <> ''"
 	testEffects(t, mysql, c, []effect{
 		{"jdbc:mysql", "useUnicode=true&characterEncoding=UTF-8&zeroDateTimeBehavior=CONVERT_TO_NULL", "select char_length('📈')", "1"},
 		{"jdbc:mysql", "serverTimezone=UTC&allowPublicKeyRetrieval=true&useSSL=false&autoReconnect=true", usesTLS, "0"},
@@ -192,7 +192,8 @@ func TestNoOptionHidesAVariableOfTheServer(t *testing.T) {
 	h.Engines(t, func(t *testing.T, s h.Suite) {
 		rows, err := s.Start(t, testdb.Options{}).Nodes[0].Admin().QueryContext(h.Context(t), s.Pick(
 			"select name from pg_settings where context in ('user', 'superuser', 'backend', 'superuser-backend')",
-			"select lower(variable_name) from information_schema.system_variables where variable_scope like 'SESSION%' and read_only = 'NO'"))
+			h.Flavour("select lower(variable_name) from information_schema.system_variables where variable_scope like 'SESSION%' and read_only = 'NO'",
+				"select variable_name from performance_schema.variables_by_thread group by variable_name")))
 		require.NoError(t, err)
 		defer rows.Close()
 		count := 0
