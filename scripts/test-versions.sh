@@ -8,7 +8,7 @@ set -eu
 # The other engine's half of each suite is left to "make test".
 suites() {
 	status=0
-	for module in . integration examples/service; do
+	for module in . integration awsauth examples/service; do
 		packages=$(go list -C $module -f '{{.ImportPath}} {{.Deps}} {{.TestImports}} {{.XTestImports}}' ./... |
 			awk '/\/internal\/testdb|\/integration\/harness/ { print $1 }')
 		# shellcheck disable=SC2086 # lists of words

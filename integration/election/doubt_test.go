@@ -110,10 +110,11 @@ func TestStandbyThatMayHaveBeenPromotedWithARestart(t *testing.T) {
 			addrs = append(addrs, door.Addr)
 		}
 		c := r.promoteWithARestart(alias.Pool{URL: r.URLFor(addrs...)})
-		_ = c.refuses()
+		require.Error(t, c.writer.Insert(h.Within(t, pause), r.id()), "this call wakes the monitor")
 		for _, addr := range addrs {
 			c.AwaitHost(addr, pool.HostBarred)
 		}
+		_ = c.refuses()
 		assert.Zero(t, h.Count(t, r.Nodes[0]))
 	})
 }
