@@ -144,6 +144,21 @@ func TestServerThatTheNameHasLeftIsJudgedByItsLastConnection(t *testing.T) {
 	}
 }
 
+// EFM counts the time of a probe against the server that the call is on.
+func TestSlowLoginsToOtherServersDoNotDelayTheAnswer(t *testing.T) {
+	for login, tries := range map[time.Duration]int{timeout / 100: 4, timeout / 5: 2, timeout * 9 / 10: 1} {
+		synctest.Test(t, func(t *testing.T) {
+			balancer := &host{boot: "b", thereafter: take(login / 2)} // once to log in, once to probe
+			e := engine.NewEndpoint(dsn.Addr{Host: "db"}, nil)
+			began := time.Now()
+			_, err := engine.NewServerProber(e, balancer, engine.Server{BootID: "a"}, timeout).Probe(t.Context(), engine.ProbeRequest{})
+			assert.True(t, engine.Answered(err), "%v", err)
+			assert.Less(t, time.Since(began), timeout, "with logins of %v", login)
+			assert.Equal(t, tries, balancer.dials, "with logins of %v", login)
+		})
+	}
+}
+
 func TestDistantWriterIsFoundAgainAndKept(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		far := &host{boot: "far", logins: []step{fail(io.EOF)}, thereafter: take(time.Second)}

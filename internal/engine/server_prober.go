@@ -38,6 +38,7 @@ func (p *serverProber) Probe(ctx context.Context, _ ProbeRequest) (Answer, error
 		p.link.Drop(err)
 		p.link = Link{}
 	}
+	began := time.Now()
 	for range serverTries {
 		link, report, err := p.endpoint.Dial(ctx, p.options)
 		if err != nil {
@@ -48,6 +49,10 @@ func (p *serverProber) Probe(ctx context.Context, _ ProbeRequest) (Answer, error
 			return Answer{}, nil
 		}
 		link.Hangup()
+		// EFM holds a long probe against this server, so slow logins to others get fewer tries.
+		if time.Since(began) > p.options.Timeout/serverTries {
+			break
+		}
 	}
 	// A balancer also keeps new connections from a server that is only busy, or being drained.
 	if !p.endpoint.fellSilent(p.server.BootID) {
