@@ -50,7 +50,8 @@ func TestSwitchoverBesideAHostThatRefusesTheLogin(t *testing.T) {
 		nodes := r.ownCluster(2).Nodes
 		third := r.host(nodes[1].Addr)
 		loginsRefused.begin(third)
-		require.ErrorContains(t, r.open(third.addr).read(r.ctx()), unknownUser)
+		// MySQL 8.4 gives an unknown user a random plugin, which may be one that it has not loaded.
+		require.Regexp(t, unknownUser+"|is not loaded", r.open(third.addr).read(r.ctx()))
 		c := r.openForWrites(nodes[0].Addr, nodes[1].Addr, third.addr)
 		require.NoError(t, c.write(r.ctx()))
 

@@ -110,11 +110,10 @@ func TestStandbyThatMayHaveBeenPromotedWithARestart(t *testing.T) {
 			addrs = append(addrs, door.Addr)
 		}
 		c := r.promoteWithARestart(alias.Pool{URL: r.URLFor(addrs...)})
-		require.Error(t, c.writer.Insert(h.Within(t, pause), r.id()), "this call wakes the monitor")
+		_ = c.refuses()
 		for _, addr := range addrs {
 			c.AwaitHost(addr, pool.HostBarred)
 		}
-		_ = c.refuses()
 		assert.Zero(t, h.Count(t, r.Nodes[0]))
 	})
 }

@@ -2,12 +2,12 @@ package election
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 	"sync"
 	"testing"
 	"time"
 
-	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/alias"
@@ -257,12 +257,21 @@ func (r *rig) requireItem(n *testdb.Node, id int64) {
 	require.True(r.t, found, "the write is not on %s", n)
 }
 
-// refuses checks that a write finds no writer, and returns its error.
-func (c *client) refuses() error {
-	c.r.t.Helper()
-	err := c.writer.Insert(h.Within(c.r.t, pause), c.r.id())
-	require.ErrorIs(c.r.t, err, failover.ErrFailed)
-	assert.True(c.r.t, pool.SafeToRetry(err), "%v", err)
+// refuses checks that a write finds no writer, and returns its error. Until every host has
+// answered, which a slow login delays, writes must fail too, but the pool is only "still connecting".
+func (c *client) refuses() (err error) {
+	t := c.r.t
+	t.Helper()
+	h.Eventually(t, "a write finds no writer", func() bool {
+		err = c.writer.Insert(h.Within(t, pause), c.r.id())
+		require.Error(t, err)
+		require.True(t, pool.SafeToRetry(err), "%v", err)
+		if !errors.Is(err, failover.ErrFailed) {
+			require.ErrorContains(t, err, "still connecting")
+			return false
+		}
+		return true
+	})
 	return err
 }
 
