@@ -48,8 +48,10 @@ func (r *rig) connections(ctx context.Context) (sum int, err error) {
 }
 
 // floors returns the lowest figures in the first and in the last third. The
-// load lifts single samples, and only a leak lifts them all.
+// load lifts single samples, and only a leak lifts them all. The first eighth is left
+// out as a warm-up: buffers, and the runtime's own records of a flood's goroutines, stay for good.
 func floors(samples []sample) (first, last sample) {
+	samples = samples[len(samples)/8:]
 	if len(samples) == 0 {
 		return first, last
 	}

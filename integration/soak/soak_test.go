@@ -78,5 +78,7 @@ func TestLeaksAreToldFromPeaks(t *testing.T) {
 		}
 		assert.ErrorContains(t, flat(floors(leaking)), want)
 		assert.NoError(t, flat(floors(peaking)))
+		warming := append(slices.Repeat(leaking[:1], 20), slices.Repeat(leaking[199:], 180)...)
+		assert.NoError(t, flat(floors(warming)))
 	}
 }
