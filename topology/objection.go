@@ -125,7 +125,9 @@ func (s situation) guessCluster() string {
 // one at the last writer's own address, or the writer of a wholly rebuilt cluster.
 func (s situation) revivable() *host {
 	last := s.history.writer
-	if !s.reviveDue || last == nil {
+	// A host that has yet to answer, as after a reload, may speak against it.
+	pending := slices.ContainsFunc(s.hosts, func(h *host) bool { return h.reply != answered })
+	if !s.reviveDue || last == nil || pending {
 		return nil
 	}
 	ofOurCluster := func(h *host) bool { return h.status == up && s.foreign(h) == nil }

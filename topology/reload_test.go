@@ -52,3 +52,20 @@ func TestReloadDoesNotPutOffTheEndOfARefusal(t *testing.T) {
 		assert.Equal(t, "down writer", s.states())
 	})
 }
+
+func TestTimeEndsNoRefusalBeforeEveryHostHasAnswered(t *testing.T) {
+	for _, latency := range []time.Duration{ms, 4 * grace} {
+		simulate(t, "wr", timelines, func(t *testing.T, s *sim, db []*server) {
+			s.cfg.ReviveAfter, db[1].latency = reviveAfter, latency
+			s.start()
+			pass(time.Minute)
+			db[0].cluster = "other"
+			db[0].restart()
+			pass(2 * reviveAfter)
+			require.Equal(t, "barred reader", s.states())
+			s.start()
+			pass(time.Minute)
+			assert.Equal(t, "barred reader", s.states())
+		})
+	}
+}
