@@ -73,7 +73,7 @@ var reasons = map[claim]string{
 // elect decides which host is the writer. It changes nothing, and reads no clock.
 func elect(s situation) decision {
 	d := decision{barred: map[dsn.Addr]error{}, duplicates: s.duplicates()}
-	var best []*host // the hosts with the strongest claim
+	var claimants, best []*host // best are those with the strongest claim
 	strongest := earlyPromotion
 	for _, h := range s.hosts {
 		if _, duplicate := d.duplicates[h.addr]; duplicate || h.status != up {
@@ -87,6 +87,7 @@ func elect(s situation) decision {
 		if !h.writable() || h.stale && s.seated != h.addr && s.seated != (dsn.Addr{}) {
 			continue
 		}
+		claimants = append(claimants, h)
 		if c := s.claimOf(h); c > strongest {
 			best, strongest = []*host{h}, c
 		} else if c == strongest {
@@ -102,7 +103,7 @@ func elect(s situation) decision {
 		}
 	case !s.keepsSeat(best[0], strongest) && s.mustWait(best[0]):
 	case len(best) > 1 && !s.multiWriter:
-		for _, h := range best {
+		for _, h := range claimants {
 			d.barred[h.addr] = tie(h, best)
 		}
 	case s.keepsSeat(best[0], strongest) || !best[0].stale:

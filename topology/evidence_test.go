@@ -274,3 +274,16 @@ func TestTwoAddressesOfOneServerAreOneHost(t *testing.T) {
 		assert.Empty(t, s.emitted(event.TwoWriters))
 	})
 }
+
+// While a host is unknown, callers wait for an election.
+func TestTieLeavesNoHostUndecided(t *testing.T) {
+	simulate(t, "wrr", gtids, func(t *testing.T, s *sim, db []*server) {
+		s.start()
+		db[0].restart()
+		db[1].promote()
+		db[2].promote()
+		db[0].recheck()
+		pass(time.Second)
+		assert.Equal(t, "barred barred barred", s.states())
+	})
+}
