@@ -172,3 +172,16 @@ func TestFlawedReaderIsProbedUntilItIsMended(t *testing.T) {
 	assert.Less(t, s.now.Sub(begun), 5*time.Second)
 	assert.Equal(t, b.began.Add(30*time.Second), s.due(b, s.now))
 }
+
+// Aurora restarts the reader that it promotes, which then goes on following the outside source.
+func TestClusterThatReplicatesFromOutsideFailsOver(t *testing.T) {
+	s := discovered()
+	s.dies("a")
+	promoted := listing("b*", "b c")
+	promoted.BootID, promoted.Source = "b again", engine.Replicating
+	s.probe(s.host("b"), promoted, nil)
+	s.dies("a")
+	s.list("c", "b c")
+	s.probe(s.host("b"), promoted, nil)
+	assert.Equal(t, "a:down b:writer c:reader", s.String())
+}

@@ -164,9 +164,9 @@ func (p *history) hasBeenStandby(h *host) bool {
 		hasReplicated && now.GTIDs.Contains(p.writer.report.GTIDs)
 }
 
-// learn takes in the latest answers. seated is the address that gets the writes.
-func (p *history) learn(hosts []*host, seated dsn.Addr) {
-	last := p.lastWriterIn(hosts)
+// learn takes in the latest answers.
+func (p *history) learn(s situation) {
+	last := p.lastWriterIn(s.hosts)
 	switch {
 	case last == nil || last.status == down:
 		p.interrupted = p.writer != nil
@@ -175,9 +175,9 @@ func (p *history) learn(hosts []*host, seated dsn.Addr) {
 	case last.status == up:
 		p.writer = &host{addr: p.writer.addr, report: last.report}
 	}
-	writerConfirmed := last != nil && last.addr == seated && last.writable() && last.reply == answered && !last.stale && !p.interrupted
+	writerConfirmed := last != nil && last.addr == s.seated && last.writable() && last.reply == answered && !last.stale && !p.interrupted
 
-	for _, h := range hosts {
+	for _, h := range s.hosts {
 		switch role := p.recordOf(h).role; {
 		case h.status != up:
 			continue
@@ -185,7 +185,7 @@ func (p *history) learn(hosts []*host, seated dsn.Addr) {
 			p.setRole(h, standby)
 		case p.writer == nil, h == last, h.report.SameServer(p.writer.report):
 		case role == formerWriter, role == earlyWriter:
-		case h.report.Source == engine.Replicating && !p.sawPromotion(h), writerConfirmed && p.sawPromotion(h):
+		case h.report.Source == engine.Replicating && !s.writerMayReplicate() && !p.sawPromotion(h), writerConfirmed && p.sawPromotion(h):
 			p.setRole(h, earlyWriter)
 		case writerConfirmed:
 			p.setRole(h, secondWriter)

@@ -96,3 +96,17 @@ func TestWriterReplacedUnderItsNameIsNotAdmittedBesideItsSuccessor(t *testing.T)
 		assert.ErrorContains(t, db[0].admit(t.Context()), "has been replaced")
 	})
 }
+
+func TestNameMayMoveToAReplicatingWriterIfTheLastOneReplicatedToo(t *testing.T) {
+	for eachFollowsTheOther, want := range map[bool]string{true: "writer", false: "barred"} {
+		simulate(t, "ww", gtids, func(t *testing.T, s *sim, db []*server) {
+			db[0].replicating, db[1].replicating = eachFollowsTheOther, true
+			s.pool.Hosts = s.pool.Hosts[:1]
+			s.start()
+			db[0].set(func() { db[0].leadsTo = db[1] })
+			db[0].recheck()
+			pass(time.Second)
+			assert.Equal(t, want, s.states())
+		})
+	}
+}

@@ -76,6 +76,13 @@ func (s situation) neverFollowed(h *host) bool {
 // name or the cluster itself says who the members are, that is believed.
 func (s situation) listed() bool { return len(s.hosts) > 1 && !s.discovered }
 
+// writerMayReplicate reports whether replication is no sign that a writable host is a
+// replica. A managed cluster may follow a source outside it, and the two servers that
+// share a virtual IP may follow each other.
+func (s situation) writerMayReplicate() bool {
+	return s.discovered || !s.listed() && s.history.writer.report.Source == engine.Replicating
+}
+
 // handedOver reports whether the last writer has been made read-only, and the
 // pool has only one other host for which that can be meant.
 func (s situation) handedOver(last *host) bool {

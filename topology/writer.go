@@ -36,7 +36,7 @@ func (c *cluster) situation(now time.Time) situation {
 func (c *cluster) decide(now time.Time) {
 	s := c.situation(now)
 	if !s.multiWriter {
-		c.history.learn(s.hosts, s.seated)
+		c.history.learn(s)
 	}
 	c.decision = elect(s)
 	if w := c.decision.writer; c.writer != nil && !s.staysSeated(w) {
