@@ -305,3 +305,20 @@ func TestRedialReportsTheFrozenAddressThatItLeaves(t *testing.T) {
 		assert.Equal(t, "old", answer.FellSilent.BootID)
 	})
 }
+
+// Without timelines, the other one may be a former writer.
+func TestWriterWhoseConnectionBrokeIsKeptBesideAQuickerOne(t *testing.T) {
+	for _, redial := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			chosen := &host{boot: "chosen"}
+			n := nameOf(chosen, &host{boot: "other"})
+			m := newMonitor(t, n, n.endpoint(), nil)
+			require.Equal(t, "chosen", m.probe(false).BootID)
+			chosen.change(func() { chosen.queries, chosen.thereafter = []step{fail(io.EOF)}, take(2*stagger) })
+			assert.Equal(t, "chosen", m.probe(redial).BootID, "redial: %v", redial)
+
+			chosen.change(func() { chosen.queries, chosen.thereafter = []step{fail(io.EOF)}, hang })
+			assert.Equal(t, "other", m.probe(redial).BootID, "redial: %v", redial)
+		})
+	}
+}

@@ -107,6 +107,11 @@ func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 	default:
 		result = p.askOpenThenNew(ctx, req)
 	}
+	if p.passedOverWriter(req, result) {
+		result.link.Hangup()
+		p.betterAt.Store(new(p.last.Via))
+		result = p.askNew(ctx, req, p.Timeout)
+	}
 	p.keep(result)
 	switch err := result.err; {
 	case err == nil:
@@ -129,6 +134,15 @@ func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 		return Answer{}, &StillServing{err}
 	}
 	return Answer{}, result.err
+}
+
+// passedOverWriter reports whether a new connection has led to another writer only because
+// that was quicker than the one whose connection has broken. It may be a former writer.
+func (p *prober) passedOverWriter(req ProbeRequest, result outcome) bool {
+	now := result.answer
+	keepsToWriter := p.link.Conn != nil && p.last.Writer && req.Want == WriterRole && !req.Leave && now.FellSilent == nil
+	rival := result.err == nil && now.Writer && !now.SameServer(p.last) && !now.Outdates(p.last)
+	return keepsToWriter && rival && result.cutShort && slices.Contains(result.unanswered, p.last.Via)
 }
 
 // askOpenThenNew tries a new connection once the open one has failed, or has used a
