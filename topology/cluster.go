@@ -162,7 +162,11 @@ func (c *cluster) beginProbe(m *member, now time.Time) engine.ProbeRequest {
 	if redial {
 		m.dialled = now // also if it fails, and the open connection answers
 	}
-	return engine.ProbeRequest{Redial: redial, Want: c.wantedRole(m), Leave: m.published.State == hoststate.Barred}
+	request := engine.ProbeRequest{Redial: redial, Want: c.wantedRole(m), Leave: m.published.State == hoststate.Barred}
+	if !c.cfg.MultiWriter {
+		request.Replaced = m.replaced
+	}
+	return request
 }
 
 // finishProbe notes the result of a probe.

@@ -93,6 +93,7 @@ func TestWriterReplacedUnderItsNameIsNotAdmittedBesideItsSuccessor(t *testing.T)
 		require.Equal(t, "writer", s.states())
 		require.Equal(t, db[1].report().BootID, db[0].shown().Report.BootID)
 		assert.Equal(t, db[0].report().BootID, db[0].shown().ReplacedRun)
+		assert.Equal(t, db[0].report().BootID, db[0].request.Replaced.BootID, "the prober must know it too")
 		assert.ErrorContains(t, db[0].admit(t.Context()), "has been replaced")
 	})
 }

@@ -78,8 +78,9 @@ type server struct {
 	shutsOut                            bool           // the monitor cannot connect, but the pool's connections work
 
 	probes  []time.Time
-	probers int // made and not yet dismissed
-	links   int // open monitor connections
+	request engine.ProbeRequest // of the latest probe
+	probers int                 // made and not yet dismissed
+	links   int                 // open monitor connections
 }
 
 // newSim makes a server for each letter: w accepts writes, r is read-only.
@@ -296,7 +297,7 @@ type prober struct {
 
 func (p *prober) Probe(ctx context.Context, request engine.ProbeRequest) (engine.Answer, error) {
 	p.sim.mu.Lock()
-	p.probes = append(p.probes, time.Now())
+	p.probes, p.named.request = append(p.probes, time.Now()), request
 	p.sim.mu.Unlock()
 	deadline := time.Now().Add(probeTimeout)
 	if p.hangsUp || request.Redial {

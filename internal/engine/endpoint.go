@@ -33,6 +33,7 @@ type Endpoint struct {
 	mu        sync.Mutex // guards the fields below
 	addresses int        // that the name had last
 	monitored Report     // of the server that the topology monitor has chosen
+	replaced  Report     // of the writer that it has replaced, or zero
 	failedAt  map[string]time.Time
 	// silent lists the BootIDs of the servers whose last sign was an unanswered question.
 	silent []string
@@ -146,6 +147,19 @@ func (e *Endpoint) noteChoice(report Report) (addresses int) {
 	e.monitored = report
 	delete(e.failedAt, report.Via)
 	return e.addresses
+}
+
+func (e *Endpoint) noteReplaced(report Report) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.replaced = report
+}
+
+// isReplaced reports whether report is from the writer that the chosen one has replaced.
+func (e *Endpoint) isReplaced(report Report) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return report.Writer && report.SameServer(e.replaced)
 }
 
 func (e *Endpoint) noteSilence(boot string, silent bool) {

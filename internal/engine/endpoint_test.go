@@ -322,3 +322,25 @@ func TestWriterWhoseConnectionBrokeIsKeptBesideAQuickerOne(t *testing.T) {
 		})
 	}
 }
+
+func TestReplacedWriterIsNotTakenWhileItsSuccessorIsFull(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		successor := &host{boot: "successor"}
+		n := nameOf(successor, &host{boot: "former"})
+		before, after := n.endpoint(), n.endpoint()
+		require.Equal(t, "successor", newMonitor(t, n, before, nil).probe(false).BootID)
+
+		successor.change(func() { successor.thereafter = fail(serverError(engine.Full)) })
+		after.Inherit(before)
+		m, request := newMonitor(t, n, after, nil), engine.ProbeRequest{Want: engine.WriterRole, Replaced: engine.Report{BootID: "former"}}
+		_, err := m.Probe(t.Context(), request)
+		assert.True(t, engine.RefusedAsFull(err), "the monitor got: %v", err)
+		_, _, err = after.Dial(t.Context(), engine.DialOptions{Driver: n, Timeout: timeout, Want: engine.WriterRole})
+		assert.True(t, engine.RefusedAsFull(err), "the pool got: %v", err)
+
+		successor.change(func() { successor.dialErr = errors.New("connection refused") })
+		answer, err := m.Probe(t.Context(), request)
+		require.NoError(t, err)
+		assert.Equal(t, "former", answer.BootID, "the election judges it once its successor is gone")
+	})
+}

@@ -30,6 +30,8 @@ type ProbeRequest struct {
 	Want Role
 	// Leave prefers any other address to that of the open connection.
 	Leave bool
+	// Replaced is the writer that the present one has replaced under the name, or zero.
+	Replaced Report
 }
 
 // Witness is the pool of the host that is probed.
@@ -96,6 +98,7 @@ type outcome struct {
 // Probe takes the host for dead only if nothing on it answers: not the open
 // connection, which a firewall may have dropped, nor a new one, nor the pool's.
 func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
+	p.Endpoint.noteReplaced(req.Replaced)
 	witness := p.askWitness(ctx, Server{}, p.Timeout*2/3)
 	defer witness.Stop()
 	var result outcome

@@ -57,11 +57,15 @@ func (e *Endpoint) race(ctx context.Context, o DialOptions) (best raceResult) {
 	defer cancel()
 	r := &race{Endpoint: e, DialOptions: o, chosen: e.choice(), finished: make(chan *attempt), ips: map[string][]string{}}
 	r.run(ctx)
-	winner := slices.MaxFunc(r.attempts, r.compare)
+	winner := r.winner()
 	cancel()
 	for _, a := range r.attempts {
+		via := a.link.Transport.Via()
+		if !a.connected() {
+			best.unanswered = append(best.unanswered, via)
+		}
 		best.cutShort = best.cutShort || !a.done
-		if via := a.link.Transport.Via(); !a.done && !r.loggingIn(a) && !e.hasFailed(via) {
+		if !a.done && !r.loggingIn(a) && !e.hasFailed(via) {
 			e.noteResult(via, true)
 		}
 	}
@@ -70,15 +74,28 @@ func (e *Endpoint) race(ctx context.Context, o DialOptions) (best raceResult) {
 	}
 	best.attempt = *winner
 	for _, a := range r.attempts {
-		if a.err != nil {
-			best.unanswered = append(best.unanswered, a.report.Via)
-		} else if a != winner {
+		if a.err == nil && a != winner {
 			best.bothRoles = best.bothRoles || a.report.Writer != winner.report.Writer
 			a.link.Hangup()
 		}
 	}
 	if best.err != nil {
 		best.link, best.report = Link{Transport: winner.link.Transport}, Report{}
+	}
+	return best
+}
+
+// winner returns the best attempt. A replaced writer is never the best while its successor is
+// alive, even if that refuses the login, as when it is full.
+func (r *race) winner() *attempt {
+	best := slices.MaxFunc(r.attempts, r.compare)
+	if !best.connected() || !r.isReplaced(best.report) {
+		return best
+	}
+	for _, a := range r.attempts {
+		if a.done && Refused(a.err) && a.report.Via == r.chosen.Via {
+			return a
+		}
 	}
 	return best
 }
