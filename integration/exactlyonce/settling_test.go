@@ -72,17 +72,46 @@ func (r *rig) loseHostAtTheCommit(t *testing.T, svc *h.Service, id int64) (wait 
 	return wait
 }
 
+// comeBackFull brings the host back in reach, with no room for a connection at first.
+func (r *rig) comeBackFull(t *testing.T, svc *h.Service) {
+	ctx := h.Context(t)
+	require.NoError(t, r.Nodes[0].LimitConnections(ctx, 0))
+	r.proxy.Retarget(r.Nodes[0].Addr)
+	svc.AwaitHost(r.proxy.Addr, pool.HostRefusing)
+	refused := r.proxy.Accepted()
+	h.Eventually(t, "it has refused some more", func() bool { return r.proxy.Accepted() > refused+2 })
+	require.NoError(t, r.Nodes[0].LimitConnections(ctx, -1))
+}
+
 func TestSettlingWaitsForAHostThatComesBackFull(t *testing.T) {
 	onEngines(t, oneNode, func(t *testing.T, r *rig) {
 		svc, _ := r.serve(t, alias.Pool{})
-		ctx, id := h.Context(t), r.id()
+		id := r.id()
 		wait := r.loseHostAtTheCommit(t, svc, id)
-		require.NoError(t, r.Nodes[0].LimitConnections(ctx, 0))
-		r.proxy.Retarget(r.Nodes[0].Addr)
-		svc.AwaitHost(r.proxy.Addr, pool.HostRefusing)
-		refused := r.proxy.Accepted()
-		h.Eventually(t, "it has refused some more", func() bool { return r.proxy.Accepted() > refused+2 })
-		require.NoError(t, r.Nodes[0].LimitConnections(ctx, -1))
+		r.comeBackFull(t, svc)
+		require.NoError(t, wait())
+		assert.Equal(t, 1, r.hits(t, 0, id))
+	})
+}
+
+func TestTransactionRunsAgainOnAHostThatComesBackFull(t *testing.T) {
+	onEngines(t, oneNode, func(t *testing.T, r *rig) {
+		svc, v := r.serve(t, alias.Pool{})
+		ctx, id := h.Context(t), r.id()
+		nowhere := h.Proxy(t, r.Nodes[0])
+		nowhere.Intercept(func(testdb.Chunk) testdb.Verdict { return testdb.Cut })
+		var cut atomic.Bool
+		r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
+			if !isCommit(c) || cut.Swap(true) {
+				return testdb.Pass
+			}
+			r.proxy.Retarget(nowhere.Addr)
+			r.proxy.CutAll()
+			return testdb.Cut
+		})
+		wait := h.Go(t, func() error { return v.InTx(ctx, func(tx h.Caller) error { return tx.Exec(ctx, addHit, id) }) })
+		svc.AwaitHost(r.proxy.Addr, pool.HostDown)
+		r.comeBackFull(t, svc)
 		require.NoError(t, wait())
 		assert.Equal(t, 1, r.hits(t, 0, id))
 	})

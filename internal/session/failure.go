@@ -137,7 +137,7 @@ func (s *Session) reportLoss(ctx context.Context, c *Call, cause error, noEffect
 		cause = errInterrupted
 	}
 	s.link.Transport.Abort(cause)
-	expired := s.link.Classify(cause) == engine.Expired
+	class := s.link.Classify(cause)
 	awaitHost := s.lease.ReportLoss()
 	l := s.giveUp(c, cause)
 	l.noEffect = l.noEffect || noEffect
@@ -152,9 +152,8 @@ func (s *Session) reportLoss(ctx context.Context, c *Call, cause error, noEffect
 	if l.noHost == nil || l.commit {
 		s.unreported = nil
 	}
-	// A transaction that was too slow for the server would be so again.
-	if outcome := s.tx.outcome; outcome != nil && l.noHost == nil && !expired {
-		outcome.lost.Store(true)
+	if l.noHost == nil {
+		s.tx.outcome.hostIsBack(class)
 	}
 	return l.err()
 }

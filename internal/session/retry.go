@@ -27,6 +27,14 @@ type txOutcome struct {
 	panicked atomic.Pointer[any]
 }
 
+// hostIsBack notes that a host is available after a loss of the given class. o may be nil.
+func (o *txOutcome) hostIsBack(loss engine.Class) {
+	// A transaction that was too slow for the server would be so again.
+	if o != nil && loss != engine.Expired {
+		o.lost.Store(true)
+	}
+}
+
 // outcomeKey carries a *txOutcome to Begin, through database/sql.
 type outcomeKey struct{}
 

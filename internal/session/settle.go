@@ -26,6 +26,7 @@ func (s *Session) settleCommit(ctx context.Context, limit time.Duration, t *tran
 		return s.committedUnseen(t)
 	}
 	t.on(foundRolledBack)
+	t.outcome.hostIsBack(s.source.Classify(t.loss.cause))
 	return t.loss.undone(t).err()
 }
 
