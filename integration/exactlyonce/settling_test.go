@@ -5,6 +5,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -210,5 +211,36 @@ func TestRestartDoesNotExplainANewTableThatWasEmptied(t *testing.T) {
 		r.proxy.Retarget(r.Nodes[0].Addr)
 		assert.ErrorIs(t, wait(), failover.ErrTxUnknown)
 		assert.Equal(t, 1, r.hits(t, 0, id))
+	})
+}
+
+// The idle connection has session state, so the settling opens one beside it.
+func TestWriterHangsDuringASettlingBesideThePool(t *testing.T) {
+	onEngines(t, twoNodes, func(t *testing.T, r *rig) {
+		p := alias.Pool{MaxConns: 2}
+		p.Topology.StallAfter = 100 * time.Millisecond
+		_, v := r.serve(t, p)
+		ctx, id := h.Context(t), r.id()
+		settling := make(chan struct{})
+		var cut, hangs atomic.Bool
+		r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
+			switch {
+			case isCommit(c) && !cut.Swap(true):
+				return testdb.Cut
+			case isTombstone(c) && !hangs.Swap(true):
+				close(settling)
+				return testdb.Swallow
+			}
+			return testdb.Pass
+		})
+		setState := sync.OnceValue(func() error { return v.Exec(ctx, r.Pick("set timezone = 'UTC'", "set @a = 1")) })
+		wait := h.Go(t, func() error {
+			return v.InTx(ctx, func(tx h.Caller) error { return cmp.Or(tx.Exec(ctx, addHit, id), setState()) })
+		})
+		await(t, "the settling has begun", settling)
+		require.NoError(t, r.Nodes[0].Freeze())
+		require.NoError(t, r.Nodes[1].Promote(ctx))
+		require.NoError(t, wait())
+		assert.Equal(t, 1, r.hits(t, 1, id))
 	})
 }

@@ -12,7 +12,8 @@ import (
 )
 
 // A detached connection takes no slot, because someone else's pool keeps it and may never say
-// when it is unused. It is still fenced, watched by EFM, and waited for when the pool closes.
+// when it is unused, or because it serves a caller who holds a slot already. It is still fenced,
+// watched by EFM, and waited for when the pool closes.
 
 // witnessFor is how long a detached connection vouches for its host after bytes have come on it.
 // It cannot be pinged, so nothing else would ever show that the host is gone.
@@ -115,13 +116,42 @@ func (p *Pool) dialFault() hoststate.FaultKind {
 func (p *Pool) keepDetached(ctx context.Context, c *Conn, b Borrower) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if ctx.Err() != nil || c.generation != p.host.Generation || !b.CanUse(p) {
+	c.holder = b
+	return ctx.Err() == nil && b.CanUse(p) && p.addDetached(c)
+}
+
+// addDetached reports false if the host has changed since c was admitted. p.mu is held.
+func (p *Pool) addDetached(c *Conn) bool {
+	if c.generation != p.host.Generation {
 		return false
 	}
 	c.toWriter = c.report.Writer && p.host.State == hoststate.Writer
-	c.holder, c.detachedAt = b, time.Now()
+	c.detachedAt = time.Now()
 	p.detached[c] = struct{}{}
 	return true
+}
+
+// RunAside opens a detached connection, lends it to use, and closes it.
+func (p *Pool) RunAside(ctx context.Context, use func(*engine.Link) error) error {
+	c, err := p.connect(ctx, p.cfg.ConnectTimeout, p.cfg.SetUp)
+	if err != nil {
+		p.cfg.Monitor.Refresh()
+		return err
+	}
+	defer func() {
+		c.close()
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		delete(p.detached, c)
+		p.noteDrained()
+	}()
+	p.mu.Lock()
+	added := p.addDetached(c)
+	p.mu.Unlock()
+	if !added {
+		return errHostChanged
+	}
+	return use(&c.Link)
 }
 
 // heardLately reports whether c has received something within witnessFor of now,

@@ -266,14 +266,3 @@ func (p *Pool) connect(ctx context.Context, timeout time.Duration, setUp func(co
 	c.expires = time.Now().Add(lifetime - rand.N(lifetime/10+1))
 	return c, nil
 }
-
-// RunAside opens one connection beside those of the pool, lends it to use, and closes it.
-func (p *Pool) RunAside(ctx context.Context, use func(*engine.Link) error) error {
-	c, err := p.connect(ctx, p.cfg.ConnectTimeout, p.cfg.SetUp)
-	if err != nil {
-		p.cfg.Monitor.Refresh()
-		return err
-	}
-	defer c.close()
-	return use(&c.Link)
-}
