@@ -244,3 +244,33 @@ func TestWriterHangsDuringASettlingBesideThePool(t *testing.T) {
 		assert.Equal(t, 1, r.hits(t, 1, id))
 	})
 }
+
+// The idle connection would not wait for the standby, and the server has no room for another.
+func TestSessionStateDoesNotWeakenTheYesOfAFullServer(t *testing.T) {
+	t.Parallel()
+	r := start(t, h.Suite{Engine: dsn.Postgres, Native: true}, testdb.Options{Nodes: 2, Sync: true})
+	var network halfOpen
+	svc, v := r.serve(t, alias.Pool{}, network.option())
+	ctx, id := h.Context(t), r.id()
+	waits := func(query string) bool {
+		return r.count(t, 0, "select count(*) from pg_stat_activity where wait_event = 'SyncRep' and query like '%s'", query) == 1
+	}
+	tx, err := v.Begin(ctx)
+	require.NoError(t, err)
+	require.NoError(t, tx.Exec(ctx, addHit, id))
+	require.NoError(t, v.Exec(ctx, "set synchronous_commit = off"))
+	require.NoError(t, r.Nodes[0].LimitConnections(ctx, 0))
+	require.NoError(t, r.Nodes[1].PauseReplication(ctx))
+	before := svc.Alias("Once").Acquired
+	network.breakAt(t, isCommit, true)
+	var told atomic.Bool
+	wait := h.Go(t, func() error { defer told.Store(true); return tx.Commit() })
+	h.Eventually(t, "the commit waits", func() bool { return waits("%commit") })
+	r.admin(t, 0, "select pg_terminate_backend(pid) from pg_stat_activity where wait_event = 'SyncRep'")
+	h.Eventually(t, "the settling has begun", func() bool { return svc.Alias("Once").Acquired > before })
+	h.Eventually(t, "the pool has been refused", func() bool { return svc.Host(r.proxy.Addr).DialErrors > 0 || told.Load() })
+	require.False(t, told.Load(), "the standby does not have it")
+	require.NoError(t, r.Nodes[1].ResumeReplication(ctx))
+	require.NoError(t, r.Nodes[0].LimitConnections(ctx, -1))
+	require.NoError(t, wait())
+}

@@ -31,23 +31,22 @@ func (s *Session) upkeep(ctx context.Context) error {
 	// Session state could bend our statements, or be used up by them. Once the table has been found, only the second matters.
 	upkeep := func(link *engine.Link) error { return table.Upkeep(ctx, link) }
 	if s.setState || s.lease.Private() && !table.IsOpenOn(s.link.Conn) {
-		return s.runAside(ctx, upkeep)
+		if ran, err := s.runAside(ctx, upkeep); ran {
+			return err
+		}
 	}
 	return upkeep(s.link)
 }
 
-// runAside runs use on a new connection to the session's host, or on the session's own if that fails.
-func (s *Session) runAside(ctx context.Context, use func(*engine.Link) error) (err error) {
-	connectErr := s.lease.Aside(ctx, func(aside *engine.Link) error {
-		if err = use(aside); aside.Broken() {
-			return err
-		}
-		return nil
+// runAside runs use on a new connection to the session's host. ran is false if that could not be
+// opened, or has broken.
+func (s *Session) runAside(ctx context.Context, use func(*engine.Link) error) (ran bool, err error) {
+	err = s.lease.Aside(ctx, func(aside *engine.Link) error {
+		err := use(aside)
+		ran = err == nil || !aside.Broken()
+		return err
 	})
-	if connectErr != nil {
-		return use(s.link)
-	}
-	return err
+	return ran, err
 }
 
 // noteOrphan is called as the connection is given up. The server may not notice, and the next

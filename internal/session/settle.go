@@ -67,11 +67,24 @@ func settleOnce(ctx context.Context, source Source, marker *commits.Marker) (com
 			return err
 		}
 		if s.lease.Private() { // its state, such as synchronous_commit = off, could weaken the answer
-			return s.runAside(ctx, ask)
+			return s.askAside(ctx, ask)
 		}
 		return ask(s.link)
 	})
 	return committed, err
+}
+
+// askAside never falls back on the session's own connection.
+func (s *Session) askAside(ctx context.Context, ask func(*engine.Link) error) error {
+	switch ran, err := s.runAside(ctx, ask); {
+	case engine.RefusedAsFull(err):
+		s.lease.Retire() // the next attempt needs its place on the server
+		return err
+	case ran, engine.Refused(err):
+		return err
+	default:
+		return fmt.Errorf("%w: %w", commits.ErrNotYet, err)
+	}
 }
 
 // mayPass reports whether another attempt to settle may fare better.
