@@ -78,7 +78,13 @@ func TestLeaksAreToldFromPeaks(t *testing.T) {
 		}
 		assert.ErrorContains(t, flat(floors(leaking)), want)
 		assert.NoError(t, flat(floors(peaking)))
-		warming := append(slices.Repeat(leaking[:1], 20), slices.Repeat(leaking[199:], 180)...)
-		assert.NoError(t, flat(floors(warming)))
 	}
+}
+
+func TestGrowthCountsOnlyAfterTheWarmUp(t *testing.T) {
+	growsAt := func(n int) []sample {
+		return append(slices.Repeat([]sample{{heap: 3 << 20}}, n), slices.Repeat([]sample{{heap: 5 << 20}}, 200-n)...)
+	}
+	assert.NoError(t, flat(floors(growsAt(20))))
+	assert.ErrorContains(t, flat(floors(growsAt(30))), "heap has grown")
 }
