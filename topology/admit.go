@@ -54,7 +54,7 @@ func (m *Monitor) Admit(ctx context.Context, addr dsn.Addr, report engine.Report
 // noteNewConn starts a recheck if report is news to the monitor.
 func (c *cluster) noteNewConn(m *member, report engine.Report) {
 	sameRole := report.Writer == m.report.Writer && report.Timeline == m.report.Timeline
-	if slices.Contains(m.boots, report.BootID) && (sameRole || !c.rolesMatter()) && !c.isReplaced(m, report) {
+	if slices.Contains(m.boots, report.BootID) && (sameRole || !c.rolesMatter()) && !c.refusedWriters(m).Has(report) {
 		return
 	}
 	if m.shutsMonitorOut() { // so this is the only news that there will be
@@ -68,12 +68,6 @@ func (c *cluster) noteNewConn(m *member, report engine.Report) {
 	c.recheck(m)
 }
 
-// isReplaced reports whether report is from a writer that another has replaced under the name
-// of m. If the name has moved back, the monitor will follow, and judge that server afresh.
-func (c *cluster) isReplaced(m *member, report engine.Report) bool {
-	return report.Writer && !c.cfg.MultiWriter && report.SameServer(m.replaced)
-}
-
 // admit judges a connection whose server may be another than the one that the
 // monitor has reached under the same name.
 func (c *cluster) admit(m *member, report engine.Report) error {
@@ -83,7 +77,7 @@ func (c *cluster) admit(m *member, report engine.Report) error {
 	if c.rolesMatter() && report.Writer != m.report.Writer {
 		return errOtherRole
 	}
-	if c.isReplaced(m, report) {
+	if c.refusedWriters(m).Has(report) {
 		return errReplacedRun
 	}
 	s := c.situation(time.Now())

@@ -162,11 +162,7 @@ func (c *cluster) beginProbe(m *member, now time.Time) engine.ProbeRequest {
 	if redial {
 		m.dialled = now // also if it fails, and the open connection answers
 	}
-	request := engine.ProbeRequest{Redial: redial, Want: c.wantedRole(m), Leave: m.published.State == hoststate.Barred}
-	if !c.cfg.MultiWriter {
-		request.Replaced = m.replaced
-	}
-	return request
+	return engine.ProbeRequest{Redial: redial, Want: c.wantedRole(m), Leave: m.published.State == hoststate.Barred, Replaced: c.refusedWriters(m)}
 }
 
 // finishProbe notes the result of a probe.
@@ -211,7 +207,7 @@ func (c *cluster) finishProbe(m *member, answer engine.Answer, err error, now ti
 }
 
 func (c *cluster) markDown(m *member, err error) {
-	m.status, m.err = down, err
+	m.status, m.err, m.lostWriter = down, err, true
 	m.failures++
 	m.health.Fault()
 }

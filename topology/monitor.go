@@ -44,7 +44,7 @@ func NewMonitor(cfg Config, pool wiring.Topology, previous *Monitor) *Monitor {
 				hosts = append(hosts, m.addr)
 			}
 			if same := c.find(m.addr); same != nil {
-				same.nameHistory = m.carriedOver()
+				same.nameHistory = m.nameHistory
 			}
 		}
 		if old.writer == nil {

@@ -51,40 +51,39 @@ func (c *cluster) noteAddresses(m *member, answer engine.Answer) {
 	}
 }
 
-// nameHistory is what is known of the writers that have been behind one name.
+// nameHistory is what is known of the writers that have been behind one name. It outlives a reload.
 type nameHistory struct {
 	lastWriter engine.Report // of the last server under the name that has accepted writes
-	replaced   engine.Report // of the one that it has replaced, or zero
+	// lostWriter is true if the name has been down or read-only since lastWriter answered.
+	lostWriter bool
+	replaced   engine.Replaced
 }
-
-// carriedOver returns what the next monitor is to know of m's name. Unless m has lost its
-// writer, another one that answers first there may just be taking its turn.
-func (m *member) carriedOver() nameHistory {
-	if m.hasNoWriter() {
-		return m.nameHistory
-	}
-	return nameHistory{replaced: m.replaced}
-}
-
-func (m *member) hasNoWriter() bool { return m.status == down || !m.report.Writer }
 
 // noteWriter reports whether answer is from a writer that has replaced another under the
-// name of m. Two that merely take turns behind it, as Galera nodes do, replace nobody.
-func (m *member) noteWriter(answer engine.Answer) (replaced bool) {
+// name. Two that merely take turns behind it, as Galera nodes do, replace nobody.
+func (n *nameHistory) noteWriter(answer engine.Answer) (replaced bool) {
 	if !answer.Writer {
+		n.lostWriter = true
 		return false
 	}
 	left := answer.FellSilent
-	if m.hasNoWriter() && m.lastWriter.Writer {
-		left = &m.lastWriter
+	if n.lostWriter && n.lastWriter.Writer {
+		left = &n.lastWriter
 	}
 	if replaced = left != nil && left.ServerID != answer.ServerID; replaced {
-		m.replaced = left.WithoutGTIDs()
-	} else if answer.SameServer(m.replaced) {
-		m.replaced = engine.Report{}
+		n.replaced = n.replaced.With(*left)
 	}
-	m.lastWriter = answer.Report
+	n.lastWriter, n.lostWriter, n.replaced = answer.Report, false, n.replaced.Without(answer.Report)
 	return replaced
+}
+
+// refusedWriters returns the former writers to which the pool of m must not connect. If the
+// name has moved back to one, the monitor will follow, and judge that server afresh.
+func (c *cluster) refusedWriters(m *member) engine.Replaced {
+	if c.cfg.MultiWriter {
+		return nil
+	}
+	return m.replaced
 }
 
 // shouldResolveAgain reports whether the next probe of m needs a new connection,

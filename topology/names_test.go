@@ -93,7 +93,7 @@ func TestWriterReplacedUnderItsNameIsNotAdmittedBesideItsSuccessor(t *testing.T)
 		require.Equal(t, "writer", s.states())
 		require.Equal(t, db[1].report().BootID, db[0].shown().Report.BootID)
 		assert.Equal(t, db[0].report().BootID, db[0].shown().ReplacedRun)
-		assert.Equal(t, db[0].report().BootID, db[0].request.Replaced.BootID, "the prober must know it too")
+		assert.True(t, db[0].request.Replaced.Has(db[0].report()), "the prober must know it too")
 		assert.ErrorContains(t, db[0].admit(t.Context()), "has been replaced")
 	})
 }
@@ -108,6 +108,57 @@ func TestNameMayMoveToAReplicatingWriterIfTheLastOneReplicatedToo(t *testing.T) 
 			db[0].recheck()
 			pass(time.Second)
 			assert.Equal(t, want, s.states())
+		})
+	}
+}
+
+func TestNameRefusesEveryWriterThatItHasLeft(t *testing.T) {
+	// Each of these ends with the name down or refusing.
+	outages := map[string]func(s *sim, name *server){
+		"seen by a probe": func(_ *sim, name *server) {
+			name.kill()
+			name.recheck()
+		},
+		"begun just before a reload": func(s *sim, name *server) {
+			name.kill()
+			s.start()
+		},
+		"with a reload in it": func(s *sim, name *server) {
+			name.kill()
+			name.recheck()
+			s.start()
+		},
+		"ending in refused logins": func(_ *sim, name *server) {
+			name.kill()
+			name.recheck()
+			name.set(func() { name.dead, name.refusing = false, true })
+		},
+	}
+	for kind, outage := range outages {
+		t.Run("an outage "+kind, func(t *testing.T) {
+			simulate(t, "www", bare, func(t *testing.T, s *sim, db []*server) {
+				name := db[0]
+				s.pool.Hosts = s.pool.Hosts[:1]
+				s.start()
+				// failOver returns the servers whose connections are refused afterwards.
+				failOver := func(to *server) (refused []string) {
+					outage(s, name)
+					pass(time.Second)
+					name.set(func() { name.dead, name.refusing, name.leadsTo = false, false, to })
+					pass(time.Minute)
+					require.Equal(t, "writer", s.states())
+					for _, v := range db {
+						if _, err := s.Admit(t.Context(), name.addr, v.report()); err != nil {
+							assert.ErrorContains(t, err, "has been replaced")
+							refused = append(refused, v.addr.Host)
+						}
+					}
+					return refused
+				}
+				assert.Equal(t, []string{"db0"}, failOver(db[1]))
+				assert.Equal(t, []string{"db0", "db1"}, failOver(db[2]))
+				assert.Equal(t, []string{"db1", "db2"}, failOver(db[0]), "the name has moved back")
+			})
 		})
 	}
 }

@@ -72,7 +72,7 @@ func (c *cluster) publish(m *member, now time.Time) bool {
 
 	next := hoststate.Host{
 		Addr: m.addr, State: state, Silent: m.silent && m.status != down || m.unreached(), Report: m.report.WithoutGTIDs(),
-		Role: c.dialRole(m), Primary: state == hoststate.Reader && c.isPrimary(m), ReplacedRun: m.replaced.BootID,
+		Role: c.dialRole(m), Primary: state == hoststate.Reader && c.isPrimary(m), ReplacedRun: m.replaced.Latest().BootID,
 		Generation: m.generation, Rechecked: m.rechecked, Discovered: c.discovered && m.addr != c.urlTarget, Health: m.health,
 	}
 	wasErr := was.Err

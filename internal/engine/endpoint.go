@@ -33,7 +33,7 @@ type Endpoint struct {
 	mu        sync.Mutex // guards the fields below
 	addresses int        // that the name had last
 	monitored Report     // of the server that the topology monitor has chosen
-	replaced  Report     // of the writer that it has replaced, or zero
+	replaced  Replaced
 	failedAt  map[string]time.Time
 	// silent lists the BootIDs of the servers whose last sign was an unanswered question.
 	silent []string
@@ -149,17 +149,16 @@ func (e *Endpoint) noteChoice(report Report) (addresses int) {
 	return e.addresses
 }
 
-func (e *Endpoint) noteReplaced(report Report) {
+func (e *Endpoint) noteReplaced(writers Replaced) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.replaced = report
+	e.replaced = writers
 }
 
-// isReplaced reports whether report is from the writer that the chosen one has replaced.
 func (e *Endpoint) isReplaced(report Report) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return report.Writer && report.SameServer(e.replaced)
+	return e.replaced.Has(report)
 }
 
 func (e *Endpoint) noteSilence(boot string, silent bool) {

@@ -332,7 +332,7 @@ func TestReplacedWriterIsNotTakenWhileItsSuccessorIsFull(t *testing.T) {
 
 		successor.change(func() { successor.thereafter = fail(serverError(engine.Full)) })
 		after.Inherit(before)
-		m, request := newMonitor(t, n, after, nil), engine.ProbeRequest{Want: engine.WriterRole, Replaced: engine.Report{BootID: "former"}}
+		m, request := newMonitor(t, n, after, nil), engine.ProbeRequest{Want: engine.WriterRole, Replaced: engine.Replaced{{BootID: "former"}}}
 		_, err := m.Probe(t.Context(), request)
 		assert.True(t, engine.RefusedAsFull(err), "the monitor got: %v", err)
 		_, _, err = after.Dial(t.Context(), engine.DialOptions{Driver: n, Timeout: timeout, Want: engine.WriterRole})

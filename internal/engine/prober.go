@@ -30,8 +30,8 @@ type ProbeRequest struct {
 	Want Role
 	// Leave prefers any other address to that of the open connection.
 	Leave bool
-	// Replaced is the writer that the present one has replaced under the name, or zero.
-	Replaced Report
+	// Replaced are not to be taken while the name also leads to the present writer.
+	Replaced Replaced
 }
 
 // Witness is the pool of the host that is probed.
@@ -143,9 +143,15 @@ func (p *prober) Probe(ctx context.Context, req ProbeRequest) (Answer, error) {
 // that was quicker than the one whose connection has broken. It may be a former writer.
 func (p *prober) passedOverWriter(req ProbeRequest, result outcome) bool {
 	now := result.answer
-	keepsToWriter := p.link.Conn != nil && p.last.Writer && req.Want == WriterRole && !req.Leave && now.FellSilent == nil
-	rival := result.err == nil && now.Writer && !now.SameServer(p.last) && !now.Outdates(p.last)
-	return keepsToWriter && rival && result.cutShort && slices.Contains(result.unanswered, p.last.Via)
+	switch {
+	case p.link.Conn == nil, !p.last.Writer, req.Want != WriterRole, req.Leave:
+		return false // there is no writer to keep to
+	case result.err != nil, !now.Writer, now.SameServer(p.last), now.Outdates(p.last):
+		return false // the answer is not from a rival
+	case now.FellSilent != nil:
+		return false // the writer has had its full time
+	}
+	return result.cutShort && slices.Contains(result.unanswered, p.last.Via)
 }
 
 // askOpenThenNew tries a new connection once the open one has failed, or has used a

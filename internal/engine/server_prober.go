@@ -49,7 +49,8 @@ func (p *serverProber) Probe(ctx context.Context, _ ProbeRequest) (Answer, error
 			return Answer{}, nil
 		}
 		link.Hangup()
-		// EFM holds a long probe against this server, so slow logins to others get fewer tries.
+		// EFM takes a probe that outlasts its interval for a silent server. So stop early
+		// if the logins to the other servers are slow.
 		if time.Since(began) > p.options.Timeout/serverTries {
 			break
 		}
