@@ -94,7 +94,7 @@ func (r *rig) outageTimeout(t *testing.T) scene {
 }
 
 func (r *rig) trippedAlias(t *testing.T) scene {
-	svc, _ := r.serve(t, alias.Pool{})
+	svc, _ := r.serve(t, alias.Pool{}, unaware)
 	fast := svc.View("Fast")
 	c, tx := pin(t, fast), begin(t, fast.Begin)
 	return scene{"a lost call never gets ErrTripped", func(t *testing.T) {
@@ -114,7 +114,7 @@ func (r *rig) trippedAlias(t *testing.T) scene {
 }
 
 func (r *rig) failoverDisabled(t *testing.T) scene {
-	svc, v := r.serve(t, alias.Pool{Failover: failover.Config{Enabled: new(false)}})
+	svc, v := r.serve(t, alias.Pool{Failover: failover.Config{Enabled: new(false)}}, unaware)
 	c, tx := pin(t, v), begin(t, v.Begin)
 	return scene{"without failover no call waits", func(t *testing.T) {
 		ctx := h.Context(t)
@@ -135,7 +135,7 @@ func (r *rig) failoverDisabled(t *testing.T) scene {
 }
 
 func (r *rig) lostCall(t *testing.T) scene {
-	svc, v := r.serve(t, alias.Pool{})
+	svc, v := r.serve(t, alias.Pool{}, unaware)
 	patient, hasty, idle := pin(t, v), pin(t, v), pin(t, v)
 	ctx, id := t.Context(), r.id()
 	require.NoError(t, patient.Exec(ctx, "create temporary table mine (id int)"))
@@ -195,7 +195,7 @@ func (r *rig) rollbackAfterGivingUp(t *testing.T) scene {
 }
 
 func (r *rig) lostCommit(t *testing.T) scene {
-	svc, v := r.serve(t, alias.Pool{})
+	svc, v := r.serve(t, alias.Pool{}, unaware)
 	c := pin(t, v)
 	patient := begin(t, c.Begin)
 	ctx, cancel := context.WithCancel(t.Context())
