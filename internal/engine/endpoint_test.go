@@ -344,3 +344,18 @@ func TestReplacedWriterIsNotTakenWhileItsSuccessorIsFull(t *testing.T) {
 		assert.Equal(t, "former", answer.BootID, "the election judges it once its successor is gone")
 	})
 }
+
+// The login ends at the instant at which the race gives up on it, so either may come first.
+func TestWriterThatAnswersAsTheRaceEndsIsKept(t *testing.T) {
+	for range 200 {
+		synctest.Test(t, func(t *testing.T) {
+			chosen := &host{boot: "chosen"}
+			n := nameOf(chosen, &host{boot: "other"})
+			m := newMonitor(t, n, n.endpoint(), nil)
+			require.Equal(t, "chosen", m.probe(false).BootID)
+			// One stagger passes before the other address is tried, and one after it has answered.
+			chosen.change(func() { chosen.queries, chosen.logins = []step{fail(io.EOF)}, []step{take(2 * stagger)} })
+			require.Equal(t, "chosen", m.probe(false).BootID)
+		})
+	}
+}
