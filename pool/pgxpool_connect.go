@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -36,9 +37,10 @@ func (h *handle) connectForPgxpool(ctx context.Context, cfg *pgx.ConnConfig) err
 }
 
 // openDetached is Acquire for a new connection that takes no slot. It gives up on a host that
-// it has twice failed to reach while the monitor finds it well.
+// it has twice failed to reach while the monitor finds it well. A name that leads to the wrong
+// server may lead to the right one next time, and so gets as long as an outage does.
 func (h *handle) openDetached(ctx context.Context) (*hostpool.Conn, error) {
-	failures := map[*hostpool.Pool]int{}
+	failures, began := map[*hostpool.Pool]int{}, time.Now()
 	for ctx.Err() == nil {
 		b := h.binding.Load()
 		r := b.route()
@@ -71,7 +73,8 @@ func (h *handle) openDetached(ctx context.Context) (*hostpool.Conn, error) {
 			return nil, connectFailed(c.name, err)
 		}
 		c.await(ctx, func(s *hoststate.Snapshot) bool { return !allFailed || s.Answers(recheck) || !b.CanUse(target) })
-		if failures[target] > 1 && b.CanUse(target) {
+		worthAnotherTry := hostpool.IsWrongServer(err) && time.Since(began) < c.cfg.Failover.Timeout
+		if failures[target] > 1 && b.CanUse(target) && !worthAnotherTry {
 			return nil, connectFailed(c.name, err)
 		}
 	}

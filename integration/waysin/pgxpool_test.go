@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net"
 	"path/filepath"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -225,6 +226,36 @@ func TestPgxpoolFreesTheSlotOfACallOnADeadReader(t *testing.T) {
 		require.FailNow(t, "pgx still waits for the dead host")
 	}
 	assert.EqualValues(t, r.Nodes[0].Addr.Port, acquire(t, p).Conn().Config().Port)
+}
+
+func TestPgxpoolConnectsAgainWhileABalancerLeadsToTheStandby(t *testing.T) {
+	t.Parallel()
+	r := start(t, postgres, testdb.Options{Nodes: 2})
+	// A caller's context reaches the dialer, so the monitor's connects are not led astray.
+	type callerKey struct{}
+	var astray atomic.Int64
+	balancer := pool.WithDialer(func(ctx context.Context, network, address string) (net.Conn, error) {
+		if ctx.Value(callerKey{}) != nil && astray.Add(-1) >= 0 {
+			address = r.Nodes[1].Addr.String()
+		}
+		return new(net.Dialer).DialContext(ctx, network, address)
+	})
+	insert := func(options string) (int64, error) {
+		_, db := r.registry(t, r.URL(r.Nodes[0])+"?sslmode=disable&connect_timeout=20&mode=strict-writer"+options, balancer)
+		statement, id := r.insert()
+		_, err := pgxpoolOf(t, db).Exec(context.WithValue(h.Context(t), callerKey{}, true), statement)
+		return id, err
+	}
+
+	astray.Store(4)
+	id, err := insert("")
+	require.NoError(t, err)
+	assert.True(t, has(t, r.Nodes[0], id))
+	assert.Negative(t, astray.Load())
+
+	astray.Store(1 << 30)
+	_, err = insert("&failover.timeout=500ms")
+	assert.ErrorContains(t, err, "the name led to a server in another role")
 }
 
 func TestPgxpoolNeedsPostgres(t *testing.T) {

@@ -2,7 +2,6 @@ package hostpool
 
 import (
 	"context"
-	"errors"
 	"iter"
 	"time"
 
@@ -89,7 +88,6 @@ func (p *Pool) OpenDetached(ctx context.Context, b Borrower) (c *Conn, recheck h
 	}()
 
 	c, err = p.connect(ctx, timeout, nil)
-	_, wrongServer := errors.AsType[notAdmitted](err)
 	switch {
 	case err == nil && p.keepDetached(ctx, c, b):
 		return c, recheck, nil
@@ -98,7 +96,7 @@ func (p *Pool) OpenDetached(ctx context.Context, b Borrower) (c *Conn, recheck h
 		return nil, recheck, ErrReroute
 	case ctx.Err() != nil:
 		return nil, recheck, ErrReroute
-	case !wrongServer && !engine.Refused(err):
+	case !IsWrongServer(err) && !engine.Refused(err):
 		recheck = p.reportFault(p.dialFault())
 	}
 	return nil, recheck, &ConnectError{Addr: p.cfg.Addr, Err: err}

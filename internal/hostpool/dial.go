@@ -48,8 +48,14 @@ func (d *dials) refusesCallers(now time.Time) bool {
 	return d.callerErr != nil && now.Before(d.retryAt)
 }
 
-// notAdmitted is the failure of a connect that worked, but reached the wrong server.
+// notAdmitted wraps the topology monitor's reason to refuse a new connection.
 type notAdmitted struct{ error }
+
+// IsWrongServer reports whether err is from a connect that worked, but reached the wrong server.
+func IsWrongServer(err error) bool {
+	_, is := errors.AsType[notAdmitted](err)
+	return is
+}
 
 // startDials starts the dials that the waiters and MinConns call for. p.mu is held.
 func (p *Pool) startDials() {
@@ -184,8 +190,7 @@ func (p *Pool) dial(ctx context.Context, generation uint64, timeout time.Duratio
 // the host could not be reached. p.mu is held.
 func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	d, pause := &p.dials, p.cfg.ReconnectInterval
-	refused, full := engine.Refused(err), engine.RefusedAsFull(err)
-	_, wrongServer := errors.AsType[notAdmitted](err)
+	refused, full, wrongServer := engine.Refused(err), engine.RefusedAsFull(err), IsWrongServer(err)
 
 	if promptRetry := d.lastErr != nil && began.Sub(d.retryAt) <= pause; !promptRetry {
 		d.recheckRound = 0 // what the monitor found earlier says nothing about now
