@@ -38,6 +38,8 @@ type Driver struct {
 	busyUntil time.Time
 	// BootID is that of each probe. Set it before the first connect.
 	BootID string
+	// Socket, if not nil, is that of the only connection. Set it before the first connect.
+	Socket net.Conn
 }
 
 // KeepOrphansBusy has EndSession refuse for the given time.
@@ -92,6 +94,9 @@ func (d *Driver) Connect(ctx context.Context, _ dsn.Addr, transport *wire.Transp
 		return nil, failure
 	}
 	socket, err := transport.Dialer(func(context.Context, string, string) (net.Conn, error) {
+		if d.Socket != nil {
+			return d.Socket, failure
+		}
 		near, _ := net.Pipe()
 		return sink{near}, failure
 	})(ctx, "", "")

@@ -161,11 +161,17 @@ func (p *Pool) HasOpen() bool {
 	p.mu.Lock()
 	conns = slices.DeleteFunc(conns, func(c *Conn) bool { return c.Detached() && !c.heardLately(time.Now()) })
 	p.mu.Unlock()
-	return slices.ContainsFunc(conns, func(c *Conn) bool {
-		pending := c.Transport.Peek()
-		lastWords := pending == wire.Data && c.Idle()
-		return c.intact() && pending != wire.Hangup && !lastWords
-	})
+	return slices.ContainsFunc(conns, (*Conn).looksOpen)
+}
+
+// looksOpen takes data that nobody has asked for as a dying server's last words. Calls
+// begin and end while it looks, and their replies must not pass for such data.
+func (c *Conn) looksOpen() bool {
+	sent := c.Transport.Sent()
+	wasIdle := c.Idle()
+	pending := c.Transport.Peek()
+	lastWords := pending == wire.Data && wasIdle && c.Transport.Sent() == sent
+	return c.intact() && pending != wire.Hangup && !lastWords
 }
 
 // ServerAnswers reports whether a server answers on one of the pool's connections before
