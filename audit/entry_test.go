@@ -15,6 +15,8 @@ import (
 	"github.com/google/uuid"
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
+
+	"github.com/standfast-db/standfast/internal/seed"
 )
 
 var anyText = rapid.Custom(func(t *rapid.T) string {
@@ -23,6 +25,7 @@ var anyText = rapid.Custom(func(t *rapid.T) string {
 })
 
 func TestEscapeIsReversible(t *testing.T) {
+	seed.Fix(t)
 	rapid.Check(t, func(t *rapid.T) {
 		text := anyText.Draw(t, "text")
 		stored := escape(text)
@@ -44,6 +47,7 @@ func TestTextSurvivesAnywhereInDetails(t *testing.T) {
 		Map     map[string]any
 		Self    *outer `json:"-"`
 	}
+	seed.Fix(t)
 	rapid.Check(t, func(t *rapid.T) {
 		text := anyText.Draw(t, "text")
 		build := func(text string) *outer {

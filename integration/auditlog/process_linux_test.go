@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,6 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/audit"
+	"github.com/standfast-db/standfast/internal/seed"
 	"github.com/standfast-db/standfast/internal/spool"
 	"github.com/standfast-db/standfast/internal/testdb"
 	"github.com/standfast-db/standfast/pool"
@@ -166,7 +166,7 @@ func (s *site) spawn(job string) (next func() string, kill func()) {
 func TestKillWhileSpoolingAndReplaying(t *testing.T) {
 	onBoth(t, testdb.Options{}, func(s *site) {
 		const kills = 6
-		seeded := rand.New(rand.NewPCG(1, 2))
+		seeded := seed.Rand(s, 2)
 		killAfter := func(job string, lines int) {
 			next, kill := s.spawn(job)
 			for range lines {

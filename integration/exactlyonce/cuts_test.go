@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -21,6 +20,7 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
 	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/seed"
 	"github.com/standfast-db/standfast/internal/testdb"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -256,7 +256,7 @@ func TestCutAtEachStepOfTheSettling(t *testing.T) {
 func TestOneReplyInThirtyIsLost(t *testing.T) {
 	const callers, each = 6, 500
 	onViews(t, oneNode, func(t *testing.T, r *rig) {
-		cuts, random := newCutter(), rand.New(rand.NewPCG(1, 2))
+		cuts, random := newCutter(), seed.Rand(t, 2)
 		r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
 			cuts.mu.Lock()
 			defer cuts.mu.Unlock()

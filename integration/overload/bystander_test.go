@@ -6,7 +6,6 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
-	"math/rand/v2"
 	"net"
 	"os"
 	"sync"
@@ -21,6 +20,7 @@ import (
 	"github.com/standfast-db/standfast/efm"
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/seed"
 	"github.com/standfast-db/standfast/internal/testdb"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -34,7 +34,7 @@ func storm(t *testing.T, r rig, v h.View, calls int) {
 	const workers = 8
 	for worker := range uint64(workers) {
 		callers.Go(func() {
-			random := rand.New(rand.NewPCG(13, worker))
+			random := seed.Rand(t, worker)
 			for i := 0; i < calls/workers && !t.Failed(); i++ {
 				want, seconds := random.Int64N(1<<40), 0.004*random.Float64()
 				got, err := v.Int(h.Context(t), echo, want, seconds)

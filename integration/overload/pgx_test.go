@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -18,6 +17,7 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/seed"
 	"github.com/standfast-db/standfast/internal/testdb"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -183,7 +183,7 @@ func TestStatementQueuedInPgBouncerGoesWithItsCaller(t *testing.T) {
 func TestConnectionStaysInStepAfterAnyCancel(t *testing.T) {
 	t.Parallel()
 	r := start(t, native, testdb.Options{TLS: true})
-	random := rand.New(rand.NewPCG(5, 6))
+	random := seed.Rand(t, 6)
 	for _, mode := range []string{"cache_statement", "cache_describe", "describe_exec", "exec", "simple_protocol"} {
 		_, v := r.serve(t, alias.Pool{URL: r.URL() + "&statement_cache_capacity=4&default_query_exec_mode=" + mode, MaxConns: 1})
 		var echo string

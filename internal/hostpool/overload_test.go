@@ -3,7 +3,6 @@ package hostpool_test
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/seed"
 	"github.com/standfast-db/standfast/internal/sleep"
 	"github.com/standfast-db/standfast/internal/waitqueue"
 )
@@ -66,7 +66,7 @@ func (f *traffic) callWithin(limit, takes time.Duration) bool {
 
 // arrive starts callers at random moments, load times as many as the pool can serve.
 func (f *traffic) arrive(load float64, length time.Duration, caller func()) {
-	random := rand.New(rand.NewPCG(1, 2))
+	random := seed.Rand(f.t, 2)
 	for end := time.Now().Add(length); time.Now().Before(end); {
 		f.Go(caller)
 		time.Sleep(time.Duration(random.ExpFloat64() / (load * capacity) * float64(time.Second)))

@@ -1,7 +1,6 @@
 package hostpool_test
 
 import (
-	"math/rand/v2"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -11,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/seed"
 )
 
 func TestReserveIsOpenAndFreeDuringAFlood(t *testing.T) {
@@ -41,7 +41,7 @@ func TestReserveIsOpenAndFreeDuringAFlood(t *testing.T) {
 func TestReservesHoldInAnyOrderOfEvents(t *testing.T) {
 	const maxConns = 5
 	names := []string{"Orders", "Audit", "Billing"}
-	random := rand.New(rand.NewPCG(3, 4))
+	random := seed.Rand(t, 4)
 	for range 30 {
 		withPool(t, limits(maxConns), func(t *testing.T, r *rig) {
 			reserves := map[string]int{"Audit": 1 + random.IntN(2), "Billing": 1 + random.IntN(2)}

@@ -14,6 +14,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
+
+	"github.com/standfast-db/standfast/internal/seed"
 )
 
 // The fixture was not written by this package, and must never change.
@@ -76,6 +78,7 @@ func TestEveryCutOfTheLastLineIsTorn(t *testing.T) {
 }
 
 func TestAChangedByteIsDamageAndSparesOtherLines(t *testing.T) {
+	seed.Fix(t)
 	rapid.Check(t, func(t *rapid.T) {
 		middle := encoded(t, record(2))
 		middle[rapid.IntRange(0, len(middle)-2).Draw(t, "place")] ^= rapid.ByteMin(1).Draw(t, "flip")
