@@ -62,6 +62,7 @@ func onEachEngine(t *testing.T, opts testdb.Options, test func(*testing.T, datab
 			if engine == dsn.MySQL {
 				opts.Settings = map[string]string{"report_host": "db"} // a sign of a Multi-AZ cluster
 			}
+			testdb.SkipIfShort(t)
 			cluster, err := testdb.Start(t.Context(), engine, opts)
 			require.NoError(t, err)
 			t.Cleanup(func() { assert.NoError(t, cluster.Close()) })

@@ -112,9 +112,9 @@ func TestFormerWriterIsKnownUnderAnotherAddress(t *testing.T) {
 func TestWritableReplicaIsNeverTakenForAPromotedOne(t *testing.T) {
 	for name, fault := range map[string]func(*sim, []*server){
 		"slow connect after a reload": func(s *sim, db []*server) { db[0].latency = 400 * ms; s.start() },
-		"restart":                     func(_ *sim, db []*server) { db[0].kill(); db[0].recheck(); pass(time.Hour); db[0].restart() },
-		"freeze":                      func(_ *sim, db []*server) { db[0].freeze(true); pass(time.Hour); db[0].freeze(false) },
-		"read-only for a while":       func(_ *sim, db []*server) { db[0].lock(); pass(time.Hour); db[0].unlock() },
+		"restart":                     func(_ *sim, db []*server) { db[0].kill(); db[0].recheck(); pass(2 * reviveAfter); db[0].restart() },
+		"freeze":                      func(_ *sim, db []*server) { db[0].freeze(true); pass(2 * reviveAfter); db[0].freeze(false) },
+		"read-only for a while":       func(_ *sim, db []*server) { db[0].lock(); pass(2 * reviveAfter); db[0].unlock() },
 	} {
 		for _, kind := range []flavour{gtids, bare} {
 			t.Run(name+"/"+string(kind), func(t *testing.T) {

@@ -13,9 +13,12 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/internal/testdb"
 )
 
 func TestDemo(t *testing.T) {
+	testdb.SkipIfShort(t)
 	var out bytes.Buffer
 	err := run(t.Context(), &screen{out: &out})
 	text := out.String()
@@ -58,6 +61,7 @@ type writerFunc func([]byte)
 func (f writerFunc) Write(p []byte) (int, error) { f(p); return len(p), nil }
 
 func TestInterruptWithAFrozenServerLeavesNothing(t *testing.T) {
+	testdb.SkipIfShort(t)
 	// Not t.TempDir: the servers may run as another user, who could not enter it.
 	temp, err := os.MkdirTemp("", "demo")
 	require.NoError(t, err)

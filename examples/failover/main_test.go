@@ -32,6 +32,7 @@ func (c *cues) Write(p []byte) (int, error) {
 func start(t *testing.T, nodes int) (context.Context, *testdb.Cluster) {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	t.Cleanup(cancel)
+	testdb.SkipIfShort(t)
 	c, err := testdb.Start(ctx, dsn.Postgres, testdb.Options{Nodes: nodes})
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, c.Close()) })

@@ -144,6 +144,7 @@ func (p *process) get(target string) string {
 func startDatabase(t *testing.T, opts testdb.Options) (context.Context, *testdb.Cluster) {
 	ctx, cancel := context.WithTimeout(t.Context(), 15*time.Minute) // the first build is slow
 	t.Cleanup(cancel)
+	testdb.SkipIfShort(t)
 	cluster, err := testdb.Start(ctx, dsn.Postgres, opts)
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, cluster.Close()) })

@@ -13,9 +13,12 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/internal/testdb"
 )
 
 func TestThrowawayStartsAnswersAndCleansUp(t *testing.T) {
+	testdb.SkipIfShort(t)
 	dir := t.TempDir()
 	binary := filepath.Join(dir, "throwaway")
 	for _, build := range [][]string{{"build", "-o", binary, "./throwaway"}, {"build", "-o", os.DevNull, "."}} { // the second fills the cache

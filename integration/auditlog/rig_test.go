@@ -68,6 +68,7 @@ func config(url, dir string) alias.Config {
 }
 
 func newSite(t *testing.T, engine dsn.Engine, opts testdb.Options) *site {
+	testdb.SkipIfShort(t)
 	cluster, err := testdb.Start(t.Context(), engine, opts)
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, cluster.Close()) })

@@ -71,6 +71,7 @@ func rewriteAurora(chunk testdb.Chunk) testdb.Verdict {
 
 func startCloud(t *testing.T, s h.Suite, dialect topology.Dialect) *cloud {
 	t.Helper()
+	testdb.SkipIfShort(t)
 	files, err := testdb.NewSandbox()
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, files.Close()) })

@@ -6,7 +6,6 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testdb"
 )
@@ -38,6 +37,7 @@ func (r *run) impatient() *testdb.Node {
 }
 
 func (r *run) share(kind string, opts testdb.Options) *testdb.Cluster {
+	testdb.SkipIfShort(r.t)
 	r.SkipWithoutTLS(r.t, opts)
 	entry, _ := shared.LoadOrStore(string(r.Engine)+" "+kind, &sharedCluster{})
 	s := entry.(*sharedCluster)
@@ -48,6 +48,7 @@ func (r *run) share(kind string, opts testdb.Options) *testdb.Cluster {
 
 // ownCluster starts a cluster that the scenario may break.
 func (r *run) ownCluster(nodes int) *testdb.Cluster {
+	testdb.SkipIfShort(r.t)
 	c := r.start(testdb.Options{Nodes: nodes})
 	r.t.Cleanup(func() { require.NoError(r.t, c.Close()) })
 	return c
@@ -60,9 +61,6 @@ func (r *run) start(opts testdb.Options) *testdb.Cluster {
 	require.NoError(r.t, err)
 	_, err = c.Nodes[0].Admin().ExecContext(r.ctx(), "create table items (id bigint primary key)")
 	require.NoError(r.t, err)
-	if r.Engine == dsn.Postgres {
-		harness.CheapenLogin(r.t, c)
-	}
 	require.NoError(r.t, c.WaitReplicated(r.ctx()))
 	return c
 }

@@ -49,9 +49,6 @@ type rig struct {
 func start(t *testing.T, s h.Suite, opts testdb.Options) *rig {
 	t.Helper()
 	r := &rig{Suite: s, Cluster: s.Start(t, opts)}
-	if r.postgres() {
-		h.CheapenLogin(t, r.Cluster)
-	}
 	r.admin(t, 0, "create table hits (id bigint)")
 	r.admin(t, 0, "create table counters (id int primary key, n bigint)")
 	r.admin(t, 0, "insert into counters values (1, 0)")
@@ -174,7 +171,7 @@ func isTombstone(c testdb.Chunk) bool { return sends(c, ".asked + 1") && !sends(
 // isRecovery reports whether a chunk settles a commit or is about to end its session. Holding both
 // back lets a test decide what comes first, however slow the machine.
 func isRecovery(c testdb.Chunk) bool {
-	return isTombstone(c) || sends(c, "pg_terminate_backend") || sends(c, "select command from")
+	return isTombstone(c) || sends(c, "pg_terminate_backend") || sends(c, "select command, state from")
 }
 
 // loseReply cuts the next connection that sends a matching chunk, when the server begins to

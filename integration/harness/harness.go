@@ -100,6 +100,7 @@ func SQLState(err error) string {
 // Start starts a cluster with the table items (id bigint primary key).
 func (s Suite) Start(t testing.TB, opts testdb.Options) *testdb.Cluster {
 	t.Helper()
+	testdb.SkipIfShort(t)
 	s.SkipWithoutTLS(t, opts)
 	ctx := Context(t)
 	c, err := testdb.Start(ctx, s.Engine, opts)

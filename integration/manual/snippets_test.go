@@ -82,6 +82,7 @@ func TestEveryGoSnippetCompiles(t *testing.T) {
 }
 
 func TestTheFirstProgramRuns(t *testing.T) {
+	testdb.SkipIfShort(t)
 	t.Parallel()
 	first := pages(t)[0].snippets()[0]
 	program, faults := build(t, map[string]string{"main.go": first.code})

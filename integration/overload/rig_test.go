@@ -30,9 +30,6 @@ type rig struct {
 
 func start(t *testing.T, s h.Suite, opts testdb.Options) rig {
 	c := s.Start(t, opts)
-	if s.Engine == dsn.Postgres {
-		h.CheapenLogin(t, c)
-	}
 	r := rig{s, c, c.Nodes[0]}
 	r.admin(t, "create table counters (id int primary key, n bigint)")
 	r.admin(t, "insert into counters values (1, 0)")

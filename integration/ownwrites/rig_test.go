@@ -40,9 +40,6 @@ var threeNodes = testdb.Options{Nodes: 3}
 
 func start(t *testing.T, s h.Suite, opts testdb.Options) *rig {
 	r := &rig{Suite: s, Cluster: s.Start(t, opts)}
-	if r.postgres() {
-		h.CheapenLogin(t, r.Cluster)
-	}
 	require.NoError(t, r.WaitReplicated(h.Context(t)))
 	return r
 }

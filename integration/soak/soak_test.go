@@ -12,13 +12,15 @@ import (
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/integration/workload"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/seed"
 	"github.com/standfast-db/standfast/internal/testdb"
 )
 
 func TestOneFaultOfEachKind(t *testing.T) {
+	testdb.SkipIfShort(t)
 	for _, name := range []string{"postgres", "mariadb"} {
 		t.Run(name, func(t *testing.T) {
-			p := plan{name: name, seed: 1, count: len(faults), faults: faults, out: t.Output()}
+			p := plan{name: name, seed: seed.Get(t), count: len(faults), faults: faults, out: t.Output()}
 			require.NoError(t, p.soak(t.Context()))
 		})
 	}

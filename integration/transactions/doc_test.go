@@ -54,9 +54,6 @@ func start(t *testing.T, s h.Suite, opts testdb.Options) *rig {
 	r := &rig{Suite: s, Cluster: c, node: c.Nodes[0]}
 	r.admin(t, "create table hits (id bigint)",
 		"create table counters (id int primary key, n int)", "insert into counters values (0, 0), (1, 0)")
-	if r.postgres() {
-		h.CheapenLogin(t, r.Cluster)
-	}
 	return r
 }
 

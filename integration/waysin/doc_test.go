@@ -51,9 +51,6 @@ type rig struct {
 func start(t *testing.T, s h.Suite, opts testdb.Options) *rig {
 	t.Helper()
 	r := &rig{Suite: s, Cluster: s.Start(t, opts)}
-	if s.Engine == dsn.Postgres {
-		h.CheapenLogin(t, r.Cluster)
-	}
 	return r
 }
 

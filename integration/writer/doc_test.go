@@ -50,9 +50,6 @@ type rig struct {
 func start(t *testing.T, s h.Suite, opts testdb.Options) *rig {
 	t.Helper()
 	r := &rig{Suite: s, Cluster: s.Start(t, opts)}
-	if r.postgres() {
-		h.CheapenLogin(t, r.Cluster)
-	}
 	return r
 }
 

@@ -94,6 +94,7 @@ func firewall(t *testing.T, n *testdb.Node) (drop, restore func()) {
 }
 
 func TestDroppedPackets(t *testing.T) {
+	testdb.SkipIfShort(t)
 	t.Parallel()
 	if !enterNamespace(t) {
 		return

@@ -92,6 +92,7 @@ func segmentExists(id int) bool {
 }
 
 func TestNothingOutlivesTheProcess(t *testing.T) {
+	SkipIfShort(t)
 	t.Parallel()
 	for _, sig := range []syscall.Signal{syscall.SIGKILL, syscall.SIGINT} {
 		t.Run(sig.String(), func(t *testing.T) {
@@ -124,6 +125,7 @@ func TestNothingOutlivesTheProcess(t *testing.T) {
 }
 
 func TestSandboxEndsDetachedProcesses(t *testing.T) {
+	SkipIfShort(t)
 	t.Parallel()
 	box, err := NewSandbox()
 	require.NoError(t, err)

@@ -7,9 +7,11 @@ import (
 	"fmt"
 	"maps"
 	"net/url"
+	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"testing"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 )
@@ -101,7 +103,7 @@ func Start(ctx context.Context, engine dsn.Engine, opts Options) (*Cluster, erro
 
 // newCluster lays out the nodes' folders and addresses, and starts nothing.
 func newCluster(engine dsn.Engine, srv server, opts Options) (*Cluster, error) {
-	box, err := NewSandbox()
+	box, err := newSandbox(dataParent(opts))
 	if err != nil {
 		return nil, err
 	}
@@ -112,6 +114,16 @@ func newCluster(engine dsn.Engine, srv server, opts Options) (*Cluster, error) {
 		}
 	}
 	return c, nil
+}
+
+// dataParent returns the folder for a cluster's files. A test's go to memory if there is room
+// and TMPDIR names no other place: making and removing a PostgreSQL's thousand files on a
+// disk takes longer than most tests do.
+func dataParent(opts Options) string {
+	if dir := memoryFolder(); dir != "" && testing.Testing() && !opts.Durable && os.Getenv("TMPDIR") == "" {
+		return dir
+	}
+	return os.TempDir()
 }
 
 func (c *Cluster) addNode(i int) (err error) {

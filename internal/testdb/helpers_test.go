@@ -48,6 +48,7 @@ func start(t *testing.T, engine dsn.Engine, opts Options) fixture {
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
+	SkipIfShort(t)
 	c, err := Start(ctx, engine, opts)
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, c.Close()) })

@@ -191,6 +191,7 @@ func TestPostgresClustersHaveTheirOwnIdentity(t *testing.T) {
 }
 
 func TestStartNamesWhatIsWrong(t *testing.T) {
+	SkipIfShort(t)
 	t.Parallel()
 	for _, engine := range engines {
 		_, err := Start(t.Context(), engine, Options{Settings: map[string]string{"no_such_setting": "1"}})

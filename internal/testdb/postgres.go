@@ -42,7 +42,7 @@ var (
 	postgresTemplateSettings = map[string]string{"max_connections": "4"}
 
 	postgresSetup = []string{
-		"CREATE ROLE " + User + " LOGIN PASSWORD " + postgresQuote(Password),
+		"CREATE ROLE " + User + " LOGIN PASSWORD " + postgresQuote(postgresPassword()),
 		"CREATE ROLE " + replicationUser + " LOGIN REPLICATION PASSWORD " + postgresQuote(replicationPassword),
 		"GRANT CREATE ON DATABASE " + Database + " TO " + User,
 		"GRANT ALL ON SCHEMA public TO " + User,

@@ -65,3 +65,13 @@ func freeSegment(id, creator int) {
 		_, _ = unix.SysvShmCtl(id, unix.IPC_RMID, nil)
 	}
 }
+
+// memoryFolder returns a folder in memory that has room for many clusters, or "".
+func memoryFolder() string {
+	const dir, room = "/dev/shm", 6 << 30
+	var fs unix.Statfs_t
+	if unix.Statfs(dir, &fs) != nil || fs.Bavail*uint64(fs.Bsize) < room {
+		return ""
+	}
+	return dir
+}

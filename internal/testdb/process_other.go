@@ -37,3 +37,5 @@ func halted(pid int) bool {
 
 // freeSegment removes a System V memory segment.
 func freeSegment(id, _ int) { _ = exec.Command("ipcrm", "-m", strconv.Itoa(id)).Run() }
+
+func memoryFolder() string { return "" }

@@ -33,8 +33,13 @@ type Sandbox struct {
 }
 
 // NewSandbox makes an empty sandbox.
-func NewSandbox() (*Sandbox, error) {
-	tmp, err := filepath.Abs(os.TempDir())
+func NewSandbox() (*Sandbox, error) { return newSandbox(os.TempDir()) }
+
+func newSandbox(parent string) (*Sandbox, error) {
+	if err := checkNotShort(); err != nil {
+		return nil, err
+	}
+	tmp, err := filepath.Abs(parent)
 	if err != nil {
 		return nil, err
 	}

@@ -73,6 +73,7 @@ func publish(t *testing.T) string {
 }
 
 func TestANewModuleAndGoInstall(t *testing.T) {
+	testdb.SkipIfShort(t)
 	repo, bin := publish(t), t.TempDir()
 	// The user gets a module cache of their own, so that the made-up version
 	// stays out of the shared one. That one, whose sums were checked when it was
