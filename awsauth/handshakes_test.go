@@ -43,11 +43,11 @@ func postgresLogin(plain, secure net.Conn, addr dsn.Addr, admit func(user, token
 		return nil, errors.Join(errHandshake, client.Flush())
 	}
 
-	conn, err := pgconn.Connect(context.Background(), "postgres://"+url.UserPassword(user, testdb.Password).String()+"@"+addr.String()+"/shop?sslmode=disable")
+	config, err := pgconn.ParseConfig("postgres://" + url.UserPassword(user, testdb.Password).String() + "@" + addr.String() + "/shop?sslmode=disable")
 	if err != nil {
 		return nil, err
 	}
-	server, err := conn.Hijack()
+	server, err := takeOverLogin(config)
 	if err != nil {
 		return nil, err
 	}
@@ -58,6 +58,22 @@ func postgresLogin(plain, secure net.Conn, addr dsn.Addr, admit func(user, token
 	client.Send(&pgproto3.BackendKeyData{ProcessID: server.PID, SecretKey: server.SecretKey})
 	client.Send(&pgproto3.ReadyForQuery{TxStatus: 'I'})
 	return server.Conn, client.Flush()
+}
+
+// takeOverLogin has pgx log in, and takes the socket from it.
+func takeOverLogin(config *pgconn.Config) (*pgconn.HijackedConn, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	conn, err := pgconn.ConnectConfig(ctx, config)
+	if err != nil {
+		return nil, err
+	}
+	// After a write that took over 15 ms, as on a busy machine, pgx leaves a read pending. That
+	// would take the server's next answer, for which the client would then wait in vain.
+	if err := conn.SyncConn(ctx); err != nil {
+		return nil, err
+	}
+	return conn.Hijack()
 }
 
 // packets reads and writes MySQL's packets. After an error it reads empty ones.
