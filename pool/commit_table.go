@@ -13,7 +13,7 @@ import (
 //
 // The user needs SELECT, INSERT, UPDATE and DELETE on the table.
 func CommitSchema(engine, table string) (string, error) {
-	t, err := commits.New(dsn.Engine(engine), table, nil)
+	t, err := commits.New(&dsn.Source{Engine: dsn.Engine(engine)}, table, nil)
 	if err != nil {
 		return "", fmt.Errorf("standfast: %w", err)
 	}

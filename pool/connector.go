@@ -50,7 +50,7 @@ func (c connector) Logger() *slog.Logger { return c.handle.binding.Load().cluste
 
 func (c connector) ExecAside(ctx context.Context, statement string) error {
 	return c.handle.runAside(ctx, func(_ *binding, link *engine.Link) error {
-		_, err := link.Exec(ctx, statement, nil, false)
+		_, err := link.Exec(ctx, statement, nil, nil)
 		return err
 	})
 }

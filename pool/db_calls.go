@@ -3,8 +3,6 @@ package pool
 import (
 	"context"
 	"database/sql"
-
-	"github.com/standfast-db/standfast/internal/sqlview"
 )
 
 // These go to the alias's present *sql.DB, not to the embedded one, so that a
@@ -28,7 +26,7 @@ func (db *DB) QueryRowContext(ctx context.Context, query string, args ...any) *s
 
 // PrepareContext is [sql.DB.PrepareContext]. The statement works through failovers.
 func (db *DB) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
-	return db.live().PrepareContext(sqlview.WithCheck(ctx), query)
+	return db.live().PrepareContext(ctx, query)
 }
 
 // BeginTx is [sql.DB.BeginTx]. The transaction never moves to another connection.

@@ -26,6 +26,8 @@ func (l lease) binding() *binding { return l.conn.Holder().(*binding) }
 
 func (l lease) Link() *engine.Link { return &l.conn.Link }
 
+func (l lease) Server() engine.Report { return l.conn.Report() }
+
 func (l lease) Origin() (alias string, host dsn.Addr) { return l.binding().name, l.conn.Pool().Addr() }
 
 func (l lease) Release() {

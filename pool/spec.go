@@ -45,7 +45,7 @@ func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
 			return nil, fmt.Errorf("pools.%s.password_file: %w", name, err)
 		}
 	}
-	s.commits, err = commits.New(source.Engine, cfg.CommitTable, func(text string, cause error) {
+	s.commits, err = commits.New(&source, cfg.CommitTable, func(text string, cause error) {
 		r.events.publish(name, event.Event{Kind: event.Warning, Message: text, Err: cause})
 	})
 	if err != nil {

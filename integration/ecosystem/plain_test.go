@@ -54,7 +54,7 @@ func TestTheSameAsThePlainDriver(t *testing.T) {
 					// With one connection, a leak hangs the next call.
 					svc := s.Open(t, h.Config(alias.Pool{URL: c.URL() + "?" + options, MaxConns: 1}))
 					run := func(db *sql.DB) []string {
-						r := &transcript{Suite: s, t: t, ctx: h.Context(t)}
+						r := newTranscript(t, s)
 						r.ok(r.exec(db, "create table t (id "+s.Pick("serial", "int auto_increment")+" primary key, name varchar(10) unique, n int not null default 0)"))
 						script(r, db)
 						r.ok(r.query(db, "select * from t order by id"))

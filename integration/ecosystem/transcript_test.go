@@ -27,6 +27,10 @@ type transcript struct {
 	lines []string
 }
 
+func newTranscript(t *testing.T, s h.Suite) *transcript {
+	return &transcript{Suite: s, t: t, ctx: h.Context(t)}
+}
+
 // varying matches what differs between any two runs: addresses and session numbers.
 var varying = regexp.MustCompile(`0xc[0-9a-f]{6,}|0x[0-9a-f]{11,}|conn=\d+`)
 

@@ -48,7 +48,7 @@ func (p *postgres) checkInsert(ctx context.Context, tx conn) error {
 }
 
 func (p *postgres) checkCreate(ctx context.Context, tx conn) error {
-	_, err := tx.exec(ctx, p.ddl())
+	_, err := tx.exec(ctx, p.creation())
 	return err
 }
 

@@ -74,6 +74,8 @@ func (m mysql) ddl() string {
 ) ENGINE=InnoDB DEFAULT CHARSET=utf8mb4 COLLATE=utf8mb4_bin`
 }
 
+func (m mysql) creation() string { return m.ddl() }
+
 func (m mysql) insert(ctx context.Context, c conn, entries []*spool.Entry) (*followUp, error) {
 	err := m.exec(ctx, c, strictInsert, entries)
 	if !isDuplicateID(err, entries) && !isLenient(err) {

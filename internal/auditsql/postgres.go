@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/standfast-db/standfast/internal/link"
+	pg "github.com/standfast-db/standfast/internal/postgres"
 	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/spool"
 )
@@ -78,6 +79,8 @@ func (p *postgres) ddl() string {
   details   jsonb       NOT NULL
 )`
 }
+
+func (p *postgres) creation() string { return pg.CreateShared(p.ddl(), p.table, "SELECT, INSERT") }
 
 func (p *postgres) insert(ctx context.Context, c conn, entries []*spool.Entry) (*followUp, error) {
 	watch := new(link.CommitWatch)

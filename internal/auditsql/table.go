@@ -41,6 +41,8 @@ var ErrUnconfirmed = errors.New("the synchronous standby has not confirmed the c
 
 type dialect interface {
 	ddl() string
+	// creation is ddl as the logger runs it.
+	creation() string
 	// insert stores those of the entries that the table lacks. If one statement
 	// does not settle that, it returns what is left to do.
 	insert(ctx context.Context, c conn, entries []*spool.Entry) (*followUp, error)
@@ -95,7 +97,7 @@ func (t *Table) Insert(ctx context.Context, db *sql.DB, entries []*spool.Entry) 
 		return rejected, err
 	}
 	// Another process may win the race to make it, so only the insert counts.
-	_, createErr := db.ExecContext(ctx, t.DDL())
+	_, createErr := db.ExecContext(ctx, t.dialect.creation())
 	rejected, err = t.insertBisecting(ctx, db, entries, 0, nil)
 	if createErr != nil && t.classify(err) == classNoTable {
 		return nil, t.notMade(createErr)
@@ -126,7 +128,7 @@ func (t *Table) InsertTx(ctx context.Context, tx any, entry *spool.Entry, create
 	if err := insert(); t.classify(err) != classNoTable {
 		return err
 	}
-	createErr := create(ctx, t.DDL())
+	createErr := create(ctx, t.dialect.creation())
 	switch err := insert(); {
 	case t.classify(err) != classNoTable:
 		return err

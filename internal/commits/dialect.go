@@ -15,11 +15,16 @@ type dialect interface {
 	quote(identifier string) string
 	literal(key) string
 	ddl(table string) string
+	// creation is ddl as the pool runs it.
+	creation(table string) string
 	// selectKey and nowMillis are expressions for a column that holds a key, and for the time.
 	selectKey(column string) string
 	nowMillis() string
 	// onDuplicateSet ends an INSERT that may meet a row with its key.
 	onDuplicateSet(column, value string) string
+	// onlyIn is a condition that holds in the database with that id. It keeps a statement out of
+	// another, to which a pooler may have moved. It is empty where databases have no id.
+	onlyIn(conn engine.Conn, databaseID string) string
 	deletion(table string, literals []string) string
 	// asyncCommit goes before a write that need not wait for the disk or a standby.
 	asyncCommit() string

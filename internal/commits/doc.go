@@ -6,7 +6,8 @@
 // it finds no marker it leaves a tombstone, on which a commit that comes late fails.
 //
 // A missing marker proves nothing if someone has removed it. So the table has a header row,
-// with a random id of the table and the time before which rows have been swept away.
+// with a random id of the table and the time before which rows have been swept away. Nor does
+// it prove anything in a copy of the database, so a marker knows where it was written.
 //
 // The package has no goroutine. Callers do its upkeep in turn, before they begin a
 // transaction, so it works even where all connections are pinned.

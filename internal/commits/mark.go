@@ -17,6 +17,9 @@ type Tx struct {
 	Work     sqltext.Work
 	// CanJoinCommit is true if a statement of ours may commit it, in place of the driver's Commit.
 	CanJoinCommit bool
+	// Server is what its connection has found when it was opened. Its DatabaseID is that of the
+	// transaction's Session, and so may be empty.
+	Server engine.Report
 }
 
 // Cover says how the outcome of a lost commit can be known.
@@ -44,7 +47,8 @@ type Marker struct {
 	key    key
 	table  *Table
 	header *header
-	bootID string
+	// server is where the transaction has run.
+	server engine.Report
 }
 
 // ErrTableGone is the error of a marker whose table has been dropped. The next
@@ -54,7 +58,7 @@ var ErrTableGone = errors.New("it is gone")
 // Mark writes the marker of conn's transaction, or leaves that to Marker.Commit. After an
 // error the transaction must be rolled back.
 func (t *Table) Mark(ctx context.Context, link *engine.Link, tx Tx) (m Marker, err error) {
-	m = Marker{table: t, header: t.known.Load(), bootID: link.Session().BootID}
+	m = Marker{table: t, header: t.known.Load(), server: tx.Server}
 	var at place
 	if h := m.header; h != nil {
 		at, m.key = h.place, newKey(max(h.now(), h.sweptBefore))

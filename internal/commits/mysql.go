@@ -2,7 +2,6 @@ package commits
 
 import (
 	"context"
-	"database/sql/driver"
 	"fmt"
 	"strings"
 
@@ -22,6 +21,8 @@ func (mysql) selectKey(column string) string { return "HEX(" + column + ")" }
 func (mysql) nowMillis() string              { return "UNIX_TIMESTAMP() * 1000" }
 func (mysql) asyncCommit() string            { return "" }
 
+func (mysql) onlyIn(engine.Conn, string) string { return "" }
+
 // deletion is a join, since for a list the server would scan so small a table. It would then
 // wait for others' markers, and lock the gaps into which they insert.
 func (mysql) deletion(table string, literals []string) string {
@@ -40,6 +41,8 @@ func (mysql) ddl(table string) string {
 	swept_before BIGINT
 ) ENGINE = InnoDB`
 }
+
+func (m mysql) creation(table string) string { return m.ddl(table) }
 
 func (mysql) onDuplicateSet(column, value string) string {
 	return " ON DUPLICATE KEY UPDATE " + column + " = " + value
@@ -108,11 +111,11 @@ func (my mysql) mark(ctx context.Context, conn engine.Conn, at place, m *Marker,
 	} else if at.table == "" {
 		return nil
 	}
-	insert, args := insertion(at, "?"), []driver.NamedValue{{Ordinal: 1, Value: m.key[:]}}
+	insert := insertion(at, my.literal(m.key))
 	if tx.Work.Has(sqltext.Unknown) { // the removal of a marker that was not logged would stop the replicas
-		insert, args = "INSERT INTO "+at.table+" (id, applied) SELECT "+my.literal(m.key)+", 1 FROM DUAL WHERE @@sql_log_bin", nil
+		insert = "INSERT INTO " + at.table + " (id, applied) SELECT " + my.literal(m.key) + ", 1 FROM DUAL WHERE @@sql_log_bin"
 	}
-	result, err := conn.Exec(ctx, insert, args, false)
+	result, err := conn.Exec(ctx, insert, nil, nil)
 	if servererr.MySQLNumber(err) == errReadOnlyTx && conn.InTx() { // as after SET TRANSACTION READ ONLY
 		m.Cover = NothingWritten
 		return nil

@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	pg "github.com/standfast-db/standfast/internal/postgres"
 	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
@@ -21,6 +22,10 @@ func (postgres) selectKey(column string) string { return column }
 
 func (postgres) deletion(table string, literals []string) string {
 	return "DELETE FROM " + table + " WHERE id IN (" + strings.Join(literals, ", ") + ")"
+}
+
+func (postgres) onlyIn(conn engine.Conn, databaseID string) string {
+	return conn.(*pg.Conn).DatabaseIDQuery() + " = '" + databaseID + "'"
 }
 
 func (postgres) asyncCommit() string { return "SET LOCAL synchronous_commit = off; " }
@@ -38,6 +43,10 @@ func (postgres) ddl(table string) string {
 	table_id uuid,
 	swept_before bigint
 )`
+}
+
+func (p postgres) creation(table string) string {
+	return pg.CreateShared(p.ddl(table), table, "SELECT, INSERT, UPDATE, DELETE")
 }
 
 func (postgres) onDuplicateSet(column, value string) string {
@@ -74,7 +83,7 @@ func (p postgres) setRole(role string) string {
 }
 
 func (p postgres) checkCreate(ctx context.Context, conn engine.Conn, table string) error {
-	_, err := conn.Text(ctx, "BEGIN; "+p.ddl(table))
+	_, err := conn.Text(ctx, "BEGIN; "+p.creation(table))
 	_, rollbackErr := conn.Text(ctx, "ROLLBACK")
 	return cmp.Or(err, rollbackErr)
 }
@@ -89,7 +98,7 @@ func (postgres) isTimeout(err error) bool {
 // a migration may have dropped the commit table.
 const txQuery = `SELECT pg_catalog.txid_current_if_assigned() IS NOT NULL OR EXISTS (SELECT FROM pg_catalog.pg_foreign_server),
 pg_catalog.current_setting('transaction_read_only'), ` + otherRole + `, EXISTS (SELECT FROM pg_catalog.pg_class WHERE relname = '%s'),
-pg_catalog.quote_literal(pg_catalog.current_setting('synchronous_commit'))`
+pg_catalog.quote_literal(pg_catalog.current_setting('synchronous_commit')), %s`
 
 // mark asks the server unless the statements leave no question. A marker would make a writer
 // of a transaction that has only read, and fail one that is read-only or has another role.
@@ -102,18 +111,23 @@ func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, m *Marke
 	role, hasTable := at.role, at.table != ""
 	// Such a transaction can write, and nothing in it can have changed its role.
 	ordinaryWrite := plain && tx.Work.Has(sqltext.Writes) && !tx.Work.Has(sqltext.Calls) && !tx.ReadOnly
-	if !ordinaryWrite {
-		rows, err := conn.Text(ctx, fmt.Sprintf(txQuery, m.table.name[len(m.table.name)-1]))
-		row, err := oneRow(5, rows, err)
+	if !ordinaryWrite || m.server.DatabaseID == "" {
+		databaseID := "'" + m.server.DatabaseID + "'"
+		if m.server.DatabaseID == "" { // behind a pooler only the transaction itself can say
+			databaseID = conn.(*pg.Conn).DatabaseIDQuery()
+		}
+		rows, err := conn.Text(ctx, fmt.Sprintf(txQuery, m.table.name[len(m.table.name)-1], databaseID))
+		row, err := oneRow(6, rows, err)
 		if err != nil {
 			return err
 		}
 		wrote, readOnly := row[0] == "t", row[1] == "on"
 		mayNotify := notifies || tx.Work.Has(sqltext.Calls) && !readOnly
-		if !wrote && !mayNotify {
+		if !wrote && !mayNotify && !ordinaryWrite {
 			m.Cover = NothingWritten
 			return nil
 		}
+		m.server.DatabaseID = row[5]
 		m.durability = "SET LOCAL synchronous_commit = " + row[4] + "; "
 		role, hasTable = row[2], hasTable && row[3] == "t" && !readOnly
 	}

@@ -34,11 +34,19 @@ func (t *Table) Settle(ctx context.Context, conn engine.Conn, m *Marker) (commit
 }
 
 func (t *Table) settle(ctx context.Context, conn engine.Conn, m *Marker) (committed bool, err error) {
+	server, err := t.checkServer(ctx, conn, m)
+	if err != nil {
+		return false, err
+	}
 	h, err := t.ensureOpen(ctx, conn)
 	if err != nil {
 		return false, err
 	}
-	if _, err := t.dialect.run(ctx, conn, h.place, m.durability+t.tombstone(h.place, m.key)); err != nil {
+	if h.table != m.header.table {
+		return false, fmt.Errorf("%w: its commit table is %s, and not %s", errOtherDatabase, h.table, m.header.table)
+	}
+	tombstone := t.tombstone(h.place, m.key, t.dialect.onlyIn(conn, server.DatabaseID))
+	if _, err := t.dialect.run(ctx, conn, h.place, m.durability+tombstone); err != nil {
 		return false, err
 	}
 	// FOR UPDATE keeps a proxy from asking a replica.
@@ -46,7 +54,7 @@ func (t *Table) settle(ctx context.Context, conn engine.Conn, m *Marker) (commit
 	switch {
 	case err != nil:
 		return false, err
-	case len(rows) == 0: // a pooler has moved to another writer since the tombstone
+	case len(rows) == 0: // a pooler has moved to another writer meanwhile
 		return false, ErrNotYet
 	case rows[0][0] == "1":
 		return true, nil
@@ -54,10 +62,25 @@ func (t *Table) settle(ctx context.Context, conn engine.Conn, m *Marker) (commit
 	return false, t.checkEvidence(ctx, conn, m)
 }
 
+// checkServer probes conn's server, and fails if the commit of m cannot be settled there.
+func (t *Table) checkServer(ctx context.Context, conn engine.Conn, m *Marker) (server engine.Report, err error) {
+	if server, err = conn.Probe(ctx); err == nil && !server.SameServer(m.server) {
+		server.Source, err = conn.WriterSource(ctx)
+	}
+	if err != nil {
+		return server, err
+	}
+	return server, checkSuccessor(origin{m.server, m.table.hosts}, origin{server, t.hosts})
+}
+
 // tombstone writes even where it meets a row. Its commit then waits for the synchronous
-// standby, and so for the marker's, whose own wait may have been cut short.
-func (t *Table) tombstone(at place, k key) string {
-	return fmt.Sprintf("INSERT INTO %s (id, applied) VALUES (%s, 0)%s", at.table, t.dialect.literal(k), t.dialect.onDuplicateSet("asked", at.table+".asked + 1"))
+// standby, and so for the marker's, whose own wait may have been cut short. where may be empty.
+func (t *Table) tombstone(at place, k key, where string) string {
+	row := "VALUES (" + t.dialect.literal(k) + ", 0)"
+	if where != "" {
+		row = "SELECT " + t.dialect.literal(k) + ", 0 WHERE " + where
+	}
+	return "INSERT INTO " + at.table + " (id, applied) " + row + t.dialect.onDuplicateSet("asked", at.table+".asked + 1")
 }
 
 // checkEvidence returns nil if the table would still have the marker, had it been committed.
@@ -84,5 +107,5 @@ func (t *Table) checkEvidence(ctx context.Context, conn engine.Conn, m *Marker) 
 func (t *Table) neverReplicated(server engine.Report, m *Marker) bool {
 	made := m.header.made
 	isNew := made != nil && time.UnixMilli(m.key.millis()-m.header.clockAhead).Sub(made.at) < newTableFor
-	return isNew && m.table == t && made.on.BootID == m.bootID && made.on.History() != server.History()
+	return isNew && m.table == t && made.on.BootID == m.server.BootID && made.on.History() != server.History()
 }

@@ -31,6 +31,7 @@ const (
 type Table struct {
 	dialect dialect
 	name    []string
+	hosts   []dsn.Addr // of the pool's URL
 	warn    func(text string, cause error)
 	known   atomic.Pointer[header]
 
@@ -61,12 +62,12 @@ func (h *header) now() int64 { return time.Now().UnixMilli() + h.clockAhead }
 
 // New checks the table's name, which may have a schema, and does no I/O. warn is told of
 // upkeep that has failed.
-func New(e dsn.Engine, name string, warn func(text string, cause error)) (*Table, error) {
-	d, parts, err := parseName(e, cmp.Or(name, DefaultName))
+func New(source *dsn.Source, name string, warn func(text string, cause error)) (*Table, error) {
+	d, parts, err := parseName(source.Engine, cmp.Or(name, DefaultName))
 	if err != nil {
 		return nil, err
 	}
-	return &Table{dialect: d, name: parts, warn: warn}, nil
+	return &Table{dialect: d, name: parts, hosts: source.Hosts, warn: warn}, nil
 }
 
 // DDL returns the statement that makes the table.
@@ -144,7 +145,7 @@ func (t *Table) find(ctx context.Context, conn engine.Conn) (place, error) {
 
 // create fails only if the table is missing afterwards, as another process may make it too.
 func (t *Table) create(ctx context.Context, conn engine.Conn, at place) error {
-	_, err := t.dialect.run(ctx, conn, at, t.dialect.ddl(at.table))
+	_, err := t.dialect.run(ctx, conn, at, t.dialect.creation(at.table))
 	if err == nil || conn.Broken() {
 		return err
 	}
@@ -159,7 +160,7 @@ func (t *Table) checkPrivileges(ctx context.Context, conn engine.Conn, at place)
 	if at.table == "" {
 		return errors.New("the user cannot see it")
 	}
-	for _, statement := range []string{t.tombstone(at, key{}), "DELETE FROM " + at.table + " WHERE id = " + t.dialect.literal(key{})} {
+	for _, statement := range []string{t.tombstone(at, key{}, ""), "DELETE FROM " + at.table + " WHERE id = " + t.dialect.literal(key{})} {
 		if _, err := t.dialect.run(ctx, conn, at, "EXPLAIN "+statement); err != nil {
 			return err
 		}

@@ -76,6 +76,8 @@ type DialOptions struct {
 	// Via, if set, is the only address to try.
 	Via string
 
+	// as, if not nil, replaces the credentials that a connect would fetch.
+	as *Credentials
 	// survey has every address asked at once, and the best one taken.
 	survey bool
 	// thorough gives every address its full time, and await one address.

@@ -5,6 +5,7 @@ package engine
 import (
 	"context"
 	"database/sql/driver"
+	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/position"
@@ -23,12 +24,12 @@ type Driver interface {
 // returns driver.ErrBadConn, which would make database/sql run a call again.
 type Conn interface {
 	Inspector
-	// Exec and Query take arguments as the caller gave them. With prepared,
-	// they behave as on a statement from Prepare.
-	Exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Result, error)
-	Query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Rows, error)
-	// Prepare checks query on the server and counts its parameters.
-	Prepare(ctx context.Context, query string) (params int, err error)
+	// Exec and Query take arguments as the caller gave them. prepared is nil unless the
+	// caller has prepared query, which may have been on another connection.
+	Exec(ctx context.Context, query string, args []driver.NamedValue, prepared *Prepared) (driver.Result, error)
+	Query(ctx context.Context, query string, args []driver.NamedValue, prepared *Prepared) (driver.Rows, error)
+	// Prepare checks query against the server's present schema.
+	Prepare(ctx context.Context, query string) (*Prepared, error)
 	// Begin starts a transaction whose Commit and Rollback end with ctx.
 	Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error)
 	// BeginOwn is Begin for a transaction of the library's, around the next call. If that is an
@@ -41,6 +42,9 @@ type Conn interface {
 	Ping(ctx context.Context) error
 	// Probe asks the server about itself. It needs no privilege.
 	Probe(ctx context.Context) (Report, error)
+	// WriterSource says whether the server, which accepts writes, also follows another
+	// server's log. It is SourceUnknown if the user may not know.
+	WriterSource(ctx context.Context) (Source, error)
 	// Written returns a position that includes every commit so far, or none if the server is
 	// no writer or has none. With flush it also has the server send all of that to its readers soon.
 	Written(ctx context.Context, flush bool) (position.Position, error)
@@ -51,7 +55,8 @@ type Conn interface {
 
 	// Session says what the connection was to the server at the last Probe.
 	Session() Session
-	// EndSession ends another session of the same user and the same run of the server, unless that could harm others.
+	// EndSession ends another session on the same run of the server, unless that could harm others.
+	// It fails if the user may not see or end that session.
 	EndSession(ctx context.Context, o Orphan) error
 	// OneStatementOnly reports whether the server refuses a text of several.
 	OneStatementOnly() bool
@@ -85,6 +90,19 @@ type Conn interface {
 	// Abandon ends the driver's goroutines after the transport has been aborted.
 	// Unlike the other methods it may be called while the connection is in use.
 	Abandon()
+}
+
+// Prepared is what a server has said of a statement. It is never modified.
+//
+// A connection may have cached the same text before a change of the schema, with the former
+// types of its parameters. The server would convert the arguments through those, and store "007"
+// as "7". So each engine keeps here what tells such an entry from a current one.
+type Prepared struct {
+	Params int
+	// At is a time just before the server was asked. MySQL sets it.
+	At time.Time
+	// Types is a digest of the parameters and the result's columns. PostgreSQL sets it.
+	Types string
 }
 
 // TxChange is what statements, those inside procedures included, have done to a

@@ -119,6 +119,8 @@ type conn struct {
 
 func (c *conn) Probe(ctx context.Context) (engine.Report, error) { return c.report, c.Ping(ctx) }
 
+func (c *conn) Session() engine.Session { return engine.Session{BootID: c.report.BootID} }
+
 func (c *conn) Ping(context.Context) error { return c.host.next(&c.host.queries, c.socket) }
 
 func (c *conn) Close() <-chan struct{} {

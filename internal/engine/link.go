@@ -26,14 +26,15 @@ const (
 type Link struct {
 	Conn
 	Transport *wire.Transport
+	Account   Account
 	driver    Driver
 	// noteSilence tells the endpoint whether the server has let a step time out.
 	noteSilence func(silent bool)
 }
 
 // open logs in over l.Transport, and probes the server. pickIP, if not nil, chooses
-// the address for a host name; its time does not count.
-func (l *Link) open(ctx context.Context, addr dsn.Addr, timeout time.Duration, pickIP wire.PickFunc) (report Report, err error) {
+// the address for a host name; its time does not count. as, if not nil, are the credentials.
+func (l *Link) open(ctx context.Context, addr dsn.Addr, timeout time.Duration, pickIP wire.PickFunc, as *Credentials) (report Report, err error) {
 	err = l.limited(ctx, timeout, func(ctx context.Context, limit *limit) error {
 		if pickIP != nil {
 			l.Transport.ResolveWith(func(ctx context.Context, host string) (string, error) {
@@ -43,7 +44,11 @@ func (l *Link) open(ctx context.Context, addr dsn.Addr, timeout time.Duration, p
 			})
 		}
 		limit.loggingIn.Store(true)
-		conn, err := l.driver.Connect(context.WithValue(ctx, loginClockKey{}, loginClock{limit, timeout}), addr, l.Transport)
+		login := &loginState{limit: limit, timeout: timeout}
+		if as != nil {
+			login.credentials, login.fixed = *as, true
+		}
+		conn, err := l.driver.Connect(context.WithValue(ctx, loginKey{}, login), addr, l.Transport)
 		if err != nil {
 			return err
 		}
@@ -53,6 +58,7 @@ func (l *Link) open(ctx context.Context, addr dsn.Addr, timeout time.Duration, p
 		limit.loggingIn.Store(false)
 		limit.timer.Reset(timeout)
 		report, err = conn.Probe(ctx)
+		l.Account = Account{conn.Session().User, new(login.credentials)}
 		return err
 	})
 	if _, ok := errors.AsType[unready](err); ok && l.Conn != nil {

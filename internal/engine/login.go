@@ -40,25 +40,38 @@ func (c Credentials) Apply(user, password *string) {
 // that the server has refused the last answer.
 type NextCredentials func(context.Context) (Credentials, error)
 
+// Account is who a connection has logged in as. It is never modified.
+type Account struct {
+	// User is that of the connection's Session.
+	User string
+	// credentials is a pointer so that printing an account shows no password.
+	credentials *Credentials
+}
+
 // Login calls connect with fresh credentials. While the server refuses them, as told by
 // denied, it tries others that it has not tried yet.
 func (s Settings) Login(ctx context.Context, addr dsn.Addr, denied func(error) bool, connect func(Credentials) (Conn, error)) (Conn, error) {
-	if s.Credentials == nil {
-		return connect(Credentials{})
+	state, ok := ctx.Value(loginKey{}).(*loginState)
+	if !ok {
+		state = &loginState{}
+	}
+	if state.fixed || s.Credentials == nil {
+		return connect(state.credentials)
 	}
 	next := s.Credentials(addr)
-	credentials, err := next.ask(ctx)
+	credentials, err := state.ask(ctx, next)
 	if err != nil {
 		return nil, &Refusal{Err: err}
 	}
 	var tried []Credentials
 	for {
+		state.credentials = credentials
 		conn, loginErr := connect(credentials)
 		tried = append(tried, credentials)
 		if loginErr == nil || !denied(loginErr) || len(tried) == maxLogins {
 			return conn, loginErr
 		}
-		if credentials, err = next.ask(ctx); err != nil {
+		if credentials, err = state.ask(ctx, next); err != nil {
 			// Only the server's error is wrapped, as it alone says what state the host is in.
 			loginErr = fmt.Errorf("%w; %s", loginErr, err.Error())
 		}
@@ -71,19 +84,23 @@ func (s Settings) Login(ctx context.Context, addr dsn.Addr, denied func(error) b
 	}
 }
 
-// loginClock is the timeout of a connect. Link.open puts it in the driver's context.
-type loginClock struct {
+// loginState is what Link.open and Settings.Login share, by way of the driver's context.
+type loginState struct {
+	// limit, if not nil, keeps the timeout of the connect.
 	limit   *limit
 	timeout time.Duration
+	// credentials are those of the latest try. If they are fixed, no others are fetched.
+	credentials Credentials
+	fixed       bool
 }
 
-type loginClockKey struct{}
+type loginKey struct{}
 
 // ask gives next a time of its own, so that a slow secret store is not taken for a silent host.
-func (next NextCredentials) ask(ctx context.Context) (Credentials, error) {
-	if clock, ok := ctx.Value(loginClockKey{}).(loginClock); ok {
-		clock.limit.timer.Reset(max(clock.timeout, minCredentialsTime))
-		defer clock.limit.timer.Reset(clock.timeout)
+func (s *loginState) ask(ctx context.Context, next NextCredentials) (Credentials, error) {
+	if s.limit != nil {
+		s.limit.timer.Reset(max(s.timeout, minCredentialsTime))
+		defer s.limit.timer.Reset(s.timeout)
 	}
 	credentials, err := next(ctx)
 	if err == nil && ctx.Err() != nil {

@@ -190,7 +190,7 @@ func (r *race) start(ctx context.Context) {
 		if r.patient {
 			timeout = patienceFactor * r.Timeout
 		}
-		a.report, a.err = a.link.open(ctx, r.addr, timeout, pick)
+		a.report, a.err = a.link.open(ctx, r.addr, timeout, pick, r.as)
 		if a.err == nil {
 			r.noteLogin(a.began, r.Timeout)
 			boot := a.report.BootID

@@ -17,6 +17,9 @@ type Report struct {
 
 	// ClusterID is shared by a primary and its standbys.
 	ClusterID string
+	// DatabaseID is shared by a database on a primary and on its standbys, and by no copy that
+	// a dump, a template or logical replication has made. Only PostgreSQL has one.
+	DatabaseID string
 	// ServerID differs between servers, and stays the same across a restart.
 	ServerID string
 	// BootID differs between servers, and between runs of one server.

@@ -32,6 +32,14 @@ type Spares struct {
 	open   []spare       // the most recently used last
 	usedAt time.Time
 	closed bool
+	// refused is the last former account that could not log in. More tries could lock it.
+	refused Account
+}
+
+// Target is the connection whose session is to be ended.
+type Target struct {
+	Report
+	Account Account
 }
 
 type spare struct {
@@ -44,8 +52,8 @@ func NewSpares(endpoint *Endpoint, options DialOptions) *Spares {
 	return &Spares{endpoint: endpoint, options: options, turn: make(chan struct{}, 1)}
 }
 
-// To returns the way to the run of a server that target came from.
-func (s *Spares) To(target Report) Aside {
+// To returns the way to the run of a server that target is on.
+func (s *Spares) To(target Target) Aside {
 	return func(ctx context.Context, use func(Conn) error) error {
 		select {
 		case s.turn <- struct{}{}:
@@ -61,14 +69,14 @@ func (s *Spares) To(target Report) Aside {
 	}
 }
 
-func (s *Spares) run(ctx context.Context, target Report, use func(Conn) error) error {
+func (s *Spares) run(ctx context.Context, target Target, use func(Conn) error) error {
 	for range maxSpareDials {
 		c, err := s.take(ctx, target)
 		if err != nil {
 			return err
 		}
 		switch {
-		case c.report.SameRun(target):
+		case c.report.SameRun(target.Report):
 			var useErr error
 			_ = c.Within(ctx, s.options.Timeout, func(context.Context) error { // a failure breaks the link
 				useErr = use(c.Conn)
@@ -77,7 +85,7 @@ func (s *Spares) run(ctx context.Context, target Report, use func(Conn) error) e
 			if s.keep(c) || ctx.Err() != nil {
 				return useErr
 			}
-		case c.report.SameServer(target):
+		case c.report.SameServer(target.Report):
 			s.keep(c)
 			return ErrRunEnded
 		default: // a balancer has chosen another server
@@ -88,14 +96,41 @@ func (s *Spares) run(ctx context.Context, target Report, use func(Conn) error) e
 }
 
 // take removes the connection to target's run from the set, or opens one to its address.
-func (s *Spares) take(ctx context.Context, target Report) (spare, error) {
-	if i := slices.IndexFunc(s.open, func(c spare) bool { return c.report.SameRun(target) }); i >= 0 {
+//
+// As a rule a user may end only its own sessions. So if the pool's user has changed since target
+// was opened, it logs in as target did. If that fails, the present user may still have the right.
+func (s *Spares) take(ctx context.Context, target Target) (spare, error) {
+	present, err := s.takeAnyUser(ctx, target.Report)
+	if err != nil || present.Account.User == target.Account.User || s.wasRefused(target.Account) {
+		return present, err
+	}
+	former, err := s.dial(ctx, target.Report, target.Account.credentials)
+	if err == nil {
+		present.Hangup()
+		return former, nil
+	}
+	if Refused(err) && !RefusedAsFull(err) {
+		s.refused = target.Account
+	}
+	return present, nil
+}
+
+func (s *Spares) wasRefused(a Account) bool {
+	return s.refused.User == a.User && s.refused.credentials != nil && *s.refused.credentials == *a.credentials
+}
+
+func (s *Spares) takeAnyUser(ctx context.Context, server Report) (spare, error) {
+	if i := slices.IndexFunc(s.open, func(c spare) bool { return c.report.SameRun(server) }); i >= 0 {
 		c := s.open[i]
 		s.open = slices.Delete(s.open, i, i+1)
 		return c, nil
 	}
+	return s.dial(ctx, server, nil)
+}
+
+func (s *Spares) dial(ctx context.Context, server Report, as *Credentials) (spare, error) {
 	options := s.options
-	options.Via = target.Via
+	options.Via, options.as = server.Via, as
 	link, report, err := s.endpoint.Dial(ctx, options)
 	return spare{link, report}, err
 }

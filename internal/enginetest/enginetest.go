@@ -173,7 +173,7 @@ func (c *Conn) Ping(context.Context) (err error) {
 }
 
 // Exec implements engine.Conn, for the ROLLBACK that a session sends by itself.
-func (c *Conn) Exec(ctx context.Context, _ string, _ []driver.NamedValue, _ bool) (driver.Result, error) {
+func (c *Conn) Exec(ctx context.Context, _ string, _ []driver.NamedValue, _ *engine.Prepared) (driver.Result, error) {
 	c.Tx = false
 	return nil, c.Ping(ctx)
 }
@@ -182,6 +182,9 @@ func (c *Conn) Exec(ctx context.Context, _ string, _ []driver.NamedValue, _ bool
 func (c *Conn) Probe(context.Context) (engine.Report, error) {
 	return engine.Report{Writer: true, BootID: c.driver.BootID}, nil
 }
+
+// Session implements engine.Conn.
+func (c *Conn) Session() engine.Session { return engine.Session{BootID: c.driver.BootID} }
 
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.Tx }

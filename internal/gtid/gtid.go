@@ -76,6 +76,19 @@ func (s *Set) Exceeds(other *Set, except ...string) bool {
 	return false
 }
 
+// SharesOrigin reports whether some server has transactions in both sets.
+func (s *Set) SharesOrigin(other *Set) bool {
+	if s == nil {
+		return false
+	}
+	for stream := range s.latest {
+		if other.Latest(stream.origin) > 0 {
+			return true
+		}
+	}
+	return false
+}
+
 // Latest returns a number that grows with each transaction of an origin.
 func (s *Set) Latest(origin string) (sum uint64) {
 	if s == nil {

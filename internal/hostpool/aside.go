@@ -17,9 +17,9 @@ const (
 	fullPause = 250 * time.Millisecond
 )
 
-// aside returns the way to the run of a server that target came from. That is a spare
+// aside returns the way to the run of a server that target is on. That is a spare
 // connection. If the server lets none in, or its user may not do the job, it is an idle one.
-func (p *Pool) aside(target engine.Report) engine.Aside {
+func (p *Pool) aside(target engine.Target) engine.Aside {
 	spare := p.spares.To(target)
 	return func(ctx context.Context, use func(engine.Conn) error) error {
 		for {
@@ -37,10 +37,10 @@ func (p *Pool) aside(target engine.Report) engine.Aside {
 	}
 }
 
-// useIdle reports whether use has succeeded on an idle connection to target's run.
-func (p *Pool) useIdle(ctx context.Context, target engine.Report, use func(engine.Conn) error) bool {
+// useIdle reports whether use has succeeded on an idle connection of target's user to target's run.
+func (p *Pool) useIdle(ctx context.Context, target engine.Target, use func(engine.Conn) error) bool {
 	p.mu.Lock()
-	i := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.report.SameRun(target) })
+	i := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.report.SameRun(target.Report) && c.Account.User == target.Account.User })
 	if i < 0 {
 		p.mu.Unlock()
 		return false

@@ -112,6 +112,11 @@ func (c *Conn) Server() (server engine.Server) {
 	return server
 }
 
+// Report returns what its server said when it was opened.
+func (c *Conn) Report() engine.Report { return c.report }
+
+func (c *Conn) target() engine.Target { return engine.Target{Report: c.report, Account: c.Account} }
+
 func (c *Conn) leadsTo(server engine.Server) bool { return server.Matches(c.Server()) }
 
 // intact is the part of Broken that anyone may ask.

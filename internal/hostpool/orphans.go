@@ -23,7 +23,7 @@ const (
 // locks may hold them all.
 type orphan struct {
 	engine.Orphan
-	server     engine.Report
+	server     engine.Target
 	generation uint64
 	lostAt     time.Time
 	dueAt      time.Time
@@ -59,7 +59,7 @@ func (p *Pool) noteOrphan(c *Conn, reusable bool, now time.Time) {
 	if reusable || all.givenUp || lost.ID == 0 && lost.Marker == "" || len(all.list) >= maxOrphans {
 		return
 	}
-	o := &orphan{Orphan: *lost, server: c.report, generation: c.generation, lostAt: now, dueAt: now}
+	o := &orphan{Orphan: *lost, server: c.target(), generation: c.generation, lostAt: now, dueAt: now}
 	if o.MayCommit {
 		o.dueAt = now.Add(commitGrace)
 	}

@@ -51,7 +51,7 @@ func (c *Conn) StopInterrupted() bool {
 	p.wg.Go(func() {
 		defer close(s.done)
 		mayGiveUp := func() bool { return !s.LetsFinish() || p.mayGiveUpCommit(c) }
-		s.err = c.withinStopTimeout(ctx, mayGiveUp, func(ctx context.Context) error { return s.Stop(ctx, p.aside(c.report)) })
+		s.err = c.withinStopTimeout(ctx, mayGiveUp, func(ctx context.Context) error { return s.Stop(ctx, p.aside(c.target())) })
 		if s.err != nil && !errors.Is(s.err, engine.ErrNotRecoverable) && ctx.Err() == nil {
 			p.warnNotStopped(s.err)
 		}

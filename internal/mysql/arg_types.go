@@ -2,9 +2,9 @@ package mysql
 
 import (
 	"database/sql/driver"
+	"slices"
 
-	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/engine"
 )
 
 // argType is the type under which the driver sends an argument.
@@ -39,35 +39,35 @@ func typeOf(value driver.Value) argType {
 	return stringArg
 }
 
-// argTypes are the types that a prepared statement has run with.
+// mayReuse reports whether a run may be on a cached statement, on a server that keeps the types
+// of a statement's parameters.
 //
-// MySQL 8 keeps them, and converts a later string to suit. After a run with the number 1,
-// "code = ?" would compare the string "a" as the number 0, and match other rows than it should.
-type argTypes struct {
-	seen []argType
-	// writes is true for a statement without a result. In a result, the column of a NULL
-	// argument would show the type of an earlier number.
-	writes bool
+// MySQL 8 takes those types from the columns and from the first arguments, converts later
+// arguments to them, and keeps them when DDL makes it prepare the statement again. So a statement
+// that was prepared for an INT column stores "007" as "7" in a VARCHAR, and one for a DATE column
+// stores 20240101 as "2024-01-01". There is no error, and no sign of it to the client.
+//
+// A call that the caller has not prepared therefore gets a new statement, as with the plain
+// driver. One that it has prepared is reused as there too, but not for strings, which any
+// column may convert.
+func mayReuse(prepared *engine.Prepared, args []driver.NamedValue) bool {
+	isString := func(arg driver.NamedValue) bool { return typeOf(arg.Value) == stringArg }
+	return prepared != nil && !slices.ContainsFunc(args, isString)
 }
 
-func argTypesFor(text string) argTypes {
-	first, _ := sqltext.Word(dsn.MySQL, text)
-	return argTypes{writes: sqltext.Among(first, "insert", "update", "delete", "replace")}
-}
-
-// note adds the types of args, and reports whether they agree with the earlier ones.
-func (t *argTypes) note(args []driver.NamedValue) (same bool) {
-	for i, arg := range args {
-		if i == len(t.seen) {
-			t.seen = append(t.seen, nullArg)
-		}
-		switch was, now := t.seen[i], typeOf(arg.Value); {
-		case was == nullArg:
-			t.seen[i] = now
-		case now == nullArg && (was == stringArg || t.writes):
-		case now != was:
-			return false
-		}
+// suits reports whether the entry is as new as the caller's own statement, and has run only with
+// arguments of the same types as args.
+func (e *cached) suits(prepared *engine.Prepared, args []driver.NamedValue) bool {
+	if e.preparedAt.Before(prepared.At) {
+		return false
 	}
-	return true
+	sameType := func(was argType, now driver.NamedValue) bool { return was == typeOf(now.Value) }
+	return len(e.argTypes) == 0 || slices.EqualFunc(e.argTypes, args, sameType)
+}
+
+func (e *cached) noteRun(args []driver.NamedValue) {
+	e.argTypes = e.argTypes[:0]
+	for _, arg := range args {
+		e.argTypes = append(e.argTypes, typeOf(arg.Value))
+	}
 }

@@ -3,7 +3,6 @@ package mysql
 import (
 	"container/list"
 	"context"
-	"database/sql/driver"
 	"maps"
 	"slices"
 	"sync"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/servererr"
+	"github.com/standfast-db/standfast/internal/sleep"
 )
 
 const (
@@ -42,7 +42,17 @@ type cache struct {
 type cached struct {
 	text string
 	stmt rawStmt
-	args argTypes
+	// preparedAt, and the types of the arguments that it has run with, matter on MySQL 8.
+	preparedAt time.Time
+	argTypes   []argType
+}
+
+// entry returns nil if text is not cached.
+func (c *cache) entry(text string) *cached {
+	if e := c.byText[text]; e != nil {
+		return e.Value.(*cached)
+	}
+	return nil
 }
 
 func (c *cache) get(text string) rawStmt {
@@ -58,7 +68,7 @@ func (c *cache) put(text string, stmt rawStmt) {
 	if c.byText == nil {
 		c.byText = map[string]*list.Element{}
 	}
-	c.byText[text] = c.order.PushFront(&cached{text: text, stmt: stmt, args: argTypesFor(text)})
+	c.byText[text] = c.order.PushFront(&cached{text: text, stmt: stmt, preparedAt: time.Now()})
 	c.trim(c.size)
 	if len(text) > longText {
 		c.trimLongTexts()
@@ -77,13 +87,6 @@ func (c *cache) trimLongTexts() {
 			}
 		}
 	}
-}
-
-// noteArgs records that the statement for text, if there is one, is about to run with args.
-// It reports whether that has always had arguments of the same types.
-func (c *cache) noteArgs(text string, args []driver.NamedValue) (same bool) {
-	e := c.byText[text]
-	return e == nil || e.Value.(*cached).args.note(args)
 }
 
 // keepOnly closes all statements but that for text.
@@ -166,22 +169,27 @@ func (c *Conn) prepareCached(ctx context.Context, text string, keep bool) (stmt 
 	} else if stmt := c.cache.get(text); stmt != nil {
 		return stmt, true, nil
 	}
-	raw, err := c.raw.Prepare(text)
-	for try := 0; servererr.MySQLNumber(err) == errTooManyPrepared && c.cache.size > 0 && try < maxPrepareRetries; try++ {
-		stmtLimit.freeStatements(c)
-		select {
-		case <-ctx.Done():
-			return nil, false, err
-		case <-time.After(time.Millisecond << try):
-		}
-		raw, err = c.raw.Prepare(text)
-	}
-	if err != nil {
+	if stmt, err = c.prepare(ctx, text); err != nil {
 		return nil, false, err
 	}
-	stmt = raw.(rawStmt)
 	if inCache = keep && c.cache.size > 0 && !stmtLimit.recentlyHit(); inCache {
 		c.cache.put(text, stmt)
 	}
 	return stmt, inCache, nil
+}
+
+// prepare returns a new statement. If the server has no room for it, it empties the caches.
+func (c *Conn) prepare(ctx context.Context, text string) (rawStmt, error) {
+	raw, err := c.raw.Prepare(text)
+	for try := 0; servererr.MySQLNumber(err) == errTooManyPrepared && c.cache.size > 0 && try < maxPrepareRetries; try++ {
+		c.driver.stmtLimit.freeStatements(c)
+		if sleep.For(ctx, time.Millisecond<<try) != nil {
+			return nil, err
+		}
+		raw, err = c.raw.Prepare(text)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return raw.(rawStmt), nil
 }

@@ -43,6 +43,7 @@ type Conn struct {
 	transport *wire.Transport
 	// sessionID is the server's number for the connection, or zero if it is not safe to kill by it.
 	sessionID uint32
+	user      string // as user@host
 	greeting  *greeting
 	expected  engine.OnInterrupt
 	lastQuery string // that may have been sent
@@ -85,8 +86,13 @@ func (c *Conn) setUp(ctx context.Context) (err error) {
 	if c.server, err = c.readServer(ctx); err != nil {
 		return err
 	}
-	if c.status.Uint()&statusAutocommit == 0 { // the server's default may be off
-		_, err = c.Exec(ctx, "SET autocommit = 1", nil, false)
+	// The server's defaults or its init_connect may have turned autocommit off, or begun a
+	// transaction. On MySQL the status word of a new session can say "on" even then.
+	if !c.server.autocommit || c.status.Uint()&statusAutocommit == 0 {
+		_, err = c.Exec(ctx, "SET autocommit = 1", nil, nil)
+	}
+	if err == nil && c.InTx() {
+		_, err = c.Exec(ctx, "COMMIT AND NO CHAIN NO RELEASE", nil, nil)
 	}
 	return err
 }
@@ -154,19 +160,20 @@ func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, err
 	if err != nil {
 		return nil, err
 	}
+	if c.server.completes {
+		t.raw = plainEnd{c.raw}
+	}
 	return t, nil
 }
 
 // BeginOwn implements engine.Conn. The driver cannot send two statements at once.
 func (c *Conn) BeginOwn(ctx context.Context, _ bool) (driver.Tx, engine.Session, error) {
 	begun, err := c.Begin(ctx, driver.TxOptions{})
-	if err == nil && c.server.completes {
-		begun.(*tx).raw = plainEnd{c.raw}
-	}
 	return begun, c.Session(), err
 }
 
-// plainEnd ends a transaction whatever the session's completion_type.
+// plainEnd ends a transaction whatever the session's completion_type. CHAIN would begin another,
+// in which the next writes are lost, and RELEASE would hang up.
 type plainEnd struct{ conn rawConn }
 
 func (p plainEnd) Commit() error   { return p.end("COMMIT") }
@@ -214,7 +221,9 @@ func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
 }
 
 // Session implements engine.Conn.
-func (c *Conn) Session() engine.Session { return engine.Session{BootID: c.boot.id(), ID: c.sessionID} }
+func (c *Conn) Session() engine.Session {
+	return engine.Session{BootID: c.boot.id(), User: c.user, ID: c.sessionID}
+}
 
 // OneStatementOnly implements engine.Conn.
 func (c *Conn) OneStatementOnly() bool { return !c.multiStatements }

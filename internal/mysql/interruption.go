@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"strings"
 	"sync/atomic"
@@ -50,7 +49,7 @@ func (c *Conn) Interruption() engine.Interruption {
 	if !c.transport.Interrupted() {
 		return nil
 	}
-	i := &interruption{conn: c, recovers: c.expected.Recover, sessionID: c.sessionID, closed: c.transport.Closed(), mayCommit: c.mayCommit()}
+	i := &interruption{conn: c, recovers: c.expected.Recover, session: c.Session(), closed: c.transport.Closed(), mayCommit: c.mayCommit()}
 	i.letsFinish.Store(c.expected.LetFinish)
 	return i
 }
@@ -68,7 +67,7 @@ func (c *Conn) mayCommit() bool {
 // interruption implements engine.Interruption.
 type interruption struct {
 	conn                *Conn
-	sessionID           uint32
+	session             engine.Session
 	recovers, mayCommit bool
 	// closed is true if the driver has closed the socket. The server does not notice that
 	// while it runs a statement, so an UPDATE that waits for a lock would commit later.
@@ -85,7 +84,7 @@ func (i *interruption) Stop(ctx context.Context, aside engine.Aside) error {
 	}
 	i.conn.transport.Abort(net.ErrClosed)
 	for pause := firstKillPause; i.closed; pause = min(2*pause, lastKillPause) {
-		if i.sessionID == 0 {
+		if i.session.ID == 0 {
 			return errUnknownSession
 		}
 		var gone bool
@@ -116,11 +115,11 @@ func (i *interruption) endSession(other *Conn) (gone bool, err error) {
 		i.letsFinish.Store(!safe)
 	}
 	if i.LetsFinish() {
-		_, found, err := other.stateOf(i.sessionID)
-		return err == nil && !found, err
+		process, err := other.findProcess(noCancel, i.session)
+		return err == nil && process == nil, err
 	}
 	i.killed = true
-	return other.kill(noCancel, i.sessionID)
+	return other.kill(noCancel, i.session.ID)
 }
 
 // safeToKill reports whether a kill is sure to harm no other session.
@@ -140,15 +139,12 @@ func (i *interruption) safeToKill(other *Conn) (bool, error) {
 	if i.mayCommit {
 		return false, nil
 	}
-	state, _, err := other.stateOf(i.sessionID) // a SELECT commits too if a function in it writes
-	state = strings.ToLower(state)
-	return err == nil && !strings.Contains(state, "semi-sync") && !strings.Contains(state, "commit"), err
-}
-
-// stateOf returns what another session of the same user is doing.
-func (c *Conn) stateOf(sessionID uint32) (state string, found bool, err error) {
-	list, err := c.queryTable(noCancel, fmt.Sprintf("SELECT state FROM information_schema.processlist WHERE id = %d LIMIT 1", sessionID))
-	return list.value(0, "state"), len(list.rows) > 0, err
+	process, err := other.findProcess(noCancel, i.session)
+	if process == nil {
+		return err == nil, err
+	}
+	state := strings.ToLower(process.state) // a SELECT commits too if a function in it writes
+	return !strings.Contains(state, "semi-sync") && !strings.Contains(state, "commit"), nil
 }
 
 func (i *interruption) Recover(ctx context.Context) error {
@@ -157,6 +153,6 @@ func (i *interruption) Recover(ctx context.Context) error {
 		return engine.ErrNotRecoverable
 	}
 	// The last words override the session's completion_type.
-	_, err := c.Exec(ctx, "ROLLBACK AND NO CHAIN NO RELEASE", nil, false)
+	_, err := c.Exec(ctx, "ROLLBACK AND NO CHAIN NO RELEASE", nil, nil)
 	return err
 }

@@ -16,10 +16,10 @@ func (c *Conn) EndSession(ctx context.Context, o engine.Orphan) error {
 		return nil
 	}
 	if o.MayCommit {
-		list, err := c.queryTable(ctx, fmt.Sprintf("SELECT command FROM information_schema.processlist WHERE id = %d LIMIT 1", o.ID))
-		if len(list.rows) == 0 {
+		process, err := c.findProcess(ctx, o.Session)
+		if process == nil {
 			return err
-		} else if list.value(0, "command") != "Sleep" {
+		} else if process.command != "Sleep" {
 			return engine.ErrStillBusy
 		}
 	}
@@ -27,9 +27,25 @@ func (c *Conn) EndSession(ctx context.Context, o engine.Orphan) error {
 	return err
 }
 
+// process is what another session is doing.
+type process struct{ command, state string }
+
+// findProcess returns nil if the session is gone. The server lists only the user's own sessions,
+// as a rule. So if that of another user is missing, it is an error.
+func (c *Conn) findProcess(ctx context.Context, s engine.Session) (*process, error) {
+	list, err := c.queryTable(ctx, fmt.Sprintf("SELECT command, state FROM information_schema.processlist WHERE id = %d LIMIT 1", s.ID))
+	switch {
+	case len(list.rows) > 0:
+		return &process{list.value(0, "command"), list.value(0, "state")}, nil
+	case err == nil && s.User != c.user:
+		return nil, engine.OtherUser(s.User, c.user)
+	}
+	return nil, err
+}
+
 // kill ends another session, and reports whether that was gone already.
 func (c *Conn) kill(ctx context.Context, sessionID uint32) (wasGone bool, err error) {
-	_, err = c.Exec(ctx, fmt.Sprintf("KILL CONNECTION %d", sessionID), nil, false)
+	_, err = c.Exec(ctx, fmt.Sprintf("KILL CONNECTION %d", sessionID), nil, nil)
 	if servererr.MySQLNumber(err) == errNoSuchSession {
 		return true, nil
 	}

@@ -10,7 +10,7 @@ import (
 
 const (
 	roleQuery = `SELECT @@global.read_only AS read_only, @@innodb_read_only AS innodb_read_only,
-		@@server_id AS server_id, @@hostname AS hostname, @@port AS port, CONNECTION_ID() AS connection_id`
+		@@server_id AS server_id, @@hostname AS hostname, @@port AS port, CONNECTION_ID() AS connection_id, CURRENT_USER() AS account`
 	// A MariaDB replica that does not log what it applies has it only in gtid_slave_pos.
 	mariaDBColumns = `, @@global.gtid_binlog_state AS logged, @@global.gtid_slave_pos AS applied`
 	mySQLColumns   = `, @@server_uuid AS uuid, @@global.gtid_executed AS logged`
@@ -53,6 +53,7 @@ func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
 		Writer: r.off("read_only") && r.off("innodb_read_only"), Origin: cmp.Or(r.column("uuid"), r.column("server_id")),
 		ServerID: r.serverID(), BootID: c.boot.id(),
 	}
+	c.user = r.column("account")
 	if c.boot.noUUIDShort == nil { // or a restart, after which the numbers begin again, could not be seen
 		c.sessionID = c.greeting.confirms(r.column("connection_id"))
 	}
@@ -66,7 +67,7 @@ func (c *Conn) Probe(ctx context.Context) (engine.Report, error) {
 	switch {
 	case !c.driver.settings.Monitor:
 	case report.Writer:
-		report.Source, err = c.writerSource(ctx)
+		report.Source, err = c.WriterSource(ctx)
 	case member == groupSecondary:
 		report.Source = engine.Replicating
 	case c.server.grouped && member != groupPrimary: // it may have left its group

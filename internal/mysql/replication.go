@@ -58,9 +58,9 @@ func anyApplying(status table) bool {
 	return false
 }
 
-// writerSource asks each time, because an election may depend on the answer. MySQL
+// WriterSource implements engine.Conn. It asks each time, because an election may depend on the answer. MySQL
 // tells only a user who has REPLICATION CLIENT.
-func (c *Conn) writerSource(ctx context.Context) (engine.Source, error) {
+func (c *Conn) WriterSource(ctx context.Context) (engine.Source, error) {
 	c.replication.asked = time.Time{} // it may be read-only again within sourceLifetime
 	if c.server.mariaDB {
 		return c.sourceByCounter(ctx)

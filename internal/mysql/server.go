@@ -14,6 +14,10 @@ type server struct {
 	mariaDB bool
 	// grouped is true if Group Replication is configured. It may not be running.
 	grouped bool
+	// autocommit is the session's setting just after the login.
+	autocommit bool
+	// keepsParamTypes is true from MySQL 8 on. See mayReuse.
+	keepsParamTypes bool
 	// completes is true if a COMMIT also begins a transaction, or ends the session.
 	completes bool
 	// aurora readers follow through their storage, and not by GTIDs.
@@ -28,16 +32,18 @@ type server struct {
 // asks for the session's, because Percona XtraDB Cluster has no global wsrep_on.
 func (c *Conn) readServer(ctx context.Context) (server, error) {
 	found, err := c.queryTable(ctx, `SHOW VARIABLES WHERE Variable_name IN ('wsrep_on', 'wsrep_provider', 'group_replication_group_name',
-		'log_bin', 'aurora_version', 'completion_type', 'gtid_mode', 'gtid_domain_id',
+		'version', 'autocommit', 'log_bin', 'aurora_version', 'completion_type', 'gtid_mode', 'gtid_domain_id',
 		'wait_timeout', 'idle_transaction_timeout', 'idle_write_transaction_timeout', 'idle_readonly_transaction_timeout')`)
 	variable := found.byName
 	s := server{
-		galera:    variable("wsrep_on") == "ON" && variable("wsrep_provider") != "none",
-		mariaDB:   variable("gtid_domain_id") != "",
-		aurora:    variable("aurora_version") != "",
-		completes: variable("completion_type") == "CHAIN" || variable("completion_type") == "RELEASE",
-		grouped:   variable("group_replication_group_name") != "",
+		galera:     variable("wsrep_on") == "ON" && variable("wsrep_provider") != "none",
+		mariaDB:    variable("gtid_domain_id") != "",
+		aurora:     variable("aurora_version") != "",
+		completes:  variable("completion_type") == "CHAIN" || variable("completion_type") == "RELEASE",
+		grouped:    variable("group_replication_group_name") != "",
+		autocommit: variable("autocommit") == "ON",
 	}
+	s.keepsParamTypes = !s.mariaDB && !strings.HasPrefix(variable("version"), "5.")
 	switch {
 	case s.galera: // each node may number the same transactions differently
 	case s.mariaDB && variable("log_bin") == "ON":

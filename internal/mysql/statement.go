@@ -5,7 +5,9 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"time"
 
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/servererr"
 )
 
@@ -16,14 +18,14 @@ type rawStmt interface {
 }
 
 // Exec implements engine.Conn.
-func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (result driver.Result, err error) {
+func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue, prepared *engine.Prepared) (result driver.Result, err error) {
 	if err := c.convert(args); err != nil {
 		return nil, err
 	}
 	err = c.run(ctx, func() error {
 		c.lastQuery = query
-		kind := c.invalidateCacheFor(query, prepared)
-		if !prepared {
+		kind := c.invalidateCacheFor(query, prepared != nil)
+		if prepared == nil {
 			if result, err = c.raw.ExecContext(noCancel, query, args); !errors.Is(err, driver.ErrSkip) {
 				return err
 			}
@@ -41,7 +43,7 @@ func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue,
 }
 
 // Query implements engine.Conn.
-func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Rows, error) {
+func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue, prepared *engine.Prepared) (driver.Rows, error) {
 	if err := c.convert(args); err != nil {
 		return nil, err
 	}
@@ -52,10 +54,10 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 	}
 	r := &rows{conn: c, ctx: ctx, watch: c.watch(ctx)}
 	c.lastQuery = query
-	kind := c.invalidateCacheFor(query, prepared)
+	kind := c.invalidateCacheFor(query, prepared != nil)
 	var raw driver.Rows
 	err := driver.ErrSkip
-	if !prepared {
+	if prepared == nil {
 		raw, err = c.raw.QueryContext(noCancel, query, args)
 	}
 	if errors.Is(err, driver.ErrSkip) {
@@ -91,10 +93,9 @@ func (c *Conn) invalidateCacheFor(query string, prepared bool) stmtKind {
 
 // execute runs query as a prepared statement. It returns the statement if the
 // caller must close it.
-func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, prepared bool, args []driver.NamedValue, run func(rawStmt) error) (uncached rawStmt, err error) {
-	keep := prepared || kind == cacheable && len(query) <= longText
+func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, prepared *engine.Prepared, args []driver.NamedValue, run func(rawStmt) error) (uncached rawStmt, err error) {
 	for retried := false; ; retried = true {
-		stmt, inCache, err := c.prepareFor(ctx, query, keep, args)
+		stmt, inCache, err := c.prepareFor(ctx, query, kind, prepared, args)
 		if err != nil {
 			return nil, err
 		}
@@ -118,33 +119,44 @@ func (c *Conn) execute(ctx context.Context, query string, kind stmtKind, prepare
 	}
 }
 
-// prepareFor is prepareCached for a statement that is about to run with args.
-func (c *Conn) prepareFor(ctx context.Context, query string, keep bool, args []driver.NamedValue) (stmt rawStmt, inCache bool, err error) {
-	if c.server.mariaDB { // it takes the types afresh for each run
-		return c.prepareCached(ctx, query, keep)
+// prepareFor returns the statement on which to run query with args. If inCache is false, the
+// caller must close it.
+func (c *Conn) prepareFor(ctx context.Context, query string, kind stmtKind, prepared *engine.Prepared, args []driver.NamedValue) (stmt rawStmt, inCache bool, err error) {
+	if !c.server.keepsParamTypes {
+		worthKeeping := kind == cacheable && len(query) <= longText
+		return c.prepareCached(ctx, query, prepared != nil || worthKeeping)
 	}
-	if !c.cache.noteArgs(query, args) {
+	if !mayReuse(prepared, args) {
+		stmt, err = c.prepare(ctx, query)
+		return stmt, false, err
+	}
+	if entry := c.cache.entry(query); entry != nil && !entry.suits(prepared, args) {
 		c.cache.remove(query)
 	}
-	stmt, inCache, err = c.prepareCached(ctx, query, keep)
-	c.cache.noteArgs(query, args) // for one that is new
+	if stmt, inCache, err = c.prepareCached(ctx, query, true); inCache {
+		c.cache.entry(query).noteRun(args)
+	}
 	return stmt, inCache, err
 }
 
 // Prepare implements engine.Conn.
-func (c *Conn) Prepare(ctx context.Context, query string) (params int, err error) {
-	err = c.run(ctx, func() error {
+func (c *Conn) Prepare(ctx context.Context, query string) (*engine.Prepared, error) {
+	prepared := &engine.Prepared{At: time.Now()}
+	err := c.run(ctx, func() error {
 		c.cache.remove(query) // so that the server checks it against the current schema
 		stmt, inCache, err := c.prepareCached(ctx, query, true)
 		if err != nil {
 			return err
 		}
-		if params = stmt.NumInput(); inCache {
+		if prepared.Params = stmt.NumInput(); inCache {
 			return nil
 		}
 		return stmt.Close()
 	})
-	return params, err
+	if err != nil {
+		return nil, err
+	}
+	return prepared, nil
 }
 
 // convert does what database/sql does before it calls the plain driver.

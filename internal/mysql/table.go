@@ -42,7 +42,7 @@ func (c *Conn) Text(ctx context.Context, query string) ([][]string, error) {
 }
 
 func (c *Conn) queryTable(ctx context.Context, query string) (table, error) {
-	result, err := c.Query(ctx, query, nil, false)
+	result, err := c.Query(ctx, query, nil, nil)
 	if err != nil {
 		return table{}, err
 	}

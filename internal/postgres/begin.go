@@ -29,12 +29,14 @@ func (c *Conn) BeginOwn(ctx context.Context, nextHasArgs bool) (tx driver.Tx, se
 	return tx, session, err
 }
 
-// beginBehindPooler also learns which session the transaction has got, so that it can be ended.
+// beginBehindPooler also learns which session the transaction has got, so that it can be
+// ended, and which database.
 func (c *Conn) beginBehindPooler(ctx context.Context, session *engine.Session) error {
-	rows, err := c.Text(ctx, "begin; select "+backend+", extract(epoch from pg_catalog.now())")
-	if err != nil || len(rows) != 1 || len(rows[0]) != 2 {
+	rows, err := c.Text(ctx, "begin; select "+backend+", extract(epoch from pg_catalog.now()), "+c.DatabaseIDQuery())
+	if err != nil || len(rows) != 1 || len(rows[0]) != 3 {
 		return err
 	}
+	session.DatabaseID = rows[0][2]
 	id, idErr := strconv.ParseUint(rows[0][0], 10, 32)
 	if _, timeErr := strconv.ParseFloat(rows[0][1], 64); idErr == nil && timeErr == nil {
 		session.ID, session.TxStart = uint32(id), rows[0][1]

@@ -33,11 +33,13 @@ type Conn struct {
 	tracer pgx.QueryTracer
 
 	// direct is true if the session is known to be the server's own, and not a pooler's.
-	direct    bool
-	bootID    string
-	opened    time.Time
-	positions positions
-	marker    preparedMarker
+	direct     bool
+	bootID     string
+	databaseID string
+	roleQuery  int // the one of roleQueries that the server has answered
+	opened     time.Time
+	positions  positions
+	marker     preparedMarker
 
 	stream      *stream
 	begin       *lazyBegin
@@ -51,38 +53,6 @@ type Conn struct {
 
 // Pgx returns the native connection.
 func (c *Conn) Pgx() *pgx.Conn { return c.pgx }
-
-// Exec implements engine.Conn.
-func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Result, error) {
-	result, err := c.std.ExecContext(ctx, query, c.withServerTypes(args, prepared))
-	return result, c.unmaskBadConn(ctx, err)
-}
-
-// Query implements engine.Conn.
-func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (driver.Rows, error) {
-	rows, err := c.std.QueryContext(ctx, query, c.withServerTypes(args, prepared))
-	return rows, c.unmaskBadConn(ctx, err)
-}
-
-// withServerTypes makes pgx encode a prepared statement's arguments by the
-// parameter types that the server reports, in every query mode, as pgx's own
-// database/sql driver does. This leaves no statement on the server.
-func (c *Conn) withServerTypes(args []driver.NamedValue, prepared bool) []driver.NamedValue {
-	if !prepared || !c.untyped || len(args) == 0 {
-		return args
-	}
-	return append([]driver.NamedValue{{Value: pgx.QueryExecModeCacheDescribe}}, args...)
-}
-
-// Prepare implements engine.Conn. It leaves nothing on the server: pgx
-// prepares the statement on whichever connection runs it.
-func (c *Conn) Prepare(ctx context.Context, query string) (int, error) {
-	description, err := c.pgx.Prepare(ctx, "", query)
-	if err != nil {
-		return 0, err
-	}
-	return len(description.ParamOIDs), nil
-}
 
 // Begin implements engine.Conn.
 func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
@@ -113,9 +83,9 @@ func (c *Conn) unmaskBadConn(ctx context.Context, err error) error {
 
 // Session implements engine.Conn.
 func (c *Conn) Session() engine.Session {
-	session := engine.Session{BootID: c.bootID, Opened: c.opened}
+	session := engine.Session{BootID: c.bootID, User: c.config.User, Opened: c.opened}
 	if c.direct {
-		session.ID = c.pgx.PgConn().PID()
+		session.ID, session.DatabaseID = c.pgx.PgConn().PID(), c.databaseID
 	}
 	return session
 }

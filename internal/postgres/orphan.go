@@ -23,7 +23,25 @@ func (c *Conn) EndSession(ctx context.Context, o engine.Orphan) error {
 	default:
 		return nil
 	}
-	_, err := c.Text(ctx, fixedIsolation+`set local role none; select pg_catalog.pg_terminate_backend(pid) from pg_catalog.pg_stat_activity
-		where usename = session_user and pid <> pg_catalog.pg_backend_pid() and wait_event is distinct from 'SyncRep' and `+sign)
+	_, err := c.Text(ctx, asLogin+`select pg_catalog.pg_terminate_backend(pid) from pg_catalog.pg_stat_activity
+		where pid <> pg_catalog.pg_backend_pid() and wait_event is distinct from 'SyncRep' and `+sign)
+	if err != nil || o.User == c.config.User {
+		return err
+	}
+	return c.checkVisible(ctx, o.Session)
+}
+
+// asLogin has the next statement run with the rights of the user who has logged in.
+const asLogin = fixedIsolation + "set local role none; "
+
+// checkVisible fails if another user's session may be among those of which the server shows
+// this user only the number and the owner.
+func (c *Conn) checkVisible(ctx context.Context, s engine.Session) error {
+	hidden, err := c.Text(ctx, asLogin+"select pid, usename from pg_catalog.pg_stat_activity where backend_start is null")
+	for _, row := range hidden {
+		if row[1] == s.User && (s.ID == 0 || row[0] == fmt.Sprint(s.ID)) {
+			return engine.OtherUser(s.User, c.config.User)
+		}
+	}
 	return err
 }

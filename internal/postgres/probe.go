@@ -23,19 +23,29 @@ const (
 	bootID = `extract(epoch from pg_catalog.pg_postmaster_start_time())`
 	// The name of the WAL file starts with the live timeline, while
 	// pg_control_checkpoint still shows the old one after a promotion.
-	walFile   = `case when not pg_catalog.pg_is_in_recovery() then pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()) end`
-	clusterID = `(select system_identifier from pg_catalog.pg_control_system())`
-	backend   = `pg_catalog.pg_backend_pid()`
+	walFile     = `case when not pg_catalog.pg_is_in_recovery() then pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()) end`
+	clusterID   = `(select system_identifier from pg_catalog.pg_control_system())`
+	databaseOID = `(select oid from pg_catalog.pg_database where datname = pg_catalog.current_database())`
+	backend     = `pg_catalog.pg_backend_pid()`
 )
 
 // roleQueries ask less and less: a managed service may lack any of the functions.
-var roleQueries = [][5]string{
-	{role, bootID, walFile, clusterID, backend},
-	{role, bootID, walFile, "null", backend},
-	{role, bootID, "null", clusterID, backend},
-	{role, bootID, "null", "null", backend},
-	{role, "null", "null", "null", "null"},
+var roleQueries = [][6]string{
+	{role, bootID, walFile, clusterID, backend, databaseOID},
+	{role, bootID, walFile, "null", backend, databaseOID},
+	{role, bootID, "null", clusterID, backend, databaseOID},
+	{role, bootID, "null", "null", backend, databaseOID},
+	{role, "null", "null", "null", "null", "null"},
 }
+
+// DatabaseIDQuery returns an expression for the DatabaseID that a probe would report.
+func (c *Conn) DatabaseIDQuery() string {
+	columns := roleQueries[c.roleQuery]
+	return "pg_catalog.concat(" + columns[3] + ", '/', " + columns[5] + ")"
+}
+
+// WriterSource implements engine.Conn. A subscriber is told from its publisher by the DatabaseID.
+func (*Conn) WriterSource(context.Context) (engine.Source, error) { return engine.NotReplicating, nil }
 
 // probeLevel is the first of roleQueries that a server answers.
 type probeLevel struct {
@@ -75,6 +85,8 @@ func (c *Conn) probeFrom(ctx context.Context, level probeLevel) (engine.Report, 
 	level.bootID, c.bootID = row[1], row[1]
 	c.direct = row[4] == strconv.FormatUint(uint64(c.pgx.PgConn().PID()), 10) // a pooler makes its number up
 	report := engine.Report{Writer: row[0] == "writer", Source: engine.NotReplicating, BootID: row[1], ClusterID: row[3], Gap: level.gap}
+	report.DatabaseID = row[3] + "/" + row[5]
+	c.roleQuery, c.databaseID = level.query, report.DatabaseID
 	c.positions.clusterID = report.ClusterID
 	if row[0] == "standby" {
 		report.Source = engine.Replicating

@@ -56,11 +56,15 @@ func (s *Session) noteOrphan() {
 	if !t.exactlyOnce || t.state == txNone || t.state.failed() {
 		return
 	}
-	o := engine.Orphan{Session: s.link.Session(), MayCommit: t.state != txOpen, Marker: t.marker.Digits()}
-	if t.own != nil && t.own.guard == Once {
-		o.Session = t.own.session
+	s.lease.MayBeOrphaned(engine.Orphan{Session: s.txSession(), MayCommit: t.state != txOpen, Marker: t.marker.Digits()})
+}
+
+// txSession returns the server's session of the open transaction.
+func (s *Session) txSession() engine.Session {
+	if own := s.tx.own; own != nil && own.guard == Once {
+		return own.session
 	}
-	s.lease.MayBeOrphaned(o)
+	return s.link.Session()
 }
 
 // canMark reports whether a marker would tell the outcome of the whole transaction.
@@ -106,6 +110,8 @@ func (s *Session) mark(ctx context.Context, table *commits.Table) (marker commit
 	t := &s.tx
 	// Large objects and the like go on working for as long as the driver's Tx has not been ended.
 	tx := commits.Tx{ReadOnly: t.opts.ReadOnly, Work: t.work, CanJoinCommit: !s.mustClose && t.opts.CommitSQL == ""}
+	tx.Server = s.lease.Server()
+	tx.Server.DatabaseID = s.txSession().DatabaseID
 	if s.lease.Private() {
 		tx.Work |= sqltext.Unknown
 	}

@@ -45,6 +45,8 @@ const (
 // No method may be called after Release.
 type Lease interface {
 	Link() *engine.Link
+	// Server is what the connection has found when it was opened.
+	Server() engine.Report
 	// Origin names the alias and the host, for errors.
 	Origin() (alias string, host dsn.Addr)
 	Release()

@@ -185,7 +185,7 @@ func (s *Session) abort(ctx context.Context, cause error) {
 	}
 	if s.link.InTx() && !t.managed() {
 		// The caller may never roll back, and the next BEGIN would commit what is open.
-		if _, err := s.link.Exec(ctx, "ROLLBACK", nil, false); err != nil {
+		if _, err := s.link.Exec(ctx, "ROLLBACK", nil, nil); err != nil {
 			s.link.Transport.Abort(t.err)
 		}
 	}

@@ -185,19 +185,19 @@ func (c *Conn) Ping(ctx context.Context) error {
 
 // ExecContext implements driver.ExecerContext.
 func (c *Conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	return c.exec(ctx, query, args, false)
+	return c.exec(ctx, query, args, nil)
 }
 
 // QueryContext implements driver.QueryerContext.
 func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	return c.query(ctx, query, args, false)
+	return c.query(ctx, query, args, nil)
 }
 
 func (c *Conn) statement(query string, args []driver.NamedValue) session.Call {
 	return session.Call{SQL: query, Guard: c.session.GuardFor(query), HasArgs: len(args) > 0}
 }
 
-func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (result driver.Result, err error) {
+func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue, prepared *engine.Prepared) (result driver.Result, err error) {
 	c.watch.stop()
 	defer c.callEnded()
 	if c.session.SkipRollback(query) {
@@ -211,7 +211,7 @@ func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue,
 	return result, err
 }
 
-func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue, prepared bool) (_ driver.Rows, err error) {
+func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue, prepared *engine.Prepared) (_ driver.Rows, err error) {
 	c.watch.stop()
 	defer c.callEnded()
 	// If a Valuer panicked through here, database/sql would keep a lock that Rollback needs.

@@ -20,7 +20,7 @@ type onceCalls struct {
 
 // once compares an alias that has exactly_once with the same alias without it.
 func once(ctx context.Context, s *server) error {
-	table, err := commits.New(s.Engine, commits.DefaultName, nil)
+	table, err := commits.New(&dsn.Source{Engine: s.Engine}, commits.DefaultName, nil)
 	if err != nil {
 		return err
 	}
