@@ -3,11 +3,16 @@ MODULES := . awsauth integration examples/service
 # Database servers need the cores more than the tests do, so few run at once.
 TESTFLAGS ?= -p 2 -timeout 45m
 
+# The property tests draw their cases from this: a number, or "random".
+export STANDFAST_TEST_SEED ?= 1
+# By default the race detector sleeps for a second before each program ends.
+export GORACE ?= atexit_sleep_ms=0
+
 LINT_VERSION := v2.15.0
 GOLANGCI ?= $(CURDIR)/.tools/$(LINT_VERSION)/golangci-lint
 
-# The commit of the last release. Programs written against it must keep working.
-RELEASED := 75c13b967673c834540ba7c67e872f0340b10d26
+# The commits of the releases. Programs written against them must keep working.
+RELEASED := 75c13b967673c834540ba7c67e872f0340b10d26 add823f689d11464b3c30c6c427a4cd8dc2ab385
 
 APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF ?= $(CURDIR)/.tools/$(APIDIFF_VERSION)/apidiff
@@ -15,17 +20,18 @@ APIDIFF ?= $(CURDIR)/.tools/$(APIDIFF_VERSION)/apidiff
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help bench test-clusters soak bench-failover bench-overload picture demo service test lint api build
+.PHONY: help bench test-clusters soak bench-failover bench-overload picture demo service quick test test-versions lint api build
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
 	@echo 'make service  run the example service on a throwaway PostgreSQL, until Ctrl-C'
+	@echo 'make quick  run the tests that need no server; ARGS=-race adds the race detector'
 	@echo 'make test   run all tests on real servers, with the race detector'
 	@echo 'make soak   check the promises through 200 random faults per engine; ARGS=-h lists the flags'
 	@echo 'make test-clusters  break Patroni and Galera clusters under load'
 	@echo 'make test-versions  run the tests on PostgreSQL 18 and on MySQL; VERSIONS=mysql-8.4 picks one'
 	@echo 'make lint   run golangci-lint'
-	@echo 'make api    check that the exported API is compatible with the last release'
+	@echo 'make api    check that the exported API is compatible with the releases'
 	@echo 'make build  compile everything'
 	@echo 'make bench  compare speed with the bare drivers; ARGS=-h lists the flags'
 	@echo 'make bench-failover  compare failovers with pgxpool and hasql; ARGS=-h lists the flags'
@@ -61,12 +67,16 @@ picture:
 	@go build -C integration -o "$(CURDIR)/.tools/picture" ./bench/picture
 	@.tools/picture
 
+quick:
+	@echo STANDFAST_TEST_SEED=$(STANDFAST_TEST_SEED)
+	@$(call in_each_module,go test -short -vet=off $(ARGS) ./...)
+
 test:
 	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2 chromium
+	@echo STANDFAST_TEST_SEED=$(STANDFAST_TEST_SEED)
 	@$(call in_each_module,go test -race $(TESTFLAGS) ./...)
 
-.PHONY: test-versions
-test-versions: VERSIONS ?= postgresql-18 mysql-8.4 mysql-5.7
+test-versions: VERSIONS ?= postgresql-18 mysql-9.6 mysql-8.4 mysql-5.7
 test-versions:
 	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2
 	@TESTFLAGS='$(TESTFLAGS)' scripts/test-versions.sh $(VERSIONS)

@@ -8,10 +8,11 @@ set -eu
 version=$1
 case $version in
 postgresql-18) set -- postgresql 18.6 hcb5e64f_3 e764d45ed304b00810b66aed3dda1cabfe81e724455ad91217fcb83fc3f9f5c5 ;;
+mysql-9.6) set -- mysql-server 9.6.0 h53455eb_0 7fd25a92dc2ee0e3b508f8844d5f69549cb22e9c0187cd6bd06ae23e86090fe9 ;;
 mysql-8.4) set -- mysql-server 8.4.2 hcd6732d_0 f14c19c102e946f1711df7f4f7eb1a72699bdf3a2243befbd0b8d312c4ae708f ;;
 mysql-5.7) set -- mysql 5.7.20 hf484d3e_1001 3f85a4eebdd2054b1cdf53e8bea6db191fba6f8c455f4caa8ede275db937f79e ;;
 *)
-	echo "Unknown version \"$version\". Choose postgresql-18, mysql-8.4 or mysql-5.7." >&2
+	echo "Unknown version \"$version\". Choose postgresql-18, mysql-9.6, mysql-8.4 or mysql-5.7." >&2
 	exit 1
 	;;
 esac

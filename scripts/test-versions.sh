@@ -1,16 +1,19 @@
 #!/bin/sh
 # Usage: scripts/test-versions.sh VERSION...
 #
-# Runs the tests that start servers once for each version that scripts/server.sh
-# knows, and fails at the end if any run has failed. TESTFLAGS go to go test.
+# Runs the suites in which the server matters, once for each version. scripts/server.sh
+# knows those. It goes on after a failure, and fails at the end. TESTFLAGS go to go test.
 set -eu
+
+# These start a server only to have something to show or to measure.
+backdrop='/examples/|/integration/(bench/|compat$|ecosystem/install|manual|visibility)'
 
 # The other engine's half of each suite is left to "make test".
 suites() {
 	status=0
-	for module in . integration awsauth examples/service; do
+	for module in . integration awsauth; do
 		packages=$(go list -C $module -f '{{.ImportPath}} {{.Deps}} {{.TestImports}} {{.XTestImports}}' ./... |
-			awk '/\/internal\/testdb|\/integration\/harness/ { print $1 }')
+			awk '/\/internal\/testdb|\/integration\/harness/ { print $1 }' | grep -Ev "$backdrop")
 		# shellcheck disable=SC2086 # lists of words
 		go test -C $module -race -count=1 ${TESTFLAGS:-} -skip "/^($1)\$" $packages || status=1
 	done
