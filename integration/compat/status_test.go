@@ -45,7 +45,7 @@ func request(handler http.Handler, method, path string) *httptest.ResponseRecord
 	return answer
 }
 
-// A ready alias needs a database, so TestWithADatabase has that answer.
+// A ready alias needs a database, so package withserver has that answer.
 func TestStatusRoutes(t *testing.T) {
 	handler := status.Handler(serviceInOutage(t))
 	for _, route := range []struct {
@@ -69,8 +69,8 @@ func TestStatusRoutes(t *testing.T) {
 }
 
 func TestStatusJSON(t *testing.T) {
-	doc := decode(t, request(status.Handler(serviceInOutage(t)), "GET", "/status.json").Body.String())
-	doc.has(t, shape{
+	doc := Decode(t, request(status.Handler(serviceInOutage(t)), "GET", "/status.json").Body.String())
+	doc.Has(t, Shape{
 		"time":           "time",
 		"dropped_events": "number",
 
