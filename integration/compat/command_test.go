@@ -3,6 +3,7 @@ package compat
 import (
 	"net"
 	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -21,7 +22,10 @@ var (
 
 func TestHelp(t *testing.T) {
 	d := NewDesk(t, deadURL(t))
-	for _, name := range []string{"", "check", "watch", "audit", "audit show", "audit replay", "audit schema", "version"} {
+	for _, name := range []string{
+		"", "check", "watch", "audit", "audit show", "audit replay", "audit schema", "version",
+		"init", "commits", "commits schema", "schema",
+	} {
 		for _, line := range []string{name + " --help", name + " -h", "help " + name} {
 			assert.Contains(t, d.Run(0, line), "standfast "+name, line)
 		}
@@ -69,6 +73,14 @@ func TestWrongCommandLinesAndInputs(t *testing.T) {
 		"audit replay invalid.yaml":            3,
 		"audit replay --dir missing":           3,
 		"audit schema invalid.yaml":            3,
+
+		"init":                                   2,
+		"commits":                                2,
+		"commits schema --engine no-such-engine": 2,
+		"schema --no-such-flag":                  2,
+		"init " + postgresURL:                    3, // standfast.yaml exists
+		"commits schema invalid.yaml":            3,
+		"commits schema":                         3, // no alias has exactly_once
 	} {
 		d.Run(code, line)
 		doc := d.JSON(code, line)
@@ -192,5 +204,43 @@ func TestAuditSchema(t *testing.T) {
 		doc = d.JSON(0, "audit schema --table audit.entries --engine "+engine)
 		assert.Equal(t, []any{engine}, doc["engine"])
 		assert.Equal(t, []any{"audit.entries"}, doc["table"])
+	}
+}
+
+func TestCommitsSchema(t *testing.T) {
+	d := NewDesk(t, deadURL(t))
+	d.write("standfast.yaml", "{pools: {main: {url: '"+postgresURL+"'}}, aliases: {Orders: {pool: main, exactly_once: true}}}")
+	for _, line := range []string{"commits schema", "commits schema standfast.yaml"} {
+		doc := d.JSON(0, line)
+		doc.Has(t, Shape{"engine": "string", "table": "string", "sql": "string"})
+		assert.Equal(t, []any{"postgres"}, doc["engine"])
+		assert.Equal(t, []any{"standfast_commits"}, doc["table"])
+	}
+	for _, engine := range []string{"postgres", "mysql", "mariadb"} {
+		doc := d.JSON(0, "commits schema --table ops.commits --engine "+engine)
+		assert.Equal(t, []any{engine}, doc["engine"])
+		assert.Equal(t, []any{"ops.commits"}, doc["table"])
+	}
+}
+
+func TestInit(t *testing.T) {
+	d := Desk{t, t.TempDir()}
+	d.Run(3, "init no-such-scheme://127.0.0.1/shop")
+
+	doc := d.JSON(0, "init postgres://app:secret@127.0.0.1:5432/shop?sslpassword=secret&socketTimeout=7")
+	doc.Has(t, Shape{"files[]": "string", "variables[]": "string", "warnings[]": "string"})
+	assert.ElementsMatch(t, []any{"DB_PASSWORD", "DB_SSLPASSWORD"}, doc["variables[]"])
+	for _, name := range []string{"standfast.yaml", "standfast.schema.json"} {
+		assert.Contains(t, doc["files[]"], name)
+		assert.FileExists(t, filepath.Join(d.dir, name))
+	}
+}
+
+func TestConfigSchema(t *testing.T) {
+	d := Desk{t, t.TempDir()}
+	for _, line := range []string{"schema", "schema --json"} {
+		Decode(t, d.Run(0, line)).Has(t, Shape{
+			"$schema": "string", "properties.pools": "object", "properties.aliases": "object", "properties.audit": "object",
+		})
 	}
 }

@@ -90,13 +90,45 @@ func TestEveryConfigKeyArrives(t *testing.T) {
 	}, cfg.Audit)
 }
 
+func TestAddedConfigKeysArrive(t *testing.T) {
+	t.Setenv("DB_NAME", "")
+	cfg, err := alias.Load("testdata/added_keys.yaml")
+	require.NoError(t, err)
+
+	assert.Equal(t, map[string]alias.Pool{
+		"main": {
+			URL:         "postgres://app@127.0.0.1:5432,127.0.0.1:5433/shop",
+			CommitTable: "ops.commits",
+			IdleTimeout: 5 * time.Minute,
+			MaxLifetime: 24 * time.Hour,
+			Failover: failover.Config{
+				Timeout:         90 * time.Minute,
+				CatchUp:         51 * time.Millisecond,
+				AssumedLag:      6 * time.Second,
+				ReadOnlyPrimary: true,
+			},
+			Topology: topology.Config{ReviveAfter: 7 * time.Minute},
+		},
+		"plain": {
+			URL:      postgresURL,
+			Failover: failover.Config{Enabled: new(false)},
+			EFM:      efm.Config{Enabled: new(false)},
+			Topology: topology.Config{ReviveAfter: topology.Never},
+		},
+	}, cfg.Pools)
+	assert.Equal(t, map[string]alias.Alias{
+		"Orders": {Pool: "main", ReservedConns: 3, MaxWait: 8 * time.Second, ExactlyOnce: true, RetryReads: new(false)},
+	}, cfg.Aliases)
+	assert.Equal(t, alias.Audit{Alias: "Orders", Loggers: map[string]alias.Logger{"Security": {}, "Billing": {}}}, cfg.Audit)
+}
+
 // resolvedPool returns the settings that apply to a pool with this URL and these keys.
 func resolvedPool(t *testing.T, url, keys string) alias.Pool {
 	t.Helper()
 	cfg, err := alias.Parse(fmt.Appendf(nil, "pools: {main: {url: %q, %s}}", url, keys))
-	require.NoError(t, err)
+	require.NoError(t, err, url)
 	cfg, err = cfg.Resolve()
-	require.NoError(t, err)
+	require.NoError(t, err, url)
 	return cfg.Pools["main"]
 }
 

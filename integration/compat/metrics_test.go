@@ -40,6 +40,13 @@ var releasedMetrics = []struct {
 	{"standfast.alias.wait_time", "float64 counter", "s", onAlias},
 	{"standfast.alias.rejected", "int64 counter", "{call}", onAlias},
 	{"standfast.alias.lost", "int64 counter", "{call}", onAlias},
+	{"standfast.alias.overloaded", "int64 gauge", "", onAlias},
+	{"standfast.alias.abandoned", "int64 counter", "{call}", onAlias},
+	{"standfast.alias.repeated", "int64 counter", "{call}", onAlias},
+	{"standfast.alias.settled", "int64 counter", "{commit}", onAlias},
+	{"standfast.alias.unsettled", "int64 counter", "{commit}", onAlias},
+	{"standfast.alias.reads_waited", "int64 counter", "{call}", onAlias},
+	{"standfast.alias.reads_on_writer", "int64 counter", "{call}", onAlias},
 
 	{"standfast.pool.failovers", "int64 counter", "{failover}", onPool},
 	{"standfast.pool.efm_aborts", "int64 counter", "{abort}", onPool},
@@ -48,10 +55,12 @@ var releasedMetrics = []struct {
 	{"standfast.host.state", "int64 gauge", "", append([]string{
 		`standfast.host.state="unknown"`, `standfast.host.state="writer"`, `standfast.host.state="reader"`,
 		`standfast.host.state="down"`, `standfast.host.state="refusing"`, `standfast.host.state="barred"`,
+		`standfast.host.state="duplicate"`,
 	}, onHost...)},
 	{"standfast.host.dials", "int64 counter", "{connect}", onHost},
 	{"standfast.host.dial_errors", "int64 counter", "{connect}", onHost},
 	{"standfast.host.lag", "float64 gauge", "s", onHost},
+	{"standfast.host.overloaded", "int64 gauge", "", onHost},
 
 	{"standfast.audit.written", "int64 counter", "{entry}", nil},
 	{"standfast.audit.spooled", "int64 counter", "{entry}", nil},
@@ -60,8 +69,12 @@ var releasedMetrics = []struct {
 	{"standfast.audit.set_aside", "int64 counter", "{entry}", nil},
 	{"standfast.audit.failed", "int64 counter", "{entry}", nil},
 	{"standfast.audit.backlog", "int64 gauge", "{entry}", nil},
+	{"standfast.audit.rejected", "int64 gauge", "{entry}", nil},
+	{"standfast.audit.damaged", "int64 gauge", "{entry}", nil},
+	{"standfast.audit.folder_writable", "int64 gauge", "", nil},
 }
 
+// A wait for a connection needs a database, so package withserver has its histogram.
 func TestMetrics(t *testing.T) {
 	reg, trail := serviceInOutage(t)
 	reader := sdk.NewManualReader()

@@ -35,25 +35,35 @@ func fixture(t *testing.T, name string) string {
 	return string(text)
 }
 
-// serviceInOutage opens a service whose every connect fails, and waits until
-// its alias Orders is in fail-fast mode. That fills the keys that are left out
-// while all is well.
-func serviceInOutage(t *testing.T) (*pool.Registry, *audit.Trail) {
+// outage opens a service whose every connect fails, and waits until its alias
+// Orders is in fail-fast mode. That fills the keys that are left out while all
+// is well.
+func outage(t *testing.T) *harness.Service {
 	cfg := alias.Config{
 		Pools: map[string]alias.Pool{"main": {URL: "postgres://app@127.0.0.1:5432/shop"}},
 		Aliases: map[string]alias.Alias{
-			"Orders": {Pool: "main", Description: "Takes orders", Mode: "strict-writer", MaxConns: 2, FailFast: true},
+			"Orders": {Pool: "main", Description: "Takes orders", Mode: "strict-writer", MaxConns: 2, ReservedConns: 1, FailFast: true},
 		},
 	}
 	svc := harness.Suite{}.Open(t, cfg, pool.WithDialer(func(context.Context, string, string) (net.Conn, error) {
 		return nil, &net.OpError{Op: "dial", Net: "tcp", Err: errors.New("refused by the test")}
 	}))
-	trail, err := audit.Open(svc.Registry, alias.Audit{Alias: "Orders", FailedDir: t.TempDir()})
-	require.NoError(t, err)
-	t.Cleanup(func() { assert.NoError(t, trail.Close(context.Background())) })
 	require.Error(t, svc.DB("Orders").PingContext(harness.Context(t)))
 	harness.Eventually(t, "the host is down and the alias has tripped", func() bool {
 		return len(svc.Events(pool.EventHostDown)) > 0 && len(svc.Events(pool.EventTripped)) > 0
 	})
-	return svc.Registry, trail
+	return svc
+}
+
+// serviceInOutage is outage with an audit trail.
+func serviceInOutage(t *testing.T) (*pool.Registry, *audit.Trail) {
+	reg := outage(t).Registry
+	return reg, openTrail(t, reg, t.TempDir())
+}
+
+func openTrail(t *testing.T, reg *pool.Registry, dir string) *audit.Trail {
+	trail, err := audit.Open(reg, alias.Audit{Alias: "Orders", FailedDir: dir})
+	require.NoError(t, err)
+	t.Cleanup(func() { assert.NoError(t, trail.Close(context.Background())) })
+	return trail
 }

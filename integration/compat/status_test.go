@@ -3,10 +3,15 @@ package compat
 import (
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
+	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/pool"
 	"github.com/standfast-db/standfast/status"
 )
@@ -24,16 +29,19 @@ func TestEventKindsAndHostStates(t *testing.T) {
 		"held-too-long":  pool.EventHeldTooLong,
 		"reloaded":       pool.EventReloaded,
 		"warning":        pool.EventWarning,
+		"overloaded":     pool.EventOverloaded,
+		"overload-ended": pool.EventOverloadEnded,
 	} {
 		assert.Equal(t, text, string(kind))
 	}
 	for text, state := range map[string]pool.HostState{
-		"unknown":  pool.HostUnknown,
-		"writer":   pool.HostWriter,
-		"reader":   pool.HostReader,
-		"down":     pool.HostDown,
-		"refusing": pool.HostRefusing,
-		"barred":   pool.HostBarred,
+		"unknown":   pool.HostUnknown,
+		"writer":    pool.HostWriter,
+		"reader":    pool.HostReader,
+		"down":      pool.HostDown,
+		"refusing":  pool.HostRefusing,
+		"barred":    pool.HostBarred,
+		"duplicate": pool.HostDuplicate,
 	} {
 		assert.Equal(t, text, string(state))
 	}
@@ -93,6 +101,18 @@ func TestStatusJSON(t *testing.T) {
 		"aliases[].rejected":      "number",
 		"aliases[].lost":          "number",
 
+		"aliases[].mode_in_force":   "string",
+		"aliases[].exactly_once":    "bool",
+		"aliases[].retry_reads":     "bool",
+		"aliases[].reserved_conns":  "number",
+		"aliases[].overloaded":      "bool",
+		"aliases[].abandoned":       "number",
+		"aliases[].repeated":        "number",
+		"aliases[].settled":         "number",
+		"aliases[].unsettled":       "number",
+		"aliases[].reads_waited":    "number",
+		"aliases[].reads_on_writer": "number",
+
 		"pools[].name":       "string",
 		"pools[].url":        "string",
 		"pools[].min_conns":  "number",
@@ -113,6 +133,7 @@ func TestStatusJSON(t *testing.T) {
 		"pools[].hosts[].score":       "number",
 		"pools[].hosts[].response_ns": "number",
 		"pools[].hosts[].lag_ns":      "number",
+		"pools[].hosts[].overloaded":  "bool",
 
 		"audit.written":   "number",
 		"audit.spooled":   "number",
@@ -121,6 +142,8 @@ func TestStatusJSON(t *testing.T) {
 		"audit.set_aside": "number",
 		"audit.failed":    "number",
 		"audit.backlog":   "number",
+		"audit.rejected":  "number",
+		"audit.damaged":   "number",
 
 		"events[].time":    "time",
 		"events[].kind":    "string",
@@ -132,4 +155,20 @@ func TestStatusJSON(t *testing.T) {
 	})
 	assert.Equal(t, []any{"down"}, doc["pools[].hosts[].state"])
 	assert.Subset(t, doc["events[].kind"], []any{"host-down", "tripped"})
+}
+
+func TestStatusJSONOfAnUnusableAuditFolder(t *testing.T) {
+	reg := outage(t).Registry
+	dir := filepath.Join(t.TempDir(), "logs")
+	handler := status.Handler(reg, openTrail(t, reg, dir))
+	require.NoError(t, os.RemoveAll(dir))
+	require.NoError(t, os.WriteFile(dir, nil, 0o600))
+	Decode(t, request(handler, "GET", "/status.json").Body.String()).Has(t, Shape{"audit.folder_problem": "string"})
+}
+
+func TestAttributesOfALoggedEvent(t *testing.T) {
+	log := outage(t).Log
+	for _, attribute := range []string{" event=tripped", " pool=main", " alias=Orders", " host=127.0.0.1:5432", " error="} {
+		harness.Eventually(t, "the log has"+attribute, func() bool { return strings.Contains(log(), attribute) })
+	}
 }
