@@ -21,7 +21,7 @@ func (r *report) moveOptions(p path, pool *Pool, alias *Alias) []dsn.Addr {
 		r.add(at, "missing; give a connection string such as postgres://user:password@host/database")
 		return nil
 	}
-	source, completed, err := dsn.Complete(pool.URL)
+	source, origin, err := dsn.Complete(pool.URL)
 	if err != nil {
 		r.add(at, "%v", err)
 		return nil
@@ -42,7 +42,7 @@ func (r *report) moveOptions(p path, pool *Pool, alias *Alias) []dsn.Addr {
 		}
 		note(name, err)
 	}
-	others := urlopt.Translate(source.Engine, source.Options)
+	others := urlopt.Translate(source.Engine, source.Options, origin)
 	source.Options = others.Driver
 	for _, s := range others.Settings {
 		note(s.Option, r.applySetting(at, pool, s))
@@ -59,7 +59,7 @@ func (r *report) moveOptions(p path, pool *Pool, alias *Alias) []dsn.Addr {
 	if source.Password != "" && pool.PasswordFile != "" {
 		r.add(p.to("password_file"), "the URL has a password too; keep one of the two")
 	}
-	if completed || r.urlOnly || source.Options.Encode() != before {
+	if origin.Completed || r.urlOnly || source.Options.Encode() != before {
 		pool.URL = source.URL()
 	}
 	return source.Hosts

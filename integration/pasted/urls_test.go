@@ -2,7 +2,9 @@
 package pasted
 
 import (
+	"context"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -108,6 +110,23 @@ func TestOptionsThatAskForVerificationGetIt(t *testing.T) {
 			assert.ErrorContains(t, err, "certificate", options)
 		}
 	})
+}
+
+// The server's certificate is signed by the CA, but is not for the name in the URL.
+func TestMariaDBsUseSslVerifiesTheHostName(t *testing.T) {
+	c := mysql.Start(t, testdb.Options{TLS: true})
+	toServer := pool.WithDialer(func(ctx context.Context, network, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, network, c.Nodes[0].Addr.String())
+	})
+	connect := func(options string) error {
+		otherName := c.URLFor(dsn.Addr{Host: "localhost", Port: c.Nodes[0].Addr.Port})
+		cfg, err := alias.FromURL(paste(c, otherName, "jdbc:mariadb", "useSsl=true&serverSslCert=CA"+options))
+		require.NoError(t, err)
+		_, err = ask(t, mysql.Open(t, cfg, toServer).DB("default"), "select 1")
+		return err
+	}
+	assert.ErrorContains(t, connect(""), "not localhost")
+	assert.NoError(t, connect("&disableSslHostnameVerification=true"))
 }
 
 func TestPrismasURLWorksThroughPgBouncer(t *testing.T) {

@@ -12,21 +12,21 @@ import (
 )
 
 // Complete is [Parse] as libpq would do it: a host or a port that a PostgreSQL
-// string leaves out comes from its service, or else from PGHOST and PGPORT. It
-// reports whether one did. pgx reads the other keys and variables at each connect.
-func Complete(s string) (source Source, completed bool, err error) {
+// string leaves out comes from its service, or else from PGHOST and PGPORT.
+// pgx reads the other keys and variables at each connect.
+func Complete(s string) (Source, Origin, error) {
 	d, err := read(s)
-	if err == nil && d.engine == Postgres && !d.jdbc {
-		completed, err = d.complete()
+	if err == nil && d.engine == Postgres && !d.origin.JDBC {
+		d.origin.Completed, err = d.complete()
 	}
 	if err != nil {
-		return Source{}, false, err
+		return Source{}, Origin{}, err
 	}
-	source, err = d.source()
-	if err != nil && completed {
+	source, err := d.source()
+	if err != nil && d.origin.Completed {
 		err = fmt.Errorf("with the host or port from the service, PGHOST or PGPORT: %w", err)
 	}
-	return source, completed, err
+	return source, d.origin, err
 }
 
 func (d *draft) complete() (completed bool, err error) {

@@ -117,7 +117,7 @@ func trim(s string) string {
 // draft collects the parts of a connection string, in whichever form.
 type draft struct {
 	engine Engine
-	jdbc   bool
+	origin Origin
 	hosts  []Addr // from the address part; Host and Port may be zero
 	// options also holds user, password, dbname, host and port, so that one
 	// rule finds anything that is given twice.

@@ -64,9 +64,10 @@ func (d *draft) readURL(s string) error {
 }
 
 func (d *draft) readScheme(scheme string) error {
-	if scheme, d.jdbc = strings.CutPrefix(scheme, "jdbc:"); d.jdbc {
+	if scheme, d.origin.JDBC = strings.CutPrefix(scheme, "jdbc:"); d.origin.JDBC {
 		scheme = strings.TrimPrefix(scheme, "aws-wrapper:")
 	}
+	d.origin.Scheme = scheme
 	if d.engine = engineOf(scheme); d.engine != "" {
 		return nil
 	}
@@ -134,7 +135,7 @@ func (d *draft) plusToSpace(key, value string) string {
 	switch key = strings.ToLower(key); {
 	case key == "timezone" && d.engine == Postgres:
 		return value
-	case d.jdbc || d.engine == MySQL || strings.HasSuffix(key, "_isolation"):
+	case d.origin.JDBC || d.engine == MySQL || strings.HasSuffix(key, "_isolation"):
 		return strings.ReplaceAll(value, "+", " ")
 	case key == "options":
 		return spacePlus.ReplaceAllStringFunc(value, func(match string) string {

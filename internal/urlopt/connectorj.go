@@ -39,7 +39,11 @@ var connectorJ = table{dsn.MySQL, []row{
 	{"socketFactory socksProxyHost socksProxyPort socksProxyRemoteDns localSocketAddress", refuseDialer},
 	{"dnsSrv", onOff(refuse("SRV records are not read; list the hosts"), alreadySo)},
 
-	{"useSSL", sslSwitch("require", "disable")},
+	{"useSSL", sslSwitch(cases{
+		on:  byConnector(switchTo("require"), mariaDBSSL),
+		"":  byConnector(switchTo("verify-full"), mariaDBSSL),
+		off: switchTo("disable"),
+	})},
 	{"requireSSL", onOff(atLeast("require"), alreadySo)},
 	{"verifyServerCertificate", onOff(atLeast("verify-ca"), alreadySo)},
 	// Only TLS keeps the Go driver from asking the server for its key.
@@ -79,31 +83,6 @@ var connectorJ = table{dsn.MySQL, []row{
 		useLocalSessionState useLocalTransactionState useNanosForElapsedTime useOldAliasMetadataBehavior
 		useOnlyServerErrorMessages useReadAheadInput useStreamLengthsInPrepStmts useTimezone useUnbufferedInput
 		useUsageAdvisor yearIsDateType zeroDateTimeBehavior`, ignoreJava},
-}}
-
-// mariaDBConnector holds the common options that MariaDB's driver for Java adds to those.
-var mariaDBConnector = table{dsn.MySQL, []row{
-	{"maxPoolSize", setting("max_conns", "")},
-	{"minPoolSize", setting("min_conns", "")},
-	{"maxIdleTime", setting("idle_timeout", "s")},
-	{"allowLocalInfile", localFiles},
-	{"tcpKeepIdle tcpKeepCount tcpKeepInterval tcpAbortiveClose", ignoreSocket},
-	{"poolValidMinDelay", ignoreUpkeep},
-	{"transactionReplay transactionReplaySize", ignore("the alias's exactly_once hides a lost connection")},
-	{"galeraAllowedState", ignore("the monitor reads each Galera node's state; see topology.multi_writer")},
-	{"initSql", refuse("statements in a connection string are not run; use pool.WithConnectHook")},
-	{"transactionIsolation", refuse("write the server's own variable, as in tx_isolation='READ-COMMITTED', or transaction_isolation on MySQL")},
-	{"localSocket", refuse("write socket=/path")},
-
-	{"serverSslCert", rename("sslrootcert")},
-	{"trustServerCertificate", onOff(alreadySo, atLeast("verify-full"))},
-	{"disableSslHostnameVerification", onOff(ignore("sslmode decides; verify-ca checks no name"), atLeast("verify-full"))},
-	{"enabledSslProtocolSuites", tlsVersions},
-	{"keyStore keyStorePassword keyStoreType keyPassword trustStore trustStorePassword trustStoreType", refuseKeyStore},
-	{"credentialType restrictedAuth", refuseLogin},
-
-	{`disablePipeline permitMysqlScheme poolName registerJmxPool returnMultiValuesGeneratedIds useBatchMultiSend
-		useBulkStmts useBulkStmtsForInserts useMysqlMetadata usePipelineAuth useResetConnection`, ignoreJava},
 }}
 
 var localFiles = byValue(cases{off: alreadySo, otherwise: ignore("the Go driver sends only the files that the program registers, or any with allowAllFiles=true")})

@@ -27,7 +27,7 @@ var pgJDBC = table{dsn.Postgres, []row{
 	{"tcpNoDelay sendBufferSize maxSendBufferSize receiveBufferSize", ignoreSocket},
 	{"socketFactory socketFactoryArg", refuseDialer},
 
-	{"ssl", sslSwitch("verify-full", "prefer")},
+	{"ssl", sslSwitch(cases{on + "|": postgresSSL, off: switchTo("prefer")})},
 	{"sslNegotiation", rename("sslnegotiation")},
 	{"channelBinding", rename("channel_binding")},
 	{"requireAuth", rename("require_auth")},
@@ -50,3 +50,12 @@ var pgJDBC = table{dsn.Postgres, []row{
 		reWriteBatchedInserts reWriteBatchedInsertsSize sspiServiceClass stringtype unknownLength useSpnego
 		xmlFactoryFactory`, ignoreJava},
 }}
+
+// postgresSSL is for ssl=true, and for ssl with no value, which pgJDBC takes as true. Only
+// pgJDBC lets sslmode=prefer beside it fall back to plain text; node-postgres does not.
+func postgresSSL(t *translation, o option) error {
+	if t.origin.JDBC {
+		return switchTo("verify-full")(t, o)
+	}
+	return both(switchTo("verify-full"), unlessOff("require"))(t, o)
+}

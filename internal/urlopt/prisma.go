@@ -2,7 +2,6 @@ package urlopt
 
 import (
 	"regexp"
-	"slices"
 	"strings"
 )
 
@@ -17,7 +16,7 @@ var prisma = table{rows: []row{
 	)},
 	{"schema", byEngine(schema, ignore("MySQL has no schemas besides its databases"))},
 	{"pgbouncer", byEngine(onOff(unnamedStatements, alreadySo), ignore("PgBouncer is for PostgreSQL"))},
-	{"sslaccept", byValue(cases{"strict": atLeast("verify-full"), "accept_invalid_certs": byEngine(alreadySo, switchTo("require"))})},
+	{"sslaccept", byValue(cases{"strict": atLeast("verify-full"), "accept_invalid_certs": byEngine(alreadySo, turnOn("require"))})},
 	{"sslcert", certificate},
 	{"sslidentity", refuseKeyStore},
 }}
@@ -38,11 +37,7 @@ func schema(t *translation, o option) error {
 // certificate tells Prisma's sslcert, which is the CA's, from libpq's, which is
 // the client's. Prisma's has no sslkey, and stands beside other options of Prisma.
 func certificate(t *translation, o option) error {
-	has := func(name string) bool {
-		_, ok := t.lookup(name)
-		return ok
-	}
-	if !has("sslkey") && slices.ContainsFunc([]string{"sslaccept", "schema", "connection_limit", "pool_timeout", "pgbouncer"}, has) {
+	if !t.has("sslkey") && t.has("sslaccept", "schema", "connection_limit", "pool_timeout", "pgbouncer") {
 		return t.setDriver("sslrootcert", o.value)
 	}
 	return pass(t, o)

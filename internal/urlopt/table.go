@@ -1,6 +1,7 @@
 package urlopt
 
 import (
+	"slices"
 	"strings"
 	"sync"
 
@@ -23,6 +24,11 @@ type row struct {
 }
 
 var tables = []table{libpq, libpqPostgres, goDrivers, pgJDBC, connectorJ, mariaDBConnector, prisma, awsWrappers, frameworks, mysqlFrameworks}
+
+// has reports whether a row has this name. It does not match the names that start with "~".
+func (t table) has(name string) bool {
+	return slices.ContainsFunc(t.rows, func(r row) bool { return slices.Contains(strings.Fields(exactly(r.names)), exactly(name)) })
+}
 
 // spelling is how an option is looked up.
 type spelling struct {

@@ -3,6 +3,7 @@ package urlopt
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net/url"
 	"slices"
 	"strings"
@@ -15,26 +16,53 @@ var sslModes = []string{"disable", "allow", "prefer", "require", "verify-ca", "v
 
 func stricter(a, b string) bool { return slices.Index(sslModes, a) > slices.Index(sslModes, b) }
 
+func strictest(a, b string) string {
+	if stricter(b, a) {
+		return b
+	}
+	return a
+}
+
 // tlsWishes collects what the options say about sslmode, besides the mode itself.
 type tlsWishes struct {
-	inherited string // the pool's mode, when the options are the monitors'
-	switched  string // the mode of a switch such as useSSL, which counts if no mode is named
-	least     string // the strictest mode that an option demands
-	leastBy   string // that option
+	pool      url.Values // the pool's driver options, when these are the monitors'
+	named     string     // the mode that is named elsewhere, which no switch or demand lowers
+	switched  string     // the mode of a switch such as useSSL, which counts if sslmode is not given
+	exact     bool       // the switch holds the name of a mode, not true or false
+	least     string     // the strictest mode that an option demands
+	leastBy   string     // that option
+	unlessOff string     // the strictest mode that an option demands if TLS is not turned off
 }
 
 // settle gives the driver its sslmode. A demand makes the mode stricter, never weaker.
-func (w tlsWishes) settle(engine dsn.Engine, driver url.Values) error {
-	if w.switched != "" && !driver.Has("sslmode") {
-		driver.Set("sslmode", w.switched)
+func (w *tlsWishes) settle(engine dsn.Engine, driver url.Values) error {
+	if driver.Has("sslmode") {
+		w.named = modeOf(engine, driver)
+	} else if w.switched != "" {
+		driver.Set("sslmode", w.modeOfSwitch(engine))
 	}
-	switch mode := cmp.Or(modeOf(engine, driver), w.inherited); {
-	case w.least != "" && mode == "disable":
+	all := url.Values{}
+	maps.Copy(all, w.pool)
+	maps.Copy(all, driver)
+	switch mode, least := modeOf(engine, all), strictest(w.least, w.unlessOff); {
+	case mode == "disable" && w.least != "":
 		return fmt.Errorf("option %s: it needs TLS, which another option turns off; keep one of the two", w.leastBy)
-	case stricter(w.least, mode):
-		driver.Set("sslmode", w.least)
+	case mode != "disable" && stricter(least, mode):
+		driver.Set("sslmode", strictest(least, w.named))
 	}
 	return nil
+}
+
+// modeOfSwitch keeps a switch from lowering a mode that is named elsewhere. One that
+// turns TLS on for the monitors also keeps all that the pool verifies.
+func (w *tlsWishes) modeOfSwitch(engine dsn.Engine) string {
+	switch {
+	case w.exact:
+		return w.switched
+	case stricter(w.switched, "prefer"):
+		return strictest(strictest(w.switched, w.named), modeOf(engine, w.pool))
+	}
+	return strictest(w.switched, w.named)
 }
 
 // modeOf returns the mode that the driver's options name or imply, or "". To the
@@ -59,22 +87,28 @@ func byMode(apply func(mode string) rule, more cases) rule {
 
 func namedMode(mode string) rule { return driverOption("sslmode", mode) }
 
-var sslMode = byMode(namedMode, cases{"": namedMode("")})
+// An empty sslmode names no mode. It is prefer to pgx, and verify-full to the MySQL engine.
+var sslMode = byMode(namedMode, cases{"": byEngine(switchTo("prefer"), namedMode(""))})
 
 // switchTo is for a switch that gives way to a named mode, as in JDBC.
 func switchTo(mode string) rule {
 	return func(t *translation, _ option) error {
-		if stricter(mode, t.tls.switched) {
-			t.tls.switched = mode
-		}
+		t.tls.switched = strictest(t.tls.switched, mode)
 		return nil
 	}
 }
 
+// turnOn is for a switch that gives way only to a stricter named mode.
+func turnOn(mode string) rule { return both(switchTo(mode), atLeast(mode)) }
+
 // sslSwitch is for ssl and useSSL, which also take the name of a mode.
-func sslSwitch(ifOn, ifOff string) rule {
-	ignoreEmpty := ignore("it has no value; write sslmode=verify-full to verify the server")
-	return byMode(switchTo, cases{on: switchTo(ifOn), off: switchTo(ifOff), "": byEngine(ignoreEmpty, switchTo("verify-full"))})
+func sslSwitch(values cases) rule {
+	return byMode(func(mode string) rule {
+		return func(t *translation, o option) error {
+			t.tls.exact = true
+			return switchTo(mode)(t, o)
+		}
+	}, values)
 }
 
 // atLeast demands a mode or a stricter one.
@@ -83,6 +117,14 @@ func atLeast(mode string) rule {
 		if stricter(mode, t.tls.least) {
 			t.tls.least, t.tls.leastBy = mode, o.written
 		}
+		return nil
+	}
+}
+
+// unlessOff is atLeast, but gives way to an option that turns TLS off.
+func unlessOff(mode string) rule {
+	return func(t *translation, _ option) error {
+		t.tls.unlessOff = strictest(t.tls.unlessOff, mode)
 		return nil
 	}
 }

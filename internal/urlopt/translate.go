@@ -57,8 +57,9 @@ type option struct {
 type translation struct {
 	*Result
 	engine    dsn.Engine
+	origin    dsn.Origin
 	options   []option
-	monitors  bool
+	pool      *translation // nil unless the options are the monitors'
 	driver    url.Values
 	fallbacks url.Values // driver options that apply unless they are given
 	tls       tlsWishes
@@ -66,10 +67,10 @@ type translation struct {
 }
 
 // Translate reads the options of a connection string, and leaves them unchanged.
-func Translate(engine dsn.Engine, options url.Values) Result {
+func Translate(engine dsn.Engine, options url.Values, origin dsn.Origin) Result {
 	result := Result{Driver: url.Values{}, Monitoring: url.Values{}}
-	pool := translation{Result: &result, engine: engine, driver: result.Driver}
-	monitors := translation{Result: &result, engine: engine, driver: result.Monitoring, monitors: true}
+	pool := translation{Result: &result, engine: engine, origin: origin, driver: result.Driver}
+	monitors := translation{Result: &result, engine: engine, origin: origin, driver: result.Monitoring, pool: &pool}
 	for _, name := range slices.Sorted(maps.Keys(options)) {
 		o := option{name, name, options.Get(name)}
 		if rest, ok := forMonitors(name); ok {
@@ -80,7 +81,7 @@ func Translate(engine dsn.Engine, options url.Values) Result {
 		}
 	}
 	pool.run()
-	monitors.tls.inherited = modeOf(engine, result.Driver)
+	monitors.tls = tlsWishes{pool: result.Driver, named: pool.tls.named}
 	monitors.run()
 	var given, fallbacks []Setting
 	for _, s := range result.Settings {
@@ -123,9 +124,25 @@ func (t *translation) run() {
 	}
 }
 
-// lookup returns the value of another option of the same string.
+// inForce returns the options of this translation, and for the monitors then the pool's.
+func (t *translation) inForce() []option {
+	if t.pool == nil {
+		return t.options
+	}
+	return slices.Concat(t.options, t.pool.options)
+}
+
+// has reports whether one of these options is in force.
+func (t *translation) has(names ...string) bool {
+	return slices.ContainsFunc(names, func(name string) bool {
+		_, ok := t.lookup(name)
+		return ok
+	})
+}
+
+// lookup returns the value of another option that is in force.
 func (t *translation) lookup(name string) (string, bool) {
-	for _, o := range t.options {
+	for _, o := range t.inForce() {
 		if strings.EqualFold(o.name, name) {
 			return o.value, true
 		}
@@ -139,11 +156,11 @@ func (t *translation) warn(format string, args ...any) {
 
 // set adds a setting of the pool. Of those the monitors have only their own connect_timeout.
 func (t *translation) set(o option, s Setting) {
-	if t.monitors && s.Key != "connect_timeout" {
+	if t.pool != nil && s.Key != "connect_timeout" {
 		t.warn("option %s is ignored: %s is set for the whole pool", o.written, s.Key)
 		return
 	}
-	if t.monitors {
+	if t.pool != nil {
 		s.Key = "monitoring." + s.Key
 	}
 	s.Option = o.written

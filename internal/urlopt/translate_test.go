@@ -26,7 +26,7 @@ func translate(t *testing.T, text string) Result {
 	t.Helper()
 	source, err := dsn.Parse(text)
 	require.NoError(t, err, text)
-	return Translate(source.Engine, source.Options)
+	return Translate(source.Engine, source.Options, dsn.Origin{})
 }
 
 // summary lists the driver's options, the monitors', and then the settings.
@@ -138,7 +138,7 @@ func TestTheManualListsTheOptions(t *testing.T) {
 	eachName(func(engine dsn.Engine, name string, _ rule) {
 		name = strings.TrimPrefix(name, "~")
 		for _, value := range []string{"true", "false", "0", "UTC"} {
-			got := Translate(engine, url.Values{name: {value}})
+			got := Translate(engine, url.Values{name: {value}}, dsn.Origin{})
 			if translated := summary(got); translated != "" {
 				assert.Regexp(t, "`"+name+"[`=]", string(page), "it gives %s", translated)
 				return
@@ -160,7 +160,7 @@ func TestNoMixOfOptionsWeakensTLS(t *testing.T) {
 		pairs := rapid.SliceOfNDistinct(rapid.SampledFrom(slices.Sorted(maps.Keys(demands))), 1, 4, nameOf).Draw(t, "options")
 		options, err := url.ParseQuery(strings.Join(pairs, "&"))
 		require.NoError(t, err)
-		got := Translate(dsn.MySQL, options)
+		got := Translate(dsn.MySQL, options, dsn.Origin{})
 		for _, pair := range pairs {
 			require.False(t, len(got.Faults) == 0 && stricter(demands[pair], got.Driver.Get("sslmode")), pair)
 		}
@@ -180,8 +180,8 @@ func TestWhatIsLeftForTheDriverTranslatesToItself(t *testing.T) {
 		for name, value := range rapid.MapOfN(rapid.SampledFrom(names[engine]), values, 1, 5).Draw(t, "options") {
 			options.Set(name, value)
 		}
-		once := Translate(engine, options)
+		once := Translate(engine, options, dsn.Origin{})
 		require.NotContains(t, fmt.Sprint(once.Warnings, once.Faults), "hunter2")
-		require.Equal(t, Result{Driver: once.Driver, Monitoring: url.Values{}}, Translate(engine, once.Driver))
+		require.Equal(t, Result{Driver: once.Driver, Monitoring: url.Values{}}, Translate(engine, once.Driver, dsn.Origin{}))
 	})
 }

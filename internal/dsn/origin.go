@@ -1,0 +1,11 @@
+package dsn
+
+// Origin is what is known of a connection string besides its [Source].
+type Origin struct {
+	// Scheme is a URL's, in lower case and without JDBC's prefixes. The other forms have none.
+	Scheme string
+	// JDBC says that the URL starts with jdbc:.
+	JDBC bool
+	// Completed says that a host or a port has come from the environment.
+	Completed bool
+}
