@@ -19,6 +19,9 @@ import (
 // sets stays empty, as it depends on the hosts. CommitTable and RetryReads stay
 // unset too, as their defaults apply only with other settings.
 //
+// What a PostgreSQL pool and its URL leave out comes from libpq's service file and
+// PG* variables.
+//
 // The result shares no memory with c, and resolves to itself. ${VAR} is not
 // expanded.
 func (c Config) Resolve() (Config, error) {

@@ -56,11 +56,17 @@ func (r *report) moveOptions(p path, pool *Pool, alias *Alias) []dsn.Addr {
 	if faults = append(faults, others.Faults...); len(faults) > 0 {
 		r.add(at, "%s", strings.Join(faults, "; "))
 	}
+	if alias == nil { // FromURL leaves this to Resolve, so that a field that is set after it wins
+		r.inherit(at, pool, &source, origin)
+	}
 	if source.Password != "" && pool.PasswordFile != "" {
 		r.add(p.to("password_file"), "the URL has a password too; keep one of the two")
 	}
 	if origin.Completed || r.urlOnly || source.Options.Encode() != before {
 		pool.URL = source.URL()
+		if origin.JDBC && len(origin.Environment) > 0 {
+			pool.URL = "jdbc:" + pool.URL // or the next Resolve would apply the environment
+		}
 	}
 	return source.Hosts
 }

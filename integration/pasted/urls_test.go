@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/testdb"
@@ -176,6 +177,18 @@ func TestHostAndPortFromTheEnvironment(t *testing.T) {
 			assert.Equal(t, port, got)
 		})
 	}
+}
+
+func TestTheEnvironmentKeepsCallsOffALoneStandby(t *testing.T) {
+	c := postgres.Start(t, testdb.Options{Nodes: 2})
+	t.Setenv("PGTARGETSESSIONATTRS", "read-write")
+	standby := c.URL(c.Nodes[1]) + "?failover.timeout=500ms"
+	_, err := ask(t, open(t, postgres, standby), "select 1")
+	assert.ErrorIs(t, err, failover.ErrFailed)
+
+	got, err := ask(t, open(t, postgres, standby+"&target_session_attrs=any"), "select pg_is_in_recovery()")
+	require.NoError(t, err)
+	assert.Equal(t, "true", got)
 }
 
 func TestARefusedOptionIsNamedWithItsPlace(t *testing.T) {

@@ -6,55 +6,62 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
+	"strings"
 
 	"github.com/jackc/pgservicefile"
 )
 
-// Complete is [Parse] as libpq would do it: a host or a port that a PostgreSQL
-// string leaves out comes from its service, or else from PGHOST and PGPORT.
-// pgx reads the other keys and variables at each connect.
-func Complete(s string) (Source, Origin, error) {
-	d, err := read(s)
-	if err == nil && d.engine == Postgres && !d.origin.JDBC {
-		d.origin.Completed, err = d.complete()
-	}
-	if err != nil {
-		return Source{}, Origin{}, err
-	}
-	source, err := d.source()
-	if err != nil && d.origin.Completed {
-		err = fmt.Errorf("with the host or port from the service, PGHOST or PGPORT: %w", err)
-	}
-	return source, d.origin, err
+// Environment holds values for libpq's options, by the option's name. It has no
+// passwords and no fields of a [Source].
+type Environment map[string]Inherited
+
+// Inherited is a value that applies unless the connection string gives one.
+type Inherited struct {
+	Value string
+	// Variable names the variable that holds it. It is empty for a key of the service.
+	Variable string
 }
 
-func (d *draft) complete() (completed bool, err error) {
-	needsHost, needsPort := !d.namesHost() && !d.options.Has("hostaddr"), !d.namesPort()
-	if !needsHost && !needsPort {
-		return false, nil
-	}
-	service, err := d.service()
-	if err != nil {
-		return false, err
-	}
-	if host := cmp.Or(service["host"], service["hostaddr"], os.Getenv("PGHOST"), os.Getenv("PGHOSTADDR")); needsHost && host != "" {
-		d.options.Set("host", host)
-		completed = true
-	}
-	if port := cmp.Or(service["port"], os.Getenv("PGPORT")); needsPort && port != "" {
-		d.options.Set("port", port)
-		completed = true
-	}
-	return completed, nil
+// variables maps libpq's variables to their options. It leaves out those that need
+// nothing of the pool, because pgx reads them and acts on them by itself.
+var variables = map[string]string{
+	"PGTARGETSESSIONATTRS":    "target_session_attrs",
+	"PGCONNECT_TIMEOUT":       "connect_timeout",
+	"PGSSLMODE":               "sslmode",
+	"PGHOSTADDR":              "hostaddr",
+	"PGLOADBALANCEHOSTS":      "load_balance_hosts",
+	"PGSSLCOMPRESSION":        "sslcompression",
+	"PGSSLCRL":                "sslcrl",
+	"PGSSLCRLDIR":             "sslcrldir",
+	"PGSSLMINPROTOCOLVERSION": "ssl_min_protocol_version",
+	"PGSSLMAXPROTOCOLVERSION": "ssl_max_protocol_version",
+	"PGREQUIREPEER":           "requirepeer",
+	"PGGSSENCMODE":            "gssencmode",
+	"PGGSSLIB":                "gsslib",
+	"PGGSSDELEGATION":         "gssdelegation",
+	"PGKRBSRVNAME":            "krbsrvname",
+	"PGCLIENTENCODING":        "client_encoding",
+	"PGDATESTYLE":             "datestyle",
+	"PGGEQO":                  "geqo",
 }
 
-// namesPort is also true of a URL with several hosts, where libpq gives 5432 to
-// each that has no port.
-func (d *draft) namesPort() bool {
-	inOption, _ := hostList(d.options.Get("host"), hostOption) // source reports the error
-	hasPort := func(a Addr) bool { return a.Port != 0 }
-	return d.options.Has("port") || len(d.hosts) > 1 || slices.ContainsFunc(slices.Concat(d.hosts, inOption), hasPort)
+// environment reads the variables, and lets the keys of a service win over them.
+func environment(service map[string]string) Environment {
+	env := Environment{}
+	if strings.HasPrefix(os.Getenv("PGREQUIRESSL"), "1") { // the old form of PGSSLMODE, which wins
+		env["sslmode"] = Inherited{"require", "PGREQUIRESSL"}
+	}
+	for variable, option := range variables {
+		if value := os.Getenv(variable); value != "" {
+			env[option] = Inherited{value, variable}
+		}
+	}
+	for option, value := range service {
+		if fields[option] == "" && !Secret(option) {
+			env[option] = Inherited{Value: value}
+		}
+	}
+	return env
 }
 
 // service returns the keys of the service that is named, or nil if none is.

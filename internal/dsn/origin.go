@@ -6,6 +6,9 @@ type Origin struct {
 	Scheme string
 	// JDBC says that the URL starts with jdbc:.
 	JDBC bool
+	// Environment holds what a PostgreSQL string's service and the PG* variables say.
+	// It is filled for a JDBC URL too, as pgx reads them whatever the URL was.
+	Environment Environment
 	// Completed says that a host or a port has come from the environment.
 	Completed bool
 }

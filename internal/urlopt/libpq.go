@@ -5,9 +5,9 @@ import "github.com/standfast-db/standfast/internal/dsn"
 // libpq holds the options of libpq that serve both engines here.
 var libpq = table{rows: []row{
 	{"sslmode ssl-mode ssl_mode", sslMode},
-	{"~connect_timeout", setting("connect_timeout", "s")},
+	{"~connect_timeout", byValue(cases{"0": asDefault("connect_timeout", "0"), otherwise: setting("connect_timeout", "s")})},
 	{"~target_session_attrs", byValue(cases{
-		"any|":              alreadySo,
+		"any|":              anyHost,
 		"read-write":        toWriter,
 		"primary":           both(toWriter, fixed("failover.read_only_primary", "true")),
 		"read-only|standby": toReader,

@@ -9,7 +9,7 @@ var pgJDBC = table{dsn.Postgres, []row{
 	{"currentSchema", rename("search_path")},
 	{"kerberosServerName", rename("krbsrvname")},
 	{"targetServerType", byValue(cases{
-		"any":                         alreadySo,
+		"any":                         anyHost,
 		"primary|master":              toWriter,
 		"secondary|slave":             toReader,
 		"preferSecondary|preferSlave": toReaderOrWriter,

@@ -135,6 +135,7 @@ func isOn(value string) bool { return slices.Contains(strings.Split(on, "|"), fo
 
 // The rules that several ecosystems share.
 var (
+	anyHost          = asDefault("target_session_attrs", "any")
 	toWriter         = fixed("failover.mode", "strict-writer")
 	toReader         = fixed("failover.mode", "strict-reader")
 	toReaderOrWriter = fixed("failover.mode", "reader-or-writer")

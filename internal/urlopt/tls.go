@@ -26,7 +26,7 @@ func strictest(a, b string) string {
 // tlsWishes collects what the options say about sslmode, besides the mode itself.
 type tlsWishes struct {
 	pool      url.Values // the pool's driver options, when these are the monitors'
-	named     string     // the mode that is named elsewhere, which no switch or demand lowers
+	named     string     // the mode that the environment or the pool names, which no switch or demand lowers
 	switched  string     // the mode of a switch such as useSSL, which counts if sslmode is not given
 	exact     bool       // the switch holds the name of a mode, not true or false
 	least     string     // the strictest mode that an option demands
@@ -38,6 +38,9 @@ type tlsWishes struct {
 func (w *tlsWishes) settle(engine dsn.Engine, driver url.Values) error {
 	if driver.Has("sslmode") {
 		w.named = modeOf(engine, driver)
+	} else if w.exact {
+		w.named = w.switched
+		driver.Set("sslmode", w.switched)
 	} else if w.switched != "" {
 		driver.Set("sslmode", w.modeOfSwitch(engine))
 	}
@@ -56,10 +59,7 @@ func (w *tlsWishes) settle(engine dsn.Engine, driver url.Values) error {
 // modeOfSwitch keeps a switch from lowering a mode that is named elsewhere. One that
 // turns TLS on for the monitors also keeps all that the pool verifies.
 func (w *tlsWishes) modeOfSwitch(engine dsn.Engine) string {
-	switch {
-	case w.exact:
-		return w.switched
-	case stricter(w.switched, "prefer"):
+	if stricter(w.switched, "prefer") {
 		return strictest(strictest(w.switched, w.named), modeOf(engine, w.pool))
 	}
 	return strictest(w.switched, w.named)

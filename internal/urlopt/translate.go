@@ -80,6 +80,7 @@ func Translate(engine dsn.Engine, options url.Values, origin dsn.Origin) Result 
 			pool.options = append(pool.options, o)
 		}
 	}
+	pool.tls.named = inherited(origin)["sslmode"].Value
 	pool.run()
 	monitors.tls = tlsWishes{pool: result.Driver, named: pool.tls.named}
 	monitors.run()
