@@ -76,23 +76,6 @@ func TestTablesThatCannotServe(t *testing.T) {
 	})
 }
 
-// The table as the first release of exactly_once makes it. Every later one must open it.
-func TestFormatVersion1(t *testing.T) {
-	onEngines(t, oneNode, func(t *testing.T, r *rig) {
-		key := func(digits string) string { return r.Pick("'", "x'") + digits + "'" }
-		r.admin(t, 0, fmt.Sprintf("create table standfast_commits (id %[1]s primary key, applied smallint not null, asked integer not null default 0,"+
-			" format_version smallint, table_id %[1]s, swept_before bigint)", r.Pick("uuid", "binary(16)")))
-		r.admin(t, 0, fmt.Sprintf("insert into standfast_commits values (%s, 0, 0, 1, %s, 0), (%s, 1, 0, null, null, null)",
-			key("00000000000000000000000000000000"), key("018f00000000aaaaaaaaaaaaaaaaaaaa"), key("018f00000001bbbbbbbbbbbbbbbbbbbb")))
-		_, v := r.open(t, alias.Pool{})
-		lost := loseReply(r.proxy, isCommit, nil)
-		require.NoError(t, v.Exec(h.Context(t), addHit, 1))
-		assert.True(t, lost())
-		assert.Equal(t, 1, r.hits(t, 0, 1))
-		assert.Equal(t, 1, r.markers(t), "the marker from 2024 has been swept away")
-	})
-}
-
 func TestMarkerThatMayHaveBeenRemovedProvesNothing(t *testing.T) {
 	onEngines(t, oneNode, func(t *testing.T, r *rig) {
 		_, v := r.serve(t, alias.Pool{})

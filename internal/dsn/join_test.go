@@ -9,6 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
+
+	"github.com/standfast-db/standfast/internal/seed"
 )
 
 // TestMain fixes the seed of the property tests. -rapid.seed overrides it.
@@ -37,6 +39,7 @@ func join(template, value string) (Source, error) {
 
 func TestAnyPasswordSurvivesJoin(t *testing.T) {
 	parts := append(strings.Split("@/#:%?& '\"\\+=;,()[]$\n\té", ""), "a", "//", "%41", "@tcp(x)/", " host=x", "\xff")
+	seed.Fix(t)
 	rapid.Check(t, func(t *rapid.T) {
 		password := strings.Join(rapid.SliceOfN(rapid.SampledFrom(parts), 0, 8).Draw(t, "password"), "")
 		for _, template := range []string{

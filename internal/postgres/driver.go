@@ -129,6 +129,8 @@ func (d *Driver) config(addr dsn.Addr) (*pgx.ConnConfig, error) {
 	// The pool's monitor decides roles, so turn off pgx's target_session_attrs
 	// check.
 	cfg.ValidateConnect = nil
+	// The pool's connect_timeout bounds a connect, and has taken in PGCONNECT_TIMEOUT.
+	cfg.ConnectTimeout = 0
 	// The dialer resolves names, as it does for MySQL.
 	cfg.LookupFunc = keepName
 	return cfg, nil
