@@ -10,9 +10,10 @@
 // A [Proxy] breaks single connections at a chosen byte. A [Sandbox] runs any
 // other server, such as PgBouncer, with the same cleanup as a cluster.
 //
-// Servers listen on loopback and keep their files in a temporary folder. When
-// the caller is root they run as "nobody". It needs PostgreSQL 14, MariaDB 10.11
-// or MySQL 5.7, or later, and is tested on Linux only.
+// Servers listen on loopback and keep their files in a temporary folder, which in
+// a test is in memory if there is room. When the caller is root they run as "nobody".
+// It needs PostgreSQL 14, MariaDB 10.11 or MySQL 5.7, or later, and is tested on
+// Linux only.
 //
 // # Which servers
 //
