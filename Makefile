@@ -1,7 +1,7 @@
 MODULES := . awsauth integration examples/service
 
-# Database servers need the cores more than the tests do, so few run at once.
-TESTFLAGS ?= -p 2 -timeout 45m
+# Database servers need the cores more than the tests do, so few run at once. "make lint" vets.
+TESTFLAGS ?= -p 3 -vet=off -timeout 45m
 
 # The property tests draw their cases from this: a number, or "random".
 export STANDFAST_TEST_SEED ?= 1

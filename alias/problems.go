@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/standfast-db/standfast/internal/suggest"
 )
@@ -29,12 +30,17 @@ func (p path) parent() path { return p[:max(strings.LastIndexByte(string(p), 0),
 
 func (p path) last() string { return string(p[strings.LastIndexByte(string(p), 0)+1:]) }
 
-var plainKey = regexp.MustCompile(`^[\pL\pN_-]{1,80}$`)
+// keyLetters has no limit on the length, with which it would take megabytes as each program starts.
+var keyLetters = regexp.MustCompile(`^[\pL\pN_-]+$`)
+
+func isPlainKey(key string) bool {
+	return utf8.RuneCountInString(key) <= 80 && keyLetters.MatchString(key)
+}
 
 func (p path) String() string {
 	keys := strings.Split(string(p), "\x00")[1:]
 	for i, key := range keys {
-		if !plainKey.MatchString(key) {
+		if !isPlainKey(key) {
 			keys[i] = quote(key)
 		}
 	}

@@ -187,7 +187,7 @@ func (s *site) enforcesChecks() bool {
 // count runs a query for one number as the administrator.
 func (s *site) count(query string) (n int) {
 	s.Helper()
-	require.NoError(s, s.node.Admin().QueryRowContext(s.Context(), query).Scan(&n), query)
+	require.NoError(s, s.node.Observer().QueryRowContext(s.Context(), query).Scan(&n), query)
 	return n
 }
 
@@ -212,7 +212,7 @@ func (s *site) createTable(oldNew ...string) {
 
 // ids returns the sorted IDs in the table.
 func (s *site) ids() (ids []string, err error) {
-	rows, err := s.node.Admin().QueryContext(s.Context(), "SELECT id FROM audit_log")
+	rows, err := s.node.Observer().QueryContext(s.Context(), "SELECT id FROM audit_log")
 	if err != nil {
 		return nil, err
 	}

@@ -56,7 +56,7 @@ func checkAnyText(s *site) {
 	for id, text := range entries {
 		var when, logger, details string
 		var fields [4]string
-		require.NoError(s, s.node.Admin().QueryRowContext(s.Context(), query, id).Scan(&when, &logger, &fields[0], &fields[1], &fields[2], &fields[3], &details))
+		require.NoError(s, s.node.Observer().QueryRowContext(s.Context(), query, id).Scan(&when, &logger, &fields[0], &fields[1], &fields[2], &fields[3], &details))
 		require.Equal(s, []string{"2041-03-30 21:30:00.123456", "Security"}, []string{when, logger})
 		var got struct {
 			N *big.Int

@@ -77,7 +77,7 @@ func (d *desk) files(prefix string) []string {
 }
 
 func rows(t *testing.T, n *testdb.Node) (count int) {
-	require.NoError(t, n.Admin().QueryRowContext(h.Context(t), "select count(*) from audit_log").Scan(&count))
+	require.NoError(t, n.Observer().QueryRowContext(h.Context(t), "select count(*) from audit_log").Scan(&count))
 	return count
 }
 

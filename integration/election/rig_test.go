@@ -250,7 +250,7 @@ func (r *rig) requireItem(n *testdb.Node, id int64) {
 	r.t.Helper()
 	var found bool
 	query := r.Pick("select count(*) > 0 from items where id = $1", "select count(*) > 0 from items where id = ?")
-	require.NoError(r.t, n.Admin().QueryRowContext(h.Context(r.t), query, id).Scan(&found))
+	require.NoError(r.t, n.Observer().QueryRowContext(h.Context(r.t), query, id).Scan(&found))
 	require.True(r.t, found, "the write is not on %s", n)
 }
 

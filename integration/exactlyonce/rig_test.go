@@ -132,7 +132,7 @@ func (r *rig) admin(t *testing.T, node int, statement string) {
 }
 
 func (r *rig) count(t *testing.T, node int, format string, args ...any) (n int) {
-	assert.NoError(t, r.Nodes[node].Admin().QueryRowContext(h.Context(t), fmt.Sprintf(format, args...)).Scan(&n))
+	assert.NoError(t, r.Nodes[node].Observer().QueryRowContext(h.Context(t), fmt.Sprintf(format, args...)).Scan(&n))
 	return n
 }
 

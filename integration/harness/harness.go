@@ -67,8 +67,9 @@ func Within(t testing.TB, d time.Duration) context.Context {
 // Eventually waits for a condition, on the test's own goroutine.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(5 * time.Millisecond) {
-		require.True(t, time.Now().Before(deadline), "waited in vain until %s", what)
+	// A look may cost a login, so a long wait has longer pauses.
+	for began := time.Now(); !holds(); time.Sleep(min(5*time.Millisecond+time.Since(began)/10, 50*time.Millisecond)) {
+		require.Less(t, time.Since(began), Patience, "waited in vain until %s", what)
 	}
 }
 
@@ -115,7 +116,7 @@ func (s Suite) Start(t testing.TB, opts testdb.Options) *testdb.Cluster {
 // Count returns the number of items on a node, as its superuser sees them.
 func Count(t testing.TB, n *testdb.Node) (count int) {
 	t.Helper()
-	require.NoError(t, n.Admin().QueryRowContext(Context(t), "select count(*) from items").Scan(&count))
+	require.NoError(t, n.Observer().QueryRowContext(Context(t), "select count(*) from items").Scan(&count))
 	return count
 }
 

@@ -52,7 +52,7 @@ func (r rig) serve(t *testing.T, p alias.Pool, opts ...pool.Option) (*h.Service,
 func (r rig) plainURL(addr dsn.Addr) string { return r.URLFor(addr) + "?sslmode=disable" }
 
 func (r rig) count(t *testing.T, query string) (n int) {
-	assert.NoError(t, r.node.Admin().QueryRowContext(h.Context(t), query).Scan(&n))
+	assert.NoError(t, r.node.Observer().QueryRowContext(h.Context(t), query).Scan(&n))
 	return n
 }
 

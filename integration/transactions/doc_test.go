@@ -95,7 +95,7 @@ func (r *rig) admin(t *testing.T, statements ...string) {
 // ask runs a query for one number as the superuser.
 func (r *rig) ask(t *testing.T, format string, args ...any) (value int) {
 	t.Helper()
-	require.NoError(t, r.node.Admin().QueryRowContext(h.Context(t), fmt.Sprintf(format, args...)).Scan(&value))
+	require.NoError(t, r.node.Observer().QueryRowContext(h.Context(t), fmt.Sprintf(format, args...)).Scan(&value))
 	return value
 }
 

@@ -76,7 +76,7 @@ func TestAnAbandonedCallIsCounted(t *testing.T) {
 		defer giveUp()
 		call := harness.Go(t, func() error { return view.Sleep(ctx, harness.Patience.Seconds()) })
 		harness.Eventually(t, "the statement runs", func() (running bool) {
-			require.NoError(t, c.Nodes[0].Admin().QueryRowContext(ctx, s.Pick(
+			require.NoError(t, c.Nodes[0].Observer().QueryRowContext(ctx, s.Pick(
 				"select count(*) > 0 from pg_stat_activity where wait_event = 'PgSleep'",
 				"select count(*) > 0 from information_schema.processlist where state = 'User sleep'",
 			)).Scan(&running))

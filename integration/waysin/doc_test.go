@@ -221,7 +221,7 @@ func (r *rig) writeTo(t *testing.T, ways []way, n *testdb.Node) {
 
 func ask(t *testing.T, n *testdb.Node, query string) (value int) {
 	t.Helper()
-	require.NoError(t, n.Admin().QueryRowContext(h.Context(t), query).Scan(&value))
+	require.NoError(t, n.Observer().QueryRowContext(h.Context(t), query).Scan(&value))
 	return value
 }
 

@@ -130,7 +130,7 @@ func awaitEvent(t *testing.T, svc *h.Service, kind pool.EventKind) pool.Event {
 // ask runs a query for one number as the superuser.
 func ask(t *testing.T, n *testdb.Node, format string, args ...any) (value int) {
 	t.Helper()
-	require.NoError(t, n.Admin().QueryRowContext(h.Context(t), fmt.Sprintf(format, args...)).Scan(&value))
+	require.NoError(t, n.Observer().QueryRowContext(h.Context(t), fmt.Sprintf(format, args...)).Scan(&value))
 	return value
 }
 

@@ -77,7 +77,7 @@ func (l *load) awaitProgress(t *testing.T) {
 func (l *load) check(t *testing.T, n *testdb.Node, since int64, failovers int) {
 	t.Helper()
 	l.stop()
-	rows, err := n.Admin().QueryContext(h.Context(t), "select id from items")
+	rows, err := n.Observer().QueryContext(h.Context(t), "select id from items")
 	require.NoError(t, err)
 	defer rows.Close()
 	stored := map[int64]bool{}

@@ -147,7 +147,7 @@ func (c *Cluster) addNode(i int) (err error) {
 	if n.dir, err = c.box.Mkdir(n.name); err != nil {
 		return err
 	}
-	if n.admin, err = c.srv.openAdmin(n); err != nil {
+	if n.admin, n.observer, err = c.srv.openAdmin(n); err != nil {
 		return err
 	}
 	// With no idle connections, none is stale after a restart.
@@ -235,7 +235,7 @@ func (c *Cluster) Close() error {
 	for _, n := range c.Nodes {
 		n.Kill()
 		c.srv.release(n)
-		err = errors.Join(err, n.admin.Close())
+		err = errors.Join(err, n.admin.Close(), n.observer.Close())
 	}
 	for _, p := range c.ports {
 		p.Release()

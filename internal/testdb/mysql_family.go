@@ -141,15 +141,16 @@ func (mysqlFamily) stopSignal() syscall.Signal { return syscall.SIGTERM }
 
 func (mysqlFamily) socketPath(n *Node) string { return filepath.Join(n.dir, "mysql.sock") }
 
-func (m mysqlFamily) openAdmin(n *Node) (*sql.DB, error) {
+func (m mysqlFamily) openAdmin(n *Node) (admin, observer *sql.DB, err error) {
 	cfg := mysql.NewConfig()
 	cfg.Net, cfg.Addr, cfg.User, cfg.DBName = "unix", m.socketPath(n), "root", Database
 	cfg.Logger = &mysql.NopLogger{}
 	connector, err := mysql.NewConnector(cfg)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return sql.OpenDB(connector), nil
+	admin = sql.OpenDB(connector)
+	return admin, admin, nil
 }
 
 func (mysqlFamily) driverDSN(n *Node) string {

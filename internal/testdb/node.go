@@ -20,11 +20,12 @@ type Node struct {
 	// TLSName is the name in the node's certificate. It is not in DNS.
 	TLSName string
 
-	cluster *Cluster
-	srv     server
-	name    string
-	dir     string
-	admin   *sql.DB
+	cluster  *Cluster
+	srv      server
+	name     string
+	dir      string
+	admin    *sql.DB
+	observer *sql.DB
 
 	mu  sync.Mutex // guards now, and is never held across I/O
 	now nodeState
@@ -74,7 +75,7 @@ func (n *Node) await(ctx context.Context, ready func(context.Context) error) err
 
 // awaitTrue repeats a query until its one value is true.
 func (n *Node) awaitTrue(ctx context.Context, query string) error {
-	return n.await(ctx, func(ctx context.Context) error { return holds(ctx, n.admin, query) })
+	return n.await(ctx, func(ctx context.Context) error { return holds(ctx, n.observer, query) })
 }
 
 // do runs an operation that needs the server to answer.
@@ -100,6 +101,10 @@ func (n *Node) String() string { return n.name + " (" + n.Addr.String() + ")" }
 // PostgreSQL lets User use the tables that Admin creates. A write to a MariaDB or
 // MySQL standby upsets its replication, unless the session sets sql_log_bin = 0.
 func (n *Node) Admin() *sql.DB { return n.admin }
+
+// Observer is Admin for queries that only read, and are made often. On PostgreSQL, where each
+// session is a process, it keeps one open.
+func (n *Node) Observer() *sql.DB { return n.observer }
 
 // DriverDSN is User's connection string for the plain driver, "pgx" or "mysql".
 func (n *Node) DriverDSN() string { return n.srv.driverDSN(n) }

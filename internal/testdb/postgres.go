@@ -212,7 +212,9 @@ func (p postgres) reload(ctx context.Context, n *Node) error {
 	if err := n.state().daemon.Signal(syscall.SIGHUP); err != nil {
 		return err
 	}
-	return n.awaitTrue(ctx, "SELECT pg_conf_load_time() <> "+postgresQuote(before))
+	return n.await(ctx, func(ctx context.Context) error {
+		return holds(ctx, n.admin, "SELECT pg_conf_load_time() <> "+postgresQuote(before))
+	})
 }
 
 // stopSignal asks for a fast shutdown, which does not wait for clients.
@@ -220,15 +222,20 @@ func (postgres) stopSignal() syscall.Signal { return syscall.SIGINT }
 
 func (postgres) socketPath(n *Node) string { return n.dir }
 
-func (postgres) openAdmin(n *Node) (*sql.DB, error) {
+func (postgres) openAdmin(n *Node) (admin, observer *sql.DB, err error) {
 	cfg, err := pgx.ParseConfig("sslmode=disable target_session_attrs=any")
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	cfg.Host, cfg.Port, cfg.Fallbacks = n.dir, uint16(n.Addr.Port), nil
 	cfg.User, cfg.Database = postgresAdmin, Database
 	cfg.RuntimeParams = map[string]string{"default_transaction_read_only": "off"}
-	return stdlib.OpenDB(*cfg), nil
+	admin = stdlib.OpenDB(*cfg)
+	// A kept session may have ended with its server, and its tables may have changed.
+	cfg.DefaultQueryExecMode = pgx.QueryExecModeDescribeExec
+	observer = stdlib.OpenDB(*cfg, stdlib.OptionShouldPing(func(context.Context, stdlib.ShouldPingParams) bool { return true }))
+	observer.SetMaxIdleConns(1)
+	return admin, observer, nil
 }
 
 func (postgres) driverDSN(n *Node) string {
@@ -241,7 +248,7 @@ func (postgres) driverDSN(n *Node) string {
 func (postgres) release(*Node) {}
 
 func (postgres) sessions(ctx context.Context, n *Node) ([]int64, error) {
-	return queryIDs(ctx, n.admin, "SELECT pid FROM pg_stat_activity WHERE backend_type = 'client backend' AND usename = "+postgresQuote(User))
+	return queryIDs(ctx, n.observer, "SELECT pid FROM pg_stat_activity WHERE backend_type = 'client backend' AND usename = "+postgresQuote(User))
 }
 
 func (postgres) endSession(ctx context.Context, n *Node, id int64) error {

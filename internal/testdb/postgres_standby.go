@@ -15,7 +15,7 @@ import (
 func (p postgres) attach(ctx context.Context, n *Node) error { return p.reload(ctx, n) }
 
 func (postgres) streaming(ctx context.Context, n *Node) error {
-	return holds(ctx, n.admin, "SELECT EXISTS (SELECT FROM pg_stat_wal_receiver WHERE status = 'streaming')")
+	return holds(ctx, n.observer, "SELECT EXISTS (SELECT FROM pg_stat_wal_receiver WHERE status = 'streaming')")
 }
 
 func (p postgres) setReceiving(ctx context.Context, n *Node, on bool) error {
@@ -24,7 +24,7 @@ func (p postgres) setReceiving(ctx context.Context, n *Node, on bool) error {
 	}
 	// The server would end the receiver itself, but not while replay is paused.
 	return n.await(ctx, func(ctx context.Context) error {
-		pids, err := queryIDs(ctx, n.admin, "SELECT pid FROM pg_stat_activity WHERE backend_type = 'walreceiver'")
+		pids, err := queryIDs(ctx, n.observer, "SELECT pid FROM pg_stat_activity WHERE backend_type = 'walreceiver'")
 		if err != nil || len(pids) == 0 {
 			return err
 		}
@@ -47,7 +47,7 @@ func (postgres) setApplying(ctx context.Context, n *Node, on bool) error {
 }
 
 func (postgres) progress(ctx context.Context, n *Node) (p progress, err error) {
-	err = n.admin.QueryRowContext(ctx, `SELECT
+	err = n.observer.QueryRowContext(ctx, `SELECT
 		(coalesce(pg_last_wal_receive_lsn(), '0/0') - '0/0')::bigint,
 		(CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END - '0/0')::bigint`,
 	).Scan(&p.received, &p.applied)

@@ -45,10 +45,18 @@ func halted(pid int) bool {
 }
 
 func readStat(dir string) (state string, parent int, ok bool) {
-	stat, err := os.ReadFile(dir + "/stat")
+	// Each kill reads this for every process, and os.ReadFile would take several times as long.
+	fd, err := unix.Open(dir+"/stat", unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return "", 0, false
 	}
+	defer unix.Close(fd)
+	var start [128]byte
+	n, err := unix.Read(fd, start[:])
+	if err != nil {
+		return "", 0, false
+	}
+	stat := start[:n]
 	// The fields follow the program's name, which may hold any character.
 	fields := strings.SplitN(string(stat[bytes.LastIndexByte(stat, ')')+1:]), " ", 4)
 	if len(fields) < 4 {

@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -159,35 +158,17 @@ func removeFolder(dir string) error {
 	return os.RemoveAll(dir)
 }
 
-// copyFolder copies the files and folders of src to a new folder with that owner.
+// copyFolder copies src to a new folder with that owner. It leaves the work to cp and chown,
+// since Go code under the race detector would take several times as long.
 func copyFolder(dst, src string, uid, gid int) error {
-	return filepath.WalkDir(src, func(path string, e fs.DirEntry, err error) error {
-		if err != nil {
-			return err
-		}
-		to := dst + strings.TrimPrefix(path, src)
-		if e.IsDir() {
-			err = os.Mkdir(to, 0o700)
-		} else {
-			err = copyFile(to, path)
-		}
-		if err != nil {
-			return err
-		}
-		return os.Lchown(to, uid, gid)
-	})
-}
-
-func copyFile(dst, src string) error {
-	in, err := os.Open(src)
-	if err != nil {
-		return err
+	steps := [][]string{{"cp", "-R", src, dst}}
+	if os.Geteuid() == 0 {
+		steps = append(steps, []string{"chown", "-R", fmt.Sprint(uid, ":", gid), dst})
 	}
-	defer in.Close()
-	out, err := os.OpenFile(dst, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
-		return err
+	for _, step := range steps {
+		if out, err := exec.Command(step[0], step[1:]...).CombinedOutput(); err != nil {
+			return fmt.Errorf("testdb: %s: %w: %s", step[0], err, out)
+		}
 	}
-	_, err = io.Copy(out, in)
-	return errors.Join(err, out.Close())
+	return nil
 }

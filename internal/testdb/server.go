@@ -23,7 +23,8 @@ type server interface {
 	stopSignal() syscall.Signal
 
 	socketPath(*Node) string
-	openAdmin(*Node) (*sql.DB, error)
+	// openAdmin returns the handles of Node.Admin and Node.Observer.
+	openAdmin(*Node) (admin, observer *sql.DB, err error)
 	driverDSN(*Node) string
 	// release frees what the node holds in this process.
 	release(*Node)
