@@ -83,6 +83,22 @@ func TestReloadToAPhysicalCopy(t *testing.T) {
 	})
 }
 
+func TestReloadToAStandbyThatHasTheCommit(t *testing.T) {
+	onEngines(t, twoNodes, func(t *testing.T, r *rig) {
+		svc, v := r.serve(t, alias.Pool{URL: r.URLFor(r.proxy.Addr) + "?sslmode=disable"})
+		ctx, id := h.Context(t), r.id()
+		answered, cut := r.holdCommitReply(t)
+		wait := h.Go(t, func() error { return v.Exec(ctx, addHit, id) })
+		await(t, "the commit is answered", answered)
+		require.NoError(t, r.WaitReplicated(ctx))
+		require.NoError(t, r.Nodes[1].Promote(ctx))
+		require.NoError(t, svc.Reload(r.config(alias.Pool{URL: r.URL(r.Nodes[1])})))
+		cut()
+		require.NoError(t, wait())
+		assert.Equal(t, 1, r.hits(t, 1, id))
+	})
+}
+
 func TestMoveToALogicalSubscriber(t *testing.T) {
 	t.Parallel()
 	s := h.Suite{Engine: dsn.Postgres}

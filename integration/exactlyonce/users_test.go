@@ -158,5 +158,18 @@ func TestSessionsOfAFormerUser(t *testing.T) {
 			require.NoError(t, network.orphan().Close())
 			require.NoError(t, wait())
 		})
+
+		t.Run("or if its user was dropped", func(t *testing.T) {
+			r.admin(t, 0, fmt.Sprintf(r.Pick("alter role second password '%s'", "alter user second identified by '%s'"), testdb.Password))
+			svc, v := rotated(t)
+			tx, err := v.Begin(h.Context(t))
+			require.NoError(t, err)
+			require.NoError(t, tx.Exec(h.Context(t), increment))
+			r.admin(t, 0, "drop user second")
+			network.breakAt(t, func(c testdb.Chunk) bool { return sends(c, "select 'next'") }, false)
+			require.Error(t, tx.Exec(h.Context(t), "select 'next'"))
+			_ = tx.Rollback() // it repeats that error
+			awaitWarning(t, svc, r.Pick("former user", "not owner"))
+		})
 	})
 }

@@ -24,19 +24,19 @@ type origin struct {
 }
 
 // checkSuccessor returns nil if now is the same database as was, or has taken its place in a
-// failover. What the servers do not say is not held against it.
+// failover. Missing GTIDs or a hidden replica status are not held against it.
 func checkSuccessor(was, now origin) error {
 	var why string
 	switch {
 	case now.server.DatabaseID != was.server.DatabaseID:
 		why = "its cluster or its OID differs"
-	case now.server.SameServer(was.server):
+	case now.server.SameRun(was.server):
 		return nil
 	case !slices.ContainsFunc(now.hosts, func(a dsn.Addr) bool { return slices.Contains(was.hosts, a) }):
 		why = "a reload has replaced every host" // a restored backup looks just like a promoted standby
 	case !now.server.Writer:
 		return fmt.Errorf("%w: the server is read-only", ErrNotYet)
-	case now.server.Source == engine.Replicating:
+	case now.server.Source == engine.Replicating && !sameDisk(was.server, now.server):
 		why = "it still replicates, so the commit may yet arrive"
 	case !hasFollowed(was.server, now.server):
 		why = "its GTIDs show that it has not followed the former server"
@@ -46,12 +46,16 @@ func checkSuccessor(was, now origin) error {
 	return fmt.Errorf("%w: %s", errOtherDatabase, why)
 }
 
-// hasFollowed reports whether the GTIDs of now fit a former replica of was, which may have lagged.
+// sameDisk reports whether now claims to have the very files of was, as after a restart or a
+// failover on shared storage. No replica has the id of its source.
+func sameDisk(was, now engine.Report) bool { return now.Origin == was.Origin }
+
+// hasFollowed reports whether the GTIDs of now fit a successor of was, which may have lagged.
 func hasFollowed(was, now engine.Report) bool {
 	switch {
 	case was.GTIDs == nil, now.GTIDs == nil:
 		return true
-	case now.Origin == was.Origin: // no replica has its source's id, so this must be the same disk
+	case sameDisk(was, now):
 		return now.GTIDs.Contains(was.GTIDs)
 	}
 	return now.GTIDs.Latest(was.Origin) > 0 || now.GTIDs.SharesOrigin(was.GTIDs)

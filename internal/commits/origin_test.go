@@ -17,8 +17,9 @@ func TestWhereACommitMayBeSettled(t *testing.T) {
 		return origin{engine.Report{Writer: true, BootID: boot, DatabaseID: database}, hosts}
 	}
 	// mysql leaves the GTIDs out for "off".
+	// All have one host name, as pods in different namespaces do.
 	mysql := func(server, id, gtids string, source engine.Source) origin {
-		report := engine.Report{Writer: true, ServerID: server, Origin: id, Source: source}
+		report := engine.Report{Writer: true, BootID: server, ServerID: "1@mysql-0:3306", Origin: id, Source: source}
 		if gtids != "off" {
 			var err error
 			report.GTIDs, err = gtid.Parse(gtids)
@@ -46,7 +47,7 @@ func TestWhereACommitMayBeSettled(t *testing.T) {
 		"one of a source that was still new":  {mysql("a", "1", "", unknown), mysql("b", "2", "0-1-5", unknown), nil},
 		"one without GTIDs":                   {source, mysql("b", "2", "off", unknown), nil},
 		"the same disk on another machine":    {source, mysql("b", "1", "0-9-3,0-1-25", unknown), nil},
-		"the same server, which has a source": {source, mysql("a", "1", "0-1-25", engine.Replicating), nil},
+		"the same disk, which has a source":   {source, mysql("b", "1", "0-9-3,0-1-25", engine.Replicating), nil},
 		"a replica before its promotion":      {source, readOnly, ErrNotYet},
 		"a writable replica":                  {source, mysql("b", "2", "0-1-20", engine.Replicating), errOtherDatabase},
 		"a dump":                              {source, mysql("b", "2", "0-2-4", unknown), errOtherDatabase},

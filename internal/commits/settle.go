@@ -35,6 +35,10 @@ func (t *Table) Settle(ctx context.Context, conn engine.Conn, m *Marker) (commit
 
 func (t *Table) settle(ctx context.Context, conn engine.Conn, m *Marker) (committed bool, err error) {
 	server, err := t.checkServer(ctx, conn, m)
+	mayBeSuccessor := errors.Is(err, errOtherDatabase) && server.DatabaseID == m.server.DatabaseID
+	if mayBeSuccessor && t.hasMarker(ctx, conn, m) {
+		return true, nil
+	}
 	if err != nil {
 		return false, err
 	}
@@ -64,13 +68,21 @@ func (t *Table) settle(ctx context.Context, conn engine.Conn, m *Marker) (commit
 
 // checkServer probes conn's server, and fails if the commit of m cannot be settled there.
 func (t *Table) checkServer(ctx context.Context, conn engine.Conn, m *Marker) (server engine.Report, err error) {
-	if server, err = conn.Probe(ctx); err == nil && !server.SameServer(m.server) {
+	if server, err = conn.Probe(ctx); err == nil && !server.SameRun(m.server) {
 		server.Source, err = conn.WriterSource(ctx)
 	}
 	if err != nil {
 		return server, err
 	}
 	return server, checkSuccessor(origin{m.server, m.table.hosts}, origin{server, t.hosts})
+}
+
+// hasMarker looks for the marker, and writes nothing. It is for another server than the one that
+// has committed, where the marker shows that the commit has been replicated too.
+func (t *Table) hasMarker(ctx context.Context, conn engine.Conn, m *Marker) bool {
+	at := m.header.place
+	rows, err := t.dialect.run(ctx, conn, at, fmt.Sprintf("SELECT 1 FROM %s WHERE id = %s AND applied = 1 LIMIT 1", at.table, t.dialect.literal(m.key)))
+	return err == nil && len(rows) == 1
 }
 
 // tombstone writes even where it meets a row. Its commit then waits for the synchronous

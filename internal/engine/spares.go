@@ -13,6 +13,8 @@ const (
 	maxSpares = 4
 	// maxSpareDials bounds the connects with which one call looks for its server.
 	maxSpareDials = 16
+	// maxRefused bounds the former credentials that are remembered.
+	maxRefused = 16
 )
 
 var (
@@ -32,8 +34,8 @@ type Spares struct {
 	open   []spare       // the most recently used last
 	usedAt time.Time
 	closed bool
-	// refused is the last former account that could not log in. More tries could lock it.
-	refused Account
+	// refused are former accounts that could not log in. More tries could lock them.
+	refused []Account
 }
 
 // Target is the connection whose session is to be ended.
@@ -100,8 +102,14 @@ func (s *Spares) run(ctx context.Context, target Target, use func(Conn) error) e
 // As a rule a user may end only its own sessions. So if the pool's user has changed since target
 // was opened, it logs in as target did. If that fails, the present user may still have the right.
 func (s *Spares) take(ctx context.Context, target Target) (spare, error) {
-	present, err := s.takeAnyUser(ctx, target.Report)
-	if err != nil || present.Account.User == target.Account.User || s.wasRefused(target.Account) {
+	suits := func(c spare) bool { return c.Account.User == target.Account.User || s.wasRefused(target.Account) }
+	if i := slices.IndexFunc(s.open, func(c spare) bool { return c.report.SameRun(target.Report) && suits(c) }); i >= 0 {
+		c := s.open[i]
+		s.open = slices.Delete(s.open, i, i+1)
+		return c, nil
+	}
+	present, err := s.dial(ctx, target.Report, nil)
+	if err != nil || suits(present) {
 		return present, err
 	}
 	former, err := s.dial(ctx, target.Report, target.Account.credentials)
@@ -110,22 +118,13 @@ func (s *Spares) take(ctx context.Context, target Target) (spare, error) {
 		return former, nil
 	}
 	if Refused(err) && !RefusedAsFull(err) {
-		s.refused = target.Account
+		s.refused = append(s.refused[max(0, len(s.refused)-maxRefused+1):], target.Account)
 	}
 	return present, nil
 }
 
 func (s *Spares) wasRefused(a Account) bool {
-	return s.refused.User == a.User && s.refused.credentials != nil && *s.refused.credentials == *a.credentials
-}
-
-func (s *Spares) takeAnyUser(ctx context.Context, server Report) (spare, error) {
-	if i := slices.IndexFunc(s.open, func(c spare) bool { return c.report.SameRun(server) }); i >= 0 {
-		c := s.open[i]
-		s.open = slices.Delete(s.open, i, i+1)
-		return c, nil
-	}
-	return s.dial(ctx, server, nil)
+	return slices.ContainsFunc(s.refused, func(r Account) bool { return r.User == a.User && *r.credentials == *a.credentials })
 }
 
 func (s *Spares) dial(ctx context.Context, server Report, as *Credentials) (spare, error) {

@@ -37,10 +37,14 @@ func (p *Pool) aside(target engine.Target) engine.Aside {
 	}
 }
 
-// useIdle reports whether use has succeeded on an idle connection of target's user to target's run.
+// useIdle reports whether use has succeeded on an idle connection to target's run. It prefers one
+// of target's user, as another may lack the right.
 func (p *Pool) useIdle(ctx context.Context, target engine.Target, use func(engine.Conn) error) bool {
 	p.mu.Lock()
 	i := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.report.SameRun(target.Report) && c.Account.User == target.Account.User })
+	if i < 0 {
+		i = slices.IndexFunc(p.idle, func(c *Conn) bool { return c.report.SameRun(target.Report) })
+	}
 	if i < 0 {
 		p.mu.Unlock()
 		return false

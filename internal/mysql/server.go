@@ -29,11 +29,13 @@ type server struct {
 }
 
 // readServer asks by SHOW, for which a variable that the server lacks is no error. It
-// asks for the session's, because Percona XtraDB Cluster has no global wsrep_on.
+// asks for the session's, because Percona XtraDB Cluster has no global wsrep_on. It does not
+// spell autocommit out, as a proxy that watches for the word COMMIT would take it for one.
 func (c *Conn) readServer(ctx context.Context) (server, error) {
 	found, err := c.queryTable(ctx, `SHOW VARIABLES WHERE Variable_name IN ('wsrep_on', 'wsrep_provider', 'group_replication_group_name',
-		'version', 'autocommit', 'log_bin', 'aurora_version', 'completion_type', 'gtid_mode', 'gtid_domain_id',
-		'wait_timeout', 'idle_transaction_timeout', 'idle_write_transaction_timeout', 'idle_readonly_transaction_timeout')`)
+		'version', 'log_bin', 'aurora_version', 'completion_type', 'gtid_mode', 'gtid_domain_id',
+		'wait_timeout', 'idle_transaction_timeout', 'idle_write_transaction_timeout', 'idle_readonly_transaction_timeout')
+		OR Variable_name LIKE 'autoc%'`)
 	variable := found.byName
 	s := server{
 		galera:     variable("wsrep_on") == "ON" && variable("wsrep_provider") != "none",

@@ -39,7 +39,12 @@ const asLogin = fixedIsolation + "set local role none; "
 func (c *Conn) checkVisible(ctx context.Context, s engine.Session) error {
 	hidden, err := c.Text(ctx, asLogin+"select pid, usename from pg_catalog.pg_stat_activity where backend_start is null")
 	for _, row := range hidden {
-		if row[1] == s.User && (s.ID == 0 || row[0] == fmt.Sprint(s.ID)) {
+		pid, owner := row[0], row[1]
+		matches := owner == s.User
+		if s.ID != 0 {
+			matches = pid == fmt.Sprint(s.ID) && (matches || owner == "") // a role that was dropped has no name
+		}
+		if matches {
 			return engine.OtherUser(s.User, c.config.User)
 		}
 	}
