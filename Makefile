@@ -1,7 +1,7 @@
 MODULES := . awsauth integration examples/service
 
-# Database servers need the cores more than the tests do, so few run at once. "make lint" vets.
-TESTFLAGS ?= -p 3 -vet=off -timeout 45m
+# "make lint" does the vetting.
+TESTFLAGS ?= -vet=off -timeout 45m
 
 # The property tests draw their cases from this: a number, or "random".
 export STANDFAST_TEST_SEED ?= 1
@@ -20,7 +20,7 @@ APIDIFF ?= $(CURDIR)/.tools/$(APIDIFF_VERSION)/apidiff
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help bench test-clusters soak bench-failover bench-overload picture demo service quick test test-versions lint api build
+.PHONY: help bench test-clusters soak bench-failover bench-overload picture demo service quick test test-integration test-others test-versions lint api build
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
@@ -74,7 +74,16 @@ quick:
 test:
 	@scripts/need.sh postgresql mariadb-server pgbouncer nftables iproute2 chromium
 	@echo STANDFAST_TEST_SEED=$(STANDFAST_TEST_SEED)
-	@$(call in_each_module,go test -race $(TESTFLAGS) ./...)
+	@$(MAKE) --no-print-directory --keep-going --jobs 2 test-integration test-others
+
+# The two halves of "make test". Side by side they leave the cores idle less often.
+# Database servers need those more than the tests do, so few packages run at once.
+test-integration:
+	go test -C integration -race -p 3 $(TESTFLAGS) ./...
+
+test-others: MODULES := $(filter-out integration,$(MODULES))
+test-others:
+	@$(call in_each_module,go test -race -p 1 $(TESTFLAGS) ./...)
 
 test-versions: VERSIONS ?= postgresql-18 mysql-9.6 mysql-8.4 mysql-5.7
 test-versions:

@@ -185,7 +185,7 @@ func TestConnectionStaysInStepAfterAnyCancel(t *testing.T) {
 	r := start(t, native, testdb.Options{TLS: true})
 	random := seed.Rand(t, 6)
 	for _, mode := range []string{"cache_statement", "cache_describe", "describe_exec", "exec", "simple_protocol"} {
-		_, v := r.serve(t, alias.Pool{URL: r.URL() + "&statement_cache_capacity=4&default_query_exec_mode=" + mode, MaxConns: 1})
+		svc, v := r.serve(t, alias.Pool{URL: r.URL() + "&statement_cache_capacity=4&default_query_exec_mode=" + mode, MaxConns: 1})
 		var echo string
 		calls := []func(context.Context) error{
 			func(ctx context.Context) error {
@@ -220,6 +220,7 @@ func TestConnectionStaysInStepAfterAnyCancel(t *testing.T) {
 			require.NoError(t, err, "%s, call %d", mode, i)
 			require.EqualValues(t, i, got)
 		}
+		assert.Empty(t, svc.Events(pool.EventWarning), "the server has let go of every call")
 	}
 	assert.Zero(t, h.Count(t, r.node))
 }

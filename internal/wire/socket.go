@@ -32,7 +32,19 @@ func (s *socket) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// Write tells the server if it times out. The driver then gives the connection up, and over TLS
+// cannot even say goodbye. The server would wait for the rest of the request, as of a COPY.
 func (s *socket) Write(p []byte) (int, error) {
+	n, err := s.write(p)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		if half, ok := s.Conn.(interface{ CloseWrite() error }); ok {
+			_ = half.CloseWrite() // the socket may be closed already
+		}
+	}
+	return n, err
+}
+
+func (s *socket) write(p []byte) (int, error) {
 	if s.transport.Interrupted() {
 		return 0, os.ErrDeadlineExceeded
 	}
