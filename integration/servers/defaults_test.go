@@ -24,9 +24,10 @@ func TestWritesStandWhateverTheServersDefaults(t *testing.T) {
 
 	for _, setting := range []string{
 		"autocommit = 0", "init_connect = 'set autocommit = 0'", "init_connect = 'start transaction'", "completion_type = 'CHAIN'", "completion_type = 'RELEASE'",
+		"completion_type = 'CHAIN', global sql_select_limit = 1", // which could hide the first from the pool
 	} {
 		t.Run(setting, func(t *testing.T) {
-			admin(t, node, "set global autocommit = 1, global init_connect = '', global completion_type = 0",
+			admin(t, node, "set global autocommit = 1, global init_connect = '', global completion_type = 0, global sql_select_limit = default",
 				"truncate items", "truncate audit_log", "set global "+setting)
 			ctx := h.Context(t)
 			svc := mariadb.Open(t, h.Config(alias.Pool{URL: c.URL(), MaxConns: 1}))

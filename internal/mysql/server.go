@@ -18,6 +18,8 @@ type server struct {
 	autocommit bool
 	// keepsParamTypes is true from MySQL 8 on. See mayReuse.
 	keepsParamTypes bool
+	// limitsRows is true if the session's sql_select_limit could cut a SHOW short.
+	limitsRows bool
 	// completes is true if a COMMIT also begins a transaction, or ends the session.
 	completes bool
 	// aurora readers follow through their storage, and not by GTIDs.
@@ -28,16 +30,24 @@ type server struct {
 	idleTxTimeout time.Duration
 }
 
-// readServer asks by SHOW, for which a variable that the server lacks is no error. It
+// variablesQuery asks by SHOW, for which a variable that the server lacks is no error. It
 // asks for the session's, because Percona XtraDB Cluster has no global wsrep_on. It does not
 // spell autocommit out, as a proxy that watches for the word COMMIT would take it for one.
+const variablesQuery = `SHOW VARIABLES WHERE Variable_name IN ('wsrep_on', 'wsrep_provider', 'group_replication_group_name',
+	'version', 'log_bin', 'aurora_version', 'completion_type', 'gtid_mode', 'gtid_domain_id', 'sql_select_limit',
+	'wait_timeout', 'idle_transaction_timeout', 'idle_write_transaction_timeout', 'idle_readonly_transaction_timeout')
+	OR Variable_name LIKE 'autoc%'`
+
 func (c *Conn) readServer(ctx context.Context) (server, error) {
-	found, err := c.queryTable(ctx, `SHOW VARIABLES WHERE Variable_name IN ('wsrep_on', 'wsrep_provider', 'group_replication_group_name',
-		'version', 'log_bin', 'aurora_version', 'completion_type', 'gtid_mode', 'gtid_domain_id',
-		'wait_timeout', 'idle_transaction_timeout', 'idle_write_transaction_timeout', 'idle_readonly_transaction_timeout')
-		OR Variable_name LIKE 'autoc%'`)
+	found, err := c.queryTable(ctx, variablesQuery)
+	// The limit reads as zero if it has cut off its own row.
+	if limit, _ := strconv.ParseUint(found.byName("sql_select_limit"), 10, 64); err == nil && limit < mostShownRows {
+		c.server.limitsRows = true
+		found, err = c.queryTable(ctx, variablesQuery)
+	}
 	variable := found.byName
 	s := server{
+		limitsRows: c.server.limitsRows,
 		galera:     variable("wsrep_on") == "ON" && variable("wsrep_provider") != "none",
 		mariaDB:    variable("gtid_domain_id") != "",
 		aurora:     variable("aurora_version") != "",

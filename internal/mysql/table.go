@@ -41,7 +41,31 @@ func (c *Conn) Text(ctx context.Context, query string) ([][]string, error) {
 	return t.rows, err
 }
 
+// queryTable runs a query of the library's own. A SELECT must have a LIMIT, which overrides
+// the session's sql_select_limit. A SHOW cannot have one, and MySQL cuts its result short too.
 func (c *Conn) queryTable(ctx context.Context, query string) (table, error) {
+	if !c.server.limitsRows || !strings.HasPrefix(query, "SHOW") {
+		return c.readTable(ctx, query)
+	}
+	limit, err := c.readTable(ctx, "SELECT @@sql_select_limit AS n LIMIT 1")
+	if err == nil {
+		_, err = c.Exec(ctx, fmt.Sprint("SET sql_select_limit = ", mostShownRows), nil, nil)
+	}
+	if err != nil {
+		return table{}, err
+	}
+	shown, err := c.readTable(ctx, query)
+	if _, restoreErr := c.Exec(ctx, "SET sql_select_limit = "+limit.value(0, "n"), nil, nil); restoreErr != nil {
+		c.transport.Abort(restoreErr) // no caller may get the session as it is
+		return table{}, restoreErr
+	}
+	return shown, err
+}
+
+// mostShownRows is more than any SHOW of the library returns.
+const mostShownRows = 500
+
+func (c *Conn) readTable(ctx context.Context, query string) (table, error) {
 	result, err := c.Query(ctx, query, nil, nil)
 	if err != nil {
 		return table{}, err

@@ -3,7 +3,6 @@
 package wire_test
 
 import (
-	"net"
 	"testing"
 	"time"
 
@@ -12,20 +11,6 @@ import (
 
 	"github.com/standfast-db/standfast/internal/wire"
 )
-
-func overLoopback(t *testing.T) (transport *wire.Transport, client, server net.Conn) {
-	t.Helper()
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	require.NoError(t, err)
-	defer listener.Close()
-	transport = wire.New(nil)
-	t.Cleanup(func() { transport.Abort(errReason) })
-	client, err = transport.Dialer(nil)(t.Context(), "tcp", listener.Addr().String())
-	require.NoError(t, err)
-	server, err = listener.Accept()
-	require.NoError(t, err)
-	return transport, client, server
-}
 
 func awaitPeek(t *testing.T, transport *wire.Transport, want wire.Pending) {
 	t.Helper()

@@ -14,19 +14,25 @@ import (
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
-func TestTheServerLearnsOfARequestThatWasCutShort(t *testing.T) {
+func overLoopback(t *testing.T) (transport *wire.Transport, client, server net.Conn) {
+	t.Helper()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	defer listener.Close()
-	transport := wire.New(nil)
-	client, err := transport.Dialer(nil)(t.Context(), "tcp", listener.Addr().String())
+	transport = wire.New(nil)
+	t.Cleanup(func() { transport.Abort(errReason) })
+	client, err = transport.Dialer(nil)(t.Context(), "tcp", listener.Addr().String())
 	require.NoError(t, err)
-	defer client.Close()
-	server, err := listener.Accept()
+	server, err = listener.Accept()
 	require.NoError(t, err)
+	return transport, client, server
+}
+
+func TestTheServerLearnsOfARequestThatWasCutShort(t *testing.T) {
+	transport, client, server := overLoopback(t)
 	defer server.Close()
 
-	_, err = client.Write([]byte("half"))
+	_, err := client.Write([]byte("half"))
 	require.NoError(t, err)
 	transport.Interrupt(context.Canceled)
 	_, err = client.Write([]byte("the rest"))
