@@ -277,19 +277,19 @@ func resultSets(r *transcript, db *sql.DB) {
 	if r.Engine == dsn.Postgres {
 		return
 	}
-	r.ok(r.exec(db, "drop procedure if exists sets"))
-	r.ok(r.exec(db, `create procedure sets(k int) begin
+	r.ok(r.exec(db, "drop procedure if exists results"))
+	r.ok(r.exec(db, `create procedure results(k int) begin
 		select k as a; select * from t where false; select 'x' as b, 2.5 as c;
 		if k < 0 then select * from nowhere; end if;
 	end`))
-	r.ok(r.query(db, "call sets(1)"))
-	r.ok(r.query(db, "call sets(?)", 2))
-	r.ok(r.exec(db, "call sets(?)", 3))
-	r.fails(r.query(db, "call sets(?)", -1))
-	r.fails(r.exec(db, "call sets(-1)"))
+	r.ok(r.query(db, "call results(1)"))
+	r.ok(r.query(db, "call results(?)", 2))
+	r.ok(r.exec(db, "call results(?)", 3))
+	r.fails(r.query(db, "call results(?)", -1))
+	r.fails(r.exec(db, "call results(-1)"))
 	for _, k := range []int{4, -4} { // the later sets are left unread
 		var a int
-		r.note(db.QueryRowContext(r.ctx, "call sets(?)", k).Scan(&a), a)
+		r.note(db.QueryRowContext(r.ctx, "call results(?)", k).Scan(&a), a)
 	}
 }
 

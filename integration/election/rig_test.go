@@ -63,8 +63,6 @@ func onPostgresViews(t *testing.T, nodes int, test func(*testing.T, *rig)) {
 	t.Run("pgx", func(t *testing.T) { on(t, h.Suite{Engine: dsn.Postgres, Native: true}, nodes, test) })
 }
 
-func (r *rig) postgres() bool { return r.Suite.Engine == dsn.Postgres }
-
 func (r *rig) id() int64 {
 	r.lastID++
 	return r.lastID

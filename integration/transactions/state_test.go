@@ -47,7 +47,7 @@ var postgresStates = []state{
 	{"select set_config('search_path', '', false and true)", noSearchPath},
 	{"update pg_settings set setting = '' where name = 'search_path'", noSearchPath},
 	{"do $$ begin set search_path = ''; end $$", noSearchPath},
-	{"call sets()", noSearchPath},
+	{"call configures()", noSearchPath},
 	{"set role other", "select (current_user = 'other')::int"},
 	{"set session characteristics as transaction isolation level serializable", "select (current_setting('transaction_isolation') = 'serializable')::int"},
 	{"create temporary table scratch (id int)", hasScratch},
@@ -70,7 +70,7 @@ var mysqlStates = append([]state{
 	{"set local foreign_key_checks = 0", noKeyChecks},
 	{"/*!40014 SET FOREIGN_KEY_CHECKS=0 */", noKeyChecks},
 	{"select 1; set foreign_key_checks = 0", noKeyChecks},
-	{"call sets()", noKeyChecks},
+	{"call configures()", noKeyChecks},
 	{h.Flavour("execute immediate 'set foreign_key_checks = 0'", "prepare mine from 'set foreign_key_checks = 0'; execute mine"), noKeyChecks},
 	{"set role other", "select coalesce(current_role(), 'NONE') <> 'NONE'"},
 	{"set session transaction isolation level serializable", "select @@" + h.IsolationVariable() + " = 'SERIALIZABLE'"},
@@ -114,8 +114,8 @@ func TestStateStaysWithItsAlias(t *testing.T) {
 			r.admin(t, "create role other", "grant other to "+testdb.User)
 		}
 		r.admin(t, r.Pick(
-			"create procedure sets() language sql as $$ select set_config('search_path', '', false) $$",
-			"create procedure sets() set foreign_key_checks = 0"))
+			"create procedure configures() language sql as $$ select set_config('search_path', '', false) $$",
+			"create procedure configures() set foreign_key_checks = 0"))
 		for _, st := range pick(r, postgresStates, mysqlStates) {
 			if hasRoles || st.set != "set role other" {
 				r.stays(t, st.set, st, func(s *scene) error { return s.Exec(s.ctx, st.set) })

@@ -71,6 +71,9 @@ func (r *rig) blockers() []blocker {
 			c, query := pin(t, v), r.Pick("select length(?::text)", "select length(?)")
 			require.NoError(t, c.Exec(t.Context(), query, "")) // once it is prepared, the write is what blocks
 			text := strings.Repeat("x", large)
+			if r.OnMySQL() { // a call with an argument would wait for its prepare, and write no more
+				return func() error { return c.Exec(t.Context(), "select length('"+text+"')") }
+			}
 			return func() error { return c.Exec(t.Context(), query, text) }
 		}},
 		{"query", failover.ErrReconnected, false, pinned(func(ctx context.Context, c h.Pinned) error {
