@@ -111,9 +111,11 @@ func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, m *Marke
 	role, hasTable := at.role, at.table != ""
 	// Such a transaction can write, and nothing in it can have changed its role.
 	ordinaryWrite := plain && tx.Work.Has(sqltext.Writes) && !tx.Work.Has(sqltext.Calls) && !tx.ReadOnly
-	if !ordinaryWrite || m.server.DatabaseID == "" {
+	// A pooler may move at any time, so only the transaction itself can say which database it is in.
+	databaseUnknown := m.server.DatabaseID == ""
+	if !ordinaryWrite || databaseUnknown {
 		databaseID := "'" + m.server.DatabaseID + "'"
-		if m.server.DatabaseID == "" { // behind a pooler only the transaction itself can say
+		if databaseUnknown {
 			databaseID = conn.(*pg.Conn).DatabaseIDQuery()
 		}
 		rows, err := conn.Text(ctx, fmt.Sprintf(txQuery, m.table.name[len(m.table.name)-1], databaseID))
@@ -123,6 +125,7 @@ func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, m *Marke
 		}
 		wrote, readOnly := row[0] == "t", row[1] == "on"
 		mayNotify := notifies || tx.Work.Has(sqltext.Calls) && !readOnly
+		// An ordinary write that has changed no row may still have fired a trigger that notifies.
 		if !wrote && !mayNotify && !ordinaryWrite {
 			m.Cover = NothingWritten
 			return nil

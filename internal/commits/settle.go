@@ -63,7 +63,7 @@ func (t *Table) settle(ctx context.Context, conn engine.Conn, m *Marker) (commit
 	case rows[0][0] == "1":
 		return true, nil
 	}
-	return false, t.checkEvidence(ctx, conn, m)
+	return false, t.checkEvidence(ctx, conn, server, m)
 }
 
 // checkServer probes conn's server, and fails if the commit of m cannot be settled there.
@@ -74,7 +74,7 @@ func (t *Table) checkServer(ctx context.Context, conn engine.Conn, m *Marker) (s
 	if err != nil {
 		return server, err
 	}
-	return server, checkSuccessor(origin{m.server, m.table.hosts}, origin{server, t.hosts})
+	return server, checkSuccessor(location{m.server, m.table.hosts}, location{server, t.hosts})
 }
 
 // hasMarker looks for the marker, and writes nothing. It is for another server than the one that
@@ -97,12 +97,8 @@ func (t *Table) tombstone(at place, k key, where string) string {
 
 // checkEvidence returns nil if the table would still have the marker, had it been committed.
 // It reads the header after the tombstone was written.
-func (t *Table) checkEvidence(ctx context.Context, conn engine.Conn, m *Marker) error {
+func (t *Table) checkEvidence(ctx context.Context, conn engine.Conn, server engine.Report, m *Marker) error {
 	h, err := t.open(ctx, conn)
-	if err != nil {
-		return err
-	}
-	server, err := conn.Probe(ctx)
 	switch {
 	case err != nil:
 		return err

@@ -16,8 +16,8 @@ import (
 // commit, and stop a subscriber when the marker arrives.
 var errOtherDatabase = errors.New("the alias now leads to another database, or to a copy")
 
-// origin is a database, as a transaction or a settling has found it.
-type origin struct {
+// location is a database, as a transaction or a settling has found it.
+type location struct {
 	server engine.Report
 	// hosts are those in the pool's URL.
 	hosts []dsn.Addr
@@ -25,7 +25,7 @@ type origin struct {
 
 // checkSuccessor returns nil if now is the same database as was, or has taken its place in a
 // failover. Missing GTIDs or a hidden replica status are not held against it.
-func checkSuccessor(was, now origin) error {
+func checkSuccessor(was, now location) error {
 	var why string
 	switch {
 	case now.server.DatabaseID != was.server.DatabaseID:

@@ -13,19 +13,19 @@ import (
 
 func TestWhereACommitMayBeSettled(t *testing.T) {
 	db1, db2 := dsn.Addr{Host: "db1"}, dsn.Addr{Host: "db2"}
-	postgres := func(boot, database string, hosts ...dsn.Addr) origin {
-		return origin{engine.Report{Writer: true, BootID: boot, DatabaseID: database}, hosts}
+	postgres := func(boot, database string, hosts ...dsn.Addr) location {
+		return location{engine.Report{Writer: true, BootID: boot, DatabaseID: database}, hosts}
 	}
 	// mysql leaves the GTIDs out for "off".
 	// All have one host name, as pods in different namespaces do.
-	mysql := func(server, id, gtids string, source engine.Source) origin {
+	mysql := func(server, id, gtids string, source engine.Source) location {
 		report := engine.Report{Writer: true, BootID: server, ServerID: "1@mysql-0:3306", Origin: id, Source: source}
 		if gtids != "off" {
 			var err error
 			report.GTIDs, err = gtid.Parse(gtids)
 			require.NoError(t, err)
 		}
-		return origin{report, []dsn.Addr{db1}}
+		return location{report, []dsn.Addr{db1}}
 	}
 	const unknown = engine.SourceUnknown
 	primary, source := postgres("a", "7/1", db1), mysql("a", "1", "0-9-3,0-1-20", unknown)
@@ -33,7 +33,7 @@ func TestWhereACommitMayBeSettled(t *testing.T) {
 	readOnly.server.Writer = false
 
 	for name, c := range map[string]struct {
-		was, now origin
+		was, now location
 		want     error
 	}{
 		"a promoted standby":                  {primary, postgres("b", "7/1", db1), nil},
