@@ -99,6 +99,18 @@ func TestReloadToAStandbyThatHasTheCommit(t *testing.T) {
 	})
 }
 
+// There the marker does not show that a standby has the commit.
+func TestReloadToAnotherNameOfTheRestartedServer(t *testing.T) {
+	onEngines(t, oneNode, func(t *testing.T, r *rig) {
+		svc, v := r.serve(t, alias.Pool{})
+		r.commitAcrossAMove(t, v, func() {
+			require.NoError(t, r.Nodes[0].Stop(h.Context(t)))
+			require.NoError(t, r.Nodes[0].Start(h.Context(t)))
+			require.NoError(t, svc.Reload(r.config(alias.Pool{URL: r.URL()})))
+		})
+	})
+}
+
 func TestMoveToALogicalSubscriber(t *testing.T) {
 	t.Parallel()
 	s := h.Suite{Engine: dsn.Postgres}

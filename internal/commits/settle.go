@@ -35,8 +35,8 @@ func (t *Table) Settle(ctx context.Context, conn engine.Conn, m *Marker) (commit
 
 func (t *Table) settle(ctx context.Context, conn engine.Conn, m *Marker) (committed bool, err error) {
 	server, err := t.checkServer(ctx, conn, m)
-	mayBeSuccessor := errors.Is(err, errOtherDatabase) && server.DatabaseID == m.server.DatabaseID
-	if mayBeSuccessor && t.hasMarker(ctx, conn, m) {
+	mayBeSuccessor := server.DatabaseID == m.server.DatabaseID && server.History() != m.server.History()
+	if errors.Is(err, errOtherDatabase) && mayBeSuccessor && t.hasMarker(ctx, conn, m) {
 		return true, nil
 	}
 	if err != nil {
