@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/standfast-db/standfast/internal/seed"
+	"github.com/standfast-db/standfast/internal/testing/seed"
 )
 
 var anyText = rapid.Custom(func(t *rapid.T) string {

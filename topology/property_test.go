@@ -14,7 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hoststate"
-	"github.com/standfast-db/standfast/internal/seed"
+	"github.com/standfast-db/standfast/internal/testing/seed"
 	"github.com/standfast-db/standfast/topology"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // lenientSite has a narrow column, and a server that acts as MySQL 5.7 does without

@@ -9,7 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // createPartitioned makes the table with one partition, which ends with 2099.

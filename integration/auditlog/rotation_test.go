@@ -12,7 +12,7 @@ import (
 
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/internal/spool"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 func copyTo(path, target string, compress bool) error {

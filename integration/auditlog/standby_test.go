@@ -13,7 +13,7 @@ import (
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // withSyncStandby returns a site whose user may only insert. The resend is off, as

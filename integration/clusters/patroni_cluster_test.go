@@ -23,7 +23,7 @@ import (
 
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // patroniConfig has strict synchronous replication, so that the cluster loses

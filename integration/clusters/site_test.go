@@ -19,7 +19,7 @@ import (
 
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // loopback is the one address that every system can name without asking DNS.

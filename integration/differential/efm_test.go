@@ -11,7 +11,7 @@ import (
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // pastEFM is longer than the 4 s after which openWithQuickEFM aborts a call on a dead server.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // pingAfter is an idle time after which both pgx and Standfast ping a connection

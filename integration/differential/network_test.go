@@ -12,7 +12,7 @@ import (
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/integration/testdns"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // host is a name whose addresses are proxies.

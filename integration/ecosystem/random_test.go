@@ -15,8 +15,8 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/seed"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/seed"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 var programs = flag.Uint64("programs", 20, "how many random programs run on each engine")

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // Flavour returns the one of two values that suits the server behind dsn.MySQL. That

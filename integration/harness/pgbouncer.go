@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // PgBouncer starts a pooler in transaction mode, with two connections to a

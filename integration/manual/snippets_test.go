@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // build compiles files, by their names, as one program of this module, and returns its errors.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // imitation is a proxy that rewrites the queries for a server, so that it

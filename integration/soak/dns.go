@@ -7,7 +7,7 @@ import (
 
 	"github.com/standfast-db/standfast/integration/testdns"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // names gives each node a host name, in a name server that answers for the whole process.

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // fault breaks a healthy cluster, and leaves it with a primary and two standbys.

@@ -15,7 +15,7 @@ import (
 	"github.com/standfast-db/standfast/integration/workload"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/sleep"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/pool"
 	"github.com/standfast-db/standfast/topology"
 )

@@ -12,8 +12,8 @@ import (
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/integration/workload"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/seed"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/seed"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 func TestOneFaultOfEachKind(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // careless is a transaction under ctx whose last call has no context of its own.

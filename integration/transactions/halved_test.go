@@ -10,7 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // procedures are for MariaDB and MySQL, by name. Most end the transaction of their caller.

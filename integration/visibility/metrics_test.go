@@ -20,7 +20,7 @@ import (
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/metrics"
 	"github.com/standfast-db/standfast/pool"
 )

@@ -13,7 +13,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 func broken(r Report) []Rule { return slices.Collect(maps.Keys(r.Violations)) }

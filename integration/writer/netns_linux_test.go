@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // outerNetwork tells a copy of the test binary which namespace it must not touch.

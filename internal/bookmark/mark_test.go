@@ -13,7 +13,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/standfast-db/standfast/internal/position"
-	"github.com/standfast-db/standfast/internal/seed"
+	"github.com/standfast-db/standfast/internal/testing/seed"
 )
 
 func anyMark() *rapid.Generator[Mark] {

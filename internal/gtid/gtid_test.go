@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/standfast-db/standfast/internal/gtid"
-	"github.com/standfast-db/standfast/internal/seed"
+	"github.com/standfast-db/standfast/internal/testing/seed"
 )
 
 func parse(t require.TestingT, list string) *gtid.Set {

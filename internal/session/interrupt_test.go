@@ -8,8 +8,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/enginetest"
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/testing/enginetest"
 )
 
 // expects is ok, and notes what the session has allowed for the call.

@@ -10,8 +10,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/enginetest"
-	"github.com/standfast-db/standfast/internal/seed"
+	"github.com/standfast-db/standfast/internal/testing/enginetest"
+	"github.com/standfast-db/standfast/internal/testing/seed"
 )
 
 // server is a model of MySQL's transactions. A write is the number of the step that made it.

@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/enginetest"
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/testing/enginetest"
 )
 
 const insert = "insert into items values (1)"

@@ -15,7 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/standfast-db/standfast/internal/seed"
+	"github.com/standfast-db/standfast/internal/testing/seed"
 )
 
 // The fixture was not written by this package, and must never change.

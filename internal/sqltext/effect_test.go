@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/seed"
+	"github.com/standfast-db/standfast/internal/testing/seed"
 )
 
 func TestEffectOf(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 type engine struct {

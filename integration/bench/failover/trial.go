@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/sleep"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/topology"
 )
 

@@ -5,7 +5,7 @@ import (
 	"sync"
 
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 // postgresCancelCode stands where a login has the protocol's version: in the first

@@ -10,7 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"github.com/standfast-db/standfast/integration/compat"
 	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 func TestMain(m *testing.M) { compat.RunWithCommand(m) }

@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/testdb"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
 const (

@@ -38,7 +38,7 @@ var layers = []string{
 }
 
 // outside are the packages that no user's program links.
-var outside = []string{"examples/", "internal/testdb", "internal/enginetest", "internal/seed", "internal/layers"}
+var outside = []string{"examples/", "internal/testing/"}
 
 func TestNoPackageImportsOneAboveIt(t *testing.T) {
 	depth := map[string]int{}
@@ -48,12 +48,12 @@ func TestNoPackageImportsOneAboveIt(t *testing.T) {
 		}
 	}
 	listed := 0
-	require.NoError(t, filepath.WalkDir("../..", func(dir string, entry fs.DirEntry, err error) error {
+	require.NoError(t, filepath.WalkDir("../../..", func(dir string, entry fs.DirEntry, err error) error {
 		if err != nil || !entry.IsDir() {
 			return err
 		}
-		name := strings.TrimPrefix(filepath.ToSlash(dir), "../../")
-		if name == "integration" || dir != "../.." && strings.HasPrefix(entry.Name(), ".") || entry.Name() == "testdata" {
+		name := strings.TrimPrefix(filepath.ToSlash(dir), "../../../")
+		if name == "integration" || dir != "../../.." && strings.HasPrefix(entry.Name(), ".") || entry.Name() == "testdata" {
 			return filepath.SkipDir
 		}
 		pkg, err := build.ImportDir(dir, 0)
