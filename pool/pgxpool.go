@@ -14,7 +14,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/standfast-db/standfast/internal/postgres"
+	"github.com/standfast-db/standfast/internal/engine/postgres"
 )
 
 // pgxpoolGrace is how long aborted calls get to release their connections to a pgxpool.

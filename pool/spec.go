@@ -7,11 +7,11 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/commits"
-	"github.com/standfast-db/standfast/internal/drivers"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/engine/drivers"
+	"github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/event"
-	"github.com/standfast-db/standfast/internal/postgres"
 	"github.com/standfast-db/standfast/internal/rds"
 	"github.com/standfast-db/standfast/internal/resolve"
 )

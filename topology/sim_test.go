@@ -15,8 +15,8 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/engine/gtid"
 	"github.com/standfast-db/standfast/internal/event"
-	"github.com/standfast-db/standfast/internal/gtid"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring"
 	"github.com/standfast-db/standfast/topology"

@@ -13,9 +13,9 @@ import (
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/mysql"
+	"github.com/standfast-db/standfast/internal/engine/mysql"
+	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
-	"github.com/standfast-db/standfast/internal/wire"
 	"github.com/standfast-db/standfast/topology"
 )
 

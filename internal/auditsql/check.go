@@ -10,8 +10,8 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/standfast-db/standfast/internal/engine/servererr"
 	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 

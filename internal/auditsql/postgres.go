@@ -11,9 +11,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	pg "github.com/standfast-db/standfast/internal/engine/postgres"
+	"github.com/standfast-db/standfast/internal/engine/servererr"
 	"github.com/standfast-db/standfast/internal/link"
-	pg "github.com/standfast-db/standfast/internal/postgres"
-	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 

@@ -9,8 +9,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/standfast-db/standfast/internal/engine/servererr"
 	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/servererr"
 	"github.com/standfast-db/standfast/internal/spool"
 )
 

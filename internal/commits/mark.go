@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	pg "github.com/standfast-db/standfast/internal/postgres"
+	pg "github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 

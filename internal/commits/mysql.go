@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/servererr"
+	"github.com/standfast-db/standfast/internal/engine/servererr"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 

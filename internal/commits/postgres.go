@@ -9,8 +9,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	pg "github.com/standfast-db/standfast/internal/postgres"
-	"github.com/standfast-db/standfast/internal/servererr"
+	pg "github.com/standfast-db/standfast/internal/engine/postgres"
+	"github.com/standfast-db/standfast/internal/engine/servererr"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 

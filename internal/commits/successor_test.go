@@ -8,7 +8,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/gtid"
+	"github.com/standfast-db/standfast/internal/engine/gtid"
 )
 
 func TestWhereACommitMayBeSettled(t *testing.T) {

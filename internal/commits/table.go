@@ -14,7 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/servererr"
+	"github.com/standfast-db/standfast/internal/engine/servererr"
 )
 
 // DefaultName is that of the table where the configuration gives none.

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/position"
-	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // Driver connects to the hosts of one pool alias.

@@ -11,8 +11,8 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/sleep"
-	"github.com/standfast-db/standfast/internal/wire"
 )
 
 type serverError engine.Class

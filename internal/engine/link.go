@@ -10,7 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/awake"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/wire"
+	"github.com/standfast-db/standfast/internal/engine/wire"
 )
 
 const (

@@ -3,7 +3,7 @@ package engine
 import (
 	"strconv"
 
-	"github.com/standfast-db/standfast/internal/gtid"
+	"github.com/standfast-db/standfast/internal/engine/gtid"
 	"github.com/standfast-db/standfast/internal/position"
 )
 

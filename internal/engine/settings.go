@@ -2,7 +2,7 @@ package engine
 
 import (
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/wire"
+	"github.com/standfast-db/standfast/internal/engine/wire"
 )
 
 // Settings are what every engine needs to connect.

@@ -9,8 +9,8 @@ import (
 
 	"github.com/standfast-db/standfast/internal/awake"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/sleep"
-	"github.com/standfast-db/standfast/internal/wire"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/wire"
+	"github.com/standfast-db/standfast/internal/engine/wire"
 )
 
 // maxMembers is far above any cluster's size, and bounds the monitor's goroutines.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/wire"
+	"github.com/standfast-db/standfast/internal/engine/wire"
 )
 
 const domain = ".abc123.eu-west-1.rds.amazonaws.com"

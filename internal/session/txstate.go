@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"github.com/standfast-db/standfast/internal/commits"
+	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/sqltext"
-	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // txState is where a session's transaction stands.

@@ -8,7 +8,7 @@ import (
 	"reflect"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/postgres"
+	"github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/session"
 )
 

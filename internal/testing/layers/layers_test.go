@@ -29,12 +29,12 @@ var layers = []string{
 	"failfast failover internal/commits",
 	"internal/hostpool internal/catchup internal/bookmark",
 	"efm topology",
-	"internal/wiring internal/drivers internal/rds",
-	"internal/hoststate internal/postgres internal/mysql",
+	"internal/wiring internal/engine/drivers internal/rds",
+	"internal/hoststate internal/engine/postgres internal/engine/mysql",
 	"internal/engine internal/link internal/sqltext internal/urlopt",
-	"internal/dsn internal/wire internal/spool",
-	"internal/callerr internal/event internal/resolve internal/gtid internal/plural internal/sleep internal/suggest internal/waitqueue",
-	"internal/awake internal/task internal/position internal/servererr internal/configkey",
+	"internal/dsn internal/engine/wire internal/spool",
+	"internal/callerr internal/event internal/resolve internal/engine/gtid internal/plural internal/sleep internal/suggest internal/waitqueue",
+	"internal/awake internal/task internal/position internal/engine/servererr internal/configkey",
 }
 
 // outside are the packages that no user's program links.

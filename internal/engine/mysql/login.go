@@ -1,0 +1,60 @@
+package mysql
+
+import (
+	"context"
+	"errors"
+	"net/url"
+	"reflect"
+
+	gomysql "github.com/go-sql-driver/mysql"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/engine/wire"
+)
+
+var errBeforeConnect = errors.New("a token is not sent with the driver's BeforeConnect, which could turn TLS off; make its changes in WithMySQLConfig itself")
+
+// Connect implements engine.Driver.
+func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
+	return d.settings.Login(ctx, addr, deniesLogin, func(credentials engine.Credentials) (engine.Conn, error) {
+		return d.connect(ctx, addr, transport, credentials)
+	})
+}
+
+// deniesLogin reports whether other credentials might get past err.
+func deniesLogin(err error) bool {
+	server, ok := errors.AsType[*gomysql.MySQLError](err)
+	if !ok {
+		return false
+	}
+	switch server.Number {
+	case 1045, 1698: // access denied
+		return true
+	case 1862, 3118, 4151: // an expired password, and a locked account on MySQL and on MariaDB
+		return true
+	}
+	return false
+}
+
+// protectToken fails unless cfg verifies the server. If it does, the driver may send the
+// password as it is.
+func protectToken(cfg *gomysql.Config) error {
+	if hook := reflect.ValueOf(cfg).Elem().FieldByName("beforeConnect"); hook.IsValid() && !hook.IsZero() {
+		return errBeforeConnect
+	}
+	config := cfg.TLS
+	if config == nil {
+		// The driver will look the config up by its name. Only its parser shows the result.
+		named, err := gomysql.ParseDSN("/?tls=" + url.QueryEscape(cfg.TLSConfig))
+		if err != nil {
+			return err
+		}
+		config = named.TLS
+	}
+	if !engine.VerifiesHost(config) || cfg.AllowFallbackToPlaintext {
+		return engine.ErrTokenNeedsTLS
+	}
+	cfg.AllowCleartextPasswords = true
+	return nil
+}
