@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/rds"
 	"github.com/standfast-db/standfast/topology"
 )

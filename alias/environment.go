@@ -3,9 +3,9 @@ package alias
 import (
 	"maps"
 
-	"github.com/standfast-db/standfast/internal/configkey"
-	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/urlopt"
+	"github.com/standfast-db/standfast/internal/config/configkey"
+	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/config/urlopt"
 )
 
 // inherit fills in from libpq's service and variables what neither the pool nor its

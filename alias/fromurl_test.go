@@ -10,7 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/configkey"
+	"github.com/standfast-db/standfast/internal/config/configkey"
 	"github.com/standfast-db/standfast/topology"
 )
 

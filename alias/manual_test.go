@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/standfast-db/standfast/internal/configkey"
+	"github.com/standfast-db/standfast/internal/config/configkey"
 )
 
 func readPage(t *testing.T, name string) string {

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/configkey"
+	"github.com/standfast-db/standfast/internal/config/configkey"
 	"github.com/standfast-db/standfast/topology"
 )
 

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/configkey"
+	"github.com/standfast-db/standfast/internal/config/configkey"
 	"github.com/standfast-db/standfast/internal/suggest"
 )
 

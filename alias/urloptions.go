@@ -7,9 +7,9 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/configkey"
-	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/urlopt"
+	"github.com/standfast-db/standfast/internal/config/configkey"
+	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/config/urlopt"
 )
 
 // moveOptions checks a pool's URL, moves the options that are settings out of

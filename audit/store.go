@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/auditsql"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/link"
 	"github.com/standfast-db/standfast/internal/spool"
 	"github.com/standfast-db/standfast/pool"

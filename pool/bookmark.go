@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/bookmark"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/position"
 )
 

@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"github.com/standfast-db/standfast/internal/commits"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 )
 
 // CommitSchema returns the statement that makes the commit table of exactly_once, for a

@@ -6,7 +6,7 @@ import (
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hoststate"

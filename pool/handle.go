@@ -8,7 +8,7 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/callerr"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/session"

@@ -10,7 +10,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/bookmark"
 	"github.com/standfast-db/standfast/internal/commits"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hoststate"

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/standfast-db/standfast/internal/commits"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/pool"
 )
 

@@ -10,8 +10,8 @@ import (
 	"strings"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/configkey"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/configkey"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/topology"
 )
 

@@ -11,7 +11,7 @@ import (
 	"go.uber.org/goleak"
 
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/mysql"
 	"github.com/standfast-db/standfast/internal/engine/wire"

@@ -17,7 +17,7 @@ import (
 	"os/signal"
 	"sync"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 )
 
 var engines = map[string]dsn.Engine{"postgres": dsn.Postgres, "mariadb": dsn.MySQL}

@@ -17,7 +17,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/link"
 	"github.com/standfast-db/standfast/internal/spool"
 	"github.com/standfast-db/standfast/internal/sqltext"

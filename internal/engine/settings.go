@@ -1,7 +1,7 @@
 package engine
 
 import (
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine/wire"
 )
 

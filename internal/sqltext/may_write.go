@@ -3,7 +3,7 @@ package sqltext
 import (
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 )
 
 // MayWrite reports whether query may change rows. It says yes to a read that calls a function

@@ -5,7 +5,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 )
 
 // cut splits off the first statement of query. It passes over the semicolons in

@@ -3,7 +3,7 @@ package sqltext
 import (
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 )
 
 // SetsSessionState reports whether query may leave something in its session that

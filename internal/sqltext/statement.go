@@ -3,7 +3,7 @@ package sqltext
 import (
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 )
 
 // Verb is what a statement does to the whole transaction.

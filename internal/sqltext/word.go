@@ -6,7 +6,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 )
 
 // Word splits off the first word or sign of query. It skips what the engine takes

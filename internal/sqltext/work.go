@@ -1,6 +1,6 @@
 package sqltext
 
-import "github.com/standfast-db/standfast/internal/dsn"
+import "github.com/standfast-db/standfast/internal/config/dsn"
 
 // Work is what statements appear to do. A function inside one may do more.
 type Work uint8

@@ -7,7 +7,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hoststate"

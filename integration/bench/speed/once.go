@@ -9,7 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/commits"
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/pool"
 )
 

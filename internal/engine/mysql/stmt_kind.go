@@ -1,7 +1,7 @@
 package mysql
 
 import (
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/sqltext"
 )
 

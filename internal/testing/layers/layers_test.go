@@ -31,10 +31,10 @@ var layers = []string{
 	"efm topology",
 	"internal/wiring internal/engine/drivers internal/rds",
 	"internal/hoststate internal/engine/postgres internal/engine/mysql",
-	"internal/engine internal/link internal/sqltext internal/urlopt",
-	"internal/dsn internal/engine/wire internal/spool",
+	"internal/engine internal/link internal/sqltext internal/config/urlopt",
+	"internal/config/dsn internal/engine/wire internal/spool",
 	"internal/callerr internal/event internal/resolve internal/engine/gtid internal/plural internal/sleep internal/suggest internal/waitqueue",
-	"internal/awake internal/task internal/position internal/engine/servererr internal/configkey",
+	"internal/awake internal/task internal/position internal/engine/servererr internal/config/configkey",
 }
 
 // outside are the packages that no user's program links.

@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/configkey"
+	"github.com/standfast-db/standfast/internal/config/configkey"
 )
 
 // awsWrappers are the AWS Advanced JDBC and Python wrappers. Underscores do not

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 )
 
 // sslModes are the values of sslmode, from the weakest to the strictest.

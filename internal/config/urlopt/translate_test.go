@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/testing/seed"
 )
 
@@ -133,7 +133,7 @@ func TestNoNameHasTwoRows(t *testing.T) {
 
 // The long lists of what only Java needs are left to the tables.
 func TestTheManualListsTheOptions(t *testing.T) {
-	page, err := os.ReadFile("../../docs/connection-strings.md")
+	page, err := os.ReadFile("../../../docs/connection-strings.md")
 	require.NoError(t, err)
 	eachName(func(engine dsn.Engine, name string, _ rule) {
 		name = strings.TrimPrefix(name, "~")
