@@ -6,7 +6,7 @@ import (
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/rds"
+	"github.com/standfast-db/standfast/internal/discovery/rds"
 	"github.com/standfast-db/standfast/topology"
 )
 

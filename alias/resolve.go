@@ -10,7 +10,7 @@ import (
 	"unicode"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/rds"
+	"github.com/standfast-db/standfast/internal/discovery/rds"
 )
 
 // Resolve checks c as [Parse] does, and returns the settings that will apply:

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/rds"
-	"github.com/standfast-db/standfast/internal/resolve"
+	"github.com/standfast-db/standfast/internal/discovery/rds"
+	"github.com/standfast-db/standfast/internal/discovery/resolve"
 	"github.com/standfast-db/standfast/internal/suggest"
 )
 

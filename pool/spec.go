@@ -8,12 +8,12 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/discovery/rds"
+	"github.com/standfast-db/standfast/internal/discovery/resolve"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/drivers"
 	"github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/event"
-	"github.com/standfast-db/standfast/internal/rds"
-	"github.com/standfast-db/standfast/internal/resolve"
 )
 
 // poolSpec is a pool alias that has been checked, but not started. It is never

@@ -29,11 +29,11 @@ var layers = []string{
 	"failfast failover internal/commits",
 	"internal/hostpool internal/catchup internal/bookmark",
 	"efm topology",
-	"internal/wiring internal/engine/drivers internal/rds",
+	"internal/wiring internal/engine/drivers internal/discovery/rds",
 	"internal/hoststate internal/engine/postgres internal/engine/mysql",
 	"internal/engine internal/link internal/sqltext internal/config/urlopt",
 	"internal/config/dsn internal/engine/wire internal/spool",
-	"internal/callerr internal/event internal/resolve internal/engine/gtid internal/plural internal/sleep internal/suggest internal/waitqueue",
+	"internal/callerr internal/event internal/discovery/resolve internal/engine/gtid internal/plural internal/sleep internal/suggest internal/waitqueue",
 	"internal/awake internal/task internal/position internal/engine/servererr internal/config/configkey",
 }
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/standfast-db/standfast/internal/resolve"
+	"github.com/standfast-db/standfast/internal/discovery/resolve"
 	"github.com/standfast-db/standfast/internal/sleep"
 )
 
