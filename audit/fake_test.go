@@ -16,8 +16,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/audit/link"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 )
 
 var (

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 )
 
 func TestADeletedFileIsWrittenAgainWithinATick(t *testing.T) {

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/failfast"
-	"github.com/standfast-db/standfast/internal/auditsql"
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/audit/auditsql"
+	"github.com/standfast-db/standfast/internal/audit/link"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 )
 
 var errTimeout = errors.New("no answer within write_timeout")

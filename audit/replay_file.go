@@ -7,7 +7,7 @@ import (
 	"io"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 )
 
 // errBlocked stops the reading of a file for a route whose database is down, or

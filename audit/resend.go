@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/audit/link"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 )
 
 // tick is how often background work looks for something to do.

@@ -10,8 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/audit/link"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 )
 
 // The bounds of one insert. An entry larger than batchBytes goes alone.

@@ -6,10 +6,10 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/auditsql"
+	"github.com/standfast-db/standfast/internal/audit/auditsql"
+	"github.com/standfast-db/standfast/internal/audit/link"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
 	"github.com/standfast-db/standfast/pool"
 )
 

@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 )
 
 // sink is a store that keeps nothing, and takes its time for each entry.

@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/audit/link"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 )
 
 // entryOverhead is what a remembered entry takes beyond its text.

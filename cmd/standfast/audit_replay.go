@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/audit"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 	"github.com/standfast-db/standfast/internal/plural"
-	"github.com/standfast-db/standfast/internal/spool"
 )
 
 var replayCommand = &command{

@@ -14,8 +14,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/audit/spool"
 	"github.com/standfast-db/standfast/internal/plural"
-	"github.com/standfast-db/standfast/internal/spool"
 )
 
 var showCommand = &command{

@@ -6,9 +6,9 @@ import (
 	"maps"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/auditsql"
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/audit/auditsql"
+	"github.com/standfast-db/standfast/internal/audit/link"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 	"github.com/standfast-db/standfast/pool"
 )
 

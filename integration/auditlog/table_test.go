@@ -15,8 +15,8 @@ import (
 
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/spool"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
@@ -195,7 +195,7 @@ func TestAnIDIsStoredOnce(t *testing.T) {
 
 func TestAVersion1FileIsReplayedAtStart(t *testing.T) {
 	onBoth(t, testdb.Options{}, func(s *site) {
-		require.NoError(s, os.CopyFS(s.cfg.Audit.FailedDir, os.DirFS("../../internal/spool/testdata")))
+		require.NoError(s, os.CopyFS(s.cfg.Audit.FailedDir, os.DirFS("../../internal/audit/spool/testdata")))
 		s.acked = []string{"019ca945-0000-7000-8000-000000000001", "019ca945-0000-7000-8000-000000000002"}
 		s.settle(s.open(), 0)
 		require.Empty(s, s.files(spool.Failed))

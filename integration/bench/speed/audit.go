@@ -16,8 +16,8 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/audit"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/spool"
 )
 
 func sample() audit.Entry {

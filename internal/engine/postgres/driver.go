@@ -20,7 +20,6 @@ import (
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/wire"
-	"github.com/standfast-db/standfast/internal/link"
 )
 
 // Driver implements engine.Driver.
@@ -69,7 +68,7 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 		c.begin = &lazyBegin{to: w}
 		return buildFrontend(c.stream, c.begin)
 	}
-	cfg.OnNotice = link.WatchCommits(cfg.OnNotice)
+	cfg.OnNotice = watchCommits(cfg.OnNotice)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
 		return nil, d.blameOption(connectCause(err), cfg)

@@ -4,12 +4,11 @@ import (
 	"context"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/link"
 )
 
 // Text implements engine.Conn. Several statements share one transaction, and their rows are joined.
 func (c *Conn) Text(ctx context.Context, query string) ([][]string, error) {
-	var watch link.CommitWatch
+	var watch CommitWatch
 	defer watch.Watch(c.pgx.PgConn())()
 	results, err := c.pgx.PgConn().Exec(ctx, query).ReadAll()
 	if err != nil {

@@ -1,4 +1,4 @@
-package link
+package postgres
 
 import (
 	"context"
@@ -36,9 +36,9 @@ func (w *CommitWatch) RewriteQuery(_ context.Context, conn *pgx.Conn, query stri
 	return query, args, nil
 }
 
-// WatchCommits returns the notice handler that a connection needs for a
+// watchCommits returns the notice handler that a connection needs for a
 // CommitWatch to work. It also calls next, which may be nil.
-func WatchCommits(next pgconn.NoticeHandler) pgconn.NoticeHandler {
+func watchCommits(next pgconn.NoticeHandler) pgconn.NoticeHandler {
 	return func(conn *pgconn.PgConn, notice *pgconn.Notice) {
 		// The message depends on the server's language, and the routine does not.
 		if w, ok := conn.CustomData()[watchKey].(*CommitWatch); ok && notice.Routine == "SyncRepWaitForLSN" {

@@ -11,10 +11,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/standfast-db/standfast/internal/audit/spool"
 	pg "github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/engine/servererr"
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
 )
 
 // skipRule is how an insert skips the entries that the table has. Each rule asks
@@ -83,7 +82,7 @@ func (p *postgres) ddl() string {
 func (p *postgres) creation() string { return pg.CreateShared(p.ddl(), p.table, "SELECT, INSERT") }
 
 func (p *postgres) insert(ctx context.Context, c conn, entries []*spool.Entry) (*followUp, error) {
-	watch := new(link.CommitWatch)
+	watch := new(pg.CommitWatch)
 	written, rule, err := p.insertNew(ctx, c, entries, watch)
 	if err != nil {
 		return nil, err
@@ -106,7 +105,7 @@ func (p *postgres) insert(ctx context.Context, c conn, entries []*spool.Entry) (
 }
 
 // insertNew inserts by the first skipRule that the server accepts.
-func (p *postgres) insertNew(ctx context.Context, c conn, entries []*spool.Entry, watch *link.CommitWatch) (written int64, rule skipRule, err error) {
+func (p *postgres) insertNew(ctx context.Context, c conn, entries []*spool.Entry, watch *pg.CommitWatch) (written int64, rule skipRule, err error) {
 	const noSuchKey, denied = "42P10", "42501"
 	for rule = skipRule(p.rule.Load()); ; {
 		err = atomically(ctx, c, func() (err error) {
@@ -131,7 +130,7 @@ func (p *postgres) insertNew(ctx context.Context, c conn, entries []*spool.Entry
 	}
 }
 
-func (q inserts) run(ctx context.Context, c conn, entries []*spool.Entry, watch *link.CommitWatch) (int64, error) {
+func (q inserts) run(ctx context.Context, c conn, entries []*spool.Entry, watch *pg.CommitWatch) (int64, error) {
 	const width = 8
 	n := len(entries)
 	cells := make([]string, width*n) // column by column

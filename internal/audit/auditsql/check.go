@@ -10,9 +10,9 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/standfast-db/standfast/internal/audit/spool"
+	pg "github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/engine/servererr"
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
 )
 
 // Check returns why Insert would store no entry, or nil. It leaves no row, and
@@ -40,7 +40,7 @@ func (t *Table) Check(ctx context.Context, db *sql.DB) error {
 // checkInsert inserts an entry, which Check rolls back.
 func (p *postgres) checkInsert(ctx context.Context, tx conn) error {
 	sample := &spool.Entry{ID: uuid.NewString(), Time: time.Now(), Details: []byte("{}")}
-	_, _, err := p.insertNew(ctx, tx, []*spool.Entry{sample}, new(link.CommitWatch))
+	_, _, err := p.insertNew(ctx, tx, []*spool.Entry{sample}, new(pg.CommitWatch))
 	if p.classify(err) == classBadEntry && !isNoPartition(err) {
 		return nil // a rule of the site's refuses the sample, and may take real entries
 	}

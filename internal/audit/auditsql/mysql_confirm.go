@@ -6,7 +6,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/standfast-db/standfast/internal/spool"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 )
 
 // awaitStandby makes the commit of tx wait for a semi-synchronous replica, which

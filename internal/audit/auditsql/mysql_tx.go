@@ -8,8 +8,8 @@ import (
 
 	gomysql "github.com/go-sql-driver/mysql"
 
+	"github.com/standfast-db/standfast/internal/audit/spool"
 	"github.com/standfast-db/standfast/internal/engine/servererr"
-	"github.com/standfast-db/standfast/internal/spool"
 )
 
 // mysqlTx inserts what one statement could not: entries of which some are in the

@@ -17,9 +17,10 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/standfast-db/standfast/internal/audit/link"
+	"github.com/standfast-db/standfast/internal/audit/spool"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
+	pg "github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/sqltext"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -58,7 +59,7 @@ type dialect interface {
 // transaction, and that has committed on the same writer.
 type followUp struct {
 	run   func(tx conn) error
-	watch link.CommitWatch // of that commit
+	watch pg.CommitWatch // of that commit
 }
 
 // Table is an audit table. It is safe for concurrent use.

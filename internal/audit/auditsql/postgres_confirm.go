@@ -9,9 +9,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/standfast-db/standfast/internal/audit/spool"
+	pg "github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/engine/servererr"
-	"github.com/standfast-db/standfast/internal/link"
-	"github.com/standfast-db/standfast/internal/spool"
 )
 
 // awaitStandby makes the commit of tx wait for the synchronous standby, which
@@ -20,7 +20,7 @@ import (
 // Only a transaction that has written to the WAL waits. So it inserts the entry
 // once more, and undoes that. The row is written before its key is found to be
 // taken. This needs no privilege but INSERT.
-func (p *postgres) awaitStandby(ctx context.Context, tx conn, entry *spool.Entry, watch *link.CommitWatch) error {
+func (p *postgres) awaitStandby(ctx context.Context, tx conn, entry *spool.Entry, watch *pg.CommitWatch) error {
 	rows, err := tx.query(ctx, "SELECT current_setting('synchronous_standby_names')")
 	if err != nil || rows[0][0] == "" {
 		return err
@@ -39,7 +39,7 @@ func (*postgres) lacksStandby(ctx context.Context, c conn) (bool, error) {
 }
 
 // insertAndUndo returns the error that a plain insert of entry meets.
-func (p *postgres) insertAndUndo(ctx context.Context, tx conn, entry *spool.Entry, watch *link.CommitWatch) error {
+func (p *postgres) insertAndUndo(ctx context.Context, tx conn, entry *spool.Entry, watch *pg.CommitWatch) error {
 	err := atomically(ctx, tx, func() error {
 		_, err := p.plain.run(ctx, tx, []*spool.Entry{entry}, watch)
 		return cmp.Or(err, errUndo)
@@ -52,7 +52,7 @@ func (p *postgres) insertAndUndo(ctx context.Context, tx conn, entry *spool.Entr
 
 // findRefused returns the error of the first entry that was skipped for a clash
 // on a key other than its ID. An insert that names no key skips those silently.
-func (p *postgres) findRefused(ctx context.Context, tx conn, entries []*spool.Entry, watch *link.CommitWatch) error {
+func (p *postgres) findRefused(ctx context.Context, tx conn, entries []*spool.Entry, watch *pg.CommitWatch) error {
 	keys, err := p.keys(ctx, tx)
 	if err != nil || !slices.ContainsFunc(keys, func(k uniqueKey) bool { return !k.hasID() }) {
 		return err

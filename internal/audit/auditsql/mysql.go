@@ -11,8 +11,8 @@ import (
 
 	gomysql "github.com/go-sql-driver/mysql"
 
+	"github.com/standfast-db/standfast/internal/audit/spool"
 	"github.com/standfast-db/standfast/internal/engine/servererr"
-	"github.com/standfast-db/standfast/internal/spool"
 )
 
 // insertForm is the text that differs between the kinds of INSERT.
