@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/callerr"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/session/callerr"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
 

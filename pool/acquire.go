@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/callerr"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/session"
-	"github.com/standfast-db/standfast/internal/waitqueue"
+	"github.com/standfast-db/standfast/internal/session/callerr"
 )
 
 // Acquire is the path of every call: the gate, the route, the alias's cap and the

@@ -9,7 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/hostpool"
-	"github.com/standfast-db/standfast/internal/waitqueue"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 )
 
 // aliasCap bounds the connections that one alias holds at a time.

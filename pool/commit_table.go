@@ -3,8 +3,8 @@ package pool
 import (
 	"fmt"
 
-	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/session/commits"
 )
 
 // CommitSchema returns the statement that makes the commit table of exactly_once, for a

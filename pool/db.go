@@ -7,7 +7,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/sqlview"
+	"github.com/standfast-db/standfast/internal/view/sqlview"
 )
 
 // idleSessions is how many of database/sql's connections are kept for reuse.

@@ -3,8 +3,8 @@ package pool
 import (
 	"errors"
 
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/session"
-	"github.com/standfast-db/standfast/internal/waitqueue"
 )
 
 var (

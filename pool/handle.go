@@ -7,12 +7,12 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/callerr"
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/session"
-	"github.com/standfast-db/standfast/internal/sqlview"
+	"github.com/standfast-db/standfast/internal/session/callerr"
+	"github.com/standfast-db/standfast/internal/view/sqlview"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
 

@@ -14,7 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/pgxview"
+	"github.com/standfast-db/standfast/internal/view/pgxview"
 )
 
 // Option adjusts a registry in ways that a file cannot. It applies to every

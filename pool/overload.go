@@ -7,7 +7,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hostpool"
-	"github.com/standfast-db/standfast/internal/waitqueue"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 )
 
 // overloadEvent completes e, which names the host or the alias whose queue has made the report.

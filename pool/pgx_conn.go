@@ -6,8 +6,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/standfast-db/standfast/internal/pgxview"
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/view/pgxview"
 )
 
 // PgxConn is a pinned connection, with the methods of pgxpool.Conn. It is not

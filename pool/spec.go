@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/discovery/rds"
 	"github.com/standfast-db/standfast/internal/discovery/resolve"
@@ -14,6 +13,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine/drivers"
 	"github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/session/commits"
 )
 
 // poolSpec is a pool alias that has been checked, but not started. It is never

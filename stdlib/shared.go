@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/sqlview"
+	"github.com/standfast-db/standfast/internal/view/sqlview"
 )
 
 // lingerTime is how long a shared connector outlives its last connection. database/sql often has

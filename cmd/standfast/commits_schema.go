@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/session/commits"
 	"github.com/standfast-db/standfast/pool"
 )
 

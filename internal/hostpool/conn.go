@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/hoststate"
-	"github.com/standfast-db/standfast/internal/waitqueue"
 )
 
 // Conn is a physical connection. Its methods are for its holder.

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/waitqueue"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/waitqueue"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 )
 
 // partition is a queue with the connections that its callers hold. Each borrower with a reserve

@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/callerr"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/session/callerr"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 // lost reports whether a call failed because its connection did, and not the

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/standfast-db/standfast/internal/bookmark"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 // ownWrites ties a session's writes to the contexts that track them.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/bookmark"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 // Session is one caller's hold on a connection, for one call or for many. One

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/callerr"
-	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/waitqueue"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
+	"github.com/standfast-db/standfast/internal/session/callerr"
+	"github.com/standfast-db/standfast/internal/session/commits"
 )
 
 // settleCommit returns the error, if any, for the lost commit of t.

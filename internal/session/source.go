@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/bookmark"
-	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/session/commits"
 )
 
 // Source lends connections. In the product it is a functional alias.

@@ -8,7 +8,7 @@ import (
 	"net"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 var (

@@ -6,7 +6,7 @@ import (
 	"net"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 // TxOptions are what the session must know of a transaction.

@@ -3,9 +3,9 @@ package session
 import (
 	"context"
 
-	"github.com/standfast-db/standfast/internal/commits"
 	"github.com/standfast-db/standfast/internal/engine/wire"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/session/commits"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 // txState is where a session's transaction stands.

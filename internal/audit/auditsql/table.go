@@ -21,7 +21,7 @@ import (
 	"github.com/standfast-db/standfast/internal/audit/spool"
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	pg "github.com/standfast-db/standfast/internal/engine/postgres"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 	"github.com/standfast-db/standfast/pool"
 )
 

@@ -2,7 +2,7 @@ package mysql
 
 import (
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 // stmtKind is a statement's effect on the statement cache. A prepared statement

@@ -11,7 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	pg "github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/engine/servererr"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 type postgres struct{}

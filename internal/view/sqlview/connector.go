@@ -3,7 +3,6 @@ package sqlview
 import (
 	"context"
 	"database/sql/driver"
-	"path"
 	"reflect"
 	"runtime"
 	"strings"
@@ -42,7 +41,7 @@ func (from *Connector) Connect() driver.Conn {
 	return c
 }
 
-var module = path.Dir(path.Dir(reflect.TypeFor[Conn]().PkgPath()))
+var module = strings.TrimSuffix(reflect.TypeFor[Conn]().PkgPath(), "/internal/view/sqlview")
 
 // wrappers names the functions of others that stand between database/sql and this call.
 func wrappers() (names string) {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/engine"
 	pg "github.com/standfast-db/standfast/internal/engine/postgres"
-	"github.com/standfast-db/standfast/internal/sqltext"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 // Tx is what is known of a transaction that is about to commit.
