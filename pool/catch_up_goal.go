@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/bookmark"
-	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
+	"github.com/standfast-db/standfast/internal/ownwrites/position"
 )
 
 // plan is what a read looks for. It is made anew for each try, as the writer may have changed.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
-	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/ownwrites/position"
 )
 
 // leastAskTime is the least for which a reader's answer is waited for. Giving up may cost the connection.

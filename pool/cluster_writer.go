@@ -7,10 +7,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/catchup"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
-	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/ownwrites/catchup"
+	"github.com/standfast-db/standfast/internal/ownwrites/position"
 	"github.com/standfast-db/standfast/internal/sleep"
 )
 

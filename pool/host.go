@@ -11,12 +11,12 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/efm"
-	"github.com/standfast-db/standfast/internal/catchup"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/ownwrites/catchup"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
 

@@ -4,7 +4,7 @@ import (
 	"strconv"
 
 	"github.com/standfast-db/standfast/internal/engine/gtid"
-	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/ownwrites/position"
 )
 
 // Report is what a server says about itself. A field that the engine lacks, or

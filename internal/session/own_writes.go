@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/standfast-db/standfast/internal/bookmark"
+	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 

@@ -4,8 +4,8 @@ import (
 	"context"
 	"net"
 
-	"github.com/standfast-db/standfast/internal/bookmark"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 

@@ -4,9 +4,9 @@ import (
 	"context"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/bookmark"
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/session/commits"
 )
 

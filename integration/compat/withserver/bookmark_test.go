@@ -12,8 +12,8 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/bookmark"
-	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
+	"github.com/standfast-db/standfast/internal/ownwrites/position"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -26,7 +26,7 @@ func (s server) testSampleBookmarksFindTheirPool(t *testing.T) {
 	}
 	for name, poolName := range poolOf {
 		t.Run("format1_"+name, func(t *testing.T) {
-			file, err := os.ReadFile("../../../internal/bookmark/testdata/format1_" + name + ".txt")
+			file, err := os.ReadFile("../../../internal/ownwrites/bookmark/testdata/format1_" + name + ".txt")
 			require.NoError(t, err)
 			text := strings.TrimSpace(string(file))
 			sample, err := bookmark.Parse(text)

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/ownwrites/position"
 )
 
 // hasPositions is false where GTIDs do not tell what a reader has, and behind a proxy

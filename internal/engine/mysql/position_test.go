@@ -6,7 +6,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/ownwrites/position"
 )
 
 func TestReaderHasReachedOnlyWhatItHasWithoutAGap(t *testing.T) {

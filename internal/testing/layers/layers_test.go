@@ -27,14 +27,14 @@ var layers = []string{
 	"alias internal/view/sqlview internal/view/pgxview",
 	"internal/session",
 	"failfast failover internal/session/commits",
-	"internal/hostpool internal/catchup internal/bookmark",
+	"internal/hostpool internal/ownwrites/catchup internal/ownwrites/bookmark",
 	"efm topology",
 	"internal/wiring internal/engine/drivers internal/discovery/rds",
 	"internal/hoststate internal/engine/postgres internal/engine/mysql",
 	"internal/engine internal/audit/link internal/session/sqltext internal/config/urlopt",
 	"internal/config/dsn internal/engine/wire internal/audit/spool",
 	"internal/session/callerr internal/event internal/discovery/resolve internal/engine/gtid internal/plural internal/sleep internal/suggest internal/hostpool/waitqueue",
-	"internal/awake internal/task internal/position internal/engine/servererr internal/config/configkey",
+	"internal/awake internal/task internal/ownwrites/position internal/engine/servererr internal/config/configkey",
 }
 
 // outside are the packages that no user's program links.

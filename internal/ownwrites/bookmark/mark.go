@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/ownwrites/position"
 )
 
 // Mark stands for writes to one pool.

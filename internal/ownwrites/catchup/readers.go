@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/position"
+	"github.com/standfast-db/standfast/internal/ownwrites/position"
 )
 
 const (
