@@ -14,9 +14,9 @@ import (
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/session/callerr"
 	"github.com/standfast-db/standfast/internal/wiring"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 var (

@@ -9,7 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
 // check resolves cfg and finds every fault in it, and changes nothing.

@@ -9,11 +9,11 @@ import (
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/hostpool"
-	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/ownwrites/position"
 	"github.com/standfast-db/standfast/internal/session/callerr"
 	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 const (

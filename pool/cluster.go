@@ -12,11 +12,11 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hostpool"
-	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites/catchup"
 	"github.com/standfast-db/standfast/internal/wiring"
+	"github.com/standfast-db/standfast/internal/wiring/event"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 	"github.com/standfast-db/standfast/topology"
 )
 

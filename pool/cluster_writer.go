@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites/catchup"
 	"github.com/standfast-db/standfast/internal/ownwrites/position"
 	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // probeRoundPause is the least time between two rounds of probes that bookmarks ask for.

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
 const (

@@ -12,12 +12,12 @@ import (
 
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
-	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites/catchup"
 	"github.com/standfast-db/standfast/internal/wiring"
+	"github.com/standfast-db/standfast/internal/wiring/event"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // host is one host of a cluster: its connection pool, under the watch of EFM.

@@ -12,9 +12,9 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
-	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/session/commits"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // lease implements session.Lease: it carries a session's reports to the topology

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
+	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
 // overloadEvent completes e, which names the host or the alias whose queue has made the report.

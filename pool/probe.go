@@ -6,7 +6,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // countingProber counts its probes for the statistics.

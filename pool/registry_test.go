@@ -19,7 +19,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failfast"
-	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
 // These tests need no server. The pool's behaviour on real ones is tested in the

@@ -12,8 +12,8 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/drivers"
 	"github.com/standfast-db/standfast/internal/engine/postgres"
-	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/session/commits"
+	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
 // poolSpec is a pool alias that has been checked, but not started. It is never

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/eventjson"
+	"github.com/standfast-db/standfast/internal/wiring/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
 

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/eventjson"
+	"github.com/standfast-db/standfast/internal/wiring/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/standfast-db/standfast/internal/eventjson"
+	"github.com/standfast-db/standfast/internal/wiring/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
 

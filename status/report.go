@@ -3,7 +3,7 @@ package status
 import (
 	"time"
 
-	"github.com/standfast-db/standfast/internal/eventjson"
+	"github.com/standfast-db/standfast/internal/wiring/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
 

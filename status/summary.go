@@ -5,8 +5,8 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/plural"
+	"github.com/standfast-db/standfast/internal/wiring/event"
 	"github.com/standfast-db/standfast/pool"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/event"
 	"github.com/standfast-db/standfast/internal/wiring"
+	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
 // script drives the state machine one probe at a time, on a clock of its own.

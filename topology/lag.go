@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
 // maxMarks bounds the history of the writer's position.

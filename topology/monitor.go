@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // Monitor watches the hosts of one pool alias, with one goroutine for each. It

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/awake"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/task/awake"
 )
 
 // probeLoop is the goroutine that probes one host.

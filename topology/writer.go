@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/event"
+	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
 // highFor is how long probes stay frequent after a failover, when a second one

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/eventjson"
+	"github.com/standfast-db/standfast/internal/wiring/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
 

@@ -8,8 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/awake"
 	"github.com/standfast-db/standfast/internal/task"
+	"github.com/standfast-db/standfast/internal/task/awake"
 )
 
 // Prober asks one host about itself, over a connection that it keeps. One goroutine

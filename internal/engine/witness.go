@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/awake"
 	"github.com/standfast-db/standfast/internal/sleep"
 	"github.com/standfast-db/standfast/internal/task"
+	"github.com/standfast-db/standfast/internal/task/awake"
 )
 
 // closingTime is how long the sessions of a server that has been killed may outlast its listener.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 func TestConnectionBesideThePoolIsAbortedLikeTheOthers(t *testing.T) {

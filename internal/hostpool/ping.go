@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/awake"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task/awake"
 )
 
 const (

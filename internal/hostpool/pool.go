@@ -13,7 +13,7 @@ import (
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
-	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // Pool is the connection pool of one host. It is safe for concurrent use.

@@ -15,10 +15,10 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/hostpool"
-	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
 	"github.com/standfast-db/standfast/internal/testing/seed"
 	"github.com/standfast-db/standfast/internal/wiring"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 func TestTheLastReleasedConnectionIsLentFirst(t *testing.T) {

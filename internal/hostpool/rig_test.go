@@ -18,9 +18,9 @@ import (
 	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
-	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
 	"github.com/standfast-db/standfast/internal/wiring"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 const (

@@ -3,7 +3,7 @@ package hostpool
 import (
 	"time"
 
-	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // Stats is the state of a pool at one moment.

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/awake"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/task"
+	"github.com/standfast-db/standfast/internal/task/awake"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/event"
-	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wiring/event"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // Topology is what a topology.Monitor needs from its pool.

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/awake"
+	"github.com/standfast-db/standfast/internal/task/awake"
 )
 
 // Queue holds callers in the order of their arrival, and [Queue.Next] says whom to serve.

@@ -21,7 +21,7 @@ const module = "github.com/standfast-db/standfast/"
 var layers = []string{
 	"cmd/standfast",
 	"status metrics stdlib awsauth",
-	"audit internal/eventjson",
+	"audit internal/wiring/eventjson",
 	"internal/audit/auditsql",
 	"pool",
 	"alias internal/view/sqlview internal/view/pgxview",
@@ -30,11 +30,11 @@ var layers = []string{
 	"internal/hostpool internal/ownwrites/catchup internal/ownwrites/bookmark",
 	"efm topology",
 	"internal/wiring internal/engine/drivers internal/discovery/rds",
-	"internal/hoststate internal/engine/postgres internal/engine/mysql",
+	"internal/wiring/hoststate internal/engine/postgres internal/engine/mysql",
 	"internal/engine internal/audit/link internal/session/sqltext internal/config/urlopt",
 	"internal/config/dsn internal/engine/wire internal/audit/spool",
-	"internal/session/callerr internal/event internal/discovery/resolve internal/engine/gtid internal/plural internal/sleep internal/suggest internal/hostpool/waitqueue",
-	"internal/awake internal/task internal/ownwrites/position internal/engine/servererr internal/config/configkey",
+	"internal/session/callerr internal/wiring/event internal/discovery/resolve internal/engine/gtid internal/plural internal/sleep internal/suggest internal/hostpool/waitqueue",
+	"internal/task/awake internal/task internal/ownwrites/position internal/engine/servererr internal/config/configkey",
 }
 
 // outside are the packages that no user's program links.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/standfast-db/standfast/internal/awake"
+	"github.com/standfast-db/standfast/internal/task/awake"
 )
 
 func TestBudgetIsHandedOutInStepsThatAddUp(t *testing.T) {
