@@ -10,7 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/config/configkey"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/suggest"
+	"github.com/standfast-db/standfast/internal/phrase"
 )
 
 // decoder fills the settings structs from YAML nodes. Unlike the YAML
@@ -100,7 +100,7 @@ func (d *decoder) section(p path, n *yaml.Node, v reflect.Value) {
 // option reads a key under monitoring that is meant for the driver.
 func (d *decoder) option(p path, e entry, m *Monitoring) {
 	d.positions[p] = e.position
-	if near, ok := suggest.Closest(e.key, []string{"connect_timeout"}); ok {
+	if near, ok := phrase.Closest(e.key, []string{"connect_timeout"}); ok {
 		d.add(p, "unknown key; did you mean %q?", near)
 		return
 	}

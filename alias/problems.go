@@ -10,7 +10,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/standfast-db/standfast/internal/suggest"
+	"github.com/standfast-db/standfast/internal/phrase"
 )
 
 // maxProblems bounds the size of an error, and the time spent on its hints.
@@ -131,7 +131,7 @@ func (r *report) hint(name string, known []string) string {
 	if len(r.problems) == maxProblems {
 		return ""
 	}
-	if near, ok := suggest.Closest(name, known); ok {
+	if near, ok := phrase.Closest(name, known); ok {
 		return "did you mean " + quote(near) + "?"
 	}
 	if len(known) == 0 {

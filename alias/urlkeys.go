@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/config/configkey"
-	"github.com/standfast-db/standfast/internal/suggest"
+	"github.com/standfast-db/standfast/internal/phrase"
 )
 
 // The keys of a file that may also be options of a connection string.
@@ -56,8 +56,8 @@ func misspeltKey(key string) error {
 			sections[name] = append(sections[name], known)
 		}
 	}
-	meant, _ := suggest.Closest(section, sortedKeys(sections))
-	if near, ok := suggest.Closest(key, sections[meant]); ok {
+	meant, _ := phrase.Closest(section, sortedKeys(sections))
+	if near, ok := phrase.Closest(key, sections[meant]); ok {
 		return fmt.Errorf("unknown key; did you mean %q?", near)
 	}
 	if keys := sections[section]; keys != nil && section != "monitoring" { // which takes any option of the driver

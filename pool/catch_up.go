@@ -12,7 +12,7 @@ import (
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/ownwrites/position"
 	"github.com/standfast-db/standfast/internal/session/callerr"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
@@ -151,7 +151,7 @@ func (u *catchUp) pollPause() time.Duration {
 func (u *catchUp) pause(ctx context.Context) error {
 	u.b.handle.awaitingHost.Add(1)
 	defer u.b.handle.awaitingHost.Add(-1)
-	ended, waited := sleep.For(ctx, u.pollPause()), time.Since(u.began)
+	ended, waited := task.Sleep(ctx, u.pollPause()), time.Since(u.began)
 	if ended == nil && waited < u.c.cfg.Failover.Timeout {
 		return nil
 	}

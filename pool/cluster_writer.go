@@ -10,7 +10,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/ownwrites/catchup"
 	"github.com/standfast-db/standfast/internal/ownwrites/position"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
@@ -84,7 +84,7 @@ type probeRound struct {
 // awaitProbes returns once the hosts that answer have been probed after since, or ctx has ended.
 func (c *cluster) awaitProbes(ctx context.Context, since time.Time) {
 	rechecks, wait := c.probeRoundSince(since)
-	for wait > 0 && sleep.For(ctx, wait) == nil {
+	for wait > 0 && task.Sleep(ctx, wait) == nil {
 		rechecks, wait = c.probeRoundSince(since)
 	}
 	c.await(ctx, func(s *hoststate.Snapshot) bool {

@@ -12,7 +12,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/hostpool"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
@@ -57,7 +57,7 @@ func (h *handle) openDetached(ctx context.Context) (*hostpool.Conn, error) {
 		c := b.cluster()
 		candidates := append([]*hostpool.Pool{b.group.router.Pick(r)}, r.Targets...)
 		target := slices.MinFunc(candidates, func(a, b *hostpool.Pool) int { return failures[a] - failures[b] })
-		if failures[target] > 0 && sleep.For(ctx, c.cfg.Failover.ReconnectInterval) != nil {
+		if failures[target] > 0 && task.Sleep(ctx, c.cfg.Failover.ReconnectInterval) != nil {
 			break
 		}
 		conn, recheck, err := target.OpenDetached(ctx, b)

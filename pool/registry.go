@@ -15,7 +15,7 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/discovery/rds"
 	"github.com/standfast-db/standfast/internal/discovery/resolve"
-	"github.com/standfast-db/standfast/internal/suggest"
+	"github.com/standfast-db/standfast/internal/phrase"
 )
 
 // stragglerGrace bounds Close's wait for a callback that ignores its context.
@@ -113,7 +113,7 @@ func (r *Registry) find(name string) (*handle, error) {
 		return h, nil
 	}
 	names := slices.Sorted(maps.Keys(s.cfg.Aliases))
-	if near, ok := suggest.Closest(name, names); ok {
+	if near, ok := phrase.Closest(name, names); ok {
 		return nil, fmt.Errorf("standfast: %w %q; did you mean %q?", ErrUnknownAlias, name, near)
 	}
 	if _, ok := s.cfg.Pools[name]; ok {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/plural"
+	"github.com/standfast-db/standfast/internal/phrase"
 	"github.com/standfast-db/standfast/internal/wiring/event"
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
@@ -37,7 +37,7 @@ func (r *Registry) Reload(cfg alias.Config) error {
 	r.events.publish("", event.Event{
 		Kind: event.Reloaded,
 		Message: fmt.Sprintf("a new configuration is in force, with %s on %s",
-			plural.Count(len(cfg.Aliases), "alias", "aliases"), plural.Count(len(cfg.Pools), "pool", "pools")),
+			phrase.Count(len(cfg.Aliases), "alias", "aliases"), phrase.Count(len(cfg.Pools), "pool", "pools")),
 	})
 	return nil
 }

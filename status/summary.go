@@ -5,7 +5,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/plural"
+	"github.com/standfast-db/standfast/internal/phrase"
 	"github.com/standfast-db/standfast/internal/wiring/event"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -83,9 +83,9 @@ func summarize(r report) summary {
 	v.More = len(found) - len(v.Findings)
 	switch {
 	case out > 0:
-		v.Tone, v.Headline = bad, fmt.Sprintf("%d of %s not ready", out, plural.Count(len(r.Aliases), "alias", "aliases"))
+		v.Tone, v.Headline = bad, fmt.Sprintf("%d of %s not ready", out, phrase.Count(len(r.Aliases), "alias", "aliases"))
 	case len(found) > 0:
-		v.Tone, v.Headline = warn, "Every alias is ready, but "+plural.Count(len(found), "thing needs", "things need")+" a look"
+		v.Tone, v.Headline = warn, "Every alias is ready, but "+phrase.Count(len(found), "thing needs", "things need")+" a look"
 	}
 	return v
 }
@@ -94,12 +94,12 @@ func withWaiting(callers int) string {
 	if callers == 0 {
 		return ""
 	}
-	return ", with " + plural.Count(callers, "caller", "callers") + " waiting"
+	return ", with " + phrase.Count(callers, "caller", "callers") + " waiting"
 }
 
 func auditFindings(a *auditReport) (found []finding) {
 	add := func(text string) { found = append(found, finding{Subject: "The audit trail", Text: text}) }
-	entries := func(n int64) string { return plural.Count(n, "entry", "entries") }
+	entries := func(n int64) string { return phrase.Count(n, "entry", "entries") }
 	if a.FolderProblem != "" {
 		add("has no file to fall back on: " + a.FolderProblem)
 	}

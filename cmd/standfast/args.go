@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/suggest"
+	"github.com/standfast-db/standfast/internal/phrase"
 )
 
 // command is a group, which has children, or a leaf, which has setUp.
@@ -107,7 +107,7 @@ func (c *command) child(name string) (*command, error) {
 			names, paths[inner.name] = append(names, inner.name), child.name+" "+inner.name
 		}
 	}
-	if near, ok := suggest.Closest(name, names); ok {
+	if near, ok := phrase.Closest(name, names); ok {
 		return nil, fmt.Errorf("unknown command %q; did you mean %q?", name, paths[near])
 	}
 	return nil, fmt.Errorf("unknown command %q", name)
@@ -201,7 +201,7 @@ func (f *flagSet) unknown(arg, name string) error {
 			names = append(names, known.Name)
 		}
 	})
-	if near, ok := suggest.Closest(name, names); ok {
+	if near, ok := phrase.Closest(name, names); ok {
 		return fmt.Errorf("unknown flag %s; did you mean --%s?", shown, near)
 	}
 	return fmt.Errorf("unknown flag %s", shown)

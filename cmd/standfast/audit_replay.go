@@ -12,7 +12,7 @@ import (
 
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/internal/audit/spool"
-	"github.com/standfast-db/standfast/internal/plural"
+	"github.com/standfast-db/standfast/internal/phrase"
 )
 
 var replayCommand = &command{
@@ -145,9 +145,9 @@ func (r replayReport) print(out *output) {
 	case r.OK && r.Replayed == 0:
 		out.line("OK: no entry waits in %s.", r.Dir)
 	case r.OK:
-		out.line("OK: %s replayed, and none waits in %s.", plural.Count(r.Replayed, "entry", "entries"), r.Dir)
+		out.line("OK: %s replayed, and none waits in %s.", phrase.Count(r.Replayed, "entry", "entries"), r.Dir)
 	default:
-		out.line("FAILED: %s replayed, %d set aside, %d still waiting in %s.", plural.Count(r.Replayed, "entry", "entries"), r.SetAside, r.Waiting, r.Dir)
+		out.line("FAILED: %s replayed, %d set aside, %d still waiting in %s.", phrase.Count(r.Replayed, "entry", "entries"), r.SetAside, r.Waiting, r.Dir)
 		if r.SetAside > 0 {
 			out.line("To see what was set aside, and why: standfast audit show %s", quoteField(r.Dir))
 		}

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/audit/spool"
-	"github.com/standfast-db/standfast/internal/plural"
+	"github.com/standfast-db/standfast/internal/phrase"
 )
 
 var showCommand = &command{
@@ -125,11 +125,11 @@ func show(out *output, paths []string) (exitCode, error) {
 	err := errors.Join(l.errs...)
 	nothingRead := err != nil && l.files == 0
 	if !out.json && out.err == nil && !nothingRead {
-		summary := plural.Count(l.entries, "entry", "entries")
+		summary := phrase.Count(l.entries, "entry", "entries")
 		if l.bad > 0 {
-			summary += " and " + plural.Count(l.bad, "unreadable line", "unreadable lines")
+			summary += " and " + phrase.Count(l.bad, "unreadable line", "unreadable lines")
 		}
-		out.note("%s in %s.", summary, plural.Count(l.files, "file", "files"))
+		out.note("%s in %s.", summary, phrase.Count(l.files, "file", "files"))
 	}
 	switch {
 	case err != nil:

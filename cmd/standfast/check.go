@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/plural"
+	"github.com/standfast-db/standfast/internal/phrase"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -205,16 +205,16 @@ func (c checker) print(out *output, path string, report checkReport) {
 		out.line("Warning: %s", warning)
 	}
 	failed, unhealthy := c.countProblems(report.state)
-	aliases := plural.Count(len(report.Aliases), "alias", "aliases")
+	aliases := phrase.Count(len(report.Aliases), "alias", "aliases")
 	findings := []string{fmt.Sprintf("%d of %s working", len(report.Aliases)-failed, aliases)}
 	if *c.offline {
-		findings[0] = fmt.Sprintf("%s is valid, with %s on %s", path, aliases, plural.Count(len(report.Pools), "pool", "pools"))
+		findings[0] = fmt.Sprintf("%s is valid, with %s on %s", path, aliases, phrase.Count(len(report.Pools), "pool", "pools"))
 	}
 	if unhealthy > 0 {
-		findings = append(findings, plural.Count(unhealthy, "host has", "hosts have")+" a problem")
+		findings = append(findings, phrase.Count(unhealthy, "host has", "hosts have")+" a problem")
 	}
 	if n := len(report.Warnings); n > 0 {
-		findings = append(findings, plural.Count(n, "warning", "warnings"))
+		findings = append(findings, phrase.Count(n, "warning", "warnings"))
 	}
 	verdict := "OK"
 	if failed > 0 {

@@ -21,7 +21,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
@@ -118,7 +118,7 @@ func (p *play) perform(ctx context.Context) error {
 
 func (p *play) calm(ctx context.Context) error {
 	p.timeline.announce("All is well.")
-	return sleep.For(ctx, 1500*time.Millisecond)
+	return task.Sleep(ctx, 1500*time.Millisecond)
 }
 
 func (p *play) failover(ctx context.Context) error {
@@ -126,7 +126,7 @@ func (p *play) failover(ctx context.Context) error {
 	if err := p.db1.Freeze(); err != nil {
 		return err
 	}
-	if err := sleep.For(ctx, 2*time.Second); err != nil {
+	if err := task.Sleep(ctx, 2*time.Second); err != nil {
 		return err
 	}
 	p.timeline.announce("PROMOTE db2, as a cluster manager would. Nobody tells the service.")
@@ -143,7 +143,7 @@ func (p *play) failover(ctx context.Context) error {
 	if err := await(ctx, "db2 to become the writer", func() bool { return p.svc.writer() == p.db2.Addr.String() }); err != nil {
 		return err
 	}
-	return sleep.For(ctx, 2*time.Second)
+	return task.Sleep(ctx, 2*time.Second)
 }
 
 func (p *play) outage(ctx context.Context) error {
@@ -153,7 +153,7 @@ func (p *play) outage(ctx context.Context) error {
 	if err := await(ctx, "entries in the FailedAudit file", func() bool { return p.svc.trail.Stats().Spooled > 0 }); err != nil {
 		return err
 	}
-	return sleep.For(ctx, 3*time.Second)
+	return task.Sleep(ctx, 3*time.Second)
 }
 
 func (p *play) recovery(ctx context.Context) error {
@@ -165,12 +165,12 @@ func (p *play) recovery(ctx context.Context) error {
 	if err := await(ctx, "the replay", replayed); err != nil {
 		return err
 	}
-	return sleep.For(ctx, 1500*time.Millisecond)
+	return task.Sleep(ctx, 1500*time.Millisecond)
 }
 
 func await(ctx context.Context, what string, happened func() bool) error {
 	for !happened() {
-		if err := sleep.For(ctx, 20*time.Millisecond); err != nil {
+		if err := task.Sleep(ctx, 20*time.Millisecond); err != nil {
 			return fmt.Errorf("waiting for %s: %w", what, err)
 		}
 	}

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 // Load is a stream of evenly spaced calls.
@@ -57,7 +57,7 @@ func (l Load) Run(ctx context.Context) Result {
 	start := time.Now()
 	for i := range int(math.Round(l.Rate * l.Duration.Seconds())) {
 		due := start.Add(time.Duration(float64(i) * float64(time.Second) / l.Rate))
-		if sleep.For(ctx, time.Until(due)) != nil {
+		if task.Sleep(ctx, time.Until(due)) != nil {
 			break
 		}
 		calls.Go(func() {

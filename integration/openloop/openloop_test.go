@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"github.com/standfast-db/standfast/integration/openloop"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 // The tests run on synctest's clock, so their times are exact.
@@ -18,7 +18,7 @@ import (
 const callTime = 250 * time.Millisecond
 
 func TestWhatBecomesOfTheCalls(t *testing.T) {
-	heedsContext := func(ctx context.Context) error { return sleep.For(ctx, callTime) }
+	heedsContext := func(ctx context.Context) error { return task.Sleep(ctx, callTime) }
 	ignoresContext := func(context.Context) error { time.Sleep(callTime); return nil }
 	answered := openloop.Result{Offered: 10, Answered: 10, AnsweredDuring: 8, Latencies: slices.Repeat([]time.Duration{callTime}, 10)}
 	for name, tc := range map[string]struct {
@@ -44,7 +44,7 @@ func TestTheLoadEndsWithItsContext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, cancel := context.WithTimeout(t.Context(), 450*time.Millisecond)
 		defer cancel()
-		got := openloop.Load{Rate: 10, Duration: time.Hour, Call: func(ctx context.Context) error { return sleep.For(ctx, time.Hour) }}.Run(ctx)
+		got := openloop.Load{Rate: 10, Duration: time.Hour, Call: func(ctx context.Context) error { return task.Sleep(ctx, time.Hour) }}.Run(ctx)
 		assert.Equal(t, 5, got.Offered)
 		assert.Len(t, got.Errors, 5)
 	})

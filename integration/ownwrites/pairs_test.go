@@ -20,7 +20,6 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/sleep"
 	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/pool"
@@ -137,7 +136,7 @@ func (r *rig) delay(t *testing.T, nodes ...int) (stop func()) {
 				for _, i := range nodes {
 					assert.NoError(t, step(r.Nodes[i], t.Context()))
 				}
-				_ = sleep.For(ctx, 30*time.Millisecond)
+				_ = task.Sleep(ctx, 30*time.Millisecond)
 			}
 		}
 	})

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/sleep"
 	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
@@ -19,7 +18,7 @@ const floodLength = time.Second
 func (r *rig) flood(ctx context.Context) error {
 	most := 0
 	watcher := task.Start(ctx, func(watching context.Context) error {
-		for sleep.For(watching, 50*time.Millisecond) == nil {
+		for task.Sleep(watching, 50*time.Millisecond) == nil {
 			running, err := r.slowCalls(ctx, r.primary)
 			if err != nil {
 				return err

@@ -14,7 +14,7 @@ import (
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/integration/workload"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/pool"
 	"github.com/standfast-db/standfast/topology"
@@ -109,7 +109,7 @@ func (r *rig) rush(ctx context.Context) error {
 	lead := time.Duration(30+r.rand.IntN(40)) * time.Millisecond
 	r.load.Hurry(true)
 	time.AfterFunc(lead+40*time.Millisecond, func() { r.load.Hurry(false) })
-	return sleep.For(ctx, lead)
+	return task.Sleep(ctx, lead)
 }
 
 // meddle reloads, restarts the pool or does nothing, each a third of the time.
@@ -125,12 +125,12 @@ func (r *rig) meddle(ctx context.Context) error {
 
 // linger lets a state last a short while.
 func (r *rig) linger(ctx context.Context) error {
-	return sleep.For(ctx, time.Duration(100+r.rand.IntN(400))*time.Millisecond)
+	return task.Sleep(ctx, time.Duration(100+r.rand.IntN(400))*time.Millisecond)
 }
 
 // outlast lets a state last so long that a call which ignores its deadline is late.
 func (r *rig) outlast(ctx context.Context) error {
-	return sleep.For(ctx, workload.Slack+time.Duration(300+r.rand.IntN(500))*time.Millisecond)
+	return task.Sleep(ctx, workload.Slack+time.Duration(300+r.rand.IntN(500))*time.Millisecond)
 }
 
 // A step finds its node when it runs, as the primary may have changed by then.
@@ -185,7 +185,7 @@ func (r *rig) abandonCommits(ctx context.Context) error {
 	}
 	const endWaiting = "select pg_terminate_backend(pid) from pg_stat_activity where wait_event = 'SyncRep'"
 	for end := time.Now().Add(2 * workload.ResendWindow); time.Now().Before(end); {
-		if err := errors.Join(execAll(ctx, r.primary, endWaiting), sleep.For(ctx, 100*time.Millisecond)); err != nil {
+		if err := errors.Join(execAll(ctx, r.primary, endWaiting), task.Sleep(ctx, 100*time.Millisecond)); err != nil {
 			return err
 		}
 	}

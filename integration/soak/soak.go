@@ -14,7 +14,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/standfast-db/standfast/integration/workload"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 // patience bounds each fault with its repair. Only a hang should reach it.
@@ -98,7 +98,7 @@ func (p plan) drive(ctx context.Context, r *rig) error {
 		r.rand = rand.New(rand.NewPCG(p.seed, uint64(i+1)))
 		s, err := r.suffer(ctx, f)
 		if err == nil && (i+1)%restEvery == 0 {
-			if err = sleep.For(ctx, 3*workload.ResendWindow); err == nil {
+			if err = task.Sleep(ctx, 3*workload.ResendWindow); err == nil {
 				s, err = r.sample(ctx)
 			}
 		}
@@ -155,7 +155,7 @@ func steps(ctx context.Context, all ...step) error {
 
 func await(ctx context.Context, what string, holds func() bool) error {
 	for !holds() {
-		if err := sleep.For(ctx, 20*time.Millisecond); err != nil {
+		if err := task.Sleep(ctx, 20*time.Millisecond); err != nil {
 			return fmt.Errorf("waited in vain for %s: %w", what, err)
 		}
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/wire"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 type serverError engine.Class
@@ -154,7 +154,7 @@ func nameOf(hosts ...*host) *name {
 
 func (n *name) endpoint() *engine.Endpoint {
 	return engine.NewEndpoint(dsn.Addr{Host: "db", Port: 5432}, func(ctx context.Context, _ string) ([]string, error) {
-		return n.ips, sleep.For(ctx, n.lookupTakes)
+		return n.ips, task.Sleep(ctx, n.lookupTakes)
 	})
 }
 

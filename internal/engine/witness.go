@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/sleep"
 	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/task/awake"
 )
@@ -21,7 +20,7 @@ func (noWitness) ServerAnswers(context.Context, Server) bool { return false }
 // askWitness asks the pool about a server once the delay has passed.
 func (p *prober) askWitness(ctx context.Context, server Server, delay time.Duration) *task.Task[bool] {
 	return task.Start(ctx, func(ctx context.Context) bool {
-		return sleep.For(ctx, delay) == nil && p.Witness.ServerAnswers(ctx, server)
+		return task.Sleep(ctx, delay) == nil && p.Witness.ServerAnswers(ctx, server)
 	})
 }
 
@@ -42,7 +41,7 @@ func (p *prober) poolServes(ctx context.Context) bool {
 	// Those of a server that has been killed are closed with it.
 	const looks = 20
 	for range looks {
-		if !p.Witness.HasOpen() || sleep.For(ctx, closingTime/looks) != nil {
+		if !p.Witness.HasOpen() || task.Sleep(ctx, closingTime/looks) != nil {
 			return false
 		}
 	}

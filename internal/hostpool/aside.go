@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 const (
@@ -30,7 +30,7 @@ func (p *Pool) aside(target engine.Target) engine.Aside {
 			if p.useIdle(ctx, target, use) {
 				return nil
 			}
-			if !engine.RefusedAsFull(err) || sleep.For(ctx, fullPause) != nil {
+			if !engine.RefusedAsFull(err) || task.Sleep(ctx, fullPause) != nil {
 				return err
 			}
 		}

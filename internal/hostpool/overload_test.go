@@ -14,7 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/seed"
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
@@ -49,7 +49,7 @@ func (f *traffic) call(ctx context.Context, takes time.Duration) bool {
 	}
 	defer c.Release()
 	c.Expect(engine.OnInterrupt{Recover: true})
-	if err := sleep.For(ctx, takes); err != nil {
+	if err := task.Sleep(ctx, takes); err != nil {
 		c.Transport.Interrupt(err)
 		f.cutOff.Add(1)
 		return false

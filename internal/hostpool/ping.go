@@ -9,7 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/wire"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/task/awake"
 )
 
@@ -191,7 +191,7 @@ func (p *Pool) ServerAnswers(ctx context.Context, server engine.Server) bool {
 
 	// What came may be a dying server's last words, so the connection must outlast it.
 	var heard []*Conn
-	for len(received) > 0 && sleep.For(ctx, watchInterval) == nil {
+	for len(received) > 0 && task.Sleep(ctx, watchInterval) == nil {
 		if slices.ContainsFunc(heard, func(c *Conn) bool { return c.intact() && c.Transport.Peek() != wire.Hangup }) {
 			return true
 		}

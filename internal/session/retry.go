@@ -12,7 +12,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session/commits"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 const maxAttempts = 20
@@ -70,7 +70,7 @@ func (p *pauses) wait(ctx context.Context) error {
 		p.BackOff = backoff.NewExponentialBackOff(backoff.WithInitialInterval(2*time.Millisecond),
 			backoff.WithMultiplier(2), backoff.WithMaxInterval(250*time.Millisecond), backoff.WithMaxElapsedTime(0))
 	}
-	return sleep.For(ctx, p.NextBackOff())
+	return task.Sleep(ctx, p.NextBackOff())
 }
 
 func runOnce[T any](ctx context.Context, source Source, funcs TxFuncs[T], fn func(T) error) (again bool, err error) {

@@ -13,7 +13,7 @@ import (
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
 )
 
@@ -74,7 +74,7 @@ func (l *lease) ReportLoss() func(context.Context) error {
 	if l.losses++; l.failoverOff {
 		return nil
 	}
-	return func(ctx context.Context) error { return cmp.Or(sleep.For(ctx, failoverTakes), l.noHost) }
+	return func(ctx context.Context) error { return cmp.Or(task.Sleep(ctx, failoverTakes), l.noHost) }
 }
 
 // reply is how the fake server and the network treat one call.

@@ -1,4 +1,5 @@
-// Package task runs a function in the background, for an owner who can stop it.
+// Package task runs a function in the background, for an owner who can stop it. It also
+// has the pause that a context can cut short.
 package task
 
 import "context"

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 
@@ -65,25 +65,25 @@ func (f fault) play(ctx context.Context, e engine, c *testdb.Cluster, late time.
 		return m, err
 	}
 	if f.shape == alone {
-		if err := sleep.For(ctx, frozenFor); err != nil {
+		if err := task.Sleep(ctx, frozenFor); err != nil {
 			return m, err
 		}
 		m.writable = time.Now()
 		return m, primary.Thaw()
 	}
-	if err := sleep.For(ctx, time.Until(m.fault.Add(promoteAfter+late))); err != nil {
+	if err := task.Sleep(ctx, time.Until(m.fault.Add(promoteAfter+late))); err != nil {
 		return m, err
 	}
 	if m.writable, err = promote(ctx, e, c.Nodes[1]); err != nil || f.shape != unfenced {
 		return m, err
 	}
-	if err := sleep.For(ctx, time.Until(m.writable.Add(returnAfter))); err != nil {
+	if err := task.Sleep(ctx, time.Until(m.writable.Add(returnAfter))); err != nil {
 		return m, err
 	}
 	if err := primary.Thaw(); err != nil {
 		return m, err
 	}
-	return m, sleep.For(ctx, watchFor)
+	return m, task.Sleep(ctx, watchFor)
 }
 
 // promote returns the last moment at which the standby is known to have been

@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/topology"
 )
@@ -54,7 +54,7 @@ func runTrial(ctx context.Context, p plan, c cell, round int) (_ result, err err
 	}
 	l := startLoad(ctx, cl, p.pause)
 	defer l.stop()
-	if err := sleep.For(ctx, time.Until(strikeAt)); err != nil {
+	if err := task.Sleep(ctx, time.Until(strikeAt)); err != nil {
 		return result{}, err
 	}
 	// A contender that never worked must not pass for one that is slow to recover.
@@ -136,7 +136,7 @@ func startLoad(ctx context.Context, cl client, pause time.Duration) *load {
 	for i := range callers {
 		wg.Go(func() {
 			// Staggered, or all would call in step.
-			for wait := pause * time.Duration(i) / callers; sleep.For(ctx, wait) == nil; wait = pause {
+			for wait := pause * time.Duration(i) / callers; task.Sleep(ctx, wait) == nil; wait = pause {
 				l.call(ctx, cl, i)
 			}
 		})
@@ -182,7 +182,7 @@ func (l *load) awaitBack(ctx context.Context, since time.Time, steady time.Durat
 		if time.Now().After(giveUp) {
 			return false, nil
 		}
-		if err := sleep.For(ctx, 100*time.Millisecond); err != nil {
+		if err := task.Sleep(ctx, 100*time.Millisecond); err != nil {
 			return false, err
 		}
 	}

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 const (
@@ -55,7 +55,7 @@ func (r *rig) lockRow(ctx context.Context, length time.Duration) (result lockRes
 	}
 	result.peak, errs[lockCallers] = r.watchUpdates(ctx, watcher, func(int) bool { return time.Now().After(until.Add(lockDeadline)) })
 	callers.Wait()
-	if err := errors.Join(append(errs[:], sleep.For(ctx, lockTail))...); err != nil {
+	if err := errors.Join(append(errs[:], task.Sleep(ctx, lockTail))...); err != nil {
 		return result, err
 	}
 	if result.peak == 0 {
@@ -102,7 +102,7 @@ func (r *rig) keepTrying(ctx context.Context, until time.Time) (lateness []time.
 			return nil, errors.New("an update of the locked row succeeded")
 		}
 		// A contender that refuses at once gets no more calls than the others.
-		if err := sleep.For(ctx, time.Until(deadline)); err != nil {
+		if err := task.Sleep(ctx, time.Until(deadline)); err != nil {
 			return nil, err
 		}
 	}
@@ -119,7 +119,7 @@ func (r *rig) watchUpdates(ctx context.Context, watcher *sql.Conn, done func(run
 		if peak = max(peak, running); done(running) {
 			return peak, nil
 		}
-		if err := sleep.For(ctx, sampleEvery); err != nil {
+		if err := task.Sleep(ctx, sampleEvery); err != nil {
 			return peak, err
 		}
 	}

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/suggest"
+	"github.com/standfast-db/standfast/internal/phrase"
 )
 
 var schemes = map[string]Engine{
@@ -72,7 +72,7 @@ func (d *draft) readScheme(scheme string) error {
 		return nil
 	}
 	hint := "start with postgres://, postgresql://, mysql:// or mariadb://"
-	if near, ok := suggest.Closest(scheme, slices.Collect(maps.Keys(schemes))); ok {
+	if near, ok := phrase.Closest(scheme, slices.Collect(maps.Keys(schemes))); ok {
 		hint = "did you mean " + near + "://?"
 	}
 	return errors.New("the URL's scheme is unknown; " + hint)

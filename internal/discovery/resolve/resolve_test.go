@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"github.com/standfast-db/standfast/internal/discovery/resolve"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 // dns is a resolver's source. It is changed only while no look-up runs.
@@ -29,7 +29,7 @@ func withResolver(t *testing.T, test func(*testing.T, *dns, func(host string) ([
 		r := resolve.New(func(ctx context.Context, _ string) ([]string, error) {
 			d.queries.Add(1)
 			addrs, err := d.addrs, d.err
-			return addrs, cmp.Or(sleep.For(ctx, d.takes), err)
+			return addrs, cmp.Or(task.Sleep(ctx, d.takes), err)
 		}, func(host string) bool { return host == "green" })
 		defer r.Close()
 		test(t, d, func(host string) ([]string, error) { return r.Lookup(t.Context(), host) })

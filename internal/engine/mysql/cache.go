@@ -11,7 +11,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine/servererr"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 const (
@@ -183,7 +183,7 @@ func (c *Conn) prepare(ctx context.Context, text string) (rawStmt, error) {
 	raw, err := c.raw.Prepare(text)
 	for try := 0; servererr.MySQLNumber(err) == errTooManyPrepared && c.cache.size > 0 && try < maxPrepareRetries; try++ {
 		c.driver.stmtLimit.freeStatements(c)
-		if sleep.For(ctx, time.Millisecond<<try) != nil {
+		if task.Sleep(ctx, time.Millisecond<<try) != nil {
 			return nil, err
 		}
 		raw, err = c.raw.Prepare(text)

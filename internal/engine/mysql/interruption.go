@@ -13,7 +13,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 const (
@@ -95,7 +95,7 @@ func (i *interruption) Stop(ctx context.Context, aside engine.Aside) error {
 		if gone || errors.Is(err, engine.ErrRunEnded) {
 			break
 		}
-		if err = cmp.Or(err, sleep.For(ctx, pause)); err != nil {
+		if err = cmp.Or(err, task.Sleep(ctx, pause)); err != nil {
 			return err
 		}
 	}

@@ -10,7 +10,6 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/sleep"
 	"github.com/standfast-db/standfast/internal/task"
 )
 
@@ -119,7 +118,7 @@ func (i *interruption) cancelUntil(ctx context.Context, done <-chan struct{}) (e
 	defer giveUp()
 	defer task.StartJob(func(watcher context.Context) {
 		<-done
-		_ = sleep.For(watcher, cancelGrace)
+		_ = task.Sleep(watcher, cancelGrace)
 		giveUp()
 	}).Stop()
 	for pause := firstCancelPause; ; pause = min(2*pause, lastCancelPause) {

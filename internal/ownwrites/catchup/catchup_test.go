@@ -14,7 +14,7 @@ import (
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/ownwrites/position"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
 )
 
@@ -56,7 +56,7 @@ const queryTakes = 10 * time.Millisecond
 
 func (w writer) Written(ctx context.Context, _ bool) (position.Position, error) {
 	n := w.queries.Add(1)
-	return at(1, n), sleep.For(ctx, queryTakes)
+	return at(1, n), task.Sleep(ctx, queryTakes)
 }
 
 func withSampler(t *testing.T, test func(t *testing.T, d *enginetest.Driver, take func(since time.Time) (uint64, error))) {

@@ -18,7 +18,7 @@ import (
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/wire"
-	"github.com/standfast-db/standfast/internal/sleep"
+	"github.com/standfast-db/standfast/internal/task"
 )
 
 // ServerError is an error that a server has sent. Its value is its class.
@@ -87,7 +87,7 @@ func (d *Driver) Connect(ctx context.Context, _ dsn.Addr, transport *wire.Transp
 	d.dials = append(d.dials, time.Now())
 	takes, failure := d.login, d.err
 	d.mu.Unlock()
-	if err := sleep.For(ctx, takes); err != nil {
+	if err := task.Sleep(ctx, takes); err != nil {
 		return nil, err
 	}
 	if _, fromServer := errors.AsType[ServerError](failure); fromServer {
@@ -243,7 +243,7 @@ func (c *Conn) Interruption() engine.Interruption {
 type interruption struct{ *Conn }
 
 func (i interruption) Stop(ctx context.Context, _ engine.Aside) error {
-	return sleep.For(ctx, i.StopTakes)
+	return task.Sleep(ctx, i.StopTakes)
 }
 
 func (i interruption) LetsFinish() bool { return i.Expected.LetFinish }

@@ -33,7 +33,7 @@ var layers = []string{
 	"internal/wiring/hoststate internal/engine/postgres internal/engine/mysql",
 	"internal/engine internal/audit/link internal/session/sqltext internal/config/urlopt",
 	"internal/config/dsn internal/engine/wire internal/audit/spool",
-	"internal/session/callerr internal/wiring/event internal/discovery/resolve internal/engine/gtid internal/plural internal/sleep internal/suggest internal/hostpool/waitqueue",
+	"internal/session/callerr internal/wiring/event internal/discovery/resolve internal/engine/gtid internal/phrase internal/hostpool/waitqueue",
 	"internal/task/awake internal/task internal/ownwrites/position internal/engine/servererr internal/config/configkey",
 }
 

@@ -1,5 +1,5 @@
-// Package suggest finds the name that a user probably meant.
-package suggest
+// Package phrase helps to word messages: counts, and the name that a user probably meant.
+package phrase
 
 import "strings"
 

@@ -1,5 +1,4 @@
-// Package plural writes counts for messages.
-package plural
+package phrase
 
 import "fmt"
 
