@@ -13,7 +13,7 @@ suites() {
 	status=0
 	for module in . integration awsauth; do
 		packages=$(go list -C $module -f '{{.ImportPath}} {{.Deps}} {{.TestImports}} {{.XTestImports}}' ./... |
-			awk '/\/internal\/testdb|\/integration\/harness/ { print $1 }' | grep -Ev "$backdrop")
+			awk '/\/internal\/testing\/testdb|\/integration\/harness/ { print $1 }' | grep -Ev "$backdrop")
 		# shellcheck disable=SC2086 # lists of words
 		go test -C $module -race -p 2 -count=1 ${TESTFLAGS:-} -skip "/^($1)\$" $packages || status=1
 	done
