@@ -8,7 +8,6 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/session/callerr"
@@ -49,25 +48,10 @@ type binding struct {
 	err              error // set once the alias is removed or the registry closed
 }
 
-func (h *handle) Engine() dsn.Engine { return h.engine }
-
 func (h *handle) Tripped() bool { return h.binding.Load().gate.Err() != nil }
-
-func (h *handle) Classify(err error) engine.Class {
-	return h.binding.Load().cluster().driver.Classify(err)
-}
-
-func (h *handle) Policy() session.Policy { return h.binding.Load().policy }
-
-func (h *handle) Count(r session.Recovery) { h.recoveries[r].Add(1) }
 
 func usesReaders(mode failover.Mode) bool {
 	return mode == failover.StrictReader || mode == failover.ReaderOrWriter
-}
-
-func policyOf(cfg alias.Alias) session.Policy {
-	usual := cfg.ExactlyOnce || usesReaders(cfg.Mode)
-	return session.Policy{ExactlyOnce: cfg.ExactlyOnce, RetryReads: *cmp.Or(cfg.RetryReads, &usual)}
 }
 
 // rebind puts b in force, and sends those who wait back to the start.
