@@ -32,9 +32,9 @@ func (h *handle) Acquire(ctx context.Context) (session.Lease, error) {
 		}
 		var conn *hostpool.Conn
 		var err error
-		switch catchUp := b.catchUpFor(ctx); {
-		case catchUp != nil:
-			conn, err = catchUp.acquire(ctx)
+		switch read := b.ownWrites.NewRead(ctx); {
+		case read != nil:
+			conn, err = read.Acquire(ctx)
 		case r.Ready():
 			conn, err = b.borrowFrom(ctx, r)
 		default:

@@ -102,11 +102,7 @@ func (r *Registry) bind(name string, cfg alias.Alias, g *modeGroup) *binding {
 		b.gate = g.watcher.Gate(name)
 	}
 	if usesReaders(cfg.Mode) {
-		onWriter := *b
-		onWriter.group, onWriter.origin = g.cluster.toWriter, b
-		if b.onWriter = &onWriter; cfg.FailFast {
-			onWriter.gate = onWriter.group.watcher.Gate(name)
-		}
+		b.ownWrites = b.newOwnWrites()
 	}
 	return b
 }

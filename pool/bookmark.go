@@ -2,11 +2,8 @@ package pool
 
 import (
 	"context"
-	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
-	"github.com/standfast-db/standfast/internal/ownwrites/position"
 )
 
 // ReadYourWrites returns a context under which each read sees the writes made under it before,
@@ -47,52 +44,4 @@ func ReadAfter(ctx context.Context, mark string) (context.Context, error) {
 	marks, err := bookmark.Parse(mark)
 	ctx, _ = bookmark.Track(ctx, marks)
 	return ctx, err
-}
-
-// poolRef implements bookmark.Pool.
-type poolRef struct {
-	registry *Registry
-	name     string
-	tag      uint32
-}
-
-func newPoolRef(r *Registry, name string, source *dsn.Source) poolRef {
-	return poolRef{r, name, uint32(position.Hash(fold(name), string(source.Engine), source.Database))}
-}
-
-// cluster returns nil if a reload has removed the pool.
-func (p poolRef) cluster() *cluster {
-	if c := p.registry.state.Load().clusters[p.name]; c != nil && c.ref == p {
-		return c
-	}
-	return nil
-}
-
-func (p poolRef) Tag() uint32 { return p.tag }
-
-func (p poolRef) Epoch() uint64 {
-	if c := p.cluster(); c != nil {
-		return c.epoch(c.monitor.Snapshot())
-	}
-	return 0
-}
-
-func (p poolRef) Written(ctx context.Context, since time.Time) (position.Position, error) {
-	if c := p.cluster(); c != nil {
-		return c.written(ctx, since)
-	}
-	return position.Position{}, errNoWriter
-}
-
-// belongsElsewhere reports whether a mark is known to be about another pool of the registry.
-func (p poolRef) belongsElsewhere(m bookmark.Mark) bool {
-	if m.Pool == p.tag {
-		return false
-	}
-	for _, c := range p.registry.state.Load().clusters {
-		if c.ref.tag == m.Pool {
-			return true
-		}
-	}
-	return false
 }

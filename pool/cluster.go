@@ -13,7 +13,7 @@ import (
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
-	"github.com/standfast-db/standfast/internal/ownwrites/catchup"
+	"github.com/standfast-db/standfast/internal/ownwrites"
 	"github.com/standfast-db/standfast/internal/wiring"
 	"github.com/standfast-db/standfast/internal/wiring/event"
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
@@ -33,13 +33,10 @@ type cluster struct {
 	toWriter *modeGroup
 	// lastWriter is the report of the latest writer, or nil if there has been none.
 	lastWriter atomic.Pointer[engine.Report]
-	// noPositions is true if the writer had none when it was last asked.
-	noPositions atomic.Bool
-	probeRound  probeRound
-	readers     catchup.Readers
-	resized     chan struct{}
-	stop        chan struct{}
-	wg          sync.WaitGroup
+	ownWrites  *ownwrites.Cluster
+	resized    chan struct{}
+	stop       chan struct{}
+	wg         sync.WaitGroup
 
 	failovers, aborts, probes atomic.Int64
 
@@ -64,6 +61,7 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 		hosts: map[dsn.Addr]*host{}, groups: map[failover.Mode]*modeGroup{},
 	}
 	c.sizes.Store(spec.cfg)
+	c.ownWrites = c.newOwnWrites()
 	var previousMonitor *topology.Monitor
 	var previousGroups map[failover.Mode]*modeGroup
 	var previousToWriter, previousOutage *modeGroup
@@ -72,7 +70,7 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 		previousMonitor, previousGroups = previous.monitor, maps.Clone(previous.groups)
 		previousToWriter, previousOutage = previous.toWriter, previous.writerOutage()
 		c.lastWriter.Store(previous.lastWriter.Load())
-		c.noPositions.Store(previous.noPositions.Load())
+		c.ownWrites.Inherit(previous.ownWrites)
 		c.inherited = slices.DeleteFunc(slices.Concat(previous.inherited, previous.ownHosts()), (*host).IsDrained)
 		previous.mu.Unlock()
 	}
@@ -103,6 +101,11 @@ func (c *cluster) emit(e event.Event) {
 	}
 	c.events.publish(c.name, e)
 }
+
+// epoch changes whenever acknowledged commits may have been lost, by a reload too.
+func (c *cluster) epoch(snapshot *hoststate.Snapshot) uint64 { return c.id<<40 + snapshot.Epoch }
+
+func (c *cluster) hadWriter() bool { return c.lastWriter.Load() != nil }
 
 func (c *cluster) limits() hostpool.Limits {
 	sizes := c.sizes.Load()

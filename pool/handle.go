@@ -9,6 +9,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/ownwrites"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/session/callerr"
 	"github.com/standfast-db/standfast/internal/view/sqlview"
@@ -29,7 +30,7 @@ type handle struct {
 
 	acquired, waits, waitTime, timeouts, rejected, lost, abandoned atomic.Int64
 	awaitingHost                                                   atomic.Int64
-	readsWaited, readsOnWriter                                     atomic.Int64
+	reads                                                          ownwrites.Counts
 	recoveries                                                     [session.Unsettled + 1]atomic.Int64
 }
 
@@ -42,10 +43,11 @@ type binding struct {
 	policy session.Policy
 	group  *modeGroup
 	gate   wiring.Gate // nil without fail_fast
-	// onWriter is the alias as it borrows from the writer, for a read that no reader can
-	// serve. It is nil outside the reader modes, and has the usual binding as its origin.
-	onWriter, origin *binding
-	err              error // set once the alias is removed or the registry closed
+	// ownWrites finds a host for a read that must see a write. It is nil outside the reader modes.
+	ownWrites *ownwrites.Alias
+	// origin is set in the copy with which a reader alias borrows from the writer. It is the usual binding.
+	origin *binding
+	err    error // set once the alias is removed or the registry closed
 }
 
 func (h *handle) Tripped() bool { return h.binding.Load().gate.Err() != nil }

@@ -14,7 +14,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
-	"github.com/standfast-db/standfast/internal/ownwrites/catchup"
+	"github.com/standfast-db/standfast/internal/ownwrites"
 	"github.com/standfast-db/standfast/internal/wiring"
 	"github.com/standfast-db/standfast/internal/wiring/event"
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
@@ -26,7 +26,7 @@ type host struct {
 	cluster  *cluster
 	endpoint *engine.Endpoint
 	efm      *efm.Monitor
-	sampler  *catchup.Sampler
+	sampler  *ownwrites.Sampler
 }
 
 func newHost(c *cluster, state hoststate.Host) *host {
@@ -45,7 +45,7 @@ func newHost(c *cluster, state hoststate.Host) *host {
 		Unhealthy:  h.unhealthy,
 	})
 	timeout := c.cfg.Monitoring.ConnectTimeout
-	h.sampler = catchup.NewSampler(func(ctx context.Context) (engine.Link, engine.Report, error) {
+	h.sampler = ownwrites.NewSampler(func(ctx context.Context) (engine.Link, engine.Report, error) {
 		return h.endpoint.Dial(ctx, engine.DialOptions{Driver: c.monitorDriver, Timeout: timeout, Via: h.Stats().Host.Report.Via})
 	}, timeout)
 	h.Pool = hostpool.New(hostpool.Config{

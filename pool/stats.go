@@ -168,11 +168,11 @@ func (h *handle) stats(inUse int) AliasStats {
 	stats := AliasStats{
 		Name: b.name, Description: b.cfg.Description, Pool: b.cfg.Pool, Mode: b.cfg.Mode,
 		FailFast: b.cfg.FailFast, MaxConns: b.cfg.MaxConns, ReservedConns: b.cfg.ReservedConns,
-		InUse: inUse, Waiting: int(h.awaitingHost.Load()) + h.cap.waiting(), Overloaded: h.cap.overload.Active(),
+		InUse: inUse, Waiting: int(h.awaitingHost.Load()+h.reads.Waiting.Load()) + h.cap.waiting(), Overloaded: h.cap.overload.Active(),
 		Acquired: h.acquired.Load(), Waits: h.waits.Load(), WaitTime: time.Duration(h.waitTime.Load()),
 		Timeouts: h.timeouts.Load(), Rejected: h.rejected.Load(), Lost: h.lost.Load(), Abandoned: h.abandoned.Load(),
 		ExactlyOnce: b.policy.ExactlyOnce, RetryReads: b.policy.RetryReads, Repeated: h.recoveries[session.Repeated].Load(),
-		ReadsWaited: h.readsWaited.Load(), ReadsOnWriter: h.readsOnWriter.Load(),
+		ReadsWaited: h.reads.Waited.Load(), ReadsOnWriter: h.reads.OnWriter.Load(),
 		Settled: h.recoveries[session.Settled].Load(), Unsettled: h.recoveries[session.Unsettled].Load(),
 	}
 	if tripped, ok := errors.AsType[*failfast.TrippedError](b.gate.Err()); ok {

@@ -1,6 +1,4 @@
-// Package catchup finds out where the writer and the readers of a pool stand, so that a read
-// can go to a reader that has the writes before it.
-package catchup
+package ownwrites
 
 import (
 	"context"

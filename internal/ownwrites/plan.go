@@ -1,4 +1,4 @@
-package pool
+package ownwrites
 
 import (
 	"context"
@@ -57,7 +57,7 @@ func (p *plan) addGoal(at position.Position) {
 }
 
 // claimsOf leaves out the marks of other pools.
-func (c *cluster) claimsOf(tracker *bookmark.Tracker) bookmark.Claims {
+func (c *Cluster) claimsOf(tracker *bookmark.Tracker) bookmark.Claims {
 	claims := tracker.Claims(c.ref)
 	claims.Marks = slices.DeleteFunc(slices.Clone(claims.Marks), func(m bookmark.Mark) bool {
 		return c.ref.belongsElsewhere(m) && (!c.hadWriter() || m.Position.History != c.writerHistory())
@@ -65,15 +65,15 @@ func (c *cluster) claimsOf(tracker *bookmark.Tracker) bookmark.Claims {
 	return claims
 }
 
-func (u *catchUp) makePlan(ctx context.Context) {
-	c, cfg := u.c, &u.c.cfg.Failover
-	claims, history := c.claimsOf(u.tracker), c.writerHistory()
-	if claims.WroteAt.After(u.began) { // another goroutine's later writes are not this read's concern
-		claims.WroteAt = u.began
+func (r *Read) makePlan(ctx context.Context) {
+	c, cfg := r.c, &r.c.cfg
+	claims, history := c.claimsOf(r.tracker), c.writerHistory()
+	if claims.WroteAt.After(r.began) { // another goroutine's later writes are not this read's concern
+		claims.WroteAt = r.began
 	}
-	p := &u.plan
+	p := &r.plan
 	*p = plan{
-		deadline:      u.tracker.WaitingSince(c.ref, bookmark.Later(claims.WroteAt, claims.ReceivedAt)).Add(cfg.CatchUp),
+		deadline:      r.tracker.WaitingSince(c.ref, bookmark.Later(claims.WroteAt, claims.ReceivedAt)).Add(cfg.CatchUp),
 		assumedAt:     claims.WroteAt.Add(cfg.AssumedLag),
 		goalUncertain: !claims.WroteAt.IsZero() && claims.Epoch != c.ref.Epoch(),
 		onlyReaders:   c.onlyReaders(),
@@ -92,24 +92,24 @@ func (u *catchUp) makePlan(ctx context.Context) {
 		p.writerOnly = p.writerOnly || time.Now().Before(assumedAt)
 	}
 	if !p.writerOnly && !askSince.IsZero() && !p.onlyReaders {
-		u.addWriterPosition(ctx, askSince, history)
+		r.addWriterPosition(ctx, askSince, history)
 	}
 }
 
-func (u *catchUp) addWriterPosition(ctx context.Context, since time.Time, history uint64) {
-	if !u.waitsPastDeadline() {
+func (r *Read) addWriterPosition(ctx context.Context, since time.Time, history uint64) {
+	if !r.waitsPastDeadline() {
 		var cancel func()
-		ctx, cancel = context.WithTimeout(ctx, u.c.cfg.Failover.CatchUp)
+		ctx, cancel = context.WithTimeout(ctx, r.c.cfg.CatchUp)
 		defer cancel()
 	}
-	p := &u.plan
-	at, err := u.tracker.Written(ctx, u.c.ref, since)
+	p := &r.plan
+	at, err := r.tracker.Written(ctx, r.c.ref, since)
 	if err == nil && at.History != history { // it was taken before a failover
 		p.goalUncertain = true
-		at, err = u.tracker.Written(ctx, u.c.ref, u.began)
+		at, err = r.tracker.Written(ctx, r.c.ref, r.began)
 	}
 	switch {
-	case !at.Known() && (err == nil || u.c.noPositions.Load()):
+	case !at.Known() && (err == nil || r.c.noPositions.Load()):
 		p.goals = nil
 	case err != nil, at.History != history:
 		p.writerOnly = true

@@ -1,4 +1,4 @@
-package catchup
+package ownwrites
 
 import (
 	"maps"
@@ -17,9 +17,9 @@ const (
 	matchesNeeded = 3
 )
 
-// Readers remembers where the readers of a pool were last seen. It goes by the run of a server,
+// readerPositions remembers where the readers of a pool were last seen. It goes by the run of a server,
 // as one name may lead to several. It is safe for concurrent use.
-type Readers struct {
+type readerPositions struct {
 	mu     sync.Mutex
 	byBoot map[string]*reader
 }
@@ -37,7 +37,7 @@ type reader struct {
 }
 
 // Note takes in the answer of a server that was asked at the given time.
-func (rs *Readers) Note(bootID string, at position.Position, askedAt time.Time) {
+func (rs *readerPositions) Note(bootID string, at position.Position, askedAt time.Time) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	r := rs.byBoot[bootID]
@@ -55,7 +55,7 @@ func (rs *Readers) Note(bootID string, at position.Position, askedAt time.Time) 
 
 // Position returns where a server is, and when it was asked. That time is zero if it must be
 // asked anew. writer, if known, is a position that this process has had from the writer.
-func (rs *Readers) Position(bootID string, writer position.Position) (position.Position, time.Time) {
+func (rs *readerPositions) Position(bootID string, writer position.Position) (position.Position, time.Time) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	r := rs.byBoot[bootID]

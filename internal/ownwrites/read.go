@@ -1,0 +1,166 @@
+package ownwrites
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
+	"github.com/standfast-db/standfast/internal/ownwrites/position"
+	"github.com/standfast-db/standfast/internal/session/callerr"
+	"github.com/standfast-db/standfast/internal/task"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
+)
+
+const (
+	// A read that waits asks the readers again after an eighth of its wait so far, within these bounds.
+	firstPollPause = 500 * time.Microsecond
+	lastPollPause  = 25 * time.Millisecond
+	// clockSkew is how far the clock of a bookmark's maker may be behind ours.
+	clockSkew = time.Second
+)
+
+// Read is the search of one read for a host that has the writes which it must see. This
+// file has its course, plan.go what it looks for, and ask.go how it asks.
+type Read struct {
+	alias   *Alias
+	c       *Cluster
+	tracker *bookmark.Tracker
+	began   time.Time
+	plan    plan
+
+	waited bool
+	// askedWriter is true once the goal has been compared with the writer's position, and
+	// fromTheFuture if the writer itself has not come so far.
+	askedWriter, fromTheFuture bool
+}
+
+// NewRead returns nil if a call under ctx may go to any of its alias's hosts. That is always so
+// for a nil Alias, which stands for one outside the reader modes.
+func (a *Alias) NewRead(ctx context.Context) *Read {
+	if a == nil {
+		return nil
+	}
+	tracker := bookmark.TrackerOf(ctx)
+	if tracker == nil {
+		return nil
+	}
+	if claims := a.Cluster.claimsOf(tracker); claims.WroteAt.IsZero() && len(claims.Marks) == 0 {
+		return nil
+	}
+	return &Read{alias: a, c: a.Cluster, tracker: tracker, began: time.Now()}
+}
+
+// Acquire returns a connection that may serve the read. It returns hostpool.ErrReroute if the
+// caller should start again.
+func (r *Read) Acquire(ctx context.Context) (*hostpool.Conn, error) {
+	defer func() {
+		if r.waited {
+			r.alias.Counts.Waited.Add(1)
+		}
+	}()
+	r.lookForNewWriter(ctx)
+	for ctx.Err() == nil && r.alias.Readers.Current() && !r.alias.Readers.Tripped() {
+		route := r.alias.Readers.Route()
+		switch {
+		case route.Ready() && route.Hosts[0].State == hoststate.Writer: // the alias has no reader
+			return r.alias.Readers.Borrow(ctx, route.Narrow(route.Targets))
+		case !route.Ready() && !r.c.hadWriter(): // as at the start
+			return nil, cmp.Or(r.alias.Readers.AwaitHost(ctx, route), hostpool.ErrReroute)
+		}
+		if conn, err := r.try(ctx, route); conn != nil || err != nil && !errors.Is(err, hostpool.ErrReroute) {
+			return conn, err
+		}
+		r.waited = true
+		if err := r.pause(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return nil, hostpool.ErrReroute
+}
+
+// lookForNewWriter has the hosts probed if a bookmark is from another writer than ours. In a
+// process that only reads, nothing else would tell the monitor of a switchover soon.
+func (r *Read) lookForNewWriter(ctx context.Context) {
+	var since time.Time
+	claims, history := r.c.claimsOf(r.tracker), r.c.writerHistory()
+	for _, m := range claims.Marks {
+		if m.Position.History != history {
+			m.At = m.At.Add(clockSkew)
+			since = bookmark.Later(since, claims.EndOf(m))
+		}
+	}
+	if !since.IsZero() && history != 0 && !r.c.cfg.MultiWriter {
+		r.c.awaitProbes(ctx, since)
+	}
+}
+
+// try returns neither a connection nor an error if the read should wait.
+func (r *Read) try(ctx context.Context, route *Route) (*hostpool.Conn, error) {
+	if r.makePlan(ctx); !r.plan.writerOnly {
+		conn, mayCatchUp, err := r.askReaders(ctx, route)
+		switch {
+		case conn != nil, err != nil:
+			return conn, err
+		case mayCatchUp && r.goesOnWaiting(ctx):
+			return nil, nil
+		case !route.Ready() && r.waitsPastDeadline():
+			return nil, r.alias.Readers.AwaitHost(ctx, route)
+		}
+	}
+	writer := r.alias.Writer
+	switch route := writer.Route(); {
+	case route.Ready():
+		conn, err := writer.Borrow(ctx, route)
+		if err == nil {
+			r.alias.Counts.OnWriter.Add(1)
+		}
+		return conn, err
+	case !r.plan.onlyReaders && (writer.Tripped() || time.Now().After(route.WaitUntil)):
+		return nil, callerr.NoEffect(route.Err)
+	}
+	return nil, nil // for a writer, or a reader after all
+}
+
+// waitsPastDeadline is true for a strict-reader alias whose readers can still reach the goal.
+func (r *Read) waitsPastDeadline() bool {
+	return r.alias.Strict && !r.plan.goalUncertain && !r.fromTheFuture
+}
+
+// goesOnWaiting is asked while the readers are behind.
+func (r *Read) goesOnWaiting(ctx context.Context) bool {
+	if time.Now().Before(r.plan.deadline) {
+		return true
+	}
+	if sampler, writer := r.c.sampler(); sampler != nil {
+		sampler.Nudge(writer.BootID)
+	}
+	if r.waitsPastDeadline() && !r.askedWriter {
+		at, err := r.c.written(ctx, r.began)
+		r.askedWriter, r.fromTheFuture = err == nil, err == nil && r.plan.standing(at) == position.Behind
+	}
+	return r.waitsPastDeadline()
+}
+
+func (r *Read) pollPause() time.Duration {
+	return min(max(time.Since(r.began)/8, firstPollPause), lastPollPause)
+}
+
+func (r *Read) pause(ctx context.Context) error {
+	r.alias.Counts.Waiting.Add(1)
+	defer r.alias.Counts.Waiting.Add(-1)
+	ended, waited := task.Sleep(ctx, r.pollPause()), time.Since(r.began)
+	if ended == nil && waited < r.c.cfg.Timeout {
+		return nil
+	}
+	f := &callerr.Failover{State: callerr.StateFailed, NoEffect: true, Causes: []error{failover.ErrFailed}}
+	f.Text = fmt.Sprintf("alias %q waited %v for a host that has the writes which the read must see", r.alias.Name, waited.Round(time.Millisecond))
+	if ended != nil {
+		f.Text, f.Causes = fmt.Sprintf("%s (%v)", f.Text, ended), append(f.Causes, ended)
+	}
+	return f
+}
