@@ -16,45 +16,93 @@ const leastAskTime = time.Second
 
 // askReaders returns a connection to a reader that suits, if there is one now. It prefers
 // those that are known to, and asks the others on the connection that would serve the read.
-func (r *Read) askReaders(ctx context.Context, route *Route) (_ *hostpool.Conn, mayCatchUp bool, connectErr error) {
-	var suited, unsure []*hostpool.Pool
-	for i, h := range route.Hosts {
-		switch standing, askedAt := r.knownStanding(h.Report.BootID); {
-		case r.plan.suits(standing):
-			suited = append(suited, route.Targets[i])
+func (r *Read) askReaders(ctx context.Context, route *Route) (_ *hostpool.Conn, mayCatchUp bool, _ error) {
+	suited, unsure := r.sortReaders(route)
+	conn, err := r.askEach(ctx, route, suited, true)
+	if conn == nil && err == nil {
+		conn, err = r.askEach(ctx, route, unsure, false)
+	}
+	if conn != nil || err != nil {
+		return conn, false, err
+	}
+	unreachable := 0
+	for _, f := range r.findings {
+		mayCatchUp = mayCatchUp || f.mayCatchUp()
+		if f.connectErr != nil {
+			unreachable, err = unreachable+1, f.connectErr
+		}
+	}
+	if unreachable < len(route.Hosts) {
+		err = nil
+	}
+	return nil, mayCatchUp, err
+}
+
+// sortReaders returns the readers that are known to suit, and those that the read should ask
+// itself. It asks each only once, and leaves the rest to the shared poll. It also brings the
+// findings in line with the route.
+func (r *Read) sortReaders(route *Route) (suited, unsure []*hostpool.Pool) {
+	findings, now := make([]finding, 0, len(route.Hosts)), time.Now()
+	for i, reader := range route.Targets {
+		f, earlier := finding{reader: reader, standing: position.Behind, polledAt: now}, r.findingOf(reader)
+		if earlier != nil {
+			f = *earlier
+		}
+		switch standing, askedAt := r.c.knownStanding(route.Hosts[i].Report.BootID, &r.plan); {
+		case r.plan.suits(standing), r.plan.suits(f.standing): // they differ behind a balancer
+			suited = append(suited, reader)
 		case standing == position.None:
-		case askedAt.Before(r.began) || time.Since(askedAt) >= r.pollPause():
-			unsure = append(unsure, route.Targets[i])
-		default: // it has only just been asked
-			mayCatchUp = mayCatchUp || standing == position.Behind
-		}
-	}
-	answered := len(suited)+len(unsure) < len(route.Hosts)
-	for _, group := range []struct {
-		readers     []*hostpool.Pool
-		knownToSuit bool
-	}{{suited, true}, {unsure, false}} {
-		for left := group.readers; len(left) > 0; {
-			conn, err := r.borrowReader(ctx, route.Narrow(left), group.knownToSuit)
-			if _, connectFailed := errors.AsType[*hostpool.ConnectError](err); connectFailed {
-				connectErr = err
-				break // it has tried them all
-			} else if conn == nil {
-				return nil, true, err
+			continue
+		case earlier != nil:
+		case !askedAt.Before(r.began) && now.Sub(askedAt) < r.pollPause(now): // it has only just been asked
+			f.note(standing, askedAt, now)
+		default:
+			if polledAt, lags := r.c.waitlist.lags(reader, &r.plan); lags {
+				f.polledAt = polledAt
+			} else {
+				unsure = append(unsure, reader)
 			}
-			standing := r.ask(ctx, conn)
-			if r.plan.suits(standing) {
-				return conn, false, nil
-			}
-			answered, mayCatchUp = true, mayCatchUp || standing == position.Behind
-			left = slices.DeleteFunc(left, func(p *hostpool.Pool) bool { return p == conn.Pool() })
-			r.alias.Readers.Release(conn)
 		}
+		findings = append(findings, f)
 	}
-	if answered {
-		connectErr = nil
+	r.findings = findings
+	return suited, unsure
+}
+
+// askEach returns a connection to the first of some readers that suits, and notes what it finds
+// of the others. A failed connect is such a finding, and no error.
+func (r *Read) askEach(ctx context.Context, route *Route, readers []*hostpool.Pool, knownToSuit bool) (*hostpool.Conn, error) {
+	for len(readers) > 0 {
+		conn, err := r.borrowReader(ctx, route.Narrow(readers), knownToSuit)
+		if _, connectFailed := errors.AsType[*hostpool.ConnectError](err); connectFailed {
+			for _, reader := range readers { // it has tried them all
+				*r.findingOf(reader) = finding{reader: reader, standing: position.Behind, connectErr: err, polledAt: time.Now()}
+			}
+			return nil, nil
+		}
+		if conn == nil {
+			return nil, err
+		}
+		reader := conn.Pool()
+		standing, askedAt := r.ask(ctx, conn)
+		if r.plan.suits(standing) {
+			return conn, nil
+		}
+		r.alias.Readers.Release(conn)
+		r.findingOf(reader).note(standing, askedAt, time.Now())
+		readers = slices.DeleteFunc(readers, func(other *hostpool.Pool) bool { return other == reader })
 	}
-	return nil, mayCatchUp, connectErr
+	return nil, nil
+}
+
+// poll asks a reader for all the reads on the waitlist. It returns the connection if that suits this one.
+func (r *Read) poll(ctx context.Context, route *Route, reader *hostpool.Pool) (*hostpool.Conn, error) {
+	r.triedAt = time.Now()
+	conn, err := r.askEach(ctx, route, []*hostpool.Pool{reader}, false)
+	if r.findingOf(reader).connectErr != nil {
+		r.c.waitlist.failed(reader)
+	}
+	return conn, err
 }
 
 // borrowReader waits for a busy reader that is known to suit as any read would. For another it
@@ -68,22 +116,24 @@ func (r *Read) borrowReader(ctx context.Context, route *Route, knownToSuit bool)
 }
 
 // knownStanding returns that of a server, and when it was asked. That time is zero if it must be asked anew.
-func (r *Read) knownStanding(bootID string) (position.Standing, time.Time) {
-	at, askedAt := r.c.readers.Position(bootID, r.plan.fromWriter)
-	if askedAt.IsZero() && len(r.plan.goals) > 0 {
+func (c *Cluster) knownStanding(bootID string, p *plan) (position.Standing, time.Time) {
+	at, askedAt := c.readers.Position(bootID, p.fromWriter)
+	if askedAt.IsZero() && len(p.goals) > 0 {
 		return position.Behind, askedAt
 	}
-	return r.plan.standing(at), askedAt
+	return p.standing(at), askedAt
 }
 
 // ask returns the standing of the server that conn leads to, which behind a balancer is not
-// always the one that the monitor knows.
-func (r *Read) ask(caller context.Context, conn *hostpool.Conn) position.Standing {
-	session := conn.Session()
-	// A standby that has crashed keeps its BootID and may start further back, but loses its connections.
-	standing, askedAt := r.knownStanding(session.BootID)
-	if standing == position.None || standing == position.Reached && askedAt.After(session.Opened) {
-		return standing
+// always the one that the monitor knows. The time is that of the question, or zero if there is no answer.
+func (r *Read) ask(caller context.Context, conn *hostpool.Conn) (position.Standing, time.Time) {
+	session, polling := conn.Session(), r.toPoll != nil
+	standing, askedAt := r.c.knownStanding(session.BootID, &r.plan)
+	if r.answerHolds(standing, askedAt, session) {
+		if polling { // for the reads that were not on the list when it came
+			r.shareAnswer(conn, askedAt)
+		}
+		return standing, askedAt
 	}
 	ctx, cancel := context.WithTimeout(caller, max(r.c.cfg.CatchUp, leastAskTime))
 	defer cancel()
@@ -93,8 +143,8 @@ func (r *Read) ask(caller context.Context, conn *hostpool.Conn) position.Standin
 	switch {
 	case err == nil:
 		r.c.readers.Note(session.BootID, at, askedAt)
-		standing, _ = r.knownStanding(session.BootID)
-		return standing
+		r.shareAnswer(conn, askedAt)
+		return r.c.knownStanding(session.BootID, &r.plan)
 	case errors.Is(err, engine.ErrOtherServer):
 		conn.Retire()
 	case ctx.Err() != nil:
@@ -102,7 +152,32 @@ func (r *Read) ask(caller context.Context, conn *hostpool.Conn) position.Standin
 	case conn.Broken():
 		conn.ReportLoss()
 	default:
-		return position.Unrelated
+		if polling {
+			r.c.waitlist.failed(conn.Pool())
+		}
+		return position.Unrelated, time.Time{}
 	}
-	return position.Behind
+	return position.Behind, time.Time{}
+}
+
+// answerHolds reports whether a server's known answer spares the read a question on that session.
+func (r *Read) answerHolds(standing position.Standing, askedAt time.Time, session engine.Session) bool {
+	switch standing {
+	case position.None:
+		return true
+	case position.Reached:
+		// A standby that has crashed keeps its BootID and may start further back, but loses its connections.
+		return askedAt.After(session.Opened)
+	default:
+		return askedAt.After(r.triedAt) // another read has asked while this one queued for the connection
+	}
+}
+
+// shareAnswer tells the waitlist what is known of the server that conn leads to.
+func (r *Read) shareAnswer(conn *hostpool.Conn, askedAt time.Time) {
+	bootID := conn.Session().BootID
+	r.c.waitlist.answered(conn.Pool(), askedAt, func(p *plan) position.Standing {
+		standing, _ := r.c.knownStanding(bootID, p)
+		return standing
+	})
 }

@@ -51,6 +51,7 @@ type Cluster struct {
 	noPositions atomic.Bool
 	probeRound  probeRound
 	readers     readerPositions
+	waitlist    waitlist
 }
 
 // NewCluster returns one that knows no position yet. It does not call hosts.
@@ -77,7 +78,7 @@ func (c *Cluster) onlyReaders() bool {
 	if slices.ContainsFunc(r.Snapshot.Hosts, func(h hoststate.Host) bool { return h.State != hoststate.Reader }) {
 		return false
 	}
-	return r.Snapshot.SingleHost || time.Now().After(r.WaitUntil)
+	return r.Snapshot.SingleHost || !time.Now().Before(r.WaitUntil)
 }
 
 // sampler returns the writer's, and its report. It returns nil if there is no writer.

@@ -48,6 +48,18 @@ func (p *plan) suits(standing position.Standing) bool {
 	return standing == position.Reached || cannotTell && !time.Now().Before(p.assumedAt)
 }
 
+// includes reports whether a reader that has reached p's goals has reached other's.
+func (p *plan) includes(other *plan) bool {
+	for _, wanted := range other.goals {
+		if !slices.ContainsFunc(p.goals, func(goal position.Position) bool { return goal.Compare(wanted) == position.Reached }) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *plan) sameGoals(other *plan) bool { return p.includes(other) && other.includes(p) }
+
 func (p *plan) addGoal(at position.Position) {
 	if i := slices.IndexFunc(p.goals, func(goal position.Position) bool { return goal.History == at.History }); i >= 0 {
 		p.goals[i] = p.goals[i].Join(at)

@@ -4,34 +4,27 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
-	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/ownwrites/position"
 	"github.com/standfast-db/standfast/internal/session/callerr"
-	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
-const (
-	// A read that waits asks the readers again after an eighth of its wait so far, within these bounds.
-	firstPollPause = 500 * time.Microsecond
-	lastPollPause  = 25 * time.Millisecond
-	// clockSkew is how far the clock of a bookmark's maker may be behind ours.
-	clockSkew = time.Second
-)
+// clockSkew is how far the clock of a bookmark's maker may be behind ours.
+const clockSkew = time.Second
 
 // Read is the search of one read for a host that has the writes which it must see. This
-// file has its course, plan.go what it looks for, and ask.go how it asks.
+// file has its course, plan.go what it looks for, ask.go how it asks, and wait.go how it waits.
 type Read struct {
+	waiter
 	alias   *Alias
 	c       *Cluster
 	tracker *bookmark.Tracker
-	began   time.Time
-	plan    plan
+	// triedAt is when its latest try or poll began.
+	triedAt time.Time
 
 	waited bool
 	// askedWriter is true once the goal has been compared with the writer's position, and
@@ -52,7 +45,7 @@ func (a *Alias) NewRead(ctx context.Context) *Read {
 	if claims := a.Cluster.claimsOf(tracker); claims.WroteAt.IsZero() && len(claims.Marks) == 0 {
 		return nil
 	}
-	return &Read{alias: a, c: a.Cluster, tracker: tracker, began: time.Now()}
+	return &Read{waiter: waiter{aliasName: a.Name, began: time.Now()}, alias: a, c: a.Cluster, tracker: tracker}
 }
 
 // Acquire returns a connection that may serve the read. It returns hostpool.ErrReroute if the
@@ -64,23 +57,31 @@ func (r *Read) Acquire(ctx context.Context) (*hostpool.Conn, error) {
 		}
 	}()
 	r.lookForNewWriter(ctx)
-	for ctx.Err() == nil && r.alias.Readers.Current() && !r.alias.Readers.Tripped() {
-		route := r.alias.Readers.Route()
+	for {
+		// The routes are read first, so that any later change replaces them and ends the wait below.
+		route, toWriter := r.alias.Readers.Route(), r.alias.Writer.Route()
 		switch {
+		case ctx.Err() != nil, !r.alias.Readers.Current(), r.alias.Readers.Tripped():
+			return nil, hostpool.ErrReroute
 		case route.Ready() && route.Hosts[0].State == hoststate.Writer: // the alias has no reader
 			return r.alias.Readers.Borrow(ctx, route.Narrow(route.Targets))
 		case !route.Ready() && !r.c.hadWriter(): // as at the start
 			return nil, cmp.Or(r.alias.Readers.AwaitHost(ctx, route), hostpool.ErrReroute)
 		}
-		if conn, err := r.try(ctx, route); conn != nil || err != nil && !errors.Is(err, hostpool.ErrReroute) {
+		conn, err := r.try(ctx, route)
+		until := r.nextTry(toWriter)
+		switch {
+		case errors.Is(err, hostpool.ErrReroute): // also after a dead connection, which replaces no route
+			now := time.Now()
+			until = now.Add(r.pollPause(now))
+		case conn != nil, err != nil:
 			return conn, err
 		}
 		r.waited = true
-		if err := r.pause(ctx); err != nil {
-			return nil, err
+		if conn, err := r.wait(ctx, route, toWriter, until); conn != nil || err != nil {
+			return conn, err
 		}
 	}
-	return nil, hostpool.ErrReroute
 }
 
 // lookForNewWriter has the hosts probed if a bookmark is from another writer than ours. In a
@@ -101,7 +102,13 @@ func (r *Read) lookForNewWriter(ctx context.Context) {
 
 // try returns neither a connection nor an error if the read should wait.
 func (r *Read) try(ctx context.Context, route *Route) (*hostpool.Conn, error) {
-	if r.makePlan(ctx); !r.plan.writerOnly {
+	r.triedAt = time.Now()
+	before := r.plan
+	r.makePlan(ctx)
+	if r.plan.writerOnly || !r.plan.sameGoals(&before) {
+		r.findings = nil
+	}
+	if !r.plan.writerOnly {
 		conn, mayCatchUp, err := r.askReaders(ctx, route)
 		switch {
 		case conn != nil, err != nil:
@@ -120,7 +127,7 @@ func (r *Read) try(ctx context.Context, route *Route) (*hostpool.Conn, error) {
 			r.alias.Counts.OnWriter.Add(1)
 		}
 		return conn, err
-	case !r.plan.onlyReaders && (writer.Tripped() || time.Now().After(route.WaitUntil)):
+	case !r.plan.onlyReaders && (writer.Tripped() || !time.Now().Before(route.WaitUntil)):
 		return nil, callerr.NoEffect(route.Err)
 	}
 	return nil, nil // for a writer, or a reader after all
@@ -144,23 +151,4 @@ func (r *Read) goesOnWaiting(ctx context.Context) bool {
 		r.askedWriter, r.fromTheFuture = err == nil, err == nil && r.plan.standing(at) == position.Behind
 	}
 	return r.waitsPastDeadline()
-}
-
-func (r *Read) pollPause() time.Duration {
-	return min(max(time.Since(r.began)/8, firstPollPause), lastPollPause)
-}
-
-func (r *Read) pause(ctx context.Context) error {
-	r.alias.Counts.Waiting.Add(1)
-	defer r.alias.Counts.Waiting.Add(-1)
-	ended, waited := task.Sleep(ctx, r.pollPause()), time.Since(r.began)
-	if ended == nil && waited < r.c.cfg.Timeout {
-		return nil
-	}
-	f := &callerr.Failover{State: callerr.StateFailed, NoEffect: true, Causes: []error{failover.ErrFailed}}
-	f.Text = fmt.Sprintf("alias %q waited %v for a host that has the writes which the read must see", r.alias.Name, waited.Round(time.Millisecond))
-	if ended != nil {
-		f.Text, f.Causes = fmt.Sprintf("%s (%v)", f.Text, ended), append(f.Causes, ended)
-	}
-	return f
 }
