@@ -93,7 +93,7 @@ func (g *modeGroup) announce(b *binding, cause error) {
 	switch {
 	case b.gate == nil:
 	case cause != nil:
-		b.handle.pgxpool.releaseWaiters(b.gate.Err())
+		b.handle.pgxpool.ReleaseWaiters(b.gate.Err())
 		g.cluster.emit(event.Event{Kind: event.Tripped, Alias: b.name, Message: "the alias fails fast until a suitable host answers", Err: cause})
 	default:
 		g.cluster.emit(event.Event{Kind: event.Cleared, Alias: b.name, Message: "the alias is back in service"})

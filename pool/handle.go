@@ -12,6 +12,7 @@ import (
 	"github.com/standfast-db/standfast/internal/ownwrites"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/session/callerr"
+	"github.com/standfast-db/standfast/internal/view/pgxpoolview"
 	"github.com/standfast-db/standfast/internal/view/sqlview"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
@@ -24,7 +25,7 @@ type handle struct {
 	db            atomic.Pointer[DB]
 	cap           aliasCap
 	statements    sqlview.Statements
-	pgxpool       pgxpoolHolder
+	pgxpool       pgxpoolview.Holder
 	waitObservers *waitObservers  // the registry's
 	closing       context.Context // likewise
 
@@ -62,7 +63,7 @@ func (h *handle) rebind(b *binding) {
 		old.group.router.Wake()
 		old.cluster().eachHost((*host).Reroute)
 		h.cap.reroute()
-		h.pgxpool.afterRebind(old, b)
+		h.rebindPgxpool(old, b)
 	}
 }
 

@@ -3,18 +3,15 @@ package pool
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"math"
-	"net"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/standfast-db/standfast/internal/engine/postgres"
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/view/pgxpoolview"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // pgxpoolGrace is how long aborted calls get to release their connections to a pgxpool.
@@ -35,127 +32,68 @@ func (db *DB) Pgxpool() (*pgxpool.Pool, error) {
 	if err := h.needsPostgres("a pgxpool"); err != nil {
 		return nil, err
 	}
-	h.pgxpool.mu.Lock()
-	defer h.pgxpool.mu.Unlock()
-	b := h.binding.Load()
-	if b.err != nil {
-		return nil, b.err
-	}
-	p := h.pgxpool.current.Load()
-	if p == nil || p.ctx.Err() != nil {
-		var err error
-		if p, err = newPgxpool(b); err != nil {
-			return nil, fmt.Errorf("standfast: alias %q: %w", b.name, err)
-		}
-		h.pgxpool.current.Store(p)
-	}
-	return p.Pool, nil
+	return h.pgxpool.Get(pgxpoolAlias{h})
 }
 
-// pgxpoolHolder holds the pgxpool of an alias, once someone has asked for it.
-type pgxpoolHolder struct {
-	mu      sync.Mutex // held while one is made
-	current atomic.Pointer[aliasPgxpool]
+// rebindPgxpool follows a reload, or the start of Close.
+func (h *handle) rebindPgxpool(old, b *binding) {
+	h.pgxpool.ReleaseWaiters(cmp.Or(b.err, b.gate.Err()))
+	if b.err != nil || b.group != old.group {
+		h.pgxpool.Reset() // or its idle connections would keep the old hosts open
+	}
 }
 
-// aliasPgxpool is a pgxpool whose hooks lead to an alias.
-type aliasPgxpool struct {
-	*pgxpool.Pool
-	gate *pgxpoolGate
-	ctx  context.Context // ends when the pool is closed
-}
+// pgxpoolAlias implements pgxpoolview.Alias.
+type pgxpoolAlias struct{ h *handle }
 
-func newPgxpool(b *binding) (*aliasPgxpool, error) {
-	c, h := b.cluster(), b.handle
-	tracer, err := c.postgres.Tracer()
-	if err != nil {
-		return nil, err
-	}
-	cfg, err := pgxpool.ParseConfig("host=/standfast/pgxpool-has-no-connection-string sslmode=disable")
-	if err != nil {
-		return nil, err
-	}
-	p := &aliasPgxpool{gate: newPgxpoolGate(h, tracer)}
+func (a pgxpoolAlias) Binding() pgxpoolview.Binding { return pgxpoolBinding{a.h.binding.Load()} }
 
-	// Each connect replaces all of ConnConfig. Metrics libraries name a pool by these fields.
-	first := c.source.Hosts[0]
-	cfg.ConnConfig.Host, cfg.ConnConfig.Port = first.Host, uint16(first.Port)
-	cfg.ConnConfig.User, cfg.ConnConfig.Database = c.source.User, c.source.Database
-	cfg.ConnConfig.Tracer = p.gate
-	cfg.ConnConfig.LookupFunc = func(context.Context, string) ([]string, error) { return nil, postgres.ErrConfigCopied }
-	cfg.ConnConfig.DialFunc = func(context.Context, string, string) (net.Conn, error) { return nil, postgres.ErrConfigCopied }
+// pgxpoolBinding implements pgxpoolview.Binding.
+type pgxpoolBinding struct{ b *binding }
 
+func (p pgxpoolBinding) Borrower() hostpool.Borrower  { return p.b }
+func (p pgxpoolBinding) Cluster() pgxpoolview.Cluster { return pgxpoolCluster{p.b.cluster()} }
+func (p pgxpoolBinding) Ended() error                 { return p.b.err }
+func (p pgxpoolBinding) Tripped() error               { return p.b.gate.Err() }
+func (p pgxpoolBinding) Admit() error                 { return p.b.admit() }
+func (p pgxpoolBinding) Route() *route                { return p.b.route() }
+func (p pgxpoolBinding) Pick(r *route) *hostpool.Pool { return p.b.group.router.Pick(r) }
+
+func (p pgxpoolBinding) AwaitHost(ctx context.Context, r *route) error { return p.b.awaitHost(ctx, r) }
+
+func (p pgxpoolBinding) Settings() (pgxpoolview.Settings, error) {
+	c := p.b.cluster()
 	sizes := c.sizes.Load()
-	cfg.MaxConns = int32(min(cmp.Or(b.cfg.MaxConns, sizes.MaxConns), math.MaxInt32))
-	cfg.MaxConnLifetimeJitter = sizes.MaxLifetime / 10
-	cfg.MaxConnLifetime = sizes.MaxLifetime - cfg.MaxConnLifetimeJitter
-	cfg.MaxConnIdleTime, cfg.PingTimeout = sizes.IdleTimeout, c.cfg.ConnectTimeout
-	cfg.HealthCheckPeriod = c.upkeepInterval()
-
-	cfg.BeforeConnect = func(ctx context.Context, cfg *pgx.ConnConfig) error {
-		switch {
-		case ctx.Value(fetchCtxKey{}) != nil:
-			p.ctx = ctx
-			return errOnlyFetchedCtx
-		case ctx.Done() != p.ctx.Done(): // another pool's, whose changes to cfg would be ignored
-			return postgres.ErrConfigCopied
-		}
-		return h.connectForPgxpool(ctx, cfg)
-	}
-	cfg.AfterConnect = runPgxpoolHooks
-	cfg.ShouldPing = shouldPing
-	cfg.PrepareConn = prepareConn
-	cfg.BeforeClose = awaitCleanup
-	if p.Pool, err = pgxpool.NewWithConfig(context.Background(), cfg); err != nil {
-		return nil, err
-	}
-	if _, err := p.Acquire(context.WithValue(context.Background(), fetchCtxKey{}, true)); !errors.Is(err, errOnlyFetchedCtx) {
-		p.Close()
-		return nil, err
-	}
-	return p, nil
+	tracer, err := c.postgres.Tracer()
+	return pgxpoolview.Settings{
+		Source: c.source, Tracer: tracer, MaxConns: cmp.Or(p.b.cfg.MaxConns, sizes.MaxConns),
+		MaxLifetime: sizes.MaxLifetime, IdleTimeout: sizes.IdleTimeout, UpkeepInterval: c.upkeepInterval(),
+	}, err
 }
 
-// A pgxpool does not say whether it is closed, but its connects get a context that ends then.
-// fetchCtxKey marks a connect that only fetches that context.
-type fetchCtxKey struct{}
+// pgxpoolCluster implements pgxpoolview.Cluster.
+type pgxpoolCluster struct{ c *cluster }
 
-var errOnlyFetchedCtx = errors.New("no connection was wanted")
+func (p pgxpoolCluster) ConnectTimeout() time.Duration { return p.c.cfg.ConnectTimeout }
+func (p pgxpoolCluster) Failover() *failover.Config    { return &p.c.cfg.Failover }
+func (p pgxpoolCluster) Snapshot() *hoststate.Snapshot { return p.c.monitor.Snapshot() }
+func (p pgxpoolCluster) Refresh()                      { p.c.monitor.Refresh() }
+func (p pgxpoolCluster) ConnectFailed(err error) error { return connectFailed(p.c.name, err) }
 
-// releaseWaiters ends the acquires that are under way with err.
-func (s *pgxpoolHolder) releaseWaiters(err error) {
-	if p := s.current.Load(); p != nil && err != nil {
-		p.gate.releaseWaiters(err)
-	}
+func (p pgxpoolCluster) Await(ctx context.Context, willDo func(*hoststate.Snapshot) bool) {
+	p.c.await(ctx, willDo)
 }
 
-// afterRebind follows a reload, or the start of Close.
-func (s *pgxpoolHolder) afterRebind(old, b *binding) {
-	s.releaseWaiters(cmp.Or(b.err, b.gate.Err()))
-	if p := s.current.Load(); p != nil && (b.err != nil || b.group != old.group) {
-		p.Reset() // or its idle connections would keep the old hosts open
-	}
+func (p pgxpoolCluster) RetireIfDemoted(ctx context.Context, conn *hostpool.Conn) {
+	lease{conn}.Demoted(ctx)
 }
 
-// close waits until the connections have been released, or a little longer than abort.
-func (s *pgxpoolHolder) close(abort <-chan struct{}) {
-	s.mu.Lock()
-	p := s.current.Load()
-	s.mu.Unlock()
-	if p == nil {
-		return
+func (p pgxpoolCluster) RunHooks(ctx context.Context, conn *hostpool.Conn, native *pgx.Conn, reusable func() bool) error {
+	c := p.c
+	if c.options.hook == nil {
+		return nil
 	}
-	closed := make(chan struct{})
-	go func() { // pgxpool has no way to give up a connection that is never released
-		p.Close()
-		close(closed)
-	}()
-	select {
-	case <-closed:
-	case <-abort:
-		select {
-		case <-closed:
-		case <-time.After(pgxpoolGrace):
-		}
-	}
+	return conn.Within(ctx, c.cfg.ConnectTimeout, func(ctx context.Context) error {
+		return c.options.runHooks(ctx, &NewConn{Pool: c.name, Host: conn.Pool().Addr().First().String(), native: native}, reusable)
+	})
 }

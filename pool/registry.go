@@ -180,7 +180,7 @@ func (r *Registry) beginClose() (first bool) {
 	r.state.Store(&s)
 	for _, h := range r.handles {
 		h.end(fmt.Errorf("standfast: %w", ErrClosed))
-		r.wg.Go(func() { h.pgxpool.close(r.abort) })
+		r.wg.Go(func() { h.pgxpool.Close(r.abort, pgxpoolGrace) })
 	}
 	r.startClosing()
 	for _, c := range s.clusters {

@@ -24,7 +24,7 @@ var layers = []string{
 	"audit internal/wiring/eventjson",
 	"internal/audit/auditsql",
 	"pool",
-	"alias internal/view/sqlview internal/view/pgxview",
+	"alias internal/view/sqlview internal/view/pgxview internal/view/pgxpoolview",
 	"internal/session internal/ownwrites",
 	"failfast failover internal/session/commits",
 	"internal/hostpool internal/ownwrites/bookmark",

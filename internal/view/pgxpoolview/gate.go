@@ -1,4 +1,4 @@
-package pool
+package pgxpoolview
 
 import (
 	"cmp"
@@ -9,11 +9,11 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
-// pgxpoolGate puts the alias's gate in front of a pgxpool's queue. It is that pool's tracer,
+// gate puts the alias's gate in front of a pgxpool's queue. It is that pool's tracer,
 // because only a tracer can give an acquire another context. It calls the user's tracer too.
-type pgxpoolGate struct {
+type gate struct {
 	pgx.QueryTracer // never called, as each connection has the user's own
-	handle          *handle
+	alias           Alias
 	acquires        pgxpool.AcquireTracer // may be nil
 	releases        pgxpool.ReleaseTracer // may be nil
 
@@ -21,32 +21,32 @@ type pgxpoolGate struct {
 	waiters map[*acquireContext]struct{}
 }
 
-func newPgxpoolGate(h *handle, tracer pgx.QueryTracer) *pgxpoolGate {
-	g := &pgxpoolGate{QueryTracer: tracer, handle: h, waiters: map[*acquireContext]struct{}{}}
+func newGate(alias Alias, tracer pgx.QueryTracer) *gate {
+	g := &gate{QueryTracer: tracer, alias: alias, waiters: map[*acquireContext]struct{}{}}
 	g.acquires, _ = tracer.(pgxpool.AcquireTracer)
 	g.releases, _ = tracer.(pgxpool.ReleaseTracer)
 	return g
 }
 
-func (g *pgxpoolGate) TraceAcquireStart(ctx context.Context, p *pgxpool.Pool, data pgxpool.TraceAcquireStartData) context.Context {
+func (g *gate) TraceAcquireStart(ctx context.Context, p *pgxpool.Pool, data pgxpool.TraceAcquireStartData) context.Context {
 	if ctx.Value(fetchCtxKey{}) != nil {
 		return ctx
 	}
 	if g.acquires != nil {
 		ctx = g.acquires.TraceAcquireStart(ctx, p, data)
 	}
-	a := &acquireContext{caller: ctx, handle: g.handle}
+	a := &acquireContext{caller: ctx, alias: g.alias}
 	a.Context, a.end = context.WithCancelCause(ctx)
 	g.mu.Lock()
 	g.waiters[a] = struct{}{}
 	g.mu.Unlock()
-	if err := g.handle.binding.Load().admit(); err != nil {
+	if err := g.alias.Binding().Admit(); err != nil {
 		a.end(err)
 	}
 	return a
 }
 
-func (g *pgxpoolGate) TraceAcquireEnd(ctx context.Context, p *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
+func (g *gate) TraceAcquireEnd(ctx context.Context, p *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
 	a, ok := ctx.(*acquireContext)
 	if !ok {
 		return
@@ -60,17 +60,17 @@ func (g *pgxpoolGate) TraceAcquireEnd(ctx context.Context, p *pgxpool.Pool, data
 	}
 }
 
-func (g *pgxpoolGate) TraceRelease(p *pgxpool.Pool, data pgxpool.TraceReleaseData) {
+func (g *gate) TraceRelease(p *pgxpool.Pool, data pgxpool.TraceReleaseData) {
 	if g.releases != nil {
 		g.releases.TraceRelease(p, data)
 	}
 	// Back in the pool it would use up one of a waiter's few tries.
-	if c := pgxpoolConnOf(data.Conn); c != nil && !c.usable() && !data.Conn.PgConn().IsBusy() {
+	if c := handedConnOf(data.Conn); c != nil && !c.usable() && !data.Conn.PgConn().IsBusy() {
 		_ = data.Conn.Close(context.Background()) // a goodbye of five bytes, which needs no answer
 	}
 }
 
-func (g *pgxpoolGate) releaseWaiters(err error) {
+func (g *gate) releaseWaiters(err error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for a := range g.waiters {
@@ -84,7 +84,7 @@ type acquireContext struct {
 	context.Context
 	end    context.CancelCauseFunc
 	caller context.Context
-	handle *handle
+	alias  Alias
 
 	once sync.Once
 	err  error
@@ -102,9 +102,9 @@ func (a *acquireContext) explain() error {
 	if a.caller.Err() == nil {
 		return context.Cause(a.Context)
 	}
-	b := a.handle.binding.Load()
-	if r := b.route(); !r.Ready() { // with an ended context, the wait only says why there is no host
-		return cmp.Or(b.awaitHost(a.caller, r), a.caller.Err())
+	b := a.alias.Binding()
+	if r := b.Route(); !r.Ready() { // with an ended context, the wait only says why there is no host
+		return cmp.Or(b.AwaitHost(a.caller, r), a.caller.Err())
 	}
 	return a.caller.Err()
 }
