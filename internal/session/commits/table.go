@@ -94,6 +94,22 @@ func (t *Table) forgetServers() {
 	t.openedOn = nil
 }
 
+// Open makes the table ready for transactions on link's server. link has no transaction open.
+func (t *Table) Open(ctx context.Context, link *engine.Link) error {
+	_, err := t.ensureOpen(ctx, link.Conn)
+	if link.Classify(err) == engine.ReadOnly {
+		return nil // the transaction will write nothing either
+	}
+	return err
+}
+
+func (t *Table) ensureOpen(ctx context.Context, conn engine.Conn) (*header, error) {
+	if t.IsOpenOn(conn) {
+		return t.known.Load(), nil
+	}
+	return t.open(ctx, conn)
+}
+
 // open reads the header, and makes it and the table if they are missing.
 func (t *Table) open(ctx context.Context, conn engine.Conn) (*header, error) {
 	var at place

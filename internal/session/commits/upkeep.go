@@ -74,13 +74,6 @@ func (t *Table) Upkeep(ctx context.Context, link *engine.Link) error {
 	return nil
 }
 
-func (t *Table) ensureOpen(ctx context.Context, conn engine.Conn) (*header, error) {
-	if t.IsOpenOn(conn) {
-		return t.known.Load(), nil
-	}
-	return t.open(ctx, conn)
-}
-
 func (t *Table) removeDone(ctx context.Context, conn engine.Conn, at place) error {
 	t.mu.Lock()
 	var keys []key
