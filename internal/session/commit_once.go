@@ -19,23 +19,23 @@ func (s *Session) Policy() Policy {
 	return s.source.Policy()
 }
 
-// upkeep takes the caller's turn at the commit table, before it begins a transaction.
+// upkeep opens the commit table on the session's server, before a transaction begins there.
 func (s *Session) upkeep(ctx context.Context) error {
 	if !s.source.Policy().ExactlyOnce {
 		return nil
 	}
 	table, _ := s.lease.Commits()
-	if !table.NeedsUpkeep(s.link.Conn) || s.link.InTx() {
+	if table.IsOpenOn(s.link.Conn) || s.link.InTx() {
 		return nil
 	}
-	// Session state could bend our statements, or be used up by them. Once the table has been found, only the second matters.
-	upkeep := func(link *engine.Link) error { return table.Upkeep(ctx, link) }
-	if s.setState || s.lease.Private() && !table.IsOpenOn(s.link.Conn) {
-		if ran, err := s.runAside(ctx, upkeep); ran {
+	// Session state could bend our statements, or be used up by them.
+	open := func(link *engine.Link) error { return table.Open(ctx, link) }
+	if s.setState || s.lease.Private() {
+		if ran, err := s.runAside(ctx, open); ran {
 			return err
 		}
 	}
-	return upkeep(s.link)
+	return open(s.link)
 }
 
 // runAside runs use on a new connection to the session's host. ran is false if that could not be
