@@ -48,6 +48,8 @@ type dialect interface {
 type place struct {
 	// table is quoted, and has its schema.
 	table string
+	// schema is not quoted. Only PostgreSQL sets it.
+	schema string
 	// role is the one that has found it, on PostgreSQL. It is empty if that was the
 	// login's own, since logins may be rotated.
 	role string

@@ -60,7 +60,7 @@ FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespac
 	if err != nil {
 		return place{}, err
 	}
-	at := place{role: row[0]}
+	at := place{role: row[0], schema: row[1]}
 	if row[1] != "" {
 		at.table = quoteName(p, row[1], name[len(name)-1])
 	}
@@ -95,10 +95,15 @@ func (postgres) isTimeout(err error) bool {
 }
 
 // txQuery asks about the caller's transaction. A write to a foreign table gives it no id, and
-// a migration may have dropped the commit table.
+// a migration may have dropped the commit table. The catalog is read, as to_regclass would fail
+// for a role that may not use the table's schema.
 const txQuery = `SELECT pg_catalog.txid_current_if_assigned() IS NOT NULL OR EXISTS (SELECT FROM pg_catalog.pg_foreign_server),
-pg_catalog.current_setting('transaction_read_only'), ` + otherRole + `, EXISTS (SELECT FROM pg_catalog.pg_class WHERE relname = '%s'),
+pg_catalog.current_setting('transaction_read_only'), ` + otherRole + `,
+EXISTS (SELECT FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE nspname = E'%s' AND relname = '%s'),
 pg_catalog.quote_literal(pg_catalog.current_setting('synchronous_commit')), %s`
+
+// escapeText makes text safe inside an E string, whatever standard_conforming_strings is.
+var escapeText = strings.NewReplacer(`\`, `\\`, `'`, `''`).Replace
 
 // mark asks the server unless the statements leave no question. A marker would make a writer
 // of a transaction that has only read, and fail one that is read-only or has another role.
@@ -118,7 +123,7 @@ func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, m *Marke
 		if databaseUnknown {
 			databaseID = conn.(*pg.Conn).DatabaseIDQuery()
 		}
-		rows, err := conn.Text(ctx, fmt.Sprintf(txQuery, m.table.name[len(m.table.name)-1], databaseID))
+		rows, err := conn.Text(ctx, fmt.Sprintf(txQuery, escapeText(at.schema), m.table.name[len(m.table.name)-1], databaseID))
 		row, err := oneRow(6, rows, err)
 		if err != nil {
 			return err

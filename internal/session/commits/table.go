@@ -148,7 +148,7 @@ func (t *Table) open(ctx context.Context, conn engine.Conn) (*header, error) {
 func (t *Table) find(ctx context.Context, conn engine.Conn) (place, error) {
 	at, err := t.dialect.locate(ctx, conn, t.name)
 	if err == nil && at.table == "" {
-		if err := t.create(ctx, conn, place{quoteName(t.dialect, t.name...), at.role}); err != nil {
+		if err := t.create(ctx, conn, place{table: quoteName(t.dialect, t.name...), role: at.role}); err != nil {
 			return place{}, err
 		}
 		at, err = t.dialect.locate(ctx, conn, t.name)
