@@ -30,7 +30,7 @@ const maxSkipped = 64
 // The choice keeps no state, so the queue is fair again the moment that it can be. A waiter
 // with no deadline is never late, and is served on reaching the front.
 func (q *Queue[W, R]) Next(now time.Time, conns int) (*Waiter[W, R], Order) {
-	if q.head == nil || !q.late(q.head, now) {
+	if q.head == nil || q.head.ahead || !q.late(q.head, now) {
 		return q.head, OldestFirst
 	}
 	toDrain := q.meanUse() * time.Duration(q.len/max(conns, 1)+1)
@@ -83,5 +83,5 @@ var ErrTooLate = fmt.Errorf("too little time is left for a call: %w", context.De
 // off. That is never so until another waiter has run out of time, so a burst that drains
 // in time fails nobody.
 func (q *Queue[W, R]) TooLate(w *Waiter[W, R], now time.Time) bool {
-	return !w.deadline.IsZero() && q.givenUpAt.After(w.Since) && q.quickerThanAny(w.deadline.Sub(now)*4/5)
+	return !w.ahead && !w.deadline.IsZero() && q.givenUpAt.After(w.Since) && q.quickerThanAny(w.deadline.Sub(now)*4/5)
 }

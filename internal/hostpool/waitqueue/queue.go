@@ -9,7 +9,8 @@ import (
 	"github.com/standfast-db/standfast/internal/task/awake"
 )
 
-// Queue holds callers in the order of their arrival, and [Queue.Next] says whom to serve.
+// Queue holds callers in the order of their arrival, but for those who are put [Ahead].
+// [Queue.Next] says whom to serve.
 // W identifies a caller, and R is the reply that ends its wait. The owner's lock guards
 // the queue.
 //
@@ -17,6 +18,7 @@ import (
 // goroutines that already exist.
 type Queue[W, R any] struct {
 	head, tail *Waiter[W, R]
+	lastAhead  *Waiter[W, R] // nil if no waiter has been put ahead
 	len        int
 	free       sync.Pool // of *Waiter[W, R]
 	history
@@ -29,6 +31,7 @@ type Waiter[W, R any] struct {
 
 	deadline   time.Time // of its context, or zero
 	mayCancel  bool
+	ahead      bool   // see Ahead
 	reply      chan R // room for one, so that answering never blocks
 	timer      *time.Timer
 	queued     bool
@@ -46,8 +49,14 @@ func (w *Waiter[W, R]) Next(order Order) *Waiter[W, R] {
 // Len counts the waiters.
 func (q *Queue[W, R]) Len() int { return q.len }
 
-// Front returns the waiter who came first, or nil.
+// Front returns the waiter at the front, or nil.
 func (q *Queue[W, R]) Front() *Waiter[W, R] { return q.head }
+
+type aheadKey struct{}
+
+// Ahead returns the context for a caller who goes on with work that it has begun, and has had its
+// turn in the queue before. It is served before all others, and is never too late.
+func Ahead(ctx context.Context) context.Context { return context.WithValue(ctx, aheadKey{}, true) }
 
 // Push adds a waiter, who must then unlock and call Wait.
 func (q *Queue[W, R]) Push(ctx context.Context, who W, now time.Time) *Waiter[W, R] {
@@ -57,19 +66,29 @@ func (q *Queue[W, R]) Push(ctx context.Context, who W, now time.Time) *Waiter[W,
 	}
 	w.Who, w.Since, w.queued, w.prev = who, now, true, q.tail
 	w.deadline, _ = ctx.Deadline()
-	w.mayCancel = ctx.Done() != nil
-	if q.tail == nil {
-		q.head = w
-	} else {
-		q.tail.next = w
+	w.mayCancel, w.ahead = ctx.Done() != nil, ctx.Value(aheadKey{}) != nil
+	if w.ahead {
+		w.prev, q.lastAhead = q.lastAhead, w
 	}
-	q.tail = w
+	if w.prev == nil {
+		w.next, q.head = q.head, w
+	} else {
+		w.next, w.prev.next = w.prev.next, w
+	}
+	if w.next == nil {
+		q.tail = w
+	} else {
+		w.next.prev = w
+	}
 	q.len++
 	return w
 }
 
 // Answer removes w and ends its wait. The owner must not touch w afterwards.
 func (q *Queue[W, R]) Answer(w *Waiter[W, R], reply R) {
+	if w == q.lastAhead {
+		q.lastAhead = w.prev
+	}
 	if w.prev == nil {
 		q.head = w.next
 	} else {
@@ -122,7 +141,7 @@ func (q *Queue[W, R]) Wait(ctx context.Context, w *Waiter[W, R], deadline time.T
 		mu.Lock()
 		if w.queued {
 			if ctx.Err() != nil {
-				q.noteGivenUp(w.Since, time.Now(), w == q.head)
+				q.noteGivenUp(w.Since, time.Now(), w == q.head && !w.ahead)
 			}
 			step = expire()
 		}
