@@ -97,7 +97,7 @@ func (r *Registry) bind(name string, cfg alias.Alias, g *modeGroup) *binding {
 	if b := h.binding.Load(); b != nil && b.err == nil && b.name == name && reflect.DeepEqual(b.cfg, cfg) && b.group == g {
 		return b
 	}
-	b := &binding{handle: h, name: name, cfg: cfg, policy: policyOf(cfg), group: g}
+	b := &binding{handle: h, name: name, cfg: cfg, policy: policyOf(cfg, g.cluster.cfg), group: g}
 	if cfg.FailFast {
 		b.gate = g.watcher.Gate(name)
 	}

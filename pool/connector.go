@@ -50,7 +50,7 @@ func (c connector) Logger() *slog.Logger { return c.handle.binding.Load().cluste
 
 func (c connector) ExecAside(ctx context.Context, statement string) error {
 	return c.handle.runAside(ctx, func(_ *binding, link *engine.Link) error {
-		_, err := link.Exec(ctx, statement, nil, nil)
+		_, err := link.Exec(ctx, statement, nil)
 		return err
 	})
 }
@@ -66,7 +66,7 @@ func (c connector) Transient(err error) bool {
 			return true
 		}
 	}
-	switch c.handle.Classify(err) {
+	switch c.handle.binding.Load().cluster().driver.Classify(err) {
 	case engine.Lost, engine.ReadOnly, engine.Full, engine.Conflict:
 		return true
 	}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/session/callerr"
 )
 
 var (
@@ -15,7 +16,7 @@ var (
 	// ErrClosed means that the registry has been closed.
 	ErrClosed = errors.New("the registry is closed")
 	// ErrUnknownAlias means that the configuration has no such alias.
-	ErrUnknownAlias = errors.New("unknown alias")
+	ErrUnknownAlias = callerr.NoEffect(errors.New("unknown alias"))
 )
 
 // SafeToRetry reports whether the call that returned err certainly had no

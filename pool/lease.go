@@ -1,12 +1,9 @@
 package pool
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"time"
 
-	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -81,42 +78,6 @@ func (l lease) Aside(ctx context.Context, use func(*engine.Link) error) error {
 func (l lease) ReportTimeout() { l.binding().cluster().monitor.Refresh() }
 
 func (l lease) ReportBroken() { l.conn.ReportLoss() }
-
-func (l lease) ReportLoss() (awaitHost func(context.Context) error) {
-	b := l.binding()
-	b.handle.lost.Add(1)
-	recheck := l.conn.ReportLoss()
-	if !*b.cluster().cfg.Failover.Enabled {
-		return nil
-	}
-	return func(ctx context.Context) error { return b.handle.awaitRecovery(ctx, b.cluster(), recheck) }
-}
-
-// awaitRecovery waits until the alias has a suitable host, other than one that
-// the monitor of c is still rechecking. It returns why there is none.
-func (h *handle) awaitRecovery(ctx context.Context, c *cluster, recheck hoststate.Recheck) error {
-	for {
-		b := h.binding.Load()
-		if b.err != nil {
-			return errors.Unwrap(b.err) // without the mark that the call had no effect
-		}
-		if b.cluster() != c {
-			recheck = hoststate.Recheck{} // a new monitor has probed every host afresh
-		}
-		r := b.route()
-		if trip, tripped := errors.AsType[*failfast.TrippedError](b.gate.Err()); tripped {
-			// Not ErrTripped, which promises that nothing was sent. The gate trips just
-			// before the route gets its error.
-			return cmp.Or(r.Err, trip.Cause)
-		}
-		if r.Recovered(recheck) {
-			return nil
-		}
-		if err := b.awaitRoute(ctx, r); err != nil {
-			return err
-		}
-	}
-}
 
 // Demoted takes a read-only error only as a hint, as a session can make itself read-only.
 func (l lease) Demoted(ctx context.Context) bool {

@@ -109,7 +109,7 @@ func (n *NewConn) Exec(ctx context.Context, query string, args ...any) error {
 	for i, arg := range args {
 		named[i] = driver.NamedValue{Ordinal: i + 1, Value: arg}
 	}
-	_, err := n.conn.Exec(ctx, query, named, nil)
+	_, err := n.conn.Exec(ctx, query, named)
 	return err
 }
 

@@ -54,8 +54,7 @@ func (p *Pgx) AcquireFunc(ctx context.Context, use func(*PgxConn) error) error {
 
 // Exec runs a statement.
 func (p *Pgx) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
-	s := session.New(p.handle)
-	defer s.End()
+	s := session.Single(p.handle)
 	return pgxview.Exec(ctx, &s, sql, args)
 }
 
@@ -73,13 +72,12 @@ func (p *Pgx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 // SendBatch sends b. The connection is held until the results are closed, or, if
 // b begins a transaction, until that ends.
 func (p *Pgx) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	return pgxview.SendBatch(ctx, new(session.New(p.handle)), b, pgxview.Owned)
+	return pgxview.SendBatch(ctx, new(session.Single(p.handle)), b)
 }
 
 // CopyFrom runs COPY FROM.
 func (p *Pgx) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error) {
-	s := session.New(p.handle)
-	defer s.End()
+	s := session.Single(p.handle)
 	return pgxview.CopyFrom(ctx, &s, table, columns, rows)
 }
 
@@ -88,12 +86,11 @@ func (p *Pgx) Begin(ctx context.Context) (pgx.Tx, error) { return p.BeginTx(ctx,
 
 // BeginTx starts a transaction with options. ctx applies to the begin alone.
 func (p *Pgx) BeginTx(ctx context.Context, opts pgx.TxOptions) (pgx.Tx, error) {
-	return pgxview.Begin(ctx, new(session.New(p.handle)), opts, pgxview.Owned)
+	return pgxview.Begin(ctx, new(session.Single(p.handle)), opts)
 }
 
 // Ping checks that a suitable host answers.
 func (p *Pgx) Ping(ctx context.Context) error {
-	s := session.New(p.handle)
-	defer s.End()
-	return s.Ping(ctx)
+	s := session.Single(p.handle)
+	return pgxview.Ping(ctx, &s)
 }

@@ -15,13 +15,11 @@ import (
 type PgxConn struct {
 	session session.Session
 	last    *pgx.Conn // what Conn returns while the session has no connection
-	tx      pgx.Tx    // the latest
 }
 
 // Release gives the connection back, and ends a transaction left open on it.
 // Calling it again does nothing.
 func (c *PgxConn) Release() {
-	pgxview.Invalidate(c.tx)
 	c.session.End()
 	c.session, c.last = session.Closed(session.ErrReleased), nil
 }
@@ -56,11 +54,7 @@ func (c *PgxConn) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row
 
 // SendBatch sends b. Close the results before the next call.
 func (c *PgxConn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	results := pgxview.SendBatch(ctx, &c.session, b, pgxview.Borrowed)
-	if tx := results.Tx(); tx != nil {
-		c.tx = tx
-	}
-	return results
+	return pgxview.SendBatch(ctx, &c.session, b)
 }
 
 // CopyFrom runs COPY FROM.
@@ -75,15 +69,11 @@ func (c *PgxConn) Begin(ctx context.Context) (pgx.Tx, error) { return c.BeginTx(
 // BeginTx starts a transaction with options. ctx applies to the begin alone.
 func (c *PgxConn) BeginTx(ctx context.Context, opts pgx.TxOptions) (pgx.Tx, error) {
 	defer c.session.Reconnect(ctx)
-	tx, err := pgxview.Begin(ctx, &c.session, opts, pgxview.Borrowed)
-	if err == nil {
-		c.tx = tx
-	}
-	return tx, err
+	return pgxview.Begin(ctx, &c.session, opts)
 }
 
 // Ping checks the connection.
 func (c *PgxConn) Ping(ctx context.Context) error {
 	defer c.session.Reconnect(ctx)
-	return c.session.Ping(ctx)
+	return pgxview.Ping(ctx, &c.session)
 }

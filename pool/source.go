@@ -5,7 +5,6 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
 )
 
@@ -13,15 +12,11 @@ import (
 
 func (h *handle) Engine() dsn.Engine { return h.engine }
 
-func (h *handle) Classify(err error) engine.Class {
-	return h.binding.Load().cluster().driver.Classify(err)
-}
-
 func (h *handle) Policy() session.Policy { return h.binding.Load().policy }
 
 func (h *handle) Count(r session.Recovery) { h.recoveries[r].Add(1) }
 
-func policyOf(cfg alias.Alias) session.Policy {
+func policyOf(cfg alias.Alias, pool *alias.Pool) session.Policy {
 	usual := cfg.ExactlyOnce || usesReaders(cfg.Mode)
-	return session.Policy{ExactlyOnce: cfg.ExactlyOnce, RetryReads: *cmp.Or(cfg.RetryReads, &usual)}
+	return session.Policy{ExactlyOnce: cfg.ExactlyOnce, RetryReads: *cmp.Or(cfg.RetryReads, &usual), StallAfter: pool.Topology.StallAfter}
 }

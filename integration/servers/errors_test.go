@@ -27,7 +27,7 @@ func TestOptionErrorIsReadOnlyOnlyForThatOption(t *testing.T) {
 	for _, language := range []string{"en_US", "de_DE", "ja_JP"} {
 		conn := connect(t, c.URL()+"?lc_messages="+language)
 		class := func(statement string) engine.Class {
-			_, err := conn.Exec(ctx, statement, nil, nil)
+			_, err := conn.Exec(ctx, statement, nil)
 			require.ErrorIs(t, err, &gomysql.MySQLError{Number: 1290}, language)
 			return new(mysql.Driver).Classify(err)
 		}

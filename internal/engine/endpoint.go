@@ -41,6 +41,9 @@ type Endpoint struct {
 	// is zero again after a login that was in time.
 	slowLogin time.Duration
 	loginAt   time.Time // of the last login that was in time
+	// crashedRun has been the last to tell a session that it ends it because of a crash, at crashedAt.
+	crashedRun string
+	crashedAt  time.Time
 }
 
 const (
@@ -214,4 +217,17 @@ func (e *Endpoint) measureLogin(ctx context.Context, o DialOptions) {
 	if e.loginAt.Before(began) {
 		e.slowLogin = time.Since(began)
 	}
+}
+
+func (e *Endpoint) noteCrash(boot string) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.crashedRun, e.crashedAt = boot, time.Now()
+}
+
+// HeardOfCrash reports whether any connection to a run of a server has been told of a crash since a time.
+func (e *Endpoint) HeardOfCrash(boot string, since time.Time) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.crashedRun == boot && !e.crashedAt.Before(since)
 }

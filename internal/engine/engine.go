@@ -18,24 +18,23 @@ type Driver interface {
 	Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (Conn, error)
 	// Classify says what kind of error the driver returned.
 	Classify(err error) Class
+	// LastWords returns the reason that a server or pooler has given in err for ending a
+	// connection, or Kept if err has none.
+	LastWords(err error) Loss
 }
 
 // Conn is one physical connection. One goroutine uses it at a time. No method
 // returns driver.ErrBadConn, which would make database/sql run a call again.
 type Conn interface {
 	Inspector
-	// Exec and Query take arguments as the caller gave them. prepared is nil unless the
-	// caller has prepared query, which may have been on another connection.
-	Exec(ctx context.Context, query string, args []driver.NamedValue, prepared *Prepared) (driver.Result, error)
-	Query(ctx context.Context, query string, args []driver.NamedValue, prepared *Prepared) (driver.Rows, error)
-	// Prepare checks query against the server's present schema.
-	Prepare(ctx context.Context, query string) (*Prepared, error)
-	// Begin starts a transaction whose Commit and Rollback end with ctx.
-	Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error)
-	// BeginOwn is Begin for a transaction of the library's, around the next call. If that is an
-	// Exec or Query with arguments, BEGIN may go out with it and cost no round trip. It also returns
+	// Run makes a call. [Link.Outcome] says what its error means.
+	Run(ctx context.Context, op Op) (Result, error)
+	// Exec runs a statement that has not come through a session, as that of a connect hook.
+	Exec(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error)
+	// BeginOwn is a Begin for a transaction of the library's, around the next call. If that is an
+	// Exec or Query with arguments, BEGIN may go out with it and cost no round trip. It returns
 	// the session of this transaction, which Session may not know.
-	BeginOwn(ctx context.Context, nextHasArgs bool) (driver.Tx, Session, error)
+	BeginOwn(ctx context.Context, nextHasArgs bool) (Session, error)
 	// Text runs a query of the library's own, and returns its rows as text. NULL is the
 	// empty string. It prepares nothing, so it passes any pooler.
 	Text(ctx context.Context, query string) ([][]string, error)
@@ -50,8 +49,6 @@ type Conn interface {
 	Written(ctx context.Context, flush bool) (position.Position, error)
 	// Applied returns how far a reader has come, or none if it cannot say.
 	Applied(ctx context.Context) (position.Position, error)
-	// Raw lends the driver's own connection to use.
-	Raw(ctx context.Context, use func(driver.Conn) error) error
 
 	// Session says what the connection was to the server at the last Probe.
 	Session() Session

@@ -105,6 +105,8 @@ func (h *host) Connect(ctx context.Context, _ dsn.Addr, transport *wire.Transpor
 	return c, nil
 }
 
+func (*host) LastWords(error) engine.Loss { return engine.Kept }
+
 func (*host) Classify(err error) engine.Class {
 	class, _ := errors.AsType[serverError](err)
 	return engine.Class(class)

@@ -27,6 +27,7 @@ type Link struct {
 	Conn
 	Transport *wire.Transport
 	Account   Account
+	Endpoint  *Endpoint
 	driver    Driver
 	// noteSilence tells the endpoint whether the server has let a step time out.
 	noteSilence func(silent bool)
@@ -78,6 +79,8 @@ func (l Link) Within(ctx context.Context, timeout time.Duration, step func(conte
 	err := l.limited(ctx, timeout, func(ctx context.Context, _ *limit) error { return step(ctx) })
 	if silent := errors.Is(err, ErrSilent); silent || err == nil {
 		l.noteSilence(silent)
+	} else {
+		l.lossOf(l.Transport.Explain(err))
 	}
 	return err
 }

@@ -205,6 +205,9 @@ func (p *prober) askNewThenOpen(ctx context.Context, req ProbeRequest) outcome {
 		return p.preferOpen(ctx, req, fresh)
 	}
 	if !Refused(fresh.err) && !p.Witness.HasOpen() {
+		if Answered(fresh.err) {
+			p.askOpenWithin(ctx, stagger) // only to hear its last words, which may tell of a crash
+		}
 		return fresh
 	}
 	timeout := p.Timeout

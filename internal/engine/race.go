@@ -194,6 +194,7 @@ func (r *race) start(ctx context.Context) {
 		if a.err == nil {
 			r.noteLogin(a.began, r.Timeout)
 			boot := a.report.BootID
+			a.link.Endpoint = r.Endpoint
 			a.link.noteSilence = func(silent bool) { r.noteSilence(boot, silent) }
 			a.link.noteSilence(false)
 		}

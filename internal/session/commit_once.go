@@ -2,25 +2,14 @@ package session
 
 import (
 	"context"
-	"errors"
-	"time"
 
-	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session/commits"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
-// Policy returns the source's, or none for a closed session.
-func (s *Session) Policy() Policy {
-	if s.source == nil {
-		return Policy{}
-	}
-	return s.source.Policy()
-}
-
-// upkeep opens the commit table on the session's server, before a transaction begins there.
-func (s *Session) upkeep(ctx context.Context) error {
+// openTable makes the commit table ready for a transaction that is about to begin.
+func (s *Session) openTable(ctx context.Context) error {
 	if !s.source.Policy().ExactlyOnce {
 		return nil
 	}
@@ -28,9 +17,8 @@ func (s *Session) upkeep(ctx context.Context) error {
 	if table.IsOpenOn(s.link.Conn) || s.link.InTx() {
 		return nil
 	}
-	// Session state could bend our statements, or be used up by them.
 	open := func(link *engine.Link) error { return table.Open(ctx, link) }
-	if s.setState || s.lease.Private() {
+	if s.lease.Private() { // its session state could bend our statements, or be used up by them
 		if ran, err := s.runAside(ctx, open); ran {
 			return err
 		}
@@ -61,7 +49,7 @@ func (s *Session) noteOrphan() {
 
 // txSession returns the server's session of the open transaction.
 func (s *Session) txSession() engine.Session {
-	if own := s.tx.own; own != nil && own.guard == Once {
+	if own := s.tx.own; own != nil && own.guard == once {
 		return own.session
 	}
 	return s.link.Session()
@@ -70,65 +58,64 @@ func (s *Session) txSession() engine.Session {
 // canMark reports whether a marker would tell the outcome of the whole transaction.
 func (s *Session) canMark(ctx context.Context) bool {
 	t := &s.tx
-	return t.exactlyOnce && s.beforeSend(ctx, &Call{Kind: commit}) == nil && t.state == txOpen && !s.link.TxFailed()
+	return t.exactlyOnce && s.beforeSend(ctx, &call{op: engine.Op{Kind: engine.Commit}}) == nil && t.state == txOpen && !s.link.TxFailed()
 }
 
-// commitOnce is Commit with a marker, by which a lost commit is settled.
-func (s *Session) commitOnce(ctx context.Context, doCommit, doRollback func() error) error {
+// commitOnce is commit with a marker, by which a lost commit is settled.
+func (s *Session) commitOnce(ctx context.Context, c *call) outcome {
 	table, limit := s.lease.Commits()
-	marker, err := s.mark(ctx, table)
-	if err != nil {
-		_ = s.rollback(ctx, &Call{Kind: Cleanup, dispensable: true}, doRollback) // its error would hide the cause
+	marker := new(commits.Marker)
+	out := s.attempt(ctx, &call{op: engine.Op{Kind: engine.Internal}}, func() (err error) {
+		*marker, err = table.Mark(ctx, s.link, s.describeTx())
 		return err
+	})
+	if out.Err != nil {
+		s.rollback(ctx, &call{op: engine.Op{Kind: engine.Rollback}, dispensable: true}) // its error would hide the cause
+		return out
 	}
-	if s.tx.marker = &marker; marker.JoinsCommit() {
-		doCommit = func() error { return marker.Commit(ctx, s.link) }
+	s.tx.marker, c.dispensable = marker, marker.Cover == commits.NothingWritten
+	if marker.JoinsCommit() {
+		out = s.attempt(ctx, c, func() error { return marker.Commit(ctx, s.link) })
+	} else {
+		out = s.send(ctx, c)
 	}
-	err = s.sendCommit(ctx, &Call{Kind: commit, dispensable: marker.Cover == commits.NothingWritten}, doCommit)
+	s.noteCommit(out)
 	t := s.tx
-	s.endTx(doRollback) // this frees the slot of a lost connection, which settling may need
+	s.endTx(ctx) // this frees the slot of a lost connection, which settling may need
 	switch {
-	case err == nil:
+	case out.Err == nil:
 		marker.Done()
-		return nil
+		return out
 	case t.loss == nil, ctx.Err() != nil && t.state != txInDoubt:
-		return err
+		return out
 	case marker.Cover == commits.NothingWritten && t.own != nil && ctx.Err() != nil:
-		return ctx.Err() // its held rows need the connection, which may recover and go to another caller
+		return failure(ctx.Err(), engine.NoEffect) // its held rows need the connection, which may recover and go to another caller
 	case marker.Cover == commits.NothingWritten:
 		return s.committedUnseen(&t)
 	case t.state != txInDoubt:
-		return err
-	case marker.Cover == commits.Unmarked, ctx.Err() != nil, errors.Is(err, failover.ErrFailed) && s.source.Classify(err) != engine.Full:
-		s.source.Count(Unsettled)
-		return err
+		return out
 	}
-	return s.settleCommit(ctx, limit-time.Since(t.loss.at), &t, &marker)
+	return s.settle(ctx, limit, &t, out)
 }
 
-func (s *Session) mark(ctx context.Context, table *commits.Table) (marker commits.Marker, err error) {
+func (s *Session) describeTx() commits.Tx {
 	t := &s.tx
 	// Large objects and the like go on working for as long as the driver's Tx has not been ended.
-	tx := commits.Tx{ReadOnly: t.opts.ReadOnly, Work: t.work, CanJoinCommit: !s.mustClose && t.opts.CommitSQL == ""}
-	tx.Server = s.lease.Server()
+	tx := commits.Tx{ReadOnly: t.readOnly, Work: t.work, CanJoinCommit: !s.mustClose && !t.customCommit, Server: s.lease.Server()}
 	tx.Server.DatabaseID = s.txSession().DatabaseID
 	if s.lease.Private() {
 		tx.Work |= sqltext.Unknown
 	}
-	if t.opts.CommitSQL != "" {
+	if t.customCommit {
 		tx.Work |= sqltext.Notifies // or whatever else it does, after the server has been asked
 	}
-	err = s.Do(ctx, &Call{Kind: Harmless}, func(engine.Conn) (err error) {
-		marker, err = table.Mark(ctx, s.link, tx)
-		return err
-	})
-	return marker, err
+	return tx
 }
 
 // committedUnseen reports the success of a commit whose answer was lost. A caller who goes
 // on with the session must still learn that its state is gone.
-func (s *Session) committedUnseen(t *transaction) error {
+func (s *Session) committedUnseen(t *transaction) outcome {
 	s.unreported = t.loss
 	s.publishWrites() // again, as the commit may have ended only during the settling
-	return nil
+	return outcome{}
 }

@@ -10,6 +10,8 @@ import (
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/session/callerr"
 )
 
@@ -37,6 +39,28 @@ type loss struct {
 	noEffect bool
 	// noHost, if set, is why no suitable host was found afterwards.
 	noHost error
+	// evidence is what bears on a repeat.
+	evidence outcome
+}
+
+// lossError is the error of a loss. It keeps the outcome for a Retry that has no log of it.
+type lossError struct {
+	*callerr.Failover
+	outcome outcome
+}
+
+func (e *lossError) Unwrap() error { return e.Failover }
+
+// outcome returns that of the call, or of its transaction.
+func (l loss) outcome() outcome { return l.outcomeWith(l.err()) }
+
+func (l loss) outcomeWith(f *callerr.Failover) outcome {
+	out := l.evidence
+	if out.Reach = engine.Unknown; f.NoEffect || l.inTx && !l.commit {
+		out.Reach = engine.NoEffect
+	}
+	out.Err = &lossError{f, out}
+	return out
 }
 
 // undone returns l for a transaction of which nothing stands. A caller who has made a single
@@ -44,7 +68,7 @@ type loss struct {
 func (l loss) undone(t *transaction) loss {
 	l.commit = false
 	if t.own != nil {
-		l.inTx, l.noEffect = false, true
+		l.inTx, l.noEffect = false, t.own.guard == once // a read is in one only when it is repeated
 	} else {
 		l.rolledBack = t.exactlyOnce
 	}
@@ -81,11 +105,11 @@ func (l loss) err() *callerr.Failover {
 	return f
 }
 
-// unsettled returns the error of a lost commit, with why its outcome could not be found out.
-func (l loss) unsettled(why error) error {
+// unsettled returns the outcome of a lost commit, with why it could not be settled.
+func (l loss) unsettled(why error) outcome {
 	if errors.Is(why, failover.ErrFailed) {
 		l.noHost = why
-		return l.err()
+		return l.outcome()
 	}
 	f := l.err()
 	f.Text += "; that could not be found out: " + strings.TrimPrefix(why.Error(), "standfast: ")
@@ -94,7 +118,7 @@ func (l loss) unsettled(why error) error {
 			f.Causes = append(f.Causes, ended)
 		}
 	}
-	return f
+	return l.outcomeWith(f)
 }
 
 // addNoHost makes f an ErrFailed. It stays an ErrTxUnknown too if it tells of a transaction's outcome.
@@ -123,6 +147,9 @@ func SafeToRetry(err error) bool {
 		case *callerr.Failover:
 			return err.NoEffect
 		case *failfast.TrippedError:
+			return true
+		}
+		if err == waitqueue.ErrBusy || err == failfast.ErrTripped { //nolint:errorlint // bare, as from a user's mock
 			return true
 		}
 	}

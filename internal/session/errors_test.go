@@ -15,6 +15,7 @@ import (
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/session/callerr"
 	"github.com/standfast-db/standfast/internal/wiring"
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
@@ -103,13 +104,16 @@ type noTarget struct{}
 func (noTarget) Load() int { return 0 }
 
 func TestSafeToRetry(t *testing.T) {
-	lost := func(l loss) error { l.cause = pgconn.ErrConnClosed; return l.err() }
+	lost := func(l loss) error { l.cause = pgconn.ErrConnClosed; return l.outcome().Err }
 	tripped := &failfast.TrippedError{Cause: io.EOF}
-	for i, err := range []error{tripped, fmt.Errorf("saving: %w", tripped), callerr.NoEffect(io.EOF), lost(loss{noEffect: true})} {
+	for i, err := range []error{
+		tripped, fmt.Errorf("saving: %w", tripped), callerr.NoEffect(io.EOF), lost(loss{noEffect: true}),
+		waitqueue.ErrBusy, fmt.Errorf("saving: %w", waitqueue.ErrBusy), failfast.ErrTripped,
+	} {
 		assert.True(t, SafeToRetry(err), i)
 	}
 	for i, err := range []error{
-		nil, io.EOF, pgconn.ErrConnClosed, &callerr.Marked{Err: tripped}, errors.Join(lost(loss{}), tripped),
+		nil, io.EOF, pgconn.ErrConnClosed, &callerr.Marked{Err: tripped}, &callerr.Marked{Err: waitqueue.ErrBusy}, errors.Join(lost(loss{}), tripped),
 		lost(loss{noHost: callerr.NoEffect(io.EOF)}), lost(loss{noEffect: true, inTx: true}),
 	} {
 		assert.False(t, SafeToRetry(err), i)

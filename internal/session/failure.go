@@ -1,7 +1,6 @@
 package session
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,72 +11,46 @@ import (
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
-// lost reports whether a call failed because its connection did, and not the
-// other way round.
-func (s *Session) lost(ctx context.Context, err error) bool {
-	cancelled := ctx.Err() != nil && errors.Is(err, ctx.Err())
-	if !s.link.Broken() || cancelled {
-		return false
-	}
-	switch s.link.Classify(err) {
-	case engine.TooLarge:
-		return false
-	case engine.Client: // the driver may have closed a healthy connection itself
-		return s.link.Transport.Err() != nil
-	}
-	return true
-}
-
-// failed returns the error that the caller gets for the driver's.
-func (s *Session) failed(ctx context.Context, c *Call, err error) error {
+// failed returns the outcome for the driver's error, with the error that the caller would get.
+func (s *Session) failed(ctx context.Context, c *call, err error) outcome {
 	ctx, release := s.waitContext(ctx, c)
 	defer release()
-	err = s.blameContext(ctx, err)
-	sent, class := s.sent(c), s.link.Classify(err)
-	if c.Kind == commit && sent && s.link.Broken() {
+	out, sent := outcome{Outcome: s.link.Outcome(ctx, &c.op, c.try, err)}, s.link.Sent(c.try)
+	if c.commits() && sent && out.Loss != engine.Kept {
 		s.tx.on(commitSent)
 	}
-	writeRefused := class == engine.ReadOnly && !s.tx.opts.ReadOnly
-	switch {
-	case sent && s.link.Transport.Interrupted():
-		return s.interrupted(c, err)
-	case s.lost(ctx, err):
-		untouched := !sent && !c.consumed
-		return s.reportLoss(ctx, c, s.link.Transport.Explain(err), untouched || c.Kind == Harmless)
+	writeRefused := out.Class == engine.ReadOnly && !s.tx.readOnly
+	switch free := !s.tied && s.tx.state == txNone; {
+	case out.Loss.Lost() && out.Reach == engine.NothingSent && free: // it will move, and the caller need never know
+		s.lease.ReportBroken()
+		s.release(err)
+		return out
+	case out.Loss.Lost():
+		return s.reportLoss(ctx, c, out)
+	case out.Loss == engine.Abandoned:
+		return s.interrupted(c, out)
 	case writeRefused && s.lease.Demoted(ctx):
 		s.verify(ctx)
-		indivisible := c.Kind == Statement && sqltext.Indivisible(s.source.Engine(), c.SQL)
-		return s.reportLoss(ctx, c, err, indivisible || c.Kind == Harmless)
-	case s.link.Broken():
-		return s.interrupted(c, err)
+		out.Loss = engine.Cut
+		return s.reportLoss(ctx, c, out)
 	}
 
-	if sent && c.Kind != commit {
-		s.tx.last.err = err
+	if sent && !c.commits() {
+		s.tx.last.failure = out.Outcome
 		s.tx.work |= sqltext.Unknown // a write that has failed may have found the transaction read-only
-		if class == engine.Conflict {
-			s.verify(ctx) // RunTx must know whether it can run again
+		if out.Class == engine.Conflict {
+			s.verify(ctx) // InTx must know whether it can run again
 		}
 		s.followServer(ctx)
 	}
+	if s.tx.state != txNone {
+		out.Reach = s.tx.reach()
+	}
+	out.Err, out.Class = ownError(out.Err), conflictIfTableGone(out.Class, out.Err)
 	if writeRefused && ctx.Err() != nil {
-		return fmt.Errorf("%w (%w)", err, ctx.Err()) // it ended before the probes could tell
+		out.Err = fmt.Errorf("%w (%w)", out.Err, ctx.Err()) // it ended before the probes could tell
 	}
-	return ownError(err)
-}
-
-// blameContext returns the context's error for a call that it has interrupted. The
-// driver saw only a socket that failed, or an answer made up for it.
-func (s *Session) blameContext(ctx context.Context, err error) error {
-	ended, transport := ctx.Err(), s.link.Transport
-	cause := transport.Err()
-	switch closedAtDeadline := transport.TimedOut() && s.link.Broken(); {
-	case !transport.Interrupted() && !closedAtDeadline, ended != nil && errors.Is(err, ended):
-		return err
-	case ended == nil, errors.Is(cause, ended): // a tracer may have given the call a shorter context
-		return cmp.Or(cause, err)
-	}
-	return ended
+	return out
 }
 
 // ownError keeps a call from claiming the verdict of another, made inside a callback.
@@ -90,25 +63,26 @@ func ownError(err error) error {
 
 // interrupted is failed for a connection that the call itself has put out of use,
 // as when its context ends.
-func (s *Session) interrupted(c *Call, err error) error {
-	if errors.Is(err, context.DeadlineExceeded) {
+func (s *Session) interrupted(c *call, out outcome) outcome {
+	if errors.Is(out.Err, context.DeadlineExceeded) {
 		s.lease.ReportTimeout()
 	}
-	committing := s.sent(c) && (c.Kind == commit || c.effect.MayCommit)
+	committing := s.link.Sent(c.try) && (c.commits() || c.effect.MayCommit)
 	s.unwatchTx()
-	s.interruptReading(err)
+	s.interruptReading(out.Err)
 	s.lease.StopInterrupted()
 	l := s.giveUp(c, errInterrupted)
 	if !committing {
-		return ownError(err)
+		out.Err = ownError(out.Err)
+		return out
 	}
-	l.cause, s.unreported = err, nil
-	return l.err()
+	l.cause, l.evidence, s.unreported = out.Err, out, nil
+	return l.outcome()
 }
 
 // giveUp gives up the session's connection, and with it any transaction. One from
 // Begin keeps its slot until it is ended, because the driver's Tx still points at it.
-func (s *Session) giveUp(c *Call, cause error) loss {
+func (s *Session) giveUp(c *call, cause error) loss {
 	t := &s.tx
 	s.noteOrphan()
 	t.on(aborted)
@@ -118,12 +92,12 @@ func (s *Session) giveUp(c *Call, cause error) loss {
 	if t.state == txRolledBack {
 		l = l.undone(t)
 	}
-	err := l.err()
+	err := l.outcome().Err
 	switch {
 	case c.effect.Ends && !t.managed():
 		s.tx = transaction{}
 	case t.state != txNone:
-		t.err, t.loss = err, &l
+		t.err, t.loss = err, new(l)
 	}
 	if !t.managed() {
 		s.release(err)
@@ -132,46 +106,38 @@ func (s *Session) giveUp(c *Call, cause error) loss {
 }
 
 // reportLoss waits for a suitable host, and then tells the caller what was lost.
-func (s *Session) reportLoss(ctx context.Context, c *Call, cause error, noEffect bool) error {
-	if errors.Is(cause, context.Canceled) && ctx.Err() == nil {
-		cause = errInterrupted
+func (s *Session) reportLoss(ctx context.Context, c *call, out outcome) outcome {
+	if errors.Is(out.Err, context.Canceled) && ctx.Err() == nil {
+		out.Err = errInterrupted
 	}
-	s.link.Transport.Abort(cause)
-	class := s.link.Classify(cause)
-	awaitHost := s.lease.ReportLoss()
-	l := s.giveUp(c, cause)
-	l.noEffect = l.noEffect || noEffect
-	switch {
-	case c.dispensable:
-		return l.err()
-	case awaitHost != nil:
-		l.noHost = awaitHost(ctx)
-	case !l.commit && !s.Policy().ExactlyOnce:
-		return &callerr.Marked{Err: cause, NoEffect: l.noEffect && !l.inTx, Transient: true}
+	if ranNothing := out.Reach == engine.NothingSent || c.op.Kind.Harmless(); ranNothing && out.Loss != engine.TimedOut {
+		out.Loss = engine.Cut // no kill or crash can have been about this call
 	}
-	if l.noHost == nil || l.commit {
+	policy := s.source.Policy()
+	out.stalled = time.Since(c.began) > policy.StallAfter
+	s.link.Transport.Abort(out.Err)
+	report, mayRepeat := s.lease.ReportLoss(), c.guard != unguarded || s.tx.managed()
+	l := s.giveUp(c, out.Err)
+	l.noEffect, l.evidence = l.noEffect || out.Reach != engine.Unknown, out
+	if c.dispensable {
+		return l.outcome()
+	}
+	if report.AwaitHost == nil && !l.commit && !policy.ExactlyOnce {
+		out.Err, out.Reach = &callerr.Marked{Err: out.Err, NoEffect: l.noEffect && !l.inTx, Transient: true}, l.outcome().Reach
+		return out
+	}
+	if mayRepeat && needsFate(out) {
+		l.evidence.server = report.Fate(ctx, c.began)
+	}
+	if report.AwaitHost != nil {
+		l.noHost = report.AwaitHost(ctx)
+	}
+	if l.evidence.hostIsBack = l.noHost == nil; l.noHost == nil || l.commit {
 		s.unreported = nil
 	}
-	if l.noHost == nil {
-		s.tx.outcome.hostIsBack(class)
+	if t := &s.tx; t.loss != nil { // for the transaction's later calls, and for its settling
+		t.loss.evidence = l.evidence
+		t.err = t.loss.outcome().Err
 	}
-	return l.err()
-}
-
-// readFailed returns the error that the caller gets for one that came while the
-// results of c were read. Another call of the session may have met the loss first.
-func (s *Session) readFailed(ctx context.Context, c *Call, err error) error {
-	switch {
-	case s.tx.state.failed():
-		return s.tx.err
-	case s.lease == nil:
-		return err
-	}
-	return s.failed(ctx, c, err)
-}
-
-// Ordinary reports whether err concerns only its statement, and neither the
-// connection nor the host.
-func (s *Session) Ordinary(err error) bool {
-	return !s.link.Broken() && s.link.Classify(err) != engine.ReadOnly
+	return l.outcome()
 }

@@ -8,7 +8,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
 )
 
@@ -48,16 +47,16 @@ func TestInterruptedTransactionIsLeftToThePool(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		require.NoError(t, r.begin())
 		ctx, cancel := context.WithCancel(t.Context())
-		err := r.Do(ctx, &session.Call{SQL: "update t set n = 1"}, r.driver(func(c *enginetest.Conn) error {
+		err := r.run(ctx, engine.Op{SQL: "update t set n = 1"}, func(c *enginetest.Conn) error {
 			c.Send()
 			cancel()
 			c.Interrupt()
 			return errSyntax // as the answer that is made up for pgx
-		}))
+		})
 		assert.Equal(t, context.Canceled, err)
 		assert.Equal(t, 1, r.stops, "the statement is stopped at once")
 		assert.Equal(t, 1, r.held)
-		assert.NoError(t, r.Rollback(t.Context(), func() error {
+		assert.NoError(t, r.run(t.Context(), engine.Op{Kind: engine.Rollback}, func(*enginetest.Conn) error {
 			t.Error("the driver would close the connection")
 			return nil
 		}))

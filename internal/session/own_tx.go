@@ -1,85 +1,76 @@
 package session
 
 import (
-	"cmp"
 	"context"
 	"database/sql/driver"
+	"errors"
 
+	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
 // ownTx is a transaction that the session has put around a single call.
 type ownTx struct {
-	driver.Tx
-	guard   Guard
+	guard   guard
 	session engine.Session // of a write
 }
 
-// inOwnTx makes one attempt. The transaction stays open if the call is left streaming.
-func (s *Session) inOwnTx(ctx context.Context, c *Call, run func(engine.Conn) error) error {
-	own := &ownTx{guard: c.Guard}
-	// Without the value, a call inside the function of RunTx would pass for its transaction.
-	err := s.Begin(withoutOutcome(ctx), TxOptions{ReadOnly: c.Guard == Repeat}, func(conn engine.Conn) (err error) {
-		if c.Guard == Once {
-			own.Tx, own.session, err = conn.BeginOwn(ctx, c.HasArgs)
-		} else {
-			own.Tx, err = conn.Begin(ctx, driver.TxOptions{ReadOnly: true})
-		}
-		return err
-	})
-	if err != nil {
-		return err
+// inOwnTx makes one try. The transaction stays open if the call's results do.
+func (s *Session) inOwnTx(ctx context.Context, c *call) (out outcome) {
+	own := &ownTx{guard: c.guard}
+	begin := call{op: engine.Op{Kind: engine.Begin, TxOptions: driver.TxOptions{ReadOnly: c.guard == read}}}
+	if c.guard == read {
+		out = s.send(ctx, &begin)
+	} else {
+		out = s.attempt(ctx, &begin, func() (err error) {
+			if err = s.openTable(ctx); err == nil {
+				own.session, err = s.link.BeginOwn(ctx, len(c.op.Args)+len(c.op.PgxArgs) > 0)
+			}
+			return err
+		})
 	}
-	s.tx.own, c.Streaming, c.consumed = own, false, false
-	if err = s.Do(ctx, c, run); err == nil && c.Streaming {
-		return nil
+	if out.Err != nil {
+		return out
 	}
-	return s.endOwnTx(ctx, err == nil, err)
-}
-
-func withoutOutcome(ctx context.Context) context.Context {
-	if ctx.Value(outcomeKey{}) == nil {
-		return ctx
+	s.startTx(ctx, &begin, own)
+	if out = s.send(ctx, c); out.Err == nil && c.Open {
+		return out
 	}
-	return context.WithValue(ctx, outcomeKey{}, nil)
+	return s.endOwnTx(ctx, out.Err == nil, out)
 }
 
 // endOwnTx commits a call that has run to its end, and otherwise rolls back. It returns the
-// error of a write's commit, or else err.
-func (s *Session) endOwnTx(ctx context.Context, ranToEnd bool, err error) error {
-	own := s.tx.own
-	end := own.Rollback
+// failure of a write's commit, or else out.
+func (s *Session) endOwnTx(ctx context.Context, ranToEnd bool, out outcome) outcome {
+	end := call{op: engine.Op{Kind: engine.Rollback}, dispensable: true} // the caller knows of no transaction
 	switch {
-	case ranToEnd && own.guard == Once:
-		return cmp.Or(s.Commit(ctx, own.Commit, own.Rollback), err)
+	case ranToEnd && s.tx.own.guard == once:
+		if committed := s.commit(ctx, &call{op: engine.Op{Kind: engine.Commit}}); committed.Err != nil {
+			return committed
+		}
+		if out.Err != nil {
+			out.Reach = engine.Unknown // it has failed, and yet stands
+		}
+		return out
 	case ranToEnd && s.tx.state == txOpen: // a function in a read may have sent a notification
-		end = own.Commit
+		end.op.Kind = engine.Commit
 	}
-	_ = s.rollback(ctx, &Call{Kind: Cleanup, dispensable: true}, end) // the caller knows of no transaction
-	return err
+	s.rollback(ctx, &end)
+	return out
 }
 
-// Finish notes that the results of c have been closed, and returns the error that the
-// caller gets. err is the driver's.
-func (s *Session) Finish(ctx context.Context, c *Call, r Results, err error) error {
-	s.StopReading(r)
-	if c.Guard != Unguarded && !c.Streaming { // they were held, and the call is over
-		return err
-	}
-	if err != nil {
-		err = s.readFailed(ctx, c, err)
-	}
-	s.publishWrites()
-	if c.Guard == Unguarded || s.tx.own == nil {
-		return err
-	}
-	// An error of the caller's own, as from a Scan, would not have stopped the plain driver's commit.
-	callersOwn := !s.link.Broken() && !s.link.TxFailed() && s.link.Classify(err) == engine.Client
-	switch err = s.endOwnTx(ctx, err == nil || callersOwn, err); {
-	case c.Guard == Once:
-		return err
-	case s.source.Classify(err) == engine.ReadOnly:
+func (c *call) repeatsRead() bool { return c.guard == read && c.firstErr != nil }
+
+// errorOf returns the error that the caller gets for the last outcome of c. A repeated read may
+// have run the first time, so its error must not promise that nothing has happened.
+func (c *call) errorOf(out outcome) error {
+	switch {
+	case !c.repeatsRead():
+		return out.Err
+	case out.Class == engine.ReadOnly: // a function in it writes, and may have done so
+		return c.firstErr
+	case errors.Is(out.Err, failfast.ErrTripped):
 		return c.firstErr
 	}
-	return ownError(err) // it may have run the first time
+	return ownError(out.Err)
 }

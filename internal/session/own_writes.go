@@ -35,7 +35,7 @@ func (s *Session) trackWrites(pool bookmark.Pool) *ownWrites {
 }
 
 // noteWrite is called before a call is sent.
-func (s *Session) noteWrite(ctx context.Context, c *Call) {
+func (s *Session) noteWrite(ctx context.Context, c *call) {
 	trackers := s.trackers(ctx)
 	if trackers == [3]*bookmark.Tracker{} {
 		return
@@ -54,22 +54,17 @@ func (s *Session) noteWrite(ctx context.Context, c *Call) {
 
 // mayWrite reports whether c counts as a write. joinsLate is true if its tracker has not seen
 // all of the transaction.
-func (s *Session) mayWrite(c *Call, forReads, joinsLate bool) bool {
-	switch opts := &s.tx.opts; {
-	case opts.ReadOnly, c.Kind == Harmless, c.Kind == Cleanup:
+func (s *Session) mayWrite(c *call, forReads, joinsLate bool) bool {
+	switch t := &s.tx; {
+	case t.readOnly:
 		return false
-	case c.Kind == commit: // mustClose is also true after a use of large objects
-		return s.writes != nil && len(s.writes.pending) > 0 || !forReads && (joinsLate || s.mustClose || opts.BeginSQL != "" || opts.CommitSQL != "")
-	case c.SQL == "": // a savepoint, or else COPY or Raw
-		return c.Kind != Statement
-	case forReads: // or a read that has gone to the writer would keep the next one there
-		return sqltext.WorkOf(s.source.Engine(), c.SQL).Has(sqltext.Writes)
+	case c.commits(): // mustClose is also true after a use of large objects
+		return s.writes != nil && len(s.writes.pending) > 0 || !forReads && (joinsLate || s.mustClose || t.customBegin || t.customCommit)
+	case forReads && c.op.Text.Work != 0 && !c.op.Text.Work.Has(sqltext.Writes):
+		return false // or a read that has gone to the writer would keep the next one there
 	}
-	return sqltext.MayWrite(s.source.Engine(), c.SQL)
+	return c.op.MayWrite()
 }
-
-// ResultRead notes that one of several results has been read, which may be that of a COMMIT.
-func (s *Session) ResultRead() { s.publishWrites() }
 
 // publishWrites tells the trackers, unless the writes are known not to have committed. It is
 // called wherever a commit may have ended. Telling them too often costs only a query.

@@ -124,7 +124,7 @@ func withModel(t *testing.T, test func(*run)) {
 	})
 }
 
-func TestRunTxNeitherHalvesNorDoublesATransaction(t *testing.T) {
+func TestInTxNeitherHalvesNorDoublesATransaction(t *testing.T) {
 	withModel(t, func(r *run) {
 		finish := func(c *enginetest.Conn) error { return r.serve(script{does: "commit"}, 0)(c) }
 		_, err := r.inTx(finish, func(int) error {

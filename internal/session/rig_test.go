@@ -3,11 +3,14 @@ package session_test
 import (
 	"cmp"
 	"context"
+	"database/sql/driver"
+	"errors"
 	"net"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/go-sql-driver/mysql"
 	"github.com/stretchr/testify/assert"
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
@@ -23,7 +26,7 @@ const failoverTakes = 5 * time.Second
 var (
 	errSyntax   = enginetest.ServerError(engine.SQL)
 	errReadOnly = enginetest.ServerError(engine.ReadOnly)
-	errDeadlock = enginetest.ServerError(engine.Conflict)
+	errDeadlock = errors.Join(enginetest.ServerError(engine.Conflict), &mysql.MySQLError{Number: 1213})
 )
 
 // source lends a new fake connection each time.
@@ -35,13 +38,14 @@ type source struct {
 	failoverOff bool
 	demoted     bool  // the answer to Demoted
 	noHost      error // how the wait after a loss ends
+	fate        session.Fate
 
-	acquired, held, losses, timeouts, retired, private, stops int
+	acquired, held, losses, timeouts, retired, private, stops, inquiries, repeats int
 }
 
 func (s *source) Engine() dsn.Engine     { return s.engine }
 func (s *source) Policy() session.Policy { return s.policy }
-func (*source) Count(session.Recovery)   {}
+func (s *source) Count(session.Recovery) { s.repeats++ }
 
 func (s *source) Acquire(ctx context.Context) (session.Lease, error) {
 	link, _, err := engine.NewEndpoint(dsn.Addr{}, nil).Dial(ctx, engine.DialOptions{Driver: s, Timeout: time.Second})
@@ -54,7 +58,7 @@ func (s *source) Acquire(ctx context.Context) (session.Lease, error) {
 }
 
 type lease struct {
-	session.Lease // for the commit table, which only the tests on real servers use
+	session.Lease // for the commit table, which only the tests on the model of PostgreSQL use
 	*source
 	link engine.Link
 }
@@ -70,11 +74,12 @@ func (l *lease) Private() bool                { return l.private > 0 }
 func (*lease) ReportBroken()                  {}
 func (l *lease) Demoted(context.Context) bool { return l.demoted }
 
-func (l *lease) ReportLoss() func(context.Context) error {
-	if l.losses++; l.failoverOff {
-		return nil
+func (l *lease) ReportLoss() session.LossReport {
+	report := session.LossReport{Fate: func(context.Context, time.Time) session.Fate { l.inquiries++; return l.fate }}
+	if l.losses++; !l.failoverOff {
+		report.AwaitHost = func(ctx context.Context) error { return cmp.Or(task.Sleep(ctx, failoverTakes), l.noHost) }
 	}
-	return func(ctx context.Context) error { return cmp.Or(task.Sleep(ctx, failoverTakes), l.noHost) }
+	return report
 }
 
 // reply is how the fake server and the network treat one call.
@@ -96,11 +101,15 @@ type rig struct {
 	*source
 	ctx   context.Context
 	calls int // that reached the driver
+	// kind is that of the test's latest call, and replies are for it.
+	kind    engine.Kind
+	replies []reply
 }
 
 func newRig(ctx context.Context, e dsn.Engine) *rig {
 	r := &rig{source: &source{engine: e}, ctx: ctx}
 	r.Session = session.New(r.source)
+	r.OnRun, r.policy.StallAfter = r.play, time.Second
 	return r
 }
 
@@ -115,45 +124,57 @@ func withSession(t *testing.T, test func(*testing.T, *rig)) {
 	})
 }
 
-// driver plays the replies in turn, and repeats the last.
-func (r *rig) driver(replies ...reply) func(engine.Conn) error {
-	return func(c engine.Conn) error {
-		r.calls++
-		next := replies[0]
-		replies = replies[min(1, len(replies)-1):]
-		return next(c.(*enginetest.Conn))
+// play gives the replies in turn, and repeats the last. The session's own begins and ends succeed.
+func (r *rig) play(c *enginetest.Conn, op engine.Op) (engine.Result, error) {
+	switch {
+	case c.Broken():
+		return engine.Result{}, net.ErrClosed
+	case op.Kind != r.kind && op.Kind == engine.Begin:
+		return engine.Result{}, opens(ok)(c)
+	case op.Kind != r.kind:
+		return engine.Result{}, ends(ok)(c)
 	}
+	r.calls++
+	next := r.replies[0]
+	r.replies = r.replies[min(1, len(r.replies)-1):]
+	return engine.Result{Open: op.Kind == engine.Query, Rows: noRows{}}, next(c)
+}
+
+type noRows struct{ driver.Rows }
+
+func (noRows) Close() error { return nil }
+
+func (r *rig) run(ctx context.Context, op engine.Op, replies ...reply) error {
+	r.kind, r.replies = op.Kind, replies
+	_, err := r.Run(ctx, op)
+	return err
 }
 
 func (r *rig) exec(sql string, replies ...reply) error {
-	return r.Do(r.ctx, &session.Call{SQL: sql}, r.driver(replies...))
+	return r.run(r.ctx, engine.Op{SQL: sql}, replies...)
 }
 
-func (r *rig) begin() error { return r.Begin(r.ctx, session.TxOptions{}, r.driver(opens(ok))) }
-
-// end is the driver's Commit or Rollback, which sends nothing on a broken connection.
-func (r *rig) end(how reply) func() error {
-	return func() error {
-		if r.Conn().Broken() {
-			return net.ErrClosed
-		}
-		return r.driver(how)(r.Conn())
-	}
+func (r *rig) beginWith(ctx context.Context) error {
+	return r.run(ctx, engine.Op{Kind: engine.Begin}, opens(ok))
 }
 
-func (r *rig) commit(how reply) error { return r.Commit(r.ctx, r.end(how), r.end(ends(ok))) }
-func (r *rig) rollback() error        { return r.Rollback(r.ctx, r.end(ends(ok))) }
+func (r *rig) begin() error           { return r.beginWith(r.ctx) }
+func (r *rig) commit(how reply) error { return r.run(r.ctx, engine.Op{Kind: engine.Commit}, how) }
+func (r *rig) rollback() error        { return r.run(r.ctx, engine.Op{Kind: engine.Rollback}, ends(ok)) }
 
 // inTx is InTx, with fn given the number of its run.
 func (r *rig) inTx(commit reply, fn func(run int) error) (runs int, err error) {
-	err = session.RunTx(r.ctx, r.source, session.TxFuncs[*rig]{
+	open := false
+	err = session.InTx(r.ctx, session.TxFuncs[*rig]{
 		Begin: func(ctx context.Context) (*rig, error) {
-			return r, r.Begin(ctx, session.TxOptions{}, r.driver(opens(ok)))
+			err := r.beginWith(ctx)
+			open = err == nil
+			return r, err
 		},
-		Commit: func(*rig) error { return r.commit(commit) },
+		Commit: func(*rig) error { open = false; return r.commit(commit) },
 		Rollback: func(*rig) error {
 			defer r.End()
-			if !r.InTx() {
+			if !open {
 				return nil
 			}
 			return r.rollback()

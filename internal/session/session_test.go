@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
 )
@@ -39,7 +40,7 @@ func TestCallThatWasSentWaitsForAHostAndIsNotRepeated(t *testing.T) {
 
 func TestStreamIsNotStartedTwice(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
-		err := r.Do(r.ctx, &session.Call{Kind: session.Stream}, r.driver(deadBefore, ok))
+		err := r.run(r.ctx, engine.Op{Kind: engine.Copy}, deadBefore, ok)
 		assert.ErrorIs(t, err, failover.ErrReconnected)
 		assert.False(t, session.SafeToRetry(err))
 		assert.Equal(t, 1, r.calls)
@@ -48,7 +49,7 @@ func TestStreamIsNotStartedTwice(t *testing.T) {
 
 func TestLostHarmlessCallIsSafeToRetry(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
-		err := r.Do(r.ctx, &session.Call{Kind: session.Harmless}, r.driver(replyLost))
+		err := r.run(r.ctx, engine.Op{Kind: engine.Ping}, replyLost)
 		assert.ErrorIs(t, err, failover.ErrReconnected)
 		assert.True(t, session.SafeToRetry(err))
 	})
@@ -83,7 +84,7 @@ func TestWaitForAHostEndsWithTheContext(t *testing.T) {
 		ctx, cancel := context.WithTimeout(r.ctx, time.Second)
 		defer cancel()
 		began := time.Now()
-		err := r.Do(ctx, &session.Call{SQL: insert}, r.driver(replyLost))
+		err := r.run(ctx, engine.Op{SQL: insert}, replyLost)
 		assert.ErrorIs(t, err, failover.ErrFailed)
 		assert.ErrorIs(t, err, context.DeadlineExceeded)
 		assert.Equal(t, time.Second, time.Since(began))
@@ -94,11 +95,11 @@ func TestCallersDeadlineIsNoLoss(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		ctx, cancel := context.WithTimeout(r.ctx, time.Second)
 		defer cancel()
-		err := r.Do(ctx, &session.Call{SQL: insert}, r.driver(func(c *enginetest.Conn) error {
+		err := r.run(ctx, engine.Op{SQL: insert}, func(c *enginetest.Conn) error {
 			<-ctx.Done()
 			_ = replyLost(c)
 			return ctx.Err()
-		}))
+		})
 		assert.Equal(t, context.DeadlineExceeded, err)
 		assert.Zero(t, r.losses)
 		assert.Equal(t, 1, r.timeouts)
@@ -132,22 +133,18 @@ func TestPanicInTheDriverFreesTheConnection(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		assert.PanicsWithValue(t, "boom", func() { _ = r.exec(insert, func(*enginetest.Conn) error { panic("boom") }) })
 		assert.Zero(t, r.held)
-		assert.True(t, r.Open()[0].Broken())
+		assert.True(t, r.Driver.Open()[0].Broken())
 	})
 }
 
-type results struct{ interrupted error }
-
-func (r *results) Interrupt(reason error) { r.interrupted = reason }
-
 func TestEndCutsOffUnreadResults(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
-		require.NoError(t, r.exec("select 1", ok))
-		rows := &results{}
-		r.StartReading(rows)
+		var rows session.Results
+		r.kind, r.replies = engine.Query, []reply{ok}
+		require.NoError(t, r.Session.Open(r.ctx, engine.Op{Kind: engine.Query, SQL: "select 1"}, &rows))
 		r.End()
-		assert.ErrorIs(t, rows.interrupted, session.ErrReleased)
-		assert.True(t, r.Open()[0].Broken())
+		assert.ErrorIs(t, rows.Err(), session.ErrReleased)
+		assert.True(t, r.Driver.Open()[0].Broken())
 	})
 }
 
@@ -156,7 +153,7 @@ func TestOnlyACallThatMaySetStateMakesTheConnectionPrivate(t *testing.T) {
 		require.NoError(t, r.exec(insert, ok))
 		assert.Zero(t, r.private)
 		require.NoError(t, r.exec("set foreign_key_checks = 0", ok))
-		require.NoError(t, r.Do(r.ctx, &session.Call{Kind: session.Raw}, r.driver(ok)))
+		require.NoError(t, r.run(r.ctx, engine.Op{Kind: engine.Raw}, ok))
 		assert.Equal(t, 2, r.private)
 	})
 }

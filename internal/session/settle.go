@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,59 +9,59 @@ import (
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/engine/drivers"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
-	"github.com/standfast-db/standfast/internal/session/callerr"
 	"github.com/standfast-db/standfast/internal/session/commits"
 )
 
-// settleCommit returns the error, if any, for the lost commit of t.
-func (s *Session) settleCommit(ctx context.Context, limit time.Duration, t *transaction, marker *commits.Marker) error {
-	committed, err := settle(ctx, s.source, limit, marker)
-	if err != nil {
-		s.source.Count(Unsettled)
-		return t.loss.unsettled(err)
-	}
-	s.source.Count(Settled)
-	if committed {
-		marker.Done()
-		return s.committedUnseen(t)
-	}
-	t.on(foundRolledBack)
-	t.outcome.hostIsBack(s.source.Classify(t.loss.cause))
-	return t.loss.undone(t).err()
-}
-
-// settle asks the current writer, through any further losses, for at most limit.
-func settle(caller context.Context, source Source, limit time.Duration, marker *commits.Marker) (committed bool, err error) {
-	ctx, cancel := context.WithTimeout(caller, limit)
+// settle finds out what has become of t, whose commit has ended with lost. It asks the current
+// writer, through any further losses, until limit has passed since the loss.
+func (s *Session) settle(caller context.Context, limit time.Duration, t *transaction, lost outcome) outcome {
+	noHost := errors.Is(lost.Err, failover.ErrFailed) && drivers.Classify(lost.Err) != engine.Full
+	lost.canSettle = t.marker.Cover == commits.Marked && caller.Err() == nil && !noHost
+	ctx, cancel := context.WithDeadline(caller, t.loss.at.Add(limit))
 	defer cancel()
-	var pauses pauses
 	var obstacle error // the latest error other than the end of ctx
-	for {
-		committed, err = settleOnce(ctx, source, marker)
-		if ctx.Err() == nil {
-			obstacle = err
+	out, why := new(budget).obey(ctx, unguarded, lost, func(ctx context.Context, _ step, _ outcome) outcome {
+		committed, asked := ask(ctx, s.source, t.marker)
+		switch {
+		case asked.Err == nil && committed:
+			return outcome{}
+		case asked.Err == nil:
+			t.on(foundRolledBack)
+			t.loss.evidence.hostIsBack = true
+			return t.loss.undone(t).outcome()
+		case ctx.Err() == nil:
+			obstacle = asked.Err
 		}
-		if err == nil || ctx.Err() == nil && !mayPass(source, err) {
-			return committed, err
+		unsettled := t.loss.unsettled(asked.Err)
+		unsettled.canSettle = ctx.Err() != nil || mayPass(asked)
+		return unsettled
+	})
+	if why == contextEnded {
+		err := cmp.Or(caller.Err(), fmt.Errorf("no answer within %v", limit.Round(time.Millisecond)))
+		if obstacle != nil {
+			err = fmt.Errorf("%s: %w", obstacle.Error(), err)
 		}
-		if pauses.wait(ctx) != nil {
-			break
-		}
+		out = t.loss.unsettled(err)
 	}
-	if err = caller.Err(); err == nil {
-		err = fmt.Errorf("no answer within %v", limit.Round(time.Millisecond))
+	if out.Reach == engine.Unknown {
+		s.source.Count(Unsettled)
+		out.canSettle = false
+		return out
 	}
-	if obstacle != nil {
-		err = fmt.Errorf("%s: %w", obstacle.Error(), err)
+	if s.source.Count(Settled); out.Err != nil {
+		return out
 	}
-	return false, err
+	t.marker.Done()
+	return s.committedUnseen(t)
 }
 
-func settleOnce(ctx context.Context, source Source, marker *commits.Marker) (committed bool, err error) {
+// ask makes one try to settle, in a session of its own.
+func ask(ctx context.Context, source Source, marker *commits.Marker) (committed bool, out outcome) {
 	s := New(source)
 	defer s.End()
-	err = s.Do(ctx, &Call{Kind: Harmless}, func(engine.Conn) error {
+	out = s.attempt(ctx, &call{op: engine.Op{Kind: engine.Internal}}, func() error {
 		table, _ := s.lease.Commits()
 		ask := func(link *engine.Link) (err error) {
 			committed, err = table.Settle(ctx, link.Conn, marker)
@@ -71,7 +72,7 @@ func settleOnce(ctx context.Context, source Source, marker *commits.Marker) (com
 		}
 		return ask(s.link)
 	})
-	return committed, err
+	return committed, out
 }
 
 // askAside never falls back on the session's own connection.
@@ -87,14 +88,12 @@ func (s *Session) askAside(ctx context.Context, ask func(*engine.Link) error) er
 	}
 }
 
-// mayPass reports whether another attempt to settle may fare better.
-func mayPass(source Source, err error) bool {
-	switch source.Classify(err) {
+// mayPass reports whether another try to settle may fare better. The error may be that of a connect.
+func mayPass(out outcome) bool {
+	switch drivers.Classify(out.Err) {
 	case engine.Conflict, engine.Full, engine.Lost, engine.ReadOnly: // the last while one name moves to the new writer
 		return true
 	}
-	marked, _ := errors.AsType[*callerr.Marked](err)
-	return errors.Is(err, failover.ErrReconnected) || marked != nil && marked.Transient ||
-		errors.Is(err, commits.ErrNotYet) || errors.Is(err, engine.ErrNotReplicated) ||
-		errors.Is(err, waitqueue.ErrBusy)
+	return out.Loss.Lost() && !errors.Is(out.Err, failover.ErrFailed) ||
+		errors.Is(out.Err, commits.ErrNotYet) || errors.Is(out.Err, engine.ErrNotReplicated) || errors.Is(out.Err, waitqueue.ErrBusy)
 }

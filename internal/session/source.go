@@ -16,8 +16,6 @@ type Source interface {
 	Engine() dsn.Engine
 	// Acquire waits for a working connection to a suitable host.
 	Acquire(context.Context) (Lease, error)
-	// Classify says what kind of error a call returned.
-	Classify(error) engine.Class
 	// Policy may change with a reload.
 	Policy() Policy
 	// Count is for the statistics.
@@ -27,6 +25,8 @@ type Source interface {
 // Policy says which losses are hidden from the caller.
 type Policy struct {
 	ExactlyOnce, RetryReads bool
+	// StallAfter is how long a statement must have run for a kill to be meant for it.
+	StallAfter time.Duration
 }
 
 // Recovery is something that was done to hide a loss.
@@ -74,11 +74,31 @@ type Lease interface {
 	ReportTimeout()
 	// ReportBroken says that the connection broke before a call had used it.
 	ReportBroken()
-	// ReportLoss says that a call has lost the connection. The result waits until a
-	// suitable host is available again, or says why none is, and may be called
-	// after Release. It is nil if failover is off.
-	ReportLoss() (awaitHost func(context.Context) error)
+	// ReportLoss says that a call has lost the connection.
+	ReportLoss() LossReport
 	// Demoted is asked after a read-only error. It reports whether the host has
 	// stopped being the writer, which may take a round of probes to find out.
 	Demoted(context.Context) bool
 }
+
+// LossReport lets a session follow up a loss. Its functions may be called after Release.
+type LossReport struct {
+	// AwaitHost waits until a suitable host is available again, or says why none is. It is nil if failover is off.
+	AwaitHost func(context.Context) error
+	// Fate finds out what has become of the server since a time.
+	Fate func(ctx context.Context, since time.Time) Fate
+}
+
+// Fate is what has become of a server on which a connection was lost.
+type Fate uint8
+
+const (
+	// Unexplained is for a failover, and for a server that has not been asked or has not answered.
+	Unexplained Fate = iota
+	// Unchanged servers run on, in the same role.
+	Unchanged
+	// Gone servers are down, or have restarted.
+	Gone
+	// Recovering servers have ended all their sessions because one has crashed, and told the others so.
+	Recovering
+)

@@ -19,7 +19,7 @@ var (
 
 // beforeSend brings the transaction's state up to date, and refuses a call in one
 // that has failed.
-func (s *Session) beforeSend(ctx context.Context, c *Call) error {
+func (s *Session) beforeSend(ctx context.Context, c *call) error {
 	if s.lease != nil {
 		s.watchTx(ctx)
 		s.followServer(ctx)
@@ -29,7 +29,7 @@ func (s *Session) beforeSend(ctx context.Context, c *Call) error {
 		return nil
 	}
 	if !t.state.failed() {
-		c.effect = s.effectOf(c)
+		c.effect = s.effectOf(&c.op)
 		s.verifyBefore(ctx, c)
 	}
 	if t.state.failed() {
@@ -38,14 +38,13 @@ func (s *Session) beforeSend(ctx context.Context, c *Call) error {
 	return nil
 }
 
-func (s *Session) effectOf(c *Call) sqltext.Effect {
-	engine := s.source.Engine()
-	if s.link.OneStatementOnly() && sqltext.FirstWork(engine, c.SQL).Has(sqltext.Reads|sqltext.Writes) {
+func (s *Session) effectOf(op *engine.Op) sqltext.Effect {
+	if s.link.OneStatementOnly() && op.Text.StartsWith("select", "insert", "update", "delete", "replace", "with") {
 		return sqltext.Effect{} // wherever its strings end
 	}
-	effect := sqltext.EffectOf(engine, c.SQL)
-	effect.Opaque = effect.Opaque || c.Kind == Raw
-	if effect.MayCommit && s.link.TxFailed() && sqltext.VerbOf(engine, c.SQL) == sqltext.Commit {
+	effect := op.Text.Effect
+	effect.Opaque = effect.Opaque || op.Kind == engine.Raw
+	if op.Text.Verb == sqltext.Commit && s.link.TxFailed() {
 		effect.RollsBack = true // PostgreSQL then rolls back, and reports no error
 	}
 	return effect
@@ -53,11 +52,11 @@ func (s *Session) effectOf(c *Call) sqltext.Effect {
 
 // verifyBefore settles an earlier opaque statement before c is sent, and marks the
 // transaction if c is one too.
-func (s *Session) verifyBefore(ctx context.Context, c *Call) {
+func (s *Session) verifyBefore(ctx context.Context, c *call) {
 	t := &s.tx
-	commits := c.Kind == commit || c.effect.MayCommit
+	commits := c.commits() || c.effect.MayCommit
 	// Our question would reset what a statement such as SHOW WARNINGS is about to read.
-	canWait := c.SQL == "" || t.marked && sqltext.ReadsDiagnostics(c.SQL)
+	canWait := c.op.Text.Work == 0 || c.op.Text.ReadsDiagnostics
 	if commits || c.effect.Opaque || !canWait {
 		s.verify(ctx)
 	}
@@ -73,18 +72,14 @@ func (s *Session) verifyBefore(ctx context.Context, c *Call) {
 }
 
 // afterSend notes what a call in a transaction may have done, if a byte of it has left.
-func (s *Session) afterSend(c *Call) {
+func (s *Session) afterSend(c *call) {
 	t := &s.tx
-	if t.state == txNone || !s.sent(c) {
+	if t.state == txNone || !s.link.Sent(c.try) {
 		return
 	}
 	t.last = statement{effect: c.effect, inTx: c.serverInTx, sent: s.link.Transport.Sent()}
-	if t.exactlyOnce && c.Kind != Harmless {
-		work := sqltext.WorkOf(s.source.Engine(), c.SQL)
-		if work.Has(sqltext.Reads) && sqltext.CallsUnknown(s.source.Engine(), c.SQL) {
-			work |= sqltext.Calls
-		}
-		t.work |= work
+	if !c.op.Kind.Harmless() {
+		t.work, t.mayWrite = t.work|c.op.Text.Work, t.mayWrite || c.op.MayWrite()
 	}
 	if c.effect.Opaque {
 		t.on(opaqueSent)
@@ -109,14 +104,14 @@ func (s *Session) followServer(ctx context.Context) {
 		t.last.inTx, t.exactlyOnce = true, s.source.Policy().ExactlyOnce
 	case t.state == txNone, t.state.failed():
 	case last.effect.RollsBack && t.managed():
-		s.abort(ctx, cmp.Or(last.err, errRolledBack)) // even if it has begun another
+		s.abort(ctx, cmp.Or(last.failure.Err, errRolledBack)) // even if it has begun another
 	case open || !last.inTx:
 		t.last.inTx = open
 	case last.effect.Ends && !t.managed():
 		s.tx = transaction{}
-	case last.err != nil && !s.failedAfterCommit(last):
+	case last.failure.Err != nil && !last.failedAfterCommit():
 		s.verify(ctx)
-		s.abort(ctx, last.err)
+		s.abort(ctx, last.failure.Err)
 	case ctx.Err() == nil:
 		s.endedByStatement(ctx)
 	}
@@ -124,8 +119,8 @@ func (s *Session) followServer(ctx context.Context) {
 
 // failedAfterCommit reports whether the error came from DDL that had committed the
 // transaction before it ran. The commit's own errors are of other classes.
-func (s *Session) failedAfterCommit(last statement) bool {
-	return last.effect.CommitsFirst && s.link.Classify(last.err) == engine.SQL
+func (last statement) failedAfterCommit() bool {
+	return last.effect.CommitsFirst && last.failure.Class == engine.SQL
 }
 
 // endedByStatement deals with a statement that left no transaction, and no error to
@@ -159,14 +154,14 @@ func (s *Session) verify(ctx context.Context) (committed bool) {
 	}
 	t.marked = false
 	// A procedure that hides a deadlock goes on, and may commit what follows.
-	hidden := change.Undone && !change.RolledBack && t.last.err == nil
+	hidden := change.Undone && !change.RolledBack && t.last.failure.Err == nil
 	if change.Committed || hidden {
 		t.on(commitSent)
 	} else {
 		t.on(foundIntact)
 	}
 	if change.RolledBack || change.Undone {
-		s.abort(ctx, cmp.Or(t.last.err, errRolledBack))
+		s.abort(ctx, cmp.Or(t.last.failure.Err, errRolledBack))
 	}
 	return change.Committed
 }
@@ -185,7 +180,7 @@ func (s *Session) abort(ctx context.Context, cause error) {
 	}
 	if s.link.InTx() && !t.managed() {
 		// The caller may never roll back, and the next BEGIN would commit what is open.
-		if _, err := s.link.Exec(ctx, "ROLLBACK", nil, nil); err != nil {
+		if _, err := s.link.Exec(ctx, "ROLLBACK", nil); err != nil {
 			s.link.Transport.Abort(t.err)
 		}
 	}
@@ -193,10 +188,10 @@ func (s *Session) abort(ctx context.Context, cause error) {
 
 // refuse returns the error of a call in a failed transaction. A caller who began it
 // with a statement ends it with one, or begins another.
-func (s *Session) refuse(c *Call) error {
+func (s *Session) refuse(c *call) error {
 	err, verb := s.tx.err, sqltext.Other
-	if !s.tx.managed() && s.source != nil {
-		verb = sqltext.VerbOf(s.source.Engine(), c.SQL)
+	if !s.tx.managed() {
+		verb = c.op.Text.Verb
 	}
 	if verb != sqltext.Other {
 		s.endStatementTx()
@@ -208,10 +203,10 @@ func (s *Session) refuse(c *Call) error {
 	return err
 }
 
-// SkipRollback reports whether query only rolls back a failed transaction that the
+// skipRollback reports whether op only rolls back a failed transaction that the
 // caller began with a statement. That is done already, and needs no host.
-func (s *Session) SkipRollback(query string) bool {
-	if !s.tx.state.failed() || s.tx.managed() || s.source == nil || !sqltext.OnlyRollsBack(s.source.Engine(), query) {
+func (s *Session) skipRollback(op *engine.Op) bool {
+	if !s.tx.state.failed() || s.tx.managed() || !op.Text.OnlyRollsBack {
 		return false
 	}
 	s.endStatementTx()
@@ -221,6 +216,6 @@ func (s *Session) SkipRollback(query string) bool {
 func (s *Session) endStatementTx() {
 	s.tx = transaction{}
 	if s.lease != nil && s.link.Broken() {
-		s.giveUp(&Call{}, s.link.Transport.Explain(net.ErrClosed))
+		s.giveUp(&call{}, s.link.Transport.Explain(net.ErrClosed))
 	}
 }

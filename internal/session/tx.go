@@ -5,148 +5,118 @@ import (
 	"context"
 	"net"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
-// TxOptions are what the session must know of a transaction.
-type TxOptions struct {
-	ReadOnly bool
-	// BeginSQL and CommitSQL are what the caller sends in place of BEGIN and COMMIT, if anything.
-	BeginSQL, CommitSQL string
-	// EndsWithContext says that the context of Begin bounds the whole transaction,
-	// as in database/sql. In pgx it bounds the begin alone.
-	EndsWithContext bool
-}
+// PgxTx returns pgx's own transaction between a Begin and its Commit or Rollback, and otherwise nil.
+func (s *Session) PgxTx() pgx.Tx { return s.tx.pgx }
 
-// InTx reports whether the session is between Begin and its Commit or Rollback.
-func (s *Session) InTx() bool { return s.tx.managed() }
-
-// CheckBegin refuses a transaction within a transaction, whose end would leave
+// nested reports whether a transaction is open. The end of another within it would leave
 // the outer one pointing at a connection that it no longer holds.
-func (s *Session) CheckBegin() error {
-	if s.tx.managed() && !s.tx.state.failed() {
-		return errNestedBegin
+func (s *Session) nested() bool { return s.tx.managed() && !s.tx.state.failed() }
+
+func (s *Session) begin(ctx context.Context, c *call) outcome {
+	if s.nested() {
+		return failure(errNestedBegin, engine.NothingSent)
 	}
-	return nil
+	out := s.guarded(ctx, c)
+	if out.Err == nil {
+		s.startTx(ctx, c, nil)
+	}
+	return out
 }
 
-// Begin starts a transaction. run calls the driver.
-func (s *Session) Begin(ctx context.Context, opts TxOptions, run func(engine.Conn) error) error {
-	if err := s.CheckBegin(); err != nil {
-		return err
+// beginWithBatch sends a batch that begins a transaction.
+func (s *Session) beginWithBatch(ctx context.Context, c *call) (out outcome) {
+	if s.nested() {
+		return failure(errNestedBegin, engine.NothingSent)
 	}
-	err := s.DoHarmless(ctx, &Call{SQL: "begin"}, func(c engine.Conn) error {
-		if !opts.ReadOnly {
-			if err := s.upkeep(ctx); err != nil {
-				return err
-			}
-		}
-		return run(c)
-	})
-	if err != nil {
-		return err
+	if s.source.Policy().ExactlyOnce {
+		out = s.guarded(ctx, &call{op: engine.Op{Kind: engine.Internal}}) // for the commit table
 	}
-	s.startTx(ctx, opts)
-	s.tx.last = statement{inTx: true, sent: s.link.Transport.Sent()}
-	if opts.BeginSQL == "" && opts.CommitSQL == "" {
-		return nil
+	if out.Err == nil {
+		out = s.guarded(ctx, c)
 	}
-	s.tx.work |= sqltext.Unknown
-	if sqltext.SetsSessionState(s.source.Engine(), opts.BeginSQL+"\n;"+opts.CommitSQL) {
-		s.lease.MarkPrivate()
-		s.CloseIfInterrupted()
+	if out.Err == nil {
+		s.startTx(ctx, c, nil)
+		c.effect = c.op.Text.Effect
+		s.afterSend(c)
 	}
-	return nil
+	return out
 }
 
-// BeforeBatchBegins is called before a pgx batch that begins a transaction is sent.
-func (s *Session) BeforeBatchBegins(ctx context.Context) error {
-	if !s.Policy().ExactlyOnce {
-		return nil
+// startTx notes the transaction that c has begun. own is nil if that is the caller's.
+func (s *Session) startTx(ctx context.Context, c *call, own *ownTx) {
+	t, op := &s.tx, &c.op
+	*t, s.tied = transaction{ctx: ctx, pgx: c.PgxTx, readOnly: op.ReadOnly(), own: own, exactlyOnce: s.source.Policy().ExactlyOnce}, true
+	t.last = statement{inTx: true, sent: s.link.Transport.Sent()}
+	t.customCommit = op.Kind == engine.Batch // it may have been given one
+	if custom := op.PgxTxOptions; custom != nil {
+		t.customBegin, t.customCommit = custom.BeginQuery != "", custom.CommitQuery != ""
 	}
-	return s.DoHarmless(ctx, &Call{}, func(engine.Conn) error { return s.upkeep(ctx) })
-}
-
-// BegunBy notes that c, a pgx batch that has been sent, begins a transaction.
-func (s *Session) BegunBy(ctx context.Context, c *Call) {
-	s.startTx(ctx, TxOptions{CommitSQL: "commit"}) // or whatever the batch has been given
-	c.effect = sqltext.EffectOf(s.source.Engine(), c.SQL)
-	s.afterSend(c)
-}
-
-func (s *Session) startTx(ctx context.Context, opts TxOptions) {
-	outcome, _ := ctx.Value(outcomeKey{}).(*txOutcome)
-	opts.EndsWithContext = opts.EndsWithContext || outcome != nil
-	s.tx, s.pinned = transaction{ctx: ctx, opts: opts, outcome: outcome, exactlyOnce: s.source.Policy().ExactlyOnce}, true
-	s.tx.on(begun)
-}
-
-// EndIfOver ends the transaction if the server has none open, and reports
-// whether it did. It is for a batch that was to begin one, but failed to or
-// ended it too.
-func (s *Session) EndIfOver() bool {
-	if s.link.InTx() {
-		return false
+	if t.customBegin || t.customCommit {
+		t.work, t.mayWrite = sqltext.Unknown, true
 	}
-	s.endTx(func() error { return nil })
-	return true
-}
-
-// Commit ends the transaction. The functions call the driver.
-func (s *Session) Commit(ctx context.Context, doCommit, doRollback func() error) error {
-	c := Call{Kind: commit}
-	if s.leaveTx(ctx); ctx.Err() != nil || s.link.Busy() {
-		c.Kind = Cleanup // the driver will refuse to commit, and send at most a goodbye
-	} else if s.canMark(ctx) {
-		return s.commitOnce(ctx, doCommit, doRollback)
+	if own == nil {
+		t.log = logOf(ctx)
+		t.endsWithContext = !op.Native || t.log != nil && t.log.bindsTx
+		t.log.note(func(l *runLog) { l.sawTx, l.lost = true, outcome{} })
 	}
-	err := s.sendCommit(ctx, &c, doCommit)
-	s.endTx(doRollback)
-	return err
+	t.on(begun)
 }
 
-func (s *Session) sendCommit(ctx context.Context, c *Call, doCommit func() error) error {
-	err := s.Do(ctx, c, func(engine.Conn) error { return doCommit() })
-	if err == nil {
-		s.tx.on(commitSent)
+// commit ends the transaction.
+func (s *Session) commit(ctx context.Context, c *call) outcome {
+	s.leaveTx(ctx)
+	if c.doomed = ctx.Err() != nil || s.link.Busy(); !c.doomed && s.canMark(ctx) {
+		return s.commitOnce(ctx, c)
 	}
-	return err
+	out := s.send(ctx, c)
+	s.noteCommit(out)
+	s.endTx(ctx)
+	return out
 }
 
-// Rollback ends the transaction. One that has failed has been rolled back already.
-func (s *Session) Rollback(ctx context.Context, doRollback func() error) error {
-	return s.rollback(ctx, &Call{Kind: Cleanup}, doRollback)
+func (s *Session) noteCommit(out outcome) {
+	if t := &s.tx; out.Err == nil {
+		t.on(commitSent)
+		t.log.track(&t.stands, t.mayWrite || s.mustClose) // which large objects set
+	}
 }
 
-func (s *Session) rollback(ctx context.Context, c *Call, doRollback func() error) (err error) {
+// rollback ends the transaction with c, unless it has failed. It has then been rolled back already.
+func (s *Session) rollback(ctx context.Context, c *call) (out outcome) {
 	s.watchTx(ctx)
 	switch s.followServer(ctx); {
 	case s.tx.state.failed():
 	case s.link.Broken():
-		s.giveUp(&Call{}, s.link.Transport.Explain(net.ErrClosed))
+		s.giveUp(&call{}, s.link.Transport.Explain(net.ErrClosed))
 	default:
 		s.leaveTx(ctx)
-		err = s.Do(ctx, c, func(engine.Conn) error { return doRollback() })
+		out = s.send(ctx, c)
 	}
-	s.endTx(doRollback)
-	return err
+	s.endTx(ctx)
+	return out
 }
 
-func (s *Session) endTx(doRollback func() error) {
+func (s *Session) endTx(ctx context.Context) {
 	s.unwatchTx()
 	s.publishWrites()
 	failure, toldOfLoss := s.tx.err, s.tx.loss != nil
 	s.tx = transaction{}
 	if poolCleansUp := s.link.Broken() && !s.mustClose; failure != nil && !poolCleansUp {
-		_ = doRollback() // the driver must forget the transaction, and the server what is left of it
+		// The driver must forget the transaction, and the server what is left of it.
+		_, _ = s.link.Run(ctx, engine.Op{Kind: engine.Rollback})
 	}
 	switch {
 	case !s.link.Broken():
 	case toldOfLoss:
 		s.release(failure)
 	case failure != nil: // the caller has not heard of this loss
-		s.giveUp(&Call{}, s.link.Transport.Explain(net.ErrClosed))
+		s.giveUp(&call{}, s.link.Transport.Explain(net.ErrClosed))
 	}
 }
 
@@ -154,7 +124,7 @@ func (s *Session) endTx(doRollback func() error) {
 func (s *Session) watchTx(ctx context.Context) {
 	t := &s.tx
 	switch {
-	case !t.opts.EndsWithContext, t.state.failed(), t.ctx.Done() == nil, t.ctx.Done() == ctx.Done():
+	case !t.endsWithContext, t.state.failed(), t.ctx.Done() == nil, t.ctx.Done() == ctx.Done():
 	case t.ctx.Err() != nil:
 		s.link.Transport.Interrupt(t.ctx.Err())
 	case t.watch == nil:
@@ -179,9 +149,9 @@ func (s *Session) leaveTx(ctx context.Context) {
 
 // waitContext returns the context for the waits that follow a failure of c. A
 // deferred Rollback(context.Background()) must not outlast its request either.
-func (s *Session) waitContext(ctx context.Context, c *Call) (_ context.Context, release func()) {
+func (s *Session) waitContext(ctx context.Context, c *call) (_ context.Context, release func()) {
 	t := &s.tx
-	switch bounded := t.opts.EndsWithContext || t.managed() && c.Kind == Cleanup; {
+	switch bounded := t.endsWithContext || t.managed() && c.cleansUp(); {
 	case !bounded, ctx.Err() != nil:
 		return ctx, func() {}
 	case t.ctx.Err() != nil:

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
 )
 
@@ -49,7 +49,10 @@ func TestLostTransactionThatAStatementBeganIsEndedByAStatement(t *testing.T) {
 
 		require.NoError(t, r.exec("begin", opens(ok)))
 		require.Error(t, r.exec(insert, replyLost))
-		assert.True(t, r.SkipRollback("rollback"))
+		r.noHost = errSyntax
+		acquired := r.acquired
+		assert.NoError(t, r.exec("rollback", ok))
+		assert.Equal(t, acquired, r.acquired, "it needs no host")
 		assert.NoError(t, r.exec(insert, ok))
 	})
 }
@@ -78,13 +81,13 @@ func TestRollbackDoesNotOutlastTheContextOfItsBegin(t *testing.T) {
 		ctx, cancel := context.WithTimeout(r.ctx, time.Second)
 		defer cancel()
 		began := time.Now()
-		require.NoError(t, r.Begin(ctx, session.TxOptions{}, r.driver(opens(ok))))
-		assert.ErrorIs(t, r.Rollback(context.Background(), r.end(replyLost)), failover.ErrFailed)
+		require.NoError(t, r.run(ctx, engine.Op{Kind: engine.Begin, Native: true}, opens(ok)))
+		assert.ErrorIs(t, r.run(context.Background(), engine.Op{Kind: engine.Rollback}, replyLost), failover.ErrFailed)
 		assert.Equal(t, time.Second, time.Since(began))
 	})
 }
 
-func TestRunTxRepeatsOnlyWhatCannotHaveCommitted(t *testing.T) {
+func TestInTxRepeatsOnlyWhatCannotHaveCommitted(t *testing.T) {
 	for name, c := range map[string]struct {
 		first  func(*rig) error
 		commit reply
@@ -115,7 +118,7 @@ func TestRunTxRepeatsOnlyWhatCannotHaveCommitted(t *testing.T) {
 	}
 }
 
-func TestRunTxGivesUpAfterTwentyRuns(t *testing.T) {
+func TestInTxGivesUpAfterTwentyRuns(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		runs, err := r.inTx(ends(ok), func(int) error { return r.exec(insert, ends(fails(errDeadlock))) })
 		assert.Equal(t, 20, runs)
@@ -133,7 +136,7 @@ func TestCallEndsWithTheContextOfItsTransaction(t *testing.T) {
 				ctx, cancel := context.WithTimeout(r.ctx, time.Second)
 				defer cancel()
 				began := time.Now()
-				require.NoError(t, r.Begin(ctx, session.TxOptions{EndsWithContext: true}, r.driver(opens(ok))))
+				require.NoError(t, r.beginWith(ctx))
 				assert.ErrorIs(t, r.exec(insert, how), context.DeadlineExceeded)
 				assert.Equal(t, time.Second, time.Since(began))
 			})
@@ -144,7 +147,7 @@ func TestCallEndsWithTheContextOfItsTransaction(t *testing.T) {
 func TestEndedTransactionsContextLeavesTheConnectionAlone(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		ctx, cancel := context.WithCancel(context.Background())
-		require.NoError(t, r.Begin(ctx, session.TxOptions{EndsWithContext: true}, r.driver(opens(ok))))
+		require.NoError(t, r.beginWith(ctx))
 		require.NoError(t, r.exec(insert, ok))
 		require.NoError(t, r.commit(ends(ok)))
 		cancel()
@@ -153,7 +156,7 @@ func TestEndedTransactionsContextLeavesTheConnectionAlone(t *testing.T) {
 	})
 }
 
-func TestRunTxRepeatsAProcedureThatIsKnownNotToHaveCommitted(t *testing.T) {
+func TestInTxRepeatsAProcedureThatIsKnownNotToHaveCommitted(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		runs, err := r.inTx(ends(ok), func(run int) error {
 			return r.exec("call p()", map[int]reply{1: ends(fails(errDeadlock)), 2: ok}[run])

@@ -3,6 +3,9 @@ package session
 import (
 	"context"
 
+	"github.com/jackc/pgx/v5"
+
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/session/commits"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
@@ -48,7 +51,7 @@ const (
 
 // transitions is the state machine. An event that a state does not list leaves it
 // as it is. The caller's Commit or Rollback leads from any state to txNone.
-var transitions = map[txState]map[txEvent]txState{
+var transitions = [...]map[txEvent]txState{
 	txNone:       {begun: txOpen},
 	txOpen:       {opaqueSent: txUnverified, commitSent: txSplit, aborted: txRolledBack},
 	txUnverified: {foundIntact: txOpen, commitSent: txSplit, aborted: txInDoubt},
@@ -82,26 +85,34 @@ type transaction struct {
 	// loss is set with err, if the connection is gone.
 	loss *loss
 
-	// exactlyOnce is the alias's setting when it began. Only then is work noted.
+	// exactlyOnce is the alias's setting when it began.
 	exactlyOnce bool
 	work        sqltext.Work
+	mayWrite    bool
 	marker      *commits.Marker // from when its commit is about to be sent
 
 	// The rest is set only for a transaction from Begin. One that a statement has
 	// begun has a nil ctx.
-	ctx     context.Context
-	opts    TxOptions
-	watch   *wire.Watch // on ctx
-	outcome *txOutcome
+	ctx      context.Context
+	pgx      pgx.Tx // on PostgreSQL
+	readOnly bool
+	// endsWithContext says that ctx bounds the whole transaction, as in database/sql. In pgx it
+	// bounds the begin alone.
+	endsWithContext bool
+	// customBegin and customCommit are true if the caller sends statements of its own in their place.
+	customBegin, customCommit bool
+	watch                     *wire.Watch // on ctx
+	log                       *runLog
+	stands                    bool // see runLog.track
 	// own is set for one that the session has put around a single call.
 	own *ownTx
 }
 
 type statement struct {
-	effect sqltext.Effect
-	inTx   bool   // by the server's flag, before it was sent
-	sent   uint64 // the transport's count after it
-	err    error
+	effect  sqltext.Effect
+	inTx    bool   // by the server's flag, before it was sent
+	sent    uint64 // the transport's count after it
+	failure engine.Outcome
 }
 
 // managed reports whether the transaction came from Begin, and so lasts until its
@@ -110,7 +121,13 @@ func (t *transaction) managed() bool { return t.ctx != nil }
 
 func (t *transaction) on(e txEvent) {
 	t.state = t.state.after(e)
-	if t.outcome != nil {
-		t.outcome.nothingCommitted.Store(t.state.nothingCommitted())
+	t.log.track(&t.stands, t.reach() == engine.Unknown)
+}
+
+// reach is that of the whole transaction, should it end now without a commit.
+func (t *transaction) reach() engine.Reach {
+	if t.state.nothingCommitted() {
+		return engine.NoEffect
 	}
+	return engine.Unknown
 }

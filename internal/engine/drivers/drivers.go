@@ -2,6 +2,7 @@
 package drivers
 
 import (
+	"cmp"
 	"maps"
 	"net/url"
 
@@ -49,4 +50,9 @@ func ForMonitors(settings engine.Settings, options map[string]string) engine.Set
 	}
 	settings.Source, settings.Monitor = &source, true
 	return settings
+}
+
+// Classify says what kind of error either engine has returned.
+func Classify(err error) engine.Class {
+	return cmp.Or(new(postgres.Driver).Classify(err), new(mysql.Driver).Classify(err))
 }

@@ -8,6 +8,7 @@ import (
 	gomysql "github.com/go-sql-driver/mysql"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/engine/servererr"
 )
 
 // Classify implements engine.Driver.
@@ -46,6 +47,19 @@ func (*Driver) Classify(err error) engine.Class {
 		return engine.TooLarge
 	}
 	return engine.SQL
+}
+
+// LastWords implements engine.Driver.
+func (d *Driver) LastWords(err error) engine.Loss {
+	switch number := servererr.MySQLNumber(err); {
+	case d.Classify(err) == engine.Expired:
+		return engine.TimedOut
+	case number == 1927, number == 3169: // MariaDB's and MySQL's word for KILL, which they seldom get to say
+		return engine.Killed
+	case number != 0:
+		return engine.Cut
+	}
+	return engine.Kept
 }
 
 func withoutBadConn(err error) error {

@@ -46,7 +46,9 @@ type Conn struct {
 	user      string // as user@host
 	greeting  *greeting
 	expected  engine.OnInterrupt
-	lastQuery string // that may have been sent
+	// last is what the latest statement that may have been sent can commit.
+	last commitRisk
+	tx   driver.Tx // the latest
 
 	mu  sync.Mutex // held while the driver runs, so that Abandon can wait for it
 	raw rawConn
@@ -89,10 +91,10 @@ func (c *Conn) setUp(ctx context.Context) (err error) {
 	// The server's defaults or its init_connect may have turned autocommit off, or begun a
 	// transaction. On MySQL the status word of a new session can say "on" even then.
 	if !c.server.autocommit || c.status.Uint()&statusAutocommit == 0 {
-		_, err = c.Exec(ctx, "SET autocommit = 1", nil, nil)
+		_, err = c.Exec(ctx, "SET autocommit = 1", nil)
 	}
 	if err == nil && c.InTx() {
-		_, err = c.Exec(ctx, "COMMIT AND NO CHAIN NO RELEASE", nil, nil)
+		_, err = c.Exec(ctx, "COMMIT AND NO CHAIN NO RELEASE", nil)
 	}
 	return err
 }
@@ -149,27 +151,23 @@ func (c *Conn) handleError(ctx context.Context, err error) error {
 	return err
 }
 
-// Begin implements engine.Conn.
-func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
-	t := &tx{conn: c, ctx: ctx}
-	err := c.run(ctx, func() (err error) {
-		c.lastQuery = "BEGIN" // which commits what is open
-		t.raw, err = c.raw.BeginTx(noCancel, opts)
-		return err
+func (c *Conn) begin(ctx context.Context, opts driver.TxOptions) error {
+	return c.run(ctx, func() error {
+		c.last = commitsAnything // BEGIN commits what is open
+		tx, err := c.raw.BeginTx(noCancel, opts)
+		if err != nil {
+			return err
+		}
+		if c.tx = tx; c.server.completes {
+			c.tx = plainEnd{c.raw}
+		}
+		return nil
 	})
-	if err != nil {
-		return nil, err
-	}
-	if c.server.completes {
-		t.raw = plainEnd{c.raw}
-	}
-	return t, nil
 }
 
 // BeginOwn implements engine.Conn. The driver cannot send two statements at once.
-func (c *Conn) BeginOwn(ctx context.Context, _ bool) (driver.Tx, engine.Session, error) {
-	begun, err := c.Begin(ctx, driver.TxOptions{})
-	return begun, c.Session(), err
+func (c *Conn) BeginOwn(ctx context.Context, _ bool) (engine.Session, error) {
+	return c.Session(), c.begin(ctx, driver.TxOptions{})
 }
 
 // plainEnd ends a transaction whatever the session's completion_type. CHAIN would begin another,
@@ -184,19 +182,11 @@ func (p plainEnd) end(verb string) error {
 	return err
 }
 
-type tx struct {
-	conn *Conn
-	ctx  context.Context
-	raw  driver.Tx
-}
-
-func (t *tx) Commit() error   { return t.end(t.raw.Commit) }
-func (t *tx) Rollback() error { return t.end(t.raw.Rollback) }
-
-func (t *tx) end(call func() error) error {
-	err := t.conn.run(t.ctx, call)
-	if err != nil && t.conn.InTx() {
-		t.conn.transport.Abort(err) // the only way left to end the transaction
+// end calls the transaction's Commit or Rollback.
+func (c *Conn) end(ctx context.Context, call func() error) error {
+	err := c.run(ctx, call)
+	if err != nil && c.InTx() {
+		c.transport.Abort(err) // the only way left to end the transaction
 	}
 	return err
 }
@@ -206,12 +196,12 @@ func (c *Conn) Ping(ctx context.Context) error {
 	return c.run(ctx, func() error { return c.raw.Ping(noCancel) })
 }
 
-// Raw implements engine.Conn. It holds no lock, as use may block on anything.
-func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
+// lend gives use the driver's connection. It holds no lock, as use may block on anything.
+func (c *Conn) lend(ctx context.Context, use func(driver.Conn) error) error {
 	defer c.unwatch(c.watch(ctx))
 	c.mu.Lock()
 	c.cache.trim(0)
-	c.busy, c.lastQuery = true, "CALL unseen" // as it may do anything
+	c.busy, c.last = true, commitsAnything
 	c.mu.Unlock()
 	err := use(c.raw)
 	c.mu.Lock()

@@ -9,7 +9,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
@@ -54,14 +53,21 @@ func (c *Conn) Interruption() engine.Interruption {
 	return i
 }
 
+// commitRisk says whether a statement may commit, inside a transaction and outside one.
+type commitRisk struct{ inTx, alone bool }
+
+var commitsAnything = commitRisk{true, true}
+
+func riskOf(text *sqltext.Summary) commitRisk {
+	return commitRisk{inTx: text.Effect.MayCommit || text.Effect.Opaque, alone: !text.StartsWith("select", "show") || text.MayBeSeveral}
+}
+
 // mayCommit reports whether the last statement may go on to commit.
 func (c *Conn) mayCommit() bool {
 	if c.InTx() {
-		effect := sqltext.EffectOf(dsn.MySQL, c.lastQuery)
-		return effect.MayCommit || effect.Opaque
+		return c.last.inTx
 	}
-	first, _ := sqltext.Word(dsn.MySQL, c.lastQuery)
-	return !sqltext.Among(first, "select", "show") || sqltext.MayBeSeveral(c.lastQuery)
+	return c.last.alone
 }
 
 // interruption implements engine.Interruption.
@@ -153,6 +159,6 @@ func (i *interruption) Recover(ctx context.Context) error {
 		return engine.ErrNotRecoverable
 	}
 	// The last words override the session's completion_type.
-	_, err := c.Exec(ctx, "ROLLBACK AND NO CHAIN NO RELEASE", nil, nil)
+	_, err := c.Exec(ctx, "ROLLBACK AND NO CHAIN NO RELEASE", nil)
 	return err
 }

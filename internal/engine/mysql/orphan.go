@@ -45,7 +45,7 @@ func (c *Conn) findProcess(ctx context.Context, s engine.Session) (*process, err
 
 // kill ends another session, and reports whether that was gone already.
 func (c *Conn) kill(ctx context.Context, sessionID uint32) (wasGone bool, err error) {
-	_, err = c.Exec(ctx, fmt.Sprintf("KILL CONNECTION %d", sessionID), nil, nil)
+	_, err = c.Exec(ctx, fmt.Sprintf("KILL CONNECTION %d", sessionID), nil)
 	if servererr.MySQLNumber(err) == errNoSuchSession {
 		return true, nil
 	}

@@ -17,14 +17,14 @@ type rawStmt interface {
 	driver.StmtQueryContext
 }
 
-// Exec implements engine.Conn.
-func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue, prepared *engine.Prepared) (result driver.Result, err error) {
+func (c *Conn) exec(ctx context.Context, op *engine.Op) (result driver.Result, err error) {
+	query, args, prepared := op.SQL, op.Args, op.Prepared
 	if err := c.convert(args); err != nil {
 		return nil, err
 	}
 	err = c.run(ctx, func() error {
-		c.lastQuery = query
-		kind := c.invalidateCacheFor(query, prepared != nil)
+		c.last = riskOf(&op.Text)
+		kind := c.invalidateCacheFor(op)
 		if prepared == nil {
 			if result, err = c.raw.ExecContext(noCancel, query, args); !errors.Is(err, driver.ErrSkip) {
 				return err
@@ -42,8 +42,8 @@ func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue,
 	return result, err
 }
 
-// Query implements engine.Conn.
-func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue, prepared *engine.Prepared) (driver.Rows, error) {
+func (c *Conn) query(ctx context.Context, op *engine.Op) (driver.Rows, error) {
+	query, args, prepared := op.SQL, op.Args, op.Prepared
 	if err := c.convert(args); err != nil {
 		return nil, err
 	}
@@ -53,8 +53,8 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 		return nil, err
 	}
 	r := &rows{conn: c, ctx: ctx, watch: c.watch(ctx)}
-	c.lastQuery = query
-	kind := c.invalidateCacheFor(query, prepared != nil)
+	c.last = riskOf(&op.Text)
+	kind := c.invalidateCacheFor(op)
 	var raw driver.Rows
 	err := driver.ErrSkip
 	if prepared == nil {
@@ -75,16 +75,16 @@ func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue
 	return r, nil
 }
 
-// invalidateCacheFor empties the cache if query, which is about to run, may make
-// the cached statements stale. It returns the query's kind.
+// invalidateCacheFor empties the cache if op, which is about to run, may make
+// the cached statements stale. It returns the kind of its text.
 //
 // A statement that the caller has prepared outlasts its own run, as it would with
 // the plain driver.
-func (c *Conn) invalidateCacheFor(query string, prepared bool) stmtKind {
-	kind := kindOf(query, c.multiStatements)
+func (c *Conn) invalidateCacheFor(op *engine.Op) stmtKind {
+	kind := kindOf(&op.Text, c.multiStatements)
 	switch {
-	case kind == invalidating && prepared:
-		c.cache.keepOnly(query)
+	case kind == invalidating && op.Prepared != nil:
+		c.cache.keepOnly(op.SQL)
 	case kind == invalidating:
 		c.cache.trim(0)
 	}
@@ -139,8 +139,8 @@ func (c *Conn) prepareFor(ctx context.Context, query string, kind stmtKind, prep
 	return stmt, inCache, err
 }
 
-// Prepare implements engine.Conn.
-func (c *Conn) Prepare(ctx context.Context, query string) (*engine.Prepared, error) {
+// check has the server prepare query against its present schema.
+func (c *Conn) check(ctx context.Context, query string) (*engine.Prepared, error) {
 	prepared := &engine.Prepared{At: time.Now()}
 	err := c.run(ctx, func() error {
 		c.cache.remove(query) // so that the server checks it against the current schema

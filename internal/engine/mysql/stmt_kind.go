@@ -1,7 +1,6 @@
 package mysql
 
 import (
-	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
@@ -21,16 +20,12 @@ const (
 )
 
 // kindOf goes by the first word, after any comments and parentheses.
-func kindOf(text string, multiStatements bool) stmtKind {
-	first, rest := sqltext.Word(dsn.MySQL, text)
-	for first == "(" {
-		first, rest = sqltext.Word(dsn.MySQL, rest)
-	}
+func kindOf(text *sqltext.Summary, multiStatements bool) stmtKind {
 	switch {
-	case multiStatements && sqltext.MayBeSeveral(text):
-	case sqltext.Among(first, "select", "insert", "update", "delete", "replace", "with"):
+	case multiStatements && text.MayBeSeveral:
+	case text.StartsWith("select", "insert", "update", "delete", "replace", "with"):
 		return cacheable
-	case sqltext.Among(first, "start", "commit", "rollback", "savepoint", "release", "show", "do"):
+	case text.StartsWith("start", "commit", "rollback", "savepoint", "release", "show", "do"):
 		return neutral
 	}
 	return invalidating

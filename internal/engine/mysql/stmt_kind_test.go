@@ -24,8 +24,8 @@ func TestKindOf(t *testing.T) {
 		"/* open":                        invalidating,
 		"":                               invalidating,
 	} {
-		assert.Equal(t, want, kindOf(text, true), text)
+		assert.Equal(t, want, kindOf(&ownOp(text, nil).Text, true), text)
 	}
-	assert.Equal(t, cacheable, kindOf("select ';' from t", false))
-	assert.Zero(t, testing.AllocsPerRun(10, func() { kindOf("SELECT 1", true) }))
+	assert.Equal(t, cacheable, kindOf(&ownOp("select 1; use shop", nil).Text, false))
+	assert.Equal(t, cacheable, kindOf(&ownOp("select ';' from t", nil).Text, true))
 }

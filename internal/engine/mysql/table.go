@@ -49,13 +49,13 @@ func (c *Conn) queryTable(ctx context.Context, query string) (table, error) {
 	}
 	limit, err := c.readTable(ctx, "SELECT @@sql_select_limit AS n LIMIT 1")
 	if err == nil {
-		_, err = c.Exec(ctx, fmt.Sprint("SET sql_select_limit = ", mostShownRows), nil, nil)
+		_, err = c.Exec(ctx, fmt.Sprint("SET sql_select_limit = ", mostShownRows), nil)
 	}
 	if err != nil {
 		return table{}, err
 	}
 	shown, err := c.readTable(ctx, query)
-	if _, restoreErr := c.Exec(ctx, "SET sql_select_limit = "+limit.value(0, "n"), nil, nil); restoreErr != nil {
+	if _, restoreErr := c.Exec(ctx, "SET sql_select_limit = "+limit.value(0, "n"), nil); restoreErr != nil {
 		c.transport.Abort(restoreErr) // no caller may get the session as it is
 		return table{}, restoreErr
 	}
@@ -66,7 +66,7 @@ func (c *Conn) queryTable(ctx context.Context, query string) (table, error) {
 const mostShownRows = 500
 
 func (c *Conn) readTable(ctx context.Context, query string) (table, error) {
-	result, err := c.Query(ctx, query, nil, nil)
+	result, err := c.query(ctx, ownOp(query, nil))
 	if err != nil {
 		return table{}, err
 	}

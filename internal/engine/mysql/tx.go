@@ -40,7 +40,7 @@ func (c *Conn) MarkTx(ctx context.Context) error {
 			return err
 		}
 	}
-	_, err := c.Exec(ctx, markQuery, nil, nil)
+	_, err := c.Exec(ctx, markQuery, nil)
 	return err
 }
 
@@ -53,7 +53,7 @@ func (c *Conn) CheckTx(ctx context.Context) (engine.TxChange, error) {
 	now, gone := c.counters, !c.InTx()
 	undone := now.undone > before.undone
 	if undone && !gone { // one statement, or the transaction, and another has begun
-		_, err := c.Exec(ctx, findMarkQuery, nil, nil)
+		_, err := c.Exec(ctx, findMarkQuery, nil)
 		if gone = servererr.MySQLNumber(err) == errNoSavepoint; err != nil && !gone {
 			c.counters = before
 			return engine.TxChange{}, err

@@ -2,7 +2,6 @@ package postgres
 
 import (
 	"context"
-	"database/sql/driver"
 	"io"
 	"slices"
 	"strconv"
@@ -16,17 +15,17 @@ import (
 
 // BeginOwn implements engine.Conn. A pooler may reorder the messages of the two protocols,
 // so behind one BEGIN has a round trip of its own.
-func (c *Conn) BeginOwn(ctx context.Context, nextHasArgs bool) (tx driver.Tx, session engine.Session, err error) {
-	tx, session = ownTx{c, ctx}, c.Session()
+func (c *Conn) BeginOwn(ctx context.Context, nextHasArgs bool) (session engine.Session, err error) {
+	c.tx, session = nil, c.Session()
 	switch {
 	case !c.direct && c.bootID != "":
 		err = c.beginBehindPooler(ctx, &session)
 	case !c.direct, !nextHasArgs, c.mode == pgx.QueryExecModeSimpleProtocol, c.InTx(), ctx.Err() != nil:
-		tx, err = c.Begin(ctx, driver.TxOptions{})
+		_, err = c.beginTx(ctx, &engine.Op{})
 	default:
 		c.begin.due, c.stream.unwanted = true, beginAnswer
 	}
-	return tx, session, err
+	return session, err
 }
 
 // beginBehindPooler also learns which session the transaction has got, so that it can be
@@ -70,18 +69,4 @@ func (b *lazyBegin) Write(p []byte) (int, error) {
 	b.due = false
 	n, err := b.to.Write(append(beginMessages(), p...))
 	return max(n-len(beginMessages()), 0), err
-}
-
-// ownTx is a transaction of which pgx knows nothing.
-type ownTx struct {
-	conn *Conn
-	ctx  context.Context
-}
-
-func (t ownTx) Commit() error   { return t.end("commit") }
-func (t ownTx) Rollback() error { return t.end("rollback") }
-
-func (t ownTx) end(statement string) error {
-	_, err := t.conn.pgx.Exec(t.ctx, statement)
-	return err
 }

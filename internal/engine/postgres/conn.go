@@ -40,6 +40,9 @@ type Conn struct {
 	opened     time.Time
 	positions  positions
 	marker     preparedMarker
+	longTexts  longTexts
+	// tx is the latest transaction. It is nil after BeginOwn, of whose pgx knows nothing.
+	tx pgx.Tx
 
 	stream      *stream
 	begin       *lazyBegin
@@ -54,19 +57,8 @@ type Conn struct {
 // Pgx returns the native connection.
 func (c *Conn) Pgx() *pgx.Conn { return c.pgx }
 
-// Begin implements engine.Conn.
-func (c *Conn) Begin(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
-	tx, err := c.std.BeginTx(ctx, opts)
-	return tx, c.unmaskBadConn(ctx, err)
-}
-
 // Ping implements engine.Conn.
 func (c *Conn) Ping(ctx context.Context) error { return c.pgx.PgConn().Ping(ctx) }
-
-// Raw implements engine.Conn.
-func (c *Conn) Raw(ctx context.Context, use func(driver.Conn) error) error {
-	return c.unmaskBadConn(ctx, use(c.std))
-}
 
 // unmaskBadConn recovers what stdlib hid behind driver.ErrBadConn.
 func (c *Conn) unmaskBadConn(ctx context.Context, err error) error {

@@ -68,7 +68,7 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 		c.begin = &lazyBegin{to: w}
 		return buildFrontend(c.stream, c.begin)
 	}
-	cfg.OnNotice = watchCommits(cfg.OnNotice)
+	cfg.OnNotice = noteLastNotice(watchCommits(cfg.OnNotice), transport)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
 		return nil, d.blameOption(connectCause(err), cfg)
@@ -91,6 +91,17 @@ func noteLastWords(handler pgconn.PgErrorHandler, transport *wire.Transport) pgc
 			transport.EndedBy(err)
 		}
 		return staysOpen
+	}
+}
+
+// noteLastNotice tells the transport of the warning that the server sends in place of an error
+// when another session has crashed. pgx would report only the end of the socket.
+func noteLastNotice(handler pgconn.NoticeHandler, transport *wire.Transport) pgconn.NoticeHandler {
+	return func(conn *pgconn.PgConn, notice *pgconn.Notice) {
+		if notice.Routine == lastNotice {
+			transport.EndedBy((*pgconn.PgError)(notice))
+		}
+		handler(conn, notice)
 	}
 }
 

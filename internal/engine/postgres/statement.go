@@ -5,36 +5,59 @@ import (
 	"database/sql/driver"
 	"fmt"
 	"hash/fnv"
+	"hash/maphash"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
-// Exec implements engine.Conn.
-func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue, prepared *engine.Prepared) (driver.Result, error) {
-	result, err := c.std.ExecContext(ctx, query, c.withOptions(args, prepared))
-	return result, c.unmaskBadConn(ctx, err)
-}
-
-// Query implements engine.Conn.
-func (c *Conn) Query(ctx context.Context, query string, args []driver.NamedValue, prepared *engine.Prepared) (driver.Rows, error) {
-	rows, err := c.std.QueryContext(ctx, query, c.withOptions(args, prepared))
-	return rows, c.unmaskBadConn(ctx, err)
-}
-
 // withOptions puts pgx's options before the arguments of a prepared statement. They make pgx
 // encode those by the types that the server has reported for it, in every query mode, as pgx's
 // own database/sql driver does.
-func (c *Conn) withOptions(args []driver.NamedValue, prepared *engine.Prepared) []driver.NamedValue {
-	if prepared == nil {
-		return args
+func (c *Conn) withOptions(op *engine.Op) []driver.NamedValue {
+	if op.Prepared == nil {
+		return op.Args
 	}
-	all := append(make([]driver.NamedValue, 0, 2+len(args)), driver.NamedValue{Value: (*typesComment)(prepared)})
-	if c.untyped && len(args) > 0 { // this mode leaves no statement on the server
+	all := append(make([]driver.NamedValue, 0, 2+len(op.Args)), driver.NamedValue{Value: (*typesComment)(op.Prepared)})
+	// Between two round trips outside a transaction, a pooler may move to another session.
+	switch keepsSession := c.direct || c.InTx(); {
+	case !c.longTexts.admit(op.SQL, op.Prepared) && keepsSession: // this mode caches nothing
+		all = append(all, driver.NamedValue{Value: pgx.QueryExecModeDescribeExec})
+	case c.untyped && len(op.Args) > 0: // this mode leaves no statement on the server
 		all = append(all, driver.NamedValue{Value: pgx.QueryExecModeCacheDescribe})
 	}
-	return append(all, args...)
+	return append(all, op.Args...)
+}
+
+const (
+	// pgx bounds its caches by their number of texts. So the prepared texts over longText are
+	// let in only until a connection has had maxLongTexts of them, in bytes.
+	longText     = 8 << 10
+	maxLongTexts = 4 << 20
+)
+
+// longTexts are those that pgx has been let to cache on one connection.
+type longTexts struct {
+	hashes map[uint64]bool
+	bytes  int
+}
+
+var textSeed = maphash.MakeSeed()
+
+// admit reports whether pgx may cache query.
+func (l *longTexts) admit(query string, prepared *engine.Prepared) bool {
+	if len(query) <= longText {
+		return true
+	}
+	hash := maphash.Comparable(textSeed, [2]string{query, prepared.Types})
+	if !l.hashes[hash] && l.bytes < maxLongTexts {
+		if l.hashes == nil {
+			l.hashes = map[uint64]bool{}
+		}
+		l.hashes[hash], l.bytes = true, l.bytes+len(query)
+	}
+	return l.hashes[hash]
 }
 
 // typesComment adds the digest of a statement's types to its text. pgx caches by the text, so
@@ -45,9 +68,8 @@ func (t *typesComment) RewriteQuery(_ context.Context, _ *pgx.Conn, query string
 	return query + "\n/* " + t.Types + " */", args, nil
 }
 
-// Prepare implements engine.Conn. It leaves nothing on the server: pgx
-// prepares the statement on whichever connection runs it.
-func (c *Conn) Prepare(ctx context.Context, query string) (*engine.Prepared, error) {
+// prepare leaves nothing on the server: pgx prepares the statement on whichever connection runs it.
+func (c *Conn) prepare(ctx context.Context, query string) (*engine.Prepared, error) {
 	description, err := c.pgx.Prepare(ctx, "", query)
 	if err != nil {
 		return nil, err

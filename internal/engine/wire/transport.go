@@ -192,6 +192,16 @@ func (t *Transport) Err() error {
 	return nil
 }
 
+// HungUp reports whether the other end has ended the transport, and neither an abort nor a timeout.
+func (t *Transport) HungUp() bool {
+	f := t.failure.Load()
+	if f == nil || f.aborted {
+		return false
+	}
+	failed, isNet := errors.AsType[net.Error](f.err)
+	return !isNet || !failed.Timeout()
+}
+
 // Closed reports whether the main socket has been closed, by the driver or by an abort.
 func (t *Transport) Closed() bool {
 	s := t.main.Load()

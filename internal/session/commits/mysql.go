@@ -115,7 +115,7 @@ func (my mysql) mark(ctx context.Context, conn engine.Conn, at place, m *Marker,
 	if tx.Work.Has(sqltext.Unknown) { // the removal of a marker that was not logged would stop the replicas
 		insert = "INSERT INTO " + at.table + " (id, applied) SELECT " + my.literal(m.key) + ", 1 FROM DUAL WHERE @@sql_log_bin"
 	}
-	result, err := conn.Exec(ctx, insert, nil, nil)
+	result, err := conn.Exec(ctx, insert, nil)
 	if servererr.MySQLNumber(err) == errReadOnlyTx && conn.InTx() { // as after SET TRANSACTION READ ONLY
 		m.Cover = NothingWritten
 		return nil

@@ -37,7 +37,7 @@ func TestEffectOf(t *testing.T) {
 		`select 'a\'; commit; -- '`:                  {ends, opaque},
 	} {
 		for i, engine := range engines {
-			assert.Equal(t, want[i], EffectOf(engine, query), "%s: %s", engine, query)
+			assert.Equal(t, want[i], Of(engine, query).Effect, "%s: %s", engine, query)
 		}
 	}
 	for query, want := range map[string]Effect{
@@ -46,14 +46,16 @@ func TestEffectOf(t *testing.T) {
 		"prepare transaction 'a'":                                    ends,
 		"create function f() returns int begin atomic select 1; end": commits,
 	} {
-		assert.Equal(t, want, EffectOf(dsn.Postgres, query), query)
+		assert.Equal(t, want, Of(dsn.Postgres, query).Effect, query)
 	}
 	for query, want := range map[string]Effect{
+		"/*M! set statement a = 1 for */ insert into t values (1)": {}, "/*M! set statement a = 1 for commit */": opaque,
+		"set statement a = 1 for rollback": opaque, "set statement a = 1 for drop table t": opaque, "set @@autocommit = 1": commits,
 		"xa commit 'a'": ends, "xa rollback 'a'": rollsBack, "xa prepare 'a'": commits, "xa end 'a'": {},
 		"begin not atomic select 1; rollback; end":           opaque,
 		"create procedure p() begin select 1; rollback; end": {MayCommit: true, Opaque: true},
 	} {
-		assert.Equal(t, want, EffectOf(dsn.MySQL, query), query)
+		assert.Equal(t, want, Of(dsn.MySQL, query).Effect, query)
 	}
 }
 
@@ -81,7 +83,7 @@ func TestSetsSessionState(t *testing.T) {
 	} {
 		for want, queries := range cases {
 			for _, query := range queries {
-				assert.Equal(t, want, SetsSessionState(engine, query), "%s: %s", engine, query)
+				assert.Equal(t, want, Of(engine, query).SetsState, "%s: %s", engine, query)
 			}
 		}
 	}
@@ -90,7 +92,7 @@ func TestSetsSessionState(t *testing.T) {
 func TestLookingAtAStatementAllocatesNothing(t *testing.T) {
 	const query = "select order_id from orders where note = ';' and user_id = ?"
 	for _, engine := range engines {
-		assert.Zero(t, testing.AllocsPerRun(10, func() { _, _ = SetsSessionState(engine, query), EffectOf(engine, query) }))
+		assert.Zero(t, testing.AllocsPerRun(10, func() { Of(engine, query) }))
 	}
 }
 
@@ -100,10 +102,10 @@ func TestAStatementIsFoundAfterAnyQuotedText(t *testing.T) {
 	pieces := rapid.SliceOf(rapid.SampledFrom([]string{";", "commit", " ", "'", `"`, "`", "$$", "--", "/*", "*/", "#", "\n", "é", "\xff", "set_config(", "e"}))
 	rapid.Check(t, func(t *rapid.T) {
 		engine, text := rapid.SampledFrom(engines).Draw(t, "engine"), strings.Join(pieces.Draw(t, "text"), "")
-		assert.NotPanics(t, func() { _, _ = SetsSessionState(engine, text), EffectOf(engine, text) })
+		assert.NotPanics(t, func() { Of(engine, text) })
 		quoted := "select '" + strings.ReplaceAll(text, "'", "''") + "'"
-		assert.Zero(t, EffectOf(engine, quoted))
-		assert.True(t, EffectOf(engine, quoted+"; commit").MayCommit)
-		assert.True(t, SetsSessionState(engine, quoted+"; set a = 1"))
+		assert.Zero(t, Of(engine, quoted).Effect)
+		assert.True(t, Of(engine, quoted+"; commit").Effect.MayCommit)
+		assert.True(t, Of(engine, quoted+"; set a = 1").SetsState)
 	})
 }

@@ -10,7 +10,7 @@ import (
 
 var engines = []dsn.Engine{dsn.Postgres, dsn.MySQL}
 
-func TestWordSkipsTheCommentsOfEachEngine(t *testing.T) {
+func TestFirstWordSkipsTheCommentsOfEachEngine(t *testing.T) {
 	for query, want := range map[string][2]string{
 		"/* a */ -- b\n;\vcall p()":         {"call", "call"},
 		"/* a /* b */ select */ call p()":   {"call", "select"},
@@ -18,14 +18,13 @@ func TestWordSkipsTheCommentsOfEachEngine(t *testing.T) {
 		"/*/ select */ call p()":            {"call", "call"},
 		"-- a\rcall p()\nselect":            {"call", "select"},
 		"# a\ncommit":                       {"#", "commit"},
-		"/*! call p() */ select 1":          {"select", "/"},
-		"/*M! call p() */ select 1":         {"select", "/"},
+		"/*! call p() */ select 1":          {"select", "/*!"},
+		"/*M! call p() */ select 1":         {"select", "/*M!"},
 		"/* a /* b */ never closed; select": {"", "never"},
 		"-- a":                              {"", ""},
 	} {
 		for i, engine := range engines {
-			first, _ := Word(engine, query)
-			assert.Equal(t, want[i], first, "%s: %q", engine, query)
+			assert.Equal(t, want[i], Of(engine, query).first.text, "%s: %q", engine, query)
 		}
 	}
 }
@@ -42,7 +41,7 @@ func TestVerbOf(t *testing.T) {
 	} {
 		for _, query := range queries {
 			for _, engine := range engines {
-				assert.Equal(t, want, VerbOf(engine, query), "%s: %q", engine, query)
+				assert.Equal(t, want, Of(engine, query).Verb, "%s: %q", engine, query)
 			}
 		}
 	}
@@ -54,7 +53,7 @@ func TestOnlyRollsBack(t *testing.T) {
 		"": false, "commit": false, "rollback to a": false, "rollback and chain": false,
 		"rollback; insert into t values (1)": false, "rollback /*! and chain */": false,
 	} {
-		assert.Equal(t, want, OnlyRollsBack(dsn.MySQL, query), query)
+		assert.Equal(t, want, Of(dsn.MySQL, query).OnlyRollsBack, query)
 	}
 }
 
@@ -64,6 +63,6 @@ func TestIndivisible(t *testing.T) {
 		"": false, "call p()": false, "do $$ begin commit; end $$": false, "update t set a = 1; commit; update t set a = 2": false,
 		"/* was /* slow */ insert into t */ call p()": false,
 	} {
-		assert.Equal(t, want, Indivisible(dsn.Postgres, query), query)
+		assert.Equal(t, want, new(Of(dsn.Postgres, query)).Indivisible(), query)
 	}
 }

@@ -1,6 +1,7 @@
 package sqltext
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -18,22 +19,24 @@ func TestWorkOf(t *testing.T) {
 		"with a as (select (replace(b, ') update ', '')) from t for update) table a": Reads,
 		"with a as (select 1) update t set b = 1":                                    Writes,
 		"with a as ( /* x */ delete from t returning *) select * from a":             Writes,
-		"select pg_notify('a', 'b')":                                                 Reads | Notifies,
-		"select set_config('role', 'a', true)":                                       Reads | Configures,
+		"select pg_notify('a', 'b')":                                                 Reads | Calls | Notifies,
+		"select set_config('role', 'a', true)":                                       Reads | Calls | Configures,
 		"set local role a; lock t":                                                   Configures,
 		"set role a":                                                                 Unknown,
 		"call p()":                                                                   Unknown,
 		"insert into t values (1); commit":                                           Writes | Unknown,
 	} {
-		assert.Equal(t, want, WorkOf(dsn.Postgres, query), query)
+		assert.Equal(t, want, Of(dsn.Postgres, query).Work, query)
 	}
-	assert.Equal(t, Unknown, WorkOf(dsn.MySQL, "lock tables t write"))
+	assert.Equal(t, Unknown, Of(dsn.MySQL, "lock tables t write").Work)
 }
 
-func TestIsSingle(t *testing.T) {
+func TestSeveral(t *testing.T) {
 	for _, engine := range engines {
-		assert.True(t, IsSingle(engine, "insert into t values ('a;b'); -- done\n;"))
-		assert.False(t, IsSingle(engine, "insert into t values (1); commit"))
+		assert.False(t, Of(engine, "insert into t values ('a;b'); -- done\n;").MayBeSeveral)
+		assert.True(t, Of(engine, "insert into t values (1); commit").Several)
+		doubtful := Of(engine, `insert into t values ('a\'', '; commit; -- ')`)
+		assert.True(t, doubtful.MayBeSeveral, engine)
 	}
 }
 
@@ -51,7 +54,7 @@ func TestCanRepeat(t *testing.T) {
 		"with a as (select 1) delete from t": {false, false},
 	} {
 		for i, engine := range engines {
-			assert.Equal(t, want[i], CanRepeat(engine, query), "%s: %q", engine, query)
+			assert.Equal(t, want[i], new(Of(engine, query)).CanRepeat(), "%s: %q", engine, query)
 		}
 	}
 }
@@ -71,7 +74,52 @@ func TestMayWrite(t *testing.T) {
 		"call p()":                                             true,
 	} {
 		for _, engine := range engines {
-			assert.Equal(t, want, MayWrite(engine, query), "%s: %q", engine, query)
+			assert.Equal(t, want, new(Of(engine, query)).MayWrite(), "%s: %q", engine, query)
 		}
 	}
+}
+
+func TestNamesLiteralsAndCommentsAreNoKeywords(t *testing.T) {
+	for _, name := range []string{
+		"notify_by_email", "notify", "asset_configs", "set_config", "budget_locked", "get_lock", "has_advisory_lock", "app_pg_settings",
+		"intolerant", "analyzed", "next_value", "error_count", "row_count", "lo_limit",
+	} {
+		for _, query := range []string{
+			"select " + name + " from t where " + name + " in (1)",
+			"explain select t." + strings.TrimPrefix(name, "error_") + " from t",
+			"select '" + name + "(1) into temp @a := 1; commit' /* " + name + "(1) into outfile */ from t -- " + name + "(1)",
+		} {
+			for _, engine := range engines {
+				got := Of(engine, query)
+				assert.Equal(t, Summary{Work: Reads, first: got.first}, got, "%s: %s", engine, query)
+			}
+		}
+		for _, engine := range engines {
+			got := Of(engine, "insert into app."+name+" (a) values (1)")
+			assert.Equal(t, Summary{Work: Writes, first: got.first}, got, "%s: the table %s", engine, name)
+		}
+	}
+}
+
+func TestAFunctionIsKnownHoweverItIsWritten(t *testing.T) {
+	for _, call := range []string{`"pg_advisory_lock"(1)`, "PG_CATALOG . Pg_Advisory_Lock /* now */ (1)", "take_advisory_lock(1)", "set_config('a', set_config('b', 'c', false), true)"} {
+		assert.True(t, Of(dsn.Postgres, "select "+call).SetsState, call)
+	}
+	assert.True(t, Of(dsn.Postgres, "select notify_users(1)").Work.Has(Notifies))
+	for _, query := range []string{"show warnings", "select ROW_COUNT()", "select @@warning_count", "select @@session.error_count", "get diagnostics @n = number"} {
+		assert.True(t, Of(dsn.MySQL, query).ReadsDiagnostics, query)
+	}
+}
+
+func TestATextThatNeedsTheOtherRuleForBackslashesIsReadByIt(t *testing.T) {
+	assert.True(t, Of(dsn.MySQL, `select 'C:\', get_lock('a', 0)`).SetsState)
+	assert.True(t, Of(dsn.Postgres, `select 'it\'s', pg_advisory_lock(1)`).SetsState)
+}
+
+func TestAReaderKeepsItsTextsApart(t *testing.T) {
+	r := NewReader(dsn.Postgres)
+	for _, query := range []string{"select 1 -- ", "select '", "delete from t"} {
+		r.Add(query)
+	}
+	assert.Equal(t, Reads|Writes, r.Summary().Work)
 }

@@ -40,6 +40,8 @@ type Driver struct {
 	BootID string
 	// Socket, if not nil, is that of the only connection. Set it before the first connect.
 	Socket net.Conn
+	// OnRun plays the server for Conn.Run. Set it before the first connect.
+	OnRun func(*Conn, engine.Op) (engine.Result, error)
 }
 
 // KeepOrphansBusy has EndSession refuse for the given time.
@@ -116,6 +118,17 @@ func (*Driver) Classify(err error) engine.Class {
 	return engine.Class(class)
 }
 
+// LastWords is an error with which a server has ended a connection. Its value is the reason.
+type LastWords engine.Loss
+
+func (w LastWords) Error() string { return fmt.Sprintf("last words of kind %d", int(w)) }
+
+// LastWords implements engine.Driver.
+func (*Driver) LastWords(err error) engine.Loss {
+	words, _ := errors.AsType[LastWords](err)
+	return engine.Loss(words)
+}
+
 // sink is a socket that takes every write, and never has anything to read.
 type sink struct{ net.Conn }
 
@@ -158,6 +171,17 @@ func (c *Conn) Break() error {
 	return io.EOF
 }
 
+// EndWith ends the connection from the server's side, and returns err. With io.EOF that is without a word.
+func (c *Conn) EndWith(err error) error {
+	c.transport.EndedBy(err)
+	return err
+}
+
+// Run implements engine.Conn.
+func (c *Conn) Run(_ context.Context, op engine.Op) (engine.Result, error) {
+	return c.driver.OnRun(c, op)
+}
+
 // Interrupt breaks off the call as the end of its context would.
 func (c *Conn) Interrupt() { c.transport.Interrupt(context.DeadlineExceeded) }
 
@@ -173,7 +197,7 @@ func (c *Conn) Ping(context.Context) (err error) {
 }
 
 // Exec implements engine.Conn, for the ROLLBACK that a session sends by itself.
-func (c *Conn) Exec(ctx context.Context, _ string, _ []driver.NamedValue, _ *engine.Prepared) (driver.Result, error) {
+func (c *Conn) Exec(ctx context.Context, _ string, _ []driver.NamedValue) (driver.Result, error) {
 	c.Tx = false
 	return nil, c.Ping(ctx)
 }

@@ -1,49 +1,44 @@
 package pgxview
 
 import (
+	"cmp"
 	"context"
+	"strconv"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
-	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 // transaction is a transaction, or a savepoint in one.
 type transaction struct {
 	pgx.Tx
 	session *session.Session
-	owner   Ownership
-	parent  *transaction // of a savepoint
-	closed  bool
+	opts    pgx.TxOptions
+	// savepoints counts those that have been set in a transaction.
+	savepoints int
+
+	// The rest is for a savepoint.
+	root, parent *transaction
+	name         string
+	closed       bool
 }
 
-// Begin starts a transaction. An Owned session ends with it, or now if it fails.
-func Begin(ctx context.Context, s *session.Session, opts pgx.TxOptions, owner Ownership) (pgx.Tx, error) {
-	t := &transaction{session: s, owner: owner}
-	err := s.Begin(ctx, session.TxOptions{ReadOnly: opts.AccessMode == pgx.ReadOnly, BeginSQL: opts.BeginQuery, CommitSQL: opts.CommitQuery}, func(c engine.Conn) (err error) {
-		t.Tx, err = Native(c).BeginTx(ctx, opts)
-		return err
-	})
+// Begin starts a transaction.
+func Begin(ctx context.Context, s *session.Session, opts pgx.TxOptions) (pgx.Tx, error) {
+	t := &transaction{session: s, opts: opts}
+	result, err := s.Run(ctx, engine.Op{Kind: engine.Begin, Native: true, PgxTxOptions: &t.opts})
 	if err != nil {
-		t.close()
 		return nil, err
 	}
+	t.Tx = result.PgxTx
 	return t, nil
 }
 
-// Invalidate makes every later call on tx fail. tx came from this package, or is nil.
-func Invalidate(tx pgx.Tx) {
-	if t, ok := tx.(*transaction); ok {
-		t.closed = true
-	}
-}
-
 func (t *transaction) over() bool {
-	return t.closed || t.parent != nil && t.parent.over() || !t.session.InTx()
+	return t.closed || t.parent != nil && t.parent.over() || t.session.PgxTx() != t.Tx
 }
 
 // live returns the session, or one that refuses every call once t is over.
@@ -54,48 +49,41 @@ func (t *transaction) live() *session.Session {
 	return t.session
 }
 
+func (t *transaction) run(ctx context.Context, kind engine.Kind, sql string) error {
+	_, err := t.live().Run(ctx, engine.Op{Kind: kind, Native: true, SQL: sql})
+	return err
+}
+
 func (t *transaction) Begin(ctx context.Context) (pgx.Tx, error) {
-	inner := &transaction{session: t.session, parent: t}
-	err := t.live().Do(ctx, &session.Call{}, func(engine.Conn) (err error) {
-		inner.Tx, err = t.Tx.Begin(ctx)
-		return err
-	})
-	if err != nil {
+	root := cmp.Or(t.root, t)
+	root.savepoints++
+	inner := &transaction{Tx: t.Tx, session: t.session, root: root, parent: t, name: "savepoint sp_" + strconv.Itoa(root.savepoints)}
+	if err := t.run(ctx, engine.Savepoint, inner.name); err != nil {
 		return nil, err
 	}
 	return inner, nil
 }
 
 func (t *transaction) Commit(ctx context.Context) error {
-	if t.over() {
-		return pgx.ErrTxClosed
+	if t.parent == nil {
+		return t.run(ctx, engine.Commit, "")
 	}
 	defer t.close()
-	commit, rollback := func() error { return t.Tx.Commit(ctx) }, func() error { return t.Tx.Rollback(ctx) }
-	if t.parent != nil {
-		return t.session.Do(ctx, &session.Call{}, func(engine.Conn) error { return commit() })
-	}
-	return t.session.Commit(ctx, commit, rollback)
+	return t.run(ctx, engine.Savepoint, "release "+t.name)
 }
 
 func (t *transaction) Rollback(ctx context.Context) error {
-	if t.over() {
+	switch {
+	case t.over(): // as after most commits, so it makes no session to say so
 		return pgx.ErrTxClosed
+	case t.parent == nil:
+		return t.run(ctx, engine.Rollback, "")
 	}
 	defer t.close()
-	rollback := func() error { return t.Tx.Rollback(ctx) }
-	if t.parent != nil {
-		return t.session.Do(ctx, &session.Call{Kind: session.Cleanup}, func(engine.Conn) error { return rollback() })
-	}
-	return t.session.Rollback(ctx, rollback)
+	return t.run(ctx, engine.RollbackTo, "rollback to "+t.name)
 }
 
-func (t *transaction) close() {
-	t.closed = true
-	if t.owner == Owned {
-		t.session.End()
-	}
-}
+func (t *transaction) close() { t.closed = true }
 
 func (t *transaction) Conn() *pgx.Conn {
 	t.live().Expose()
@@ -125,22 +113,14 @@ func (t *transaction) QueryRow(ctx context.Context, sql string, args ...any) pgx
 }
 
 func (t *transaction) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	return SendBatch(ctx, t.live(), b, Borrowed)
+	return SendBatch(ctx, t.live(), b)
 }
 
 func (t *transaction) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error) {
 	return CopyFrom(ctx, t.live(), table, columns, rows)
 }
 
-func (t *transaction) Prepare(ctx context.Context, name, sql string) (description *pgconn.StatementDescription, err error) {
-	// The statement will run under its name, so what it may commit is noted now.
-	call := session.Call{Kind: session.Harmless}
-	if !sqltext.EffectOf(dsn.Postgres, sql).RollsBack {
-		call.SQL = sql
-	}
-	err = t.live().Do(ctx, &call, func(c engine.Conn) (err error) {
-		description, err = Native(c).Prepare(ctx, name, sql)
-		return err
-	})
-	return description, err
+func (t *transaction) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
+	result, err := t.live().Run(ctx, engine.Op{Kind: engine.Prepare, Native: true, Name: name, SQL: sql})
+	return result.Description, err
 }

@@ -118,8 +118,9 @@ func (c *Conn) Close() error {
 	return nil
 }
 
-// use starts a call. It returns the error that ResetSession could not.
-func (c *Conn) use() (err error) {
+// startCall precedes each call. It returns the error that ResetSession could not.
+func (c *Conn) startCall() (err error) {
+	c.watch.stop()
 	err, c.resetErr = c.resetErr, nil
 	return err
 }
@@ -137,16 +138,17 @@ func (c *Conn) resultEnded() {
 	c.callEnded()
 }
 
-func (c *Conn) do(ctx context.Context, call *session.Call, run func(engine.Conn) error) error {
-	if err := c.use(); err != nil {
-		return err
+func (c *Conn) run(ctx context.Context, op engine.Op) (engine.Result, error) {
+	defer c.callEnded()
+	if err := c.startCall(); err != nil {
+		return engine.Result{}, err
 	}
-	return c.session.Run(ctx, call, run)
+	return c.session.Run(ctx, op)
 }
 
 // Pin ties the caller to one physical connection, until c is put back.
 func Pin(ctx context.Context, c *Conn) error {
-	if err := c.use(); err != nil {
+	if err := c.startCall(); err != nil {
 		return err
 	}
 	return c.session.Pin(ctx)
@@ -154,19 +156,15 @@ func Pin(ctx context.Context, c *Conn) error {
 
 // Raw lends the driver's own connection under c to use, as one call.
 func Raw(ctx context.Context, c *Conn, use func(driver.Conn) error) error {
-	c.watch.stop()
-	defer c.callEnded()
 	var rejection error
-	err := c.do(ctx, &session.Call{Kind: session.Raw}, func(conn engine.Conn) error {
-		return conn.Raw(ctx, func(raw driver.Conn) error {
-			err := use(raw)
-			if errors.Is(err, driver.ErrBadConn) && !conn.Broken() {
-				// This is how a caller has database/sql close the connection.
-				rejection, err = err, nil
-			}
-			return err
-		})
-	})
+	_, err := c.run(ctx, engine.Op{Kind: engine.Raw, Use: func(raw driver.Conn) error {
+		err := use(raw)
+		if errors.Is(err, driver.ErrBadConn) && !c.session.Conn().Broken() {
+			// This is how a caller has database/sql close the connection.
+			rejection, err = err, nil
+		}
+		return err
+	}})
 	return cmp.Or(err, rejection)
 }
 
@@ -175,59 +173,31 @@ func (*Conn) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 // Ping implements driver.Pinger.
 func (c *Conn) Ping(ctx context.Context) error {
-	c.watch.stop()
-	defer c.callEnded()
-	if err := c.use(); err != nil {
-		return err
-	}
-	return c.session.Ping(ctx)
+	_, err := c.run(ctx, engine.Op{Kind: engine.Ping})
+	return err
 }
 
 // ExecContext implements driver.ExecerContext.
 func (c *Conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	return c.exec(ctx, query, args, nil)
+	result, err := c.run(ctx, engine.Op{Kind: engine.Exec, SQL: query, Args: args})
+	return result.Affected, err
 }
 
 // QueryContext implements driver.QueryerContext.
 func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	return c.query(ctx, query, args, nil)
+	return c.query(ctx, engine.Op{Kind: engine.Query, SQL: query, Args: args})
 }
 
-func (c *Conn) statement(query string, args []driver.NamedValue) session.Call {
-	return session.Call{SQL: query, Guard: c.session.GuardFor(query), HasArgs: len(args) > 0}
-}
-
-func (c *Conn) exec(ctx context.Context, query string, args []driver.NamedValue, prepared *engine.Prepared) (result driver.Result, err error) {
-	c.watch.stop()
+func (c *Conn) query(ctx context.Context, op engine.Op) (_ driver.Rows, err error) {
 	defer c.callEnded()
-	if c.session.SkipRollback(query) {
-		return driver.RowsAffected(0), nil
-	}
-	call := c.statement(query, args)
-	err = c.do(ctx, &call, func(conn engine.Conn) (err error) {
-		result, err = conn.Exec(ctx, query, args, prepared)
-		return err
-	})
-	return result, err
-}
-
-func (c *Conn) query(ctx context.Context, query string, args []driver.NamedValue, prepared *engine.Prepared) (_ driver.Rows, err error) {
-	c.watch.stop()
-	defer c.callEnded()
-	// If a Valuer panicked through here, database/sql would keep a lock that Rollback needs.
-	defer c.session.HoldPanic(&err)
-	r := &rows{conn: c, ctx: ctx, call: c.statement(query, args)}
-	err = c.do(ctx, &r.call, func(conn engine.Conn) (err error) {
-		if r.rows, err = conn.Query(ctx, query, args, prepared); err != nil {
-			return err
-		}
-		return r.readAhead(conn)
-	})
-	if err != nil {
+	if err := c.startCall(); err != nil {
 		return nil, err
 	}
-	if r.call.Streaming {
-		c.session.StartReading(r)
+	// If a Valuer panicked through here, database/sql would keep a lock that Rollback needs.
+	defer c.session.HoldPanic(&err)
+	r := &rows{conn: c}
+	if err := c.session.Open(ctx, op, &r.results); err != nil {
+		return nil, err
 	}
 	c.results++
 	return withColumnScanner(r), nil
@@ -240,35 +210,24 @@ func (c *Conn) Begin() (driver.Tx, error) {
 
 // BeginTx implements driver.ConnBeginTx.
 func (c *Conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
-	c.watch.stop()
-	defer c.callEnded()
-	if err := c.use(); err != nil {
+	c.results++ // first, so that the watch does not start
+	if _, err := c.run(ctx, engine.Op{Kind: engine.Begin, TxOptions: opts}); err != nil {
+		c.resultEnded()
 		return nil, err
 	}
-	t := &tx{conn: c, ctx: ctx}
-	err := c.session.Begin(ctx, session.TxOptions{ReadOnly: opts.ReadOnly, EndsWithContext: true}, func(conn engine.Conn) (err error) {
-		t.tx, err = conn.Begin(ctx, opts)
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	c.results++
-	return t, nil
+	return &tx{c, ctx}, nil
 }
 
 type tx struct {
 	conn *Conn
 	ctx  context.Context
-	tx   driver.Tx
 }
 
-func (t *tx) Commit() error {
-	defer t.conn.resultEnded()
-	return t.conn.session.Commit(t.ctx, t.tx.Commit, t.tx.Rollback)
-}
+func (t *tx) Commit() error   { return t.end(engine.Commit) }
+func (t *tx) Rollback() error { return t.end(engine.Rollback) }
 
-func (t *tx) Rollback() error {
+func (t *tx) end(kind engine.Kind) error {
 	defer t.conn.resultEnded()
-	return t.conn.session.Rollback(t.ctx, t.tx.Rollback)
+	_, err := t.conn.session.Run(t.ctx, engine.Op{Kind: kind})
+	return err
 }

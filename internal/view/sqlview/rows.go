@@ -2,120 +2,81 @@ package sqlview
 
 import (
 	"cmp"
-	"context"
 	"database/sql/driver"
 	"io"
 	"reflect"
 
-	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/engine/postgres"
+	"github.com/standfast-db/standfast/internal/engine/held"
 	"github.com/standfast-db/standfast/internal/session"
 )
 
 // rows passes the errors that come while rows are read to the session.
 type rows struct {
-	rows   driver.Rows
-	conn   *Conn
-	ctx    context.Context
-	call   session.Call
-	closed bool
-	err    error
+	conn    *Conn
+	results session.Results
 }
 
-// readAhead reads as much as the call's guard needs.
-func (r *rows) readAhead(conn engine.Conn) (err error) {
-	pg, isPostgres := conn.(*postgres.Conn)
-	if guard := r.call.Guard; guard == session.Unguarded || guard == session.Repeat && isPostgres { // pgx has read the first row
-		r.call.Streaming = true
-		return nil
-	}
-	held := &heldRows{Rows: r.rows}
-	if isPostgres {
-		held.types = pg.Pgx().TypeMap()
-	}
-	r.rows = held
-	r.call.Streaming, err = held.fill(r.call.Guard.Hold())
-	return err
-}
-
-func (r *rows) Columns() []string { return r.rows.Columns() }
+func (r *rows) Columns() []string { return r.results.Rows.Columns() }
 
 func (r *rows) Next(dest []driver.Value) error {
-	if r.closed {
-		return r.err
+	if r.results.Closed() {
+		return r.closedErr()
 	}
-	return r.check(r.rows.Next(dest))
+	return r.check(r.results.Rows.Next(dest))
 }
 
+func (r *rows) closedErr() error { return cmp.Or(r.results.Err(), io.EOF) }
+
 func (r *rows) check(err error) error {
-	switch atEnd := isEOF(err); {
-	case atEnd && r.call.Guard == session.Once: // database/sql would drop the commit's error if Close gave it
-		return cmp.Or(r.end(), err)
+	switch atEnd := err == io.EOF; { //nolint:errorlint // a lost connection may wrap io.EOF
+	case atEnd && r.results.CommitsAtClose(): // database/sql would drop the commit's error if Close gave it
+		return cmp.Or(r.results.Close(), err)
 	case err == nil, atEnd:
 		return err
 	}
-	_ = r.rows.Close() // it would repeat err
-	return r.finish(err)
+	return r.results.Check(err)
 }
-
-func isEOF(err error) bool { return err == io.EOF } //nolint:errorlint // a lost connection may wrap io.EOF
 
 // Close is database/sql's last call on the rows.
 func (r *rows) Close() error {
 	defer r.conn.resultEnded()
-	return r.end()
-}
-
-func (r *rows) end() error {
-	if r.closed {
-		return nil
+	if r.results.Closed() {
+		return nil // the caller has had their error
 	}
-	return r.finish(r.rows.Close())
-}
-
-func (r *rows) finish(err error) error {
-	r.closed, r.err = true, io.EOF
-	if err = r.conn.session.Finish(r.ctx, &r.call, r, err); err != nil {
-		r.err = err
-	}
-	return err
-}
-
-func (r *rows) Interrupt(reason error) {
-	_ = r.rows.Close() // the connection is gone
-	r.closed, r.err = true, reason
+	return r.results.Close()
 }
 
 func (r *rows) HasNextResultSet() bool {
-	sets, ok := r.rows.(driver.RowsNextResultSet)
-	return ok && !r.closed && sets.HasNextResultSet()
+	sets, ok := r.results.Rows.(driver.RowsNextResultSet)
+	return ok && !r.results.Closed() && sets.HasNextResultSet()
 }
 
 func (r *rows) NextResultSet() error {
-	if r.closed {
-		return r.err
+	sets, ok := r.results.Rows.(driver.RowsNextResultSet)
+	if !ok || r.results.Closed() {
+		return r.closedErr()
 	}
-	if sets, ok := r.rows.(driver.RowsNextResultSet); ok {
-		defer r.conn.session.ResultRead()
-		return r.check(sets.NextResultSet())
-	}
-	return io.EOF
+	err := sets.NextResultSet()
+	_ = r.results.Check(nil) // a result has been read, even if it was the last
+	return r.check(err)
 }
 
-func (r *rows) ColumnTypeScanType(i int) reflect.Type   { return columnOf(r.rows, i).scanType }
-func (r *rows) ColumnTypeDatabaseTypeName(i int) string { return columnOf(r.rows, i).typeName }
+func (r *rows) column(i int) held.Column { return held.ColumnOf(r.results.Rows, i) }
+
+func (r *rows) ColumnTypeScanType(i int) reflect.Type   { return r.column(i).ScanType }
+func (r *rows) ColumnTypeDatabaseTypeName(i int) string { return r.column(i).TypeName }
 
 func (r *rows) ColumnTypeLength(i int) (length int64, ok bool) {
-	c := columnOf(r.rows, i)
-	return c.length, c.hasLength
+	c := r.column(i)
+	return c.Length, c.HasLength
 }
 
 func (r *rows) ColumnTypeNullable(i int) (nullable, ok bool) {
-	c := columnOf(r.rows, i)
-	return c.nullable, c.hasNullable
+	c := r.column(i)
+	return c.Nullable, c.HasNullable
 }
 
 func (r *rows) ColumnTypePrecisionScale(i int) (precision, scale int64, ok bool) {
-	c := columnOf(r.rows, i)
-	return c.precision, c.scale, c.hasPrecision
+	c := r.column(i)
+	return c.Precision, c.Scale, c.HasPrecision
 }

@@ -10,15 +10,17 @@ import (
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/standfast-db/standfast/internal/engine/held"
 )
 
 // withColumnScanner lets a driver scan straight into the caller's variables, if it
 // can. database/sql then never calls Next, so other drivers' rows must not offer it.
 func withColumnScanner(r *rows) driver.Rows {
-	if held, ok := r.rows.(*heldRows); ok && held.types != nil {
-		return scanningRows{r, &heldScanner{held, make([]driver.Value, len(held.Columns()))}}
+	if ahead, ok := r.results.Rows.(*held.SQLRows); ok && ahead.Types != nil {
+		return scanningRows{r, &heldScanner{ahead, make([]driver.Value, len(ahead.Columns()))}}
 	}
-	if scanner, ok := r.rows.(driver.RowsColumnScanner); ok {
+	if scanner, ok := r.results.Rows.(driver.RowsColumnScanner); ok {
 		return scanningRows{r, scanner}
 	}
 	return r
@@ -26,7 +28,7 @@ func withColumnScanner(r *rows) driver.Rows {
 
 // heldScanner stands in for pgx's scanner on rows that have been read ahead.
 type heldScanner struct {
-	*heldRows
+	*held.SQLRows
 	current []driver.Value
 }
 
@@ -41,7 +43,7 @@ func (h *heldScanner) ScanColumn(scan driver.ScanContext, index int, dest any) e
 	if err == nil || !needsPgx(dest) {
 		return err
 	}
-	known, ok := h.types.TypeForName(strings.ToLower(columnOf(h.heldRows, index).typeName))
+	known, ok := h.Types.TypeForName(strings.ToLower(held.ColumnOf(h.SQLRows, index).TypeName))
 	if !ok {
 		return err
 	}
@@ -52,11 +54,11 @@ func (h *heldScanner) ScanColumn(scan driver.ScanContext, index int, dest any) e
 		text = []byte(value)
 	default:
 		var encodeErr error
-		if text, encodeErr = h.types.Encode(known.OID, pgtype.TextFormatCode, value, []byte{}); encodeErr != nil {
+		if text, encodeErr = h.Types.Encode(known.OID, pgtype.TextFormatCode, value, []byte{}); encodeErr != nil {
 			return err
 		}
 	}
-	return h.types.Scan(known.OID, pgtype.TextFormatCode, text, dest)
+	return h.Types.Scan(known.OID, pgtype.TextFormatCode, text, dest)
 }
 
 // scanningRows are rows whose driver implements driver.RowsColumnScanner.
@@ -68,16 +70,16 @@ type scanningRows struct {
 var _ driver.RowsColumnScanner = scanningRows{}
 
 func (r scanningRows) NextRow() error {
-	if r.closed {
-		return r.err
+	if r.results.Closed() {
+		return r.closedErr()
 	}
 	return r.check(r.scanner.NextRow())
 }
 
 // ScanColumn does no I/O, so its errors are not the session's concern.
 func (r scanningRows) ScanColumn(scan driver.ScanContext, index int, dest any) error {
-	if r.closed { // the connection was lost after NextRow, and the row with it
-		return r.err
+	if r.results.Closed() { // the connection was lost after NextRow, and the row with it
+		return r.closedErr()
 	}
 	return r.scanner.ScanColumn(scan, index, dest)
 }

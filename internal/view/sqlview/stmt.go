@@ -4,11 +4,11 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"hash/maphash"
 	"runtime"
 	"sync"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/session"
 )
 
 const maxKnownStatements = 1024
@@ -18,30 +18,38 @@ const maxKnownStatements = 1024
 // round trip.
 type Statements struct {
 	mu     sync.Mutex
-	byText map[string]*engine.Prepared
+	byText map[textHash]*engine.Prepared
+}
+
+// textHash stands for a text, which may be of any length. With 128 bits and secret seeds, two
+// texts do not share one.
+type textHash [2]uint64
+
+var textSeeds = [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}
+
+func hashOf(query string) textHash {
+	return textHash{maphash.String(textSeeds[0], query), maphash.String(textSeeds[1], query)}
 }
 
 // get returns nil for a statement that is not known.
-func (k *Statements) get(query string) *engine.Prepared {
+func (k *Statements) get(text textHash) *engine.Prepared {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return k.byText[query]
+	return k.byText[text]
 }
 
-func (k *Statements) put(query string, prepared *engine.Prepared) {
+// put takes nil for a statement that has failed, so that the server checks it again.
+func (k *Statements) put(text textHash, prepared *engine.Prepared) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if k.byText == nil || len(k.byText) == maxKnownStatements {
-		k.byText = map[string]*engine.Prepared{}
+	if prepared == nil {
+		delete(k.byText, text)
+		return
 	}
-	k.byText[query] = prepared
-}
-
-// forget has the server check query again, after it has failed.
-func (k *Statements) forget(query string) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	delete(k.byText, query)
+	if k.byText == nil || len(k.byText) == maxKnownStatements {
+		k.byText = map[textHash]*engine.Prepared{}
+	}
+	k.byText[text] = prepared
 }
 
 // forExistingStmt reports whether database/sql is preparing a *sql.Stmt once more, in order to
@@ -65,22 +73,14 @@ func (c *Conn) Prepare(query string) (driver.Stmt, error) {
 
 // PrepareContext implements driver.ConnPrepareContext.
 func (c *Conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	c.watch.stop()
-	defer c.callEnded()
-	prepared := c.known.get(query)
+	text := hashOf(query)
+	prepared := c.known.get(text)
 	if prepared == nil || c.resetErr != nil || !forExistingStmt() {
-		err := c.use()
-		if err == nil {
-			err = c.session.DoHarmless(ctx, &session.Call{}, func(conn engine.Conn) (err error) {
-				prepared, err = conn.Prepare(ctx, query)
-				return err
-			})
-		}
-		if err != nil {
-			c.known.forget(query)
+		result, err := c.run(ctx, engine.Op{Kind: engine.Prepare, SQL: query})
+		prepared = result.Prepared
+		if c.known.put(text, prepared); err != nil {
 			return nil, err
 		}
-		c.known.put(query, prepared)
 	}
 	c.stmts++
 	return &stmt{conn: c, query: query, prepared: prepared}, nil
@@ -106,9 +106,10 @@ func (*stmt) Exec([]driver.Value) (driver.Result, error) { return nil, errNoCont
 func (*stmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errNoContext }
 
 func (s *stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	return s.conn.exec(ctx, s.query, args, s.prepared)
+	result, err := s.conn.run(ctx, engine.Op{Kind: engine.Exec, SQL: s.query, Args: args, Prepared: s.prepared})
+	return result.Affected, err
 }
 
 func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	return s.conn.query(ctx, s.query, args, s.prepared)
+	return s.conn.query(ctx, engine.Op{Kind: engine.Query, SQL: s.query, Args: args, Prepared: s.prepared})
 }

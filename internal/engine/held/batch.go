@@ -1,4 +1,4 @@
-package pgxview
+package held
 
 import (
 	"cmp"
@@ -11,13 +11,13 @@ import (
 
 var errBatchClosed = errors.New("batch already closed")
 
-// heldBatch is the results of a batch that have been read ahead, followed by those that
+// batch is the results of a batch that have been read ahead, followed by those that
 // pgx still has. It runs the callbacks itself, so that they see only the attempt that counts.
-type heldBatch struct {
+type batch struct {
 	pgx.BatchResults
 	queries []*pgx.QueuedQuery // whose results have not been shown
-	held    []*heldRows
-	shown   *heldRows
+	held    []*pgxRows
+	shown   *pgxRows
 	// open is true if pgx's results are. failure is what follows the held ones if they are not.
 	open    bool
 	failure error
@@ -25,19 +25,38 @@ type heldBatch struct {
 	err error
 }
 
-// sendHeld sends a copy of batch, since pgx ties a batch to one connection. It reads results
-// until they pass room, in bytes.
-func sendHeld(ctx context.Context, conn *pgx.Conn, batch *pgx.Batch, room int) (*heldBatch, error) {
+// SendBatch sends queries, reads their results up to limit, and reports whether pgx's are still
+// open. With a limit it sends a copy, since pgx ties a batch to one connection.
+func SendBatch(ctx context.Context, conn *pgx.Conn, queries *pgx.Batch, limit int) (_ pgx.BatchResults, open bool, err error) {
+	if limit == 0 {
+		return conn.SendBatch(ctx, queries), true, nil
+	}
+	b, err := send(ctx, conn, queries, limit)
+	return b, b.open, err
+}
+
+// ShowBefore reports whether results can show what the server has sent before err, as pgx's
+// would. If so they end with err. The results before a loss would mislead.
+func ShowBefore(results pgx.BatchResults, err error) bool {
+	b, isHeld := results.(*batch)
+	if _, fromServer := err.(*pgconn.PgError); !isHeld || !fromServer { //nolint:errorlint // a loss may wrap one
+		return false
+	}
+	b.failure = err
+	return true
+}
+
+func send(ctx context.Context, conn *pgx.Conn, queries *pgx.Batch, room int) (*batch, error) {
 	var plain pgx.Batch
-	for _, q := range batch.QueuedQueries {
+	for _, q := range queries.QueuedQueries {
 		plain.Queue(q.SQL, q.Arguments...)
 	}
-	b := &heldBatch{BatchResults: conn.SendBatch(ctx, &plain), queries: batch.QueuedQueries}
-	for range batch.QueuedQueries {
-		result := new(heldRows)
+	b := &batch{BatchResults: conn.SendBatch(ctx, &plain), queries: queries.QueuedQueries}
+	for range queries.QueuedQueries {
 		rows, err := b.BatchResults.Query()
+		result := &pgxRows{Rows: rows}
 		if err == nil {
-			b.open, err = result.fill(rows, &room)
+			b.open, err = result.fill(&room)
 		}
 		if err != nil {
 			rows.Close()
@@ -51,7 +70,7 @@ func sendHeld(ctx context.Context, conn *pgx.Conn, batch *pgx.Batch, room int) (
 	return b, b.BatchResults.Close()
 }
 
-func (b *heldBatch) Query() (pgx.Rows, error) {
+func (b *batch) Query() (pgx.Rows, error) {
 	rows, err := b.next()
 	if err != nil {
 		return pgx.FailedBatchResults(&pgx.Batch{}, err).Query()
@@ -59,7 +78,7 @@ func (b *heldBatch) Query() (pgx.Rows, error) {
 	return rows, nil
 }
 
-func (b *heldBatch) next() (pgx.Rows, error) {
+func (b *batch) next() (pgx.Rows, error) {
 	if b.endShown(); b.err != nil {
 		return nil, b.err
 	}
@@ -72,7 +91,7 @@ func (b *heldBatch) next() (pgx.Rows, error) {
 		b.shown, b.held = b.held[0], b.held[1:]
 	case b.open:
 		rows, err := b.BatchResults.Query()
-		b.shown, b.err = &heldRows{Rows: rows}, err
+		b.shown, b.err = &pgxRows{Rows: rows}, err
 	default:
 		b.err = cmp.Or(b.failure, errBatchClosed)
 	}
@@ -80,14 +99,14 @@ func (b *heldBatch) next() (pgx.Rows, error) {
 }
 
 // endShown closes the latest rows.
-func (b *heldBatch) endShown() {
+func (b *batch) endShown() {
 	if b.shown != nil {
 		b.shown.Close()
 		b.shown, b.err = nil, cmp.Or(b.err, b.shown.Err())
 	}
 }
 
-func (b *heldBatch) Exec() (pgconn.CommandTag, error) {
+func (b *batch) Exec() (pgconn.CommandTag, error) {
 	rows, err := b.next()
 	if err != nil {
 		return pgconn.CommandTag{}, err
@@ -96,15 +115,12 @@ func (b *heldBatch) Exec() (pgconn.CommandTag, error) {
 	return rows.CommandTag(), b.err
 }
 
-func (b *heldBatch) QueryRow() pgx.Row {
-	r := new(rows)
-	if r.Rows, r.err = b.Query(); r.err != nil {
-		r.closed = true
-	}
-	return (*row)(r)
+func (b *batch) QueryRow() pgx.Row {
+	rows, _ := b.Query() // the rows have the error too
+	return Row{rows}
 }
 
-func (b *heldBatch) Close() error {
+func (b *batch) Close() error {
 	for b.endShown(); b.err == nil && len(b.queries) > 0; b.endShown() {
 		left := len(b.queries)
 		if callback := b.queries[0].Fn; callback != nil {

@@ -1,0 +1,162 @@
+package engine
+
+import (
+	"database/sql/driver"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
+)
+
+// Kind says what an Op does.
+type Kind uint8
+
+// The kinds. Batch, Copy, Savepoint and RollbackTo come only from the pgx view.
+const (
+	Exec Kind = iota
+	Query
+	Batch
+	Copy
+	// Raw lends the driver's own connection to the caller.
+	Raw
+	Ping
+	// Prepare checks a statement against the server's present schema.
+	Prepare
+	Begin
+	// Commit and Rollback end the transaction of the connection's latest Begin, or of a Batch that had one.
+	Commit
+	Rollback
+	// Savepoint sets or releases one, and RollbackTo goes back to one. SQL has the statement.
+	Savepoint
+	RollbackTo
+	// Internal stands for statements of the library's own, which Conn.Run is not given.
+	Internal
+)
+
+// Harmless reports whether an Op of this kind leaves nothing behind if its connection is lost.
+func (k Kind) Harmless() bool { return k == Ping || k == Prepare || k == Begin || k == Internal }
+
+// Op is one call, as a value. It can be kept, and run on any connection.
+type Op struct {
+	Kind Kind
+	// Native is true for a call of the pgx view. Arguments and results are then in pgx's types.
+	Native bool
+	SQL    string
+	// Text is what SQL, or the statements of Batch, appear to do.
+	Text sqltext.Summary
+	// Hold is how far the results of a Query or Batch are read ahead, as a limit of package held.
+	Hold int
+
+	// Args are as the caller gave them.
+	Args []driver.NamedValue
+	// Prepared is nil unless the caller has prepared SQL, which may have been on another connection.
+	Prepared  *Prepared
+	TxOptions driver.TxOptions
+	Use       func(driver.Conn) error // of Raw
+
+	PgxArgs      []any
+	PgxTxOptions *pgx.TxOptions
+	Name         string // of Prepare
+	Batch        *pgx.Batch
+	Copy         *CopyFrom
+}
+
+// CopyFrom holds the arguments of a Copy.
+type CopyFrom struct {
+	Table   pgx.Identifier
+	Columns []string
+	Rows    pgx.CopyFromSource
+}
+
+// UsesUpInput reports whether op reads a source or runs callbacks, and so cannot be started twice
+// even if nothing was sent. A batch that is held back is sent as a copy, without its callbacks.
+func (op *Op) UsesUpInput() bool {
+	return op.Kind == Copy || op.Kind == Raw || op.Kind == Batch && op.Hold == 0
+}
+
+// ReadOnly reports whether a Begin asks for a read-only transaction.
+func (op *Op) ReadOnly() bool {
+	return op.TxOptions.ReadOnly || op.PgxTxOptions != nil && op.PgxTxOptions.AccessMode == pgx.ReadOnly
+}
+
+// BeginsTx reports whether op is a Batch that begins a transaction. pgx tells that only through results.
+func (op *Op) BeginsTx() bool {
+	return op.Kind == Batch && pgx.FailedBatchResults(op.Batch, nil).Tx() != nil
+}
+
+// HasCallbacks reports whether op is a Batch that runs functions of the caller's on its results.
+func (op *Op) HasCallbacks() bool {
+	return op.Kind == Batch && slices.ContainsFunc(op.Batch.QueuedQueries, func(q *pgx.QueuedQuery) bool { return q.Fn != nil })
+}
+
+// ReadText fills in Text.
+func (op *Op) ReadText(engine dsn.Engine) {
+	switch op.Kind {
+	case Exec, Query:
+		op.Text = sqltext.Of(engine, op.SQL)
+	case Batch:
+		texts, previous := sqltext.NewReader(engine), ""
+		for _, q := range op.Batch.QueuedQueries {
+			if q.SQL != previous {
+				texts.Add(q.SQL)
+			}
+			previous = q.SQL
+		}
+		op.Text = texts.Summary()
+	case Begin:
+		op.Text = sqltext.Of(engine, "begin")
+		if custom := op.PgxTxOptions; custom != nil {
+			op.Text.SetsState = sqltext.Of(engine, custom.BeginQuery).SetsState || sqltext.Of(engine, custom.CommitQuery).SetsState
+		}
+	case Prepare:
+		if !op.Native {
+			return
+		}
+		// The statement will run under its name, so what it may commit is noted now.
+		if text := sqltext.Of(engine, op.SQL); !text.Effect.RollsBack {
+			op.Text = text
+		}
+	}
+}
+
+// MayWrite reports whether op, by itself, may change rows.
+func (op *Op) MayWrite() bool {
+	switch op.Kind {
+	case Exec, Query, Batch:
+		return op.Text.Work != 0 && op.Text.MayWrite()
+	}
+	return op.Kind == Copy || op.Kind == Raw
+}
+
+// Result is what an Op has returned, in the fields for its kind and view.
+type Result struct {
+	// Open is true if the driver has yet to read rows or a batch to their end. The connection is
+	// busy until then.
+	Open bool
+
+	Affected driver.Result
+	Rows     driver.Rows
+	Prepared *Prepared
+
+	Tag         pgconn.CommandTag
+	Copied      int64
+	PgxRows     pgx.Rows
+	Batch       pgx.BatchResults
+	Description *pgconn.StatementDescription
+	PgxTx       pgx.Tx
+}
+
+// Close closes the rows or the batch.
+func (r *Result) Close() error {
+	switch {
+	case r.Rows != nil:
+		return r.Rows.Close()
+	case r.Batch != nil:
+		return r.Batch.Close()
+	}
+	r.PgxRows.Close()
+	return r.PgxRows.Err()
+}

@@ -1,0 +1,198 @@
+package session_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
+	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/testing/enginetest"
+)
+
+const selectOne = "select 1"
+
+// endedWith has the server end the connection after the statement has run for a time.
+func endedWith(words error, after time.Duration) reply {
+	return func(c *enginetest.Conn) error {
+		c.Send()
+		time.Sleep(after)
+		return c.EndWith(words)
+	}
+}
+
+func TestHowOftenAFailingCallRuns(t *testing.T) {
+	kill, limit := enginetest.LastWords(engine.Killed), enginetest.LastWords(engine.TimedOut)
+	for name, c := range map[string]struct {
+		how        reply
+		fate       session.Fate
+		read, inTx int
+		says       string
+	}{
+		"the network":        {replyLost, session.Unchanged, 11, 20, "EOF"},
+		"a quick hang-up":    {endedWith(io.EOF, 0), session.Unchanged, 11, 20, "EOF"},
+		"a quick kill":       {endedWith(kill, 0), session.Unchanged, 11, 20, kill.Error()},
+		"a kill":             {endedWith(kill, 2*time.Second), session.Unchanged, 1, 1, "as it was killed"},
+		"a silent kill":      {endedWith(io.EOF, 2*time.Second), session.Unchanged, 2, 2, "killed twice"},
+		"a time limit":       {endedWith(limit, 0), session.Unchanged, 1, 1, limit.Error()},
+		"its own crash":      {endedWith(io.EOF, 0), session.Recovering, 1, 1, "crashed the server"},
+		"one server by one":  {endedWith(io.EOF, 0), session.Gone, 2, 2, "crashed under it twice"},
+		"crashed while idle": {func(c *enginetest.Conn) error { return c.EndWith(io.EOF) }, session.Recovering, 0, 20, "EOF"},
+		"expired while idle": {func(c *enginetest.Conn) error { return c.EndWith(limit) }, session.Unchanged, 0, 1, limit.Error()},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withSession(t, func(t *testing.T, r *rig) {
+				r.fate, r.policy.RetryReads = c.fate, true
+				if c.read > 0 {
+					err := r.exec(selectOne, c.how)
+					assert.ErrorIs(t, err, failover.ErrReconnected)
+					assert.ErrorContains(t, err, c.says)
+					assert.False(t, session.SafeToRetry(err))
+					assert.Equal(t, []int{c.read, c.read - 1}, []int{r.calls, r.repeats})
+					r.End()
+				}
+				runs, err := r.inTx(ends(ok), func(int) error { return r.exec(insert, c.how) })
+				assert.ErrorContains(t, err, c.says)
+				assert.Equal(t, c.inTx, runs)
+			})
+		})
+	}
+}
+
+func TestAServerIsNotAskedAboutACallThatNobodyWouldRepeat(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		require.Error(t, r.exec(insert, endedWith(io.EOF, 0)))
+		assert.Zero(t, r.inquiries)
+	})
+}
+
+func TestAPingCannotHaveCrashedAServer(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		r.fate, r.policy.RetryReads = session.Recovering, true
+		assert.NoError(t, r.run(r.ctx, engine.Op{Kind: engine.Ping}, endedWith(io.EOF, 0), ok))
+		assert.NoError(t, r.exec(selectOne, replyLost, ok), "and has tied the caller to no connection")
+	})
+}
+
+func TestOneBudgetThroughAllLayers(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		r.policy.RetryReads = true
+		funcs := session.TxFuncs[*rig]{Begin: func(ctx context.Context) (*rig, error) {
+			defer r.End()
+			return r, r.run(ctx, engine.Op{Kind: engine.Begin}, replyLost)
+		}}
+		err := session.Retry(r.ctx, func(ctx context.Context) error { return session.InTx(ctx, funcs, nil) })
+		assert.ErrorIs(t, err, failover.ErrReconnected)
+		assert.Equal(t, 20, r.calls)
+	})
+}
+
+func TestAContextThatOutlivesItsRetryHasItsOwnBudget(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		r.policy.RetryReads = true
+		require.Error(t, session.Retry(r.ctx, func(ctx context.Context) error { r.ctx = ctx; return errDeadlock }))
+		assert.NoError(t, r.exec(selectOne, replyLost, ok))
+	})
+}
+
+func TestRepeatsEndWithTheContext(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		ctx, cancel := context.WithTimeout(r.ctx, 100*time.Millisecond)
+		defer cancel()
+		began, runs := time.Now(), 0
+		err := session.Retry(ctx, func(context.Context) error { runs++; return errDeadlock })
+		assert.ErrorIs(t, err, errDeadlock)
+		assert.ErrorIs(t, err, context.DeadlineExceeded)
+		assert.Equal(t, 100*time.Millisecond, time.Since(began))
+		assert.Less(t, runs, 10, "they pause")
+	})
+}
+
+func TestRetryWithOnlyAnErrorToGoBy(t *testing.T) {
+	for first, want := range map[error]int{
+		errDeadlock: 2, &pgconn.PgError{Code: "40001"}: 2, fmt.Errorf("saving: %w", failover.ErrRolledBack): 2,
+		errSyntax: 1, io.EOF: 1, waitqueue.ErrBusy: 1, failover.ErrReconnected: 1, failover.ErrTxUnknown: 1,
+		errors.Join(failover.ErrTxUnknown, errDeadlock): 1, errors.Join(failover.ErrRolledBack, failover.ErrFailed): 1,
+	} {
+		withSession(t, func(t *testing.T, r *rig) {
+			runs := 0
+			err := session.Retry(r.ctx, func(context.Context) error { runs++; return map[int]error{1: first}[runs] })
+			assert.Equal(t, want, runs, first)
+			assert.Equal(t, map[int]error{1: first}[runs], err)
+		})
+	}
+}
+
+func TestRetryRunsAgainOnlyIfNothingStands(t *testing.T) {
+	// Each step is a call in a session of its own, as a pool makes them.
+	single := func(sql string, how reply) func(*rig) error {
+		return func(r *rig) error { defer r.End(); return r.exec(sql, how) }
+	}
+	tx := func(sql string, how, commit reply) func(*rig) error {
+		return func(r *rig) error {
+			defer r.End()
+			if err := errors.Join(r.begin(), r.exec(sql, how)); err != nil {
+				return errors.Join(err, r.rollback())
+			}
+			return r.commit(commit)
+		}
+	}
+	unseen := func(step func(*rig) error) func(*rig) error {
+		return func(r *rig) error { r.ctx = context.Background(); return step(r) }
+	}
+	lostTx, deadlock := tx(insert, replyLost, nil), ends(fails(errDeadlock))
+	busy := func(*rig) error { return waitqueue.ErrBusy }
+	for name, c := range map[string]struct {
+		steps []func(*rig) error // only the last one's error is returned
+		runs  int
+	}{
+		"a lost transaction":             {[]func(*rig) error{lostTx}, 2},
+		"after a read":                   {[]func(*rig) error{single(selectOne, ok), lostTx}, 2},
+		"after a transaction that read":  {[]func(*rig) error{tx(selectOne, ok, ends(ok)), lostTx}, 2},
+		"after a rejected write":         {[]func(*rig) error{single(insert, fails(errSyntax)), lostTx}, 2},
+		"after a write":                  {[]func(*rig) error{single(insert, ok), lostTx}, 1},
+		"after a lost write":             {[]func(*rig) error{single(insert, replyLost), lostTx}, 1},
+		"after a transaction that wrote": {[]func(*rig) error{tx(insert, ok, ends(ok)), tx(insert, deadlock, nil)}, 1},
+		"a write, and then no room":      {[]func(*rig) error{single(insert, ok), busy}, 1},
+		"a loss that fn has got over":    {[]func(*rig) error{lostTx, tx(insert, fails(errSyntax), nil)}, 1},
+		"a single write's conflict":      {[]func(*rig) error{single(insert, fails(errDeadlock))}, 2},
+		"a lost commit":                  {[]func(*rig) error{tx(insert, ok, replyLost)}, 1},
+		"an unseen loss":                 {[]func(*rig) error{unseen(lostTx)}, 2},
+		"an unseen lost commit":          {[]func(*rig) error{unseen(tx(insert, ok, replyLost))}, 1},
+		"an unseen time limit":           {[]func(*rig) error{unseen(tx(insert, endedWith(enginetest.LastWords(engine.TimedOut), 0), nil))}, 1},
+		"the loss of somebody else's":    {[]func(*rig) error{tx(selectOne, ok, ends(ok)), unseen(lostTx)}, 1},
+		"a write in an inner Retry": {[]func(*rig) error{func(r *rig) error {
+			return session.Retry(r.ctx, func(ctx context.Context) error {
+				defer r.End()
+				return r.run(ctx, engine.Op{SQL: insert}, ok)
+			})
+		}, lostTx}, 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withSession(t, func(t *testing.T, r *rig) {
+				runs := 0
+				err := session.Retry(r.ctx, func(ctx context.Context) (err error) {
+					if runs++; runs == 1 {
+						for _, step := range c.steps {
+							r.ctx = ctx
+							err = step(r)
+						}
+					}
+					return err
+				})
+				assert.Equal(t, c.runs, runs)
+				assert.Equal(t, runs == 2, err == nil, err)
+				assert.False(t, session.SafeToRetry(err))
+			})
+		})
+	}
+}

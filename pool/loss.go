@@ -1,0 +1,101 @@
+package pool
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/standfast-db/standfast/failfast"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/wiring/hoststate"
+)
+
+// fateTimeout bounds the wait for the probes that tell what has become of a server. One that is
+// silent for so long has not crashed, and the caller may have another host to go to.
+const fateTimeout = time.Second
+
+func (l lease) ReportLoss() session.LossReport {
+	b := l.binding()
+	b.handle.lost.Add(1)
+	lost := lostConn{cluster: b.cluster(), recheck: l.conn.ReportLoss(), server: l.conn.Report(), toWriter: l.conn.ToWriter(), endpoint: l.conn.Endpoint}
+	report := session.LossReport{Fate: lost.fate}
+	if *lost.cluster.cfg.Failover.Enabled {
+		report.AwaitHost = func(ctx context.Context) error { return b.handle.awaitRecovery(ctx, lost.cluster, lost.recheck) }
+	}
+	return report
+}
+
+// lostConn is what is still known of a lost connection after its release.
+type lostConn struct {
+	cluster  *cluster
+	recheck  hoststate.Recheck
+	server   engine.Report
+	toWriter bool
+	endpoint *engine.Endpoint
+}
+
+// fate looks twice at a server that seems unchanged. In a crash or a shutdown the monitor's
+// session may outlive the caller's by a moment, but no new one is let in.
+func (l lostConn) fate(ctx context.Context, since time.Time) session.Fate {
+	ctx, cancel := context.WithTimeout(ctx, fateTimeout)
+	defer cancel()
+	fate, _ := l.fateAfter(ctx, l.recheck, since)
+	if fate != session.Unchanged {
+		return fate
+	}
+	login := l.cluster.monitor.Recheck(hoststate.Fault{Addr: l.recheck.Addr, Kind: hoststate.NeedsNewConn})
+	if second, answered := l.fateAfter(ctx, login, since); answered {
+		return second
+	}
+	return fate
+}
+
+func (l lostConn) fateAfter(ctx context.Context, recheck hoststate.Recheck, since time.Time) (_ session.Fate, answered bool) {
+	snapshot := l.cluster.await(ctx, func(s *hoststate.Snapshot) bool { return s.Answers(recheck) })
+	if snapshot == nil {
+		return session.Unexplained, false
+	}
+	host := snapshot.Host(recheck.Addr)
+	if host == nil {
+		return session.Unexplained, true
+	}
+	down, sameRun := host.State == hoststate.Down, host.Report.BootID == l.server.BootID
+	sameRole := host.Report.Writer == l.server.Writer && (host.State == hoststate.Writer) == l.toWriter
+	switch runsOn := sameRun && (!down || engine.Answered(host.Err)); {
+	case runsOn && l.endpoint.HeardOfCrash(l.server.BootID, since):
+		return session.Recovering, true
+	case down, !sameRun:
+		return session.Gone, true
+	case sameRole && host.State.Usable() && !host.Silent:
+		return session.Unchanged, true
+	}
+	return session.Unexplained, true
+}
+
+// awaitRecovery waits until the alias has a suitable host, other than one that
+// the monitor of c is still rechecking. It returns why there is none.
+func (h *handle) awaitRecovery(ctx context.Context, c *cluster, recheck hoststate.Recheck) error {
+	for {
+		b := h.binding.Load()
+		if b.err != nil {
+			return errors.Unwrap(b.err) // without the mark that the call had no effect
+		}
+		if b.cluster() != c {
+			recheck = hoststate.Recheck{} // a new monitor has probed every host afresh
+		}
+		r := b.route()
+		if trip, tripped := errors.AsType[*failfast.TrippedError](b.gate.Err()); tripped {
+			// Not ErrTripped, which promises that nothing was sent. The gate trips just
+			// before the route gets its error.
+			return cmp.Or(r.Err, trip.Cause)
+		}
+		if r.Recovered(recheck) {
+			return nil
+		}
+		if err := b.awaitRoute(ctx, r); err != nil {
+			return err
+		}
+	}
+}
