@@ -34,6 +34,7 @@ type cluster struct {
 	// lastWriter is the report of the latest writer, or nil if there has been none.
 	lastWriter atomic.Pointer[engine.Report]
 	ownWrites  *ownwrites.Cluster
+	upkeep     *commitUpkeep
 	resized    chan struct{}
 	stop       chan struct{}
 	wg         sync.WaitGroup
@@ -92,6 +93,7 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 	}, previousMonitor)
 	c.monitor.Watch(demand(c.groups))
 	c.wg.Go(c.maintain)
+	c.upkeep = startCommitUpkeep(c)
 	return c
 }
 

@@ -209,7 +209,9 @@ func (c *cluster) hostStats(held map[*handle]int) []HostStats {
 func (h *host) stats(held map[*handle]int) HostStats {
 	now := h.Stats()
 	for _, holder := range now.Holders {
-		held[holder.(*binding).handle]++
+		if b, isAlias := holder.(*binding); isAlias {
+			held[b.handle]++
+		}
 	}
 	health := now.Host.Health
 	stats := HostStats{

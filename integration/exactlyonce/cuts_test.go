@@ -284,7 +284,7 @@ func TestOneReplyInThirtyIsLost(t *testing.T) {
 		assert.Equal(t, callers*each, r.count(t, 0, "select count(*) from hits"))
 		assert.Equal(t, callers*each, r.count(t, 0, "select count(distinct id) from hits"))
 		assert.Greater(t, svc.Alias("Once").Settled, int64(50))
-		assert.Less(t, r.markers(t), 300, "the table stays small")
+		h.Eventually(t, "the table is small", func() bool { return r.markers(t) < 300 })
 	})
 }
 

@@ -137,7 +137,7 @@ func TestTableStaysSmall(t *testing.T) {
 			for range 150 {
 				require.NoError(t, transact(ctx, pinned.Begin, r.id()))
 			}
-			assert.LessOrEqual(t, r.markers(t), 128, "although the only connection is pinned")
+			h.Eventually(t, "markers are removed, although the only connection is pinned", func() bool { return r.markers(t) <= 128 })
 		}
 	})
 }
@@ -173,7 +173,7 @@ func TestCrashOfTheClient(t *testing.T) {
 		require.Equal(t, left+1, r.markers(t), "they may still be needed")
 		r.admin(t, 0, "update standfast_commits set id = "+r.Pick("('0100' || substr(id::text, 5))::uuid", "concat(x'0100', substr(id, 3))")+" where format_version is null")
 		r.serve(t, alias.Pool{})
-		assert.Equal(t, 1, r.markers(t), "once they are old, the next process removes them")
+		h.Eventually(t, "the next process has removed them, now that they are old", func() bool { return r.markers(t) == 1 })
 	})
 }
 

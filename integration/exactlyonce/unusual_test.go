@@ -81,7 +81,7 @@ func TestRolesAndSchemasThatChange(t *testing.T) {
 	}))
 	assert.True(t, lost())
 	assert.Equal(t, 1, r.hits(t, 0, id))
-	assert.Less(t, r.markers(t), 128)
+	h.Eventually(t, "markers are removed", func() bool { return r.markers(t) < 128 })
 	assert.Empty(t, svc.Events(pool.EventWarning))
 }
 
@@ -124,7 +124,9 @@ func TestMarkerThatFailsAfterItsCallerHasLeft(t *testing.T) {
 	require.NoError(t, err)
 	ctx, leave := context.WithCancel(h.Context(t))
 	wait := h.Go(t, func() error { return v.Exec(ctx, increment) })
-	h.Eventually(t, "the marker waits", func() bool { return r.count(t, 0, "select count(*) from pg_locks where not granted") == 1 })
+	h.Eventually(t, "the marker waits", func() bool {
+		return r.count(t, 0, "select count(*) from pg_locks where not granted and mode = 'RowExclusiveLock'") == 1 // a sweep may wait to read
+	})
 	leave()
 	require.ErrorIs(t, wait(), context.Canceled)
 	r.admin(t, 0, "select pg_cancel_backend(pid) from pg_locks where not granted")
@@ -180,7 +182,7 @@ func TestSettingsOfMariaDBAndMySQL(t *testing.T) {
 			for range 130 {
 				write()
 			}
-			assert.Less(t, r.markers(t), before+128)
+			h.Eventually(t, "markers are removed", func() bool { return r.markers(t) < before+128 })
 			assert.EqualValues(t, 1, svc.Host(r.proxy.Addr).Dials)
 			loseReply(r.proxy, func(c testdb.Chunk) bool { return isCommit(c) || sends(c, "commit and no") }, nil)
 			write()

@@ -100,7 +100,7 @@ func TestTheDriver(t *testing.T) {
 			db := open(t, r.URLFor(proxy.Addr)+"?exactly_once=true&connect_timeout=20"+r.Pick("&sslmode=disable", ""))
 			w := sqlWay("url", db)
 			r.writeTo(t, []way{w}, node)
-			lost := proxy.LoseReply("commit")
+			lost := proxy.LoseReply(r.Pick("commit\x00", "\x03commit")) // the statement, and not the name of the commit table
 			r.writeTo(t, []way{w}, node)
 			assert.True(t, lost())
 		})

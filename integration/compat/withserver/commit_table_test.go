@@ -71,7 +71,10 @@ func (s server) testSweepTellsTheRelease(t *testing.T) {
 	svc, _ := s.openExactlyOnce(t)
 	require.NoError(t, svc.View("Once").Exec(harness.Context(t), addItem, 1))
 
-	assert.NotContains(t, s.rows(t), old)
+	harness.Eventually(t, "the old row is swept", func() bool {
+		_, kept := s.rows(t)[old]
+		return !kept
+	})
 	assert.WithinRange(t, s.releaseReadsHeader(t).sweptBefore, old.time(t).Add(time.Millisecond), recent.time(t))
 	assert.True(t, s.releaseSettles(t, recent))
 }

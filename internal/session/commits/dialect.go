@@ -26,8 +26,9 @@ type dialect interface {
 	// another, to which a pooler may have moved. It is empty where databases have no id.
 	onlyIn(conn engine.Conn, databaseID string) string
 	deletion(table string, literals []string) string
-	// asyncCommit goes before a write that need not wait for the disk or a standby.
-	asyncCommit() string
+	// upkeepSettings go before a statement of the upkeep. It need not wait for the disk or a
+	// standby, and has a time limit of its own in place of the one meant for callers.
+	upkeepSettings() string
 
 	// locate finds the table that name means on conn. Its place has no table if there is none.
 	locate(ctx context.Context, conn engine.Conn, name []string) (place, error)

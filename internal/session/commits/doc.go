@@ -9,6 +9,6 @@
 // with a random id of the table and the time before which rows have been swept away. Nor does
 // it prove anything in a copy of the database, so a marker knows where it was written.
 //
-// The package has no goroutine. Callers do its upkeep in turn, before they begin a
-// transaction, so it works even where all connections are pinned.
+// The package has no goroutine. A caller opens the table on its first use of a server. The pool
+// calls [Table.Upkeep] in the background, to remove the rows that are no longer needed.
 package commits

@@ -118,6 +118,6 @@ func (m *Marker) explain(link *engine.Link, err error) error {
 // Done says that the caller has been told of the commit, so that its marker can go.
 func (m *Marker) Done() {
 	if m.Cover == Marked {
-		m.table.removeLater(m.key)
+		m.table.noteDone(m.key)
 	}
 }

@@ -19,7 +19,7 @@ func (mysql) quote(identifier string) string {
 func (mysql) literal(k key) string           { return "x'" + k.String() + "'" }
 func (mysql) selectKey(column string) string { return "HEX(" + column + ")" }
 func (mysql) nowMillis() string              { return "UNIX_TIMESTAMP() * 1000" }
-func (mysql) asyncCommit() string            { return "" }
+func (mysql) upkeepSettings() string         { return "" }
 
 func (mysql) onlyIn(engine.Conn, string) string { return "" }
 

@@ -28,7 +28,9 @@ func (postgres) onlyIn(conn engine.Conn, databaseID string) string {
 	return conn.(*pg.Conn).DatabaseIDQuery() + " = '" + databaseID + "'"
 }
 
-func (postgres) asyncCommit() string { return "SET LOCAL synchronous_commit = off; " }
+func (postgres) upkeepSettings() string {
+	return "SET LOCAL synchronous_commit = off; SET LOCAL statement_timeout = '20s'; "
+}
 
 func (postgres) nowMillis() string {
 	return "(extract(epoch from pg_catalog.clock_timestamp()) * 1000)::bigint"

@@ -102,6 +102,8 @@ func (t *Table) checkEvidence(ctx context.Context, conn engine.Conn, server engi
 	switch {
 	case err != nil:
 		return err
+	case h.tableID != m.header.tableID && h.tableID.millis() == replacedID:
+		return fmt.Errorf("%w after a jump of the server's clock", errNoEvidence)
 	case h.tableID != m.header.tableID && !t.neverReplicated(server, m):
 		return fmt.Errorf("%w: the table %s has been emptied or replaced, or is that of another database", errNoEvidence, t)
 	case m.key.millis() < h.sweptBefore:

@@ -35,9 +35,12 @@ type Table struct {
 	warn    func(text string, cause error)
 	known   atomic.Pointer[header]
 
+	upkeepDue chan struct{}
+	sweeper   sweeper // only Upkeep uses it
+
 	mu       sync.Mutex // guards the fields below; never held during I/O
 	openedOn []string   // BootIDs
-	upkeep   upkeep
+	backlog  backlog
 }
 
 // header is the header row, and what was learnt on reading it. It is never modified.
@@ -67,7 +70,7 @@ func New(source *dsn.Source, name string, warn func(text string, cause error)) (
 	if err != nil {
 		return nil, err
 	}
-	return &Table{dialect: d, name: parts, hosts: source.Hosts, warn: warn}, nil
+	return &Table{dialect: d, name: parts, hosts: source.Hosts, warn: warn, upkeepDue: make(chan struct{}, 1)}, nil
 }
 
 // DDL returns the statement that makes the table.
@@ -132,6 +135,21 @@ func (t *Table) open(ctx context.Context, conn engine.Conn) (*header, error) {
 	if err != nil {
 		return nil, t.unusable(err)
 	}
+	t.remember(conn, h)
+	return h, nil
+}
+
+// reread is open that makes nothing.
+func (t *Table) reread(ctx context.Context, conn engine.Conn, at place) (*header, error) {
+	h, err := t.readHeader(ctx, conn, at)
+	if err == nil {
+		t.remember(conn, h)
+	}
+	return h, err
+}
+
+// remember keeps a header that has just been read from conn's server.
+func (t *Table) remember(conn engine.Conn, h *header) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if old := t.known.Load(); old != nil && old.tableID == h.tableID && h.made == nil {
@@ -141,7 +159,6 @@ func (t *Table) open(ctx context.Context, conn engine.Conn) (*header, error) {
 	if !t.isOpenOn(conn) {
 		t.openedOn = append(t.openedOn[max(len(t.openedOn)-maxServers+1, 0):], conn.Session().BootID)
 	}
-	return h, nil
 }
 
 // find returns the table's place, and makes it if need be.

@@ -2,7 +2,7 @@ package commits
 
 import (
 	"context"
-	"fmt"
+	"errors"
 	"slices"
 	"time"
 
@@ -10,63 +10,73 @@ import (
 )
 
 const (
-	// removeAt is how many markers are removed at once, as a rule, and maxRemoved the most.
-	removeAt   = 128
-	maxRemoved = 256
+	// removeAt is how many markers wait before any is removed.
+	removeAt = 128
+	// maxRemoved bounds the rows of one statement, and maxPerRound the markers of one Upkeep.
+	maxRemoved  = 256
+	maxPerRound = 16 * maxRemoved
 	// Beyond maxWaiting markers, the rest are left to the sweep.
-	maxWaiting = 10_000
-
-	// keepFor is the age at which tombstones, and the markers of a process that has ended,
-	// are swept away. No commit is on its way for that long.
-	keepFor    = time.Hour
-	sweepEvery = 5 * time.Minute
+	maxWaiting = 100_000
 )
 
-// upkeep is the work that waits for a caller.
-type upkeep struct {
-	done    []key
-	sweepAt time.Time
+// backlog is the work that waits for Upkeep. Only a commit adds to it, so a table to which
+// nobody writes needs none.
+type backlog struct {
+	// done are the markers whose callers have been answered.
+	done     []key
+	sweepDue bool
+	// nextSweep is the time from which a commit makes a sweep due.
+	nextSweep time.Time
 }
 
-func (t *Table) removeLater(keys ...key) {
+func (b *backlog) isDue() bool { return b.sweepDue || len(b.done) >= removeAt }
+
+// noteDone is told of each marker that is no longer needed.
+func (t *Table) noteDone(k key) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if u := &t.upkeep; len(u.done) < maxWaiting {
-		u.done = append(u.done, keys...)
+	b := &t.backlog
+	if len(b.done) < maxWaiting {
+		b.done = append(b.done, k)
+	}
+	if now := time.Now(); !now.Before(b.nextSweep) {
+		b.sweepDue, b.nextSweep = true, now.Add(sweepEvery)
+	}
+	if b.isDue() {
+		select {
+		case t.upkeepDue <- struct{}{}:
+		default:
+		}
 	}
 }
+
+// UpkeepDue receives a value after a commit that has left work for Upkeep.
+func (t *Table) UpkeepDue() <-chan struct{} { return t.upkeepDue }
 
 // NeedsUpkeep reports whether Upkeep has anything to do.
-func (t *Table) NeedsUpkeep(conn engine.Conn) bool {
+func (t *Table) NeedsUpkeep() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	u := &t.upkeep
-	return !t.isOpenOn(conn) || len(u.done) >= removeAt || !time.Now().Before(u.sweepAt)
+	return t.backlog.isDue()
 }
 
-// Upkeep makes the table ready for a transaction, and keeps it small. link has no transaction
-// open. It fails only if markers cannot be written, or the connection is broken.
+// Upkeep does a bounded part of the work that keeps the table small. Only one call may run at a
+// time. link leads to the writer, and has no session state or transaction. The error is that of
+// a broken link: after any other, the rows are left to a later sweep.
 func (t *Table) Upkeep(ctx context.Context, link *engine.Link) error {
-	h, err := t.ensureOpen(ctx, link.Conn)
-	if link.Classify(err) == engine.ReadOnly {
-		return nil // the transaction will write nothing either
-	} else if err != nil {
-		return err
-	}
 	for _, step := range []struct {
 		failure string
-		run     func(context.Context, engine.Conn, place) error
+		run     func(context.Context, engine.Conn) error
 	}{
 		{"markers could not be removed from the commit table", t.removeDone},
-		{"old rows could not be removed from the commit table", t.sweep},
+		{"old rows could not be removed from the commit table", t.sweepIfDue},
 	} {
-		switch err := step.run(ctx, link.Conn, h.place); {
+		switch err := step.run(ctx, link.Conn); {
 		case err == nil:
-		case link.Broken(), ctx.Err() != nil:
+		case link.Broken():
 			return err
-		case t.dialect.isNoTable(err):
-			_, err = t.open(ctx, link.Conn)
-			return err
+		case t.dialect.isNoTable(err), errors.Is(err, errNoHeader):
+			t.forgetServers() // the next transaction makes what is missing
 		case link.Classify(err) == engine.SQL:
 			t.warn(step.failure, err)
 		}
@@ -74,77 +84,41 @@ func (t *Table) Upkeep(ctx context.Context, link *engine.Link) error {
 	return nil
 }
 
-func (t *Table) removeDone(ctx context.Context, conn engine.Conn, at place) error {
+func (t *Table) removeDone(ctx context.Context, conn engine.Conn) error {
+	keys := t.takeDone()
+	err := t.remove(ctx, conn, t.known.Load().place, keys)
+	if err != nil && conn.Broken() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.backlog.done = append(t.backlog.done, keys...)
+	}
+	return err
+}
+
+// takeDone returns the markers that are to be removed now, if enough are waiting.
+func (t *Table) takeDone() (keys []key) {
 	t.mu.Lock()
-	var keys []key
-	if u := &t.upkeep; len(u.done) >= removeAt {
-		n := min(len(u.done), maxRemoved)
-		keys, u.done = u.done[:n], slices.Clone(u.done[n:])
+	defer t.mu.Unlock()
+	if b := &t.backlog; len(b.done) >= removeAt {
+		n := min(len(b.done), maxPerRound)
+		keys, b.done = b.done[:n], slices.Clone(b.done[n:])
 	}
-	t.mu.Unlock()
-	err := t.remove(ctx, conn, at, keys)
-	if err != nil && (conn.Broken() || ctx.Err() != nil) {
-		t.removeLater(keys...)
-	}
-	return err
+	return keys
 }
 
-func (t *Table) remove(ctx context.Context, conn engine.Conn, at place, keys []key) (err error) {
-	if len(keys) > 0 {
-		_, err = t.dialect.run(ctx, conn, at, t.dialect.asyncCommit()+t.deletion(at, keys))
-	}
-	return err
-}
-
-func (t *Table) deletion(at place, keys []key) string {
-	literals := make([]string, len(keys))
-	for i, k := range keys {
-		literals[i] = t.dialect.literal(k)
-	}
-	return t.dialect.deletion(at.table, literals)
-}
-
-// sweep removes old rows, whoever has written them. It notes that in the header first,
-// so that no clock has to be right for a settling to be.
-func (t *Table) sweep(ctx context.Context, conn engine.Conn, at place) error {
-	if !t.takeSweep() {
-		return nil
-	}
-	h, err := t.open(ctx, conn) // for the server's time, and in case the table was emptied
-	if err != nil {
-		return err
-	}
-	d, before := t.dialect, h.now()-keepFor.Milliseconds()
-	rows, err := d.run(ctx, conn, at, fmt.Sprintf("SELECT %s FROM %s WHERE id > %s AND id < %s LIMIT %d",
-		d.selectKey("id"), at.table, d.literal(key{}), d.literal(firstKeyAt(before)), maxRemoved))
-	if err != nil || len(rows) == 0 {
-		return err
-	}
-	old := make([]key, len(rows))
-	for i, row := range rows {
-		if old[i], err = parseKey(row[0]); err != nil {
+func (t *Table) remove(ctx context.Context, conn engine.Conn, at place, keys []key) error {
+	for batch := range slices.Chunk(keys, maxRemoved) {
+		literals := make([]string, len(batch))
+		for i, k := range batch {
+			literals[i] = t.dialect.literal(k)
+		}
+		if _, err := t.runUpkeep(ctx, conn, at, t.dialect.deletion(at.table, literals)); err != nil {
 			return err
 		}
 	}
-	_, err = d.run(ctx, conn, at, fmt.Sprintf("%sUPDATE %s SET swept_before = GREATEST(swept_before, %d) WHERE id = %s", d.asyncCommit(), at.table, before, d.literal(key{})))
-	if err == nil {
-		err = t.remove(ctx, conn, at, old)
-	}
-	if err == nil && len(old) == maxRemoved { // the next caller goes on
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.upkeep.sweepAt = time.Time{}
-	}
-	return err
+	return nil
 }
 
-// takeSweep reports whether a sweep is due, and leaves it to the caller.
-func (t *Table) takeSweep() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	due := !time.Now().Before(t.upkeep.sweepAt)
-	if due {
-		t.upkeep.sweepAt = time.Now().Add(sweepEvery)
-	}
-	return due
+func (t *Table) runUpkeep(ctx context.Context, conn engine.Conn, at place, statement string) ([][]string, error) {
+	return t.dialect.run(ctx, conn, at, t.dialect.upkeepSettings()+statement)
 }
