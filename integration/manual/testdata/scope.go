@@ -21,6 +21,7 @@ import (
 	"github.com/riverqueue/river"
 	"github.com/riverqueue/river/riverdriver/riverpgxv5"
 	"go.opentelemetry.io/otel"
+	"gorm.io/gorm"
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/audit"
@@ -43,6 +44,7 @@ var (
 	tx                 *sql.Tx
 	trail              *audit.Trail
 	log, security      *audit.Logger
+	orm                *gorm.DB
 	mux                *http.ServeMux
 
 	awsConfig aws.Config
