@@ -139,7 +139,7 @@ func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, m *Marke
 		}
 		m.server.DatabaseID = row[5]
 		m.durability = "SET LOCAL synchronous_commit = " + row[4] + "; "
-		role, hasTable = row[2], hasTable && row[3] == "t" && !readOnly
+		role, hasTable = row[2], row[3] == "t" && !readOnly
 	}
 	if !hasTable {
 		return nil

@@ -46,6 +46,7 @@ func TestWhereACommitMayBeSettled(t *testing.T) {
 		"one that has nothing of the last":    {source, mysql("b", "2", "0-9-3", unknown), nil},
 		"one of a source that was still new":  {mysql("a", "1", "", unknown), mysql("b", "2", "0-1-5", unknown), nil},
 		"one without GTIDs":                   {source, mysql("b", "2", "off", unknown), nil},
+		"one of a source without GTIDs":       {mysql("a", "1", "off", unknown), mysql("b", "2", "0-2-4", unknown), nil},
 		"the same disk on another machine":    {source, mysql("b", "1", "0-9-3,0-1-25", unknown), nil},
 		"the same disk, which has a source":   {source, mysql("b", "1", "0-9-3,0-1-25", engine.Replicating), nil},
 		"a replica before its promotion":      {source, readOnly, ErrNotYet},

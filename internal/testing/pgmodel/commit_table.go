@@ -1,7 +1,6 @@
 package pgmodel
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 	"strings"
@@ -69,8 +68,12 @@ func (s *session) locateCommitTable([]string) (result, error) {
 
 func (s *session) describeTx(m []string) (result, error) {
 	flag, setting := map[bool]string{true: "t", false: "f"}, map[bool]string{true: "on", false: "off"}
+	databaseID := s.databaseID()
+	if literal, isLiteral := strings.CutPrefix(m[2], "'"); isLiteral {
+		databaseID = strings.TrimSuffix(literal, "'")
+	}
 	return oneRow(flag[len(s.tx.writes) > 0], setting[s.isReadOnly()], s.tx.role, flag[m[1] == "public" && s.hasCommitTable()],
-		"'remote_apply'", cmp.Or(m[2], s.databaseID()))
+		"'remote_apply'", databaseID)
 }
 
 func (s *session) createCommitTable([]string) (result, error) {

@@ -53,7 +53,7 @@ var statements = []known{
 	statement(`select pg_catalog.pg_terminate_backend\(pid\) .+ and pid = (\d+) and .+`, (*session).terminate),
 
 	statement(`select nullif\(current_user, session_user\), \(select nspname .+`, (*session).locateCommitTable),
-	statement(regexp.QuoteMeta(AskAboutTx)+`.+ where nspname = e'(\w*)' and relname = 'standfast_commits'\).+\)\), (?:'(.*)'|pg_catalog.concat.+)`, (*session).describeTx),
+	statement(regexp.QuoteMeta(AskAboutTx)+`.+ where nspname = e'(\w*)' and relname = 'standfast_commits'\).+\)\), ('.*'|pg_catalog.concat.+)`, (*session).describeTx),
 	statement(`create table if not exists "standfast_commits" .+`, (*session).createCommitTable),
 	statement(`drop table standfast_commits`, onCommitTable((*session).dropCommitTable)),
 	statement(`truncate standfast_commits`, onCommitTable((*session).emptyCommitTable)),
