@@ -1,0 +1,79 @@
+package sqlview_test
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/internal/testing/pgmodel"
+	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+)
+
+func TestConnectorHidesALossAndHoldsNoConnection(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		db := sql.OpenDB(r.DB(modelpool.Once).Connector())
+		defer db.Close()
+		for id := range 2 {
+			r.On("commit", pgmodel.LoseReply())
+			_, err := db.ExecContext(t.Context(), modelpool.Insert, id)
+			require.NoError(t, err)
+			assert.Zero(t, r.InUse())
+		}
+		assert.Equal(t, []int64{0, 1}, r.Items())
+	})
+}
+
+// wrapper is a tracing library's, which does not forward IsValid.
+type wrapper struct{ driver.Connector }
+
+type forwarded interface {
+	driver.Conn
+	driver.ConnBeginTx
+	driver.ExecerContext
+	driver.QueryerContext
+	driver.SessionResetter
+}
+
+func (w wrapper) Connect(ctx context.Context) (driver.Conn, error) {
+	conn, err := w.Connector.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return struct{ forwarded }{conn.(forwarded)}, nil
+}
+
+func TestWrapperThatHidesTheReturnOfAConnection(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		ctx, db := t.Context(), sql.OpenDB(wrapper{r.DB(modelpool.Once).Connector()})
+		t.Cleanup(func() { assert.NoError(t, db.Close()) }) // after the registry's Close, which must not wait for it
+		inUseLater := func() int {
+			time.Sleep(time.Second)
+			return r.InUse()
+		}
+		for id := range 2 {
+			r.On("commit", pgmodel.LoseRequest())
+			_, err := db.ExecContext(ctx, modelpool.Insert, id)
+			require.NoError(t, err, "each use of the connection is guarded")
+			assert.Zero(t, inUseLater())
+		}
+
+		rows, err := db.QueryContext(ctx, "select id from items")
+		require.NoError(t, err)
+		assert.Equal(t, 1, inUseLater(), "open rows keep their slot")
+		require.NoError(t, rows.Close())
+		assert.Zero(t, inUseLater())
+
+		tx, err := db.BeginTx(ctx, nil)
+		require.NoError(t, err)
+		_, err = tx.ExecContext(ctx, modelpool.Insert, 2)
+		require.NoError(t, err)
+		assert.Equal(t, 1, inUseLater(), "so does a transaction")
+		require.NoError(t, tx.Commit())
+		assert.Equal(t, []int64{0, 1, 2}, r.Items())
+	})
+}
