@@ -14,6 +14,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/ownwrites"
+	"github.com/standfast-db/standfast/internal/session/commits/upkeep"
 	"github.com/standfast-db/standfast/internal/wiring"
 	"github.com/standfast-db/standfast/internal/wiring/event"
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
@@ -34,7 +35,7 @@ type cluster struct {
 	// lastWriter is the report of the latest writer, or nil if there has been none.
 	lastWriter atomic.Pointer[engine.Report]
 	ownWrites  *ownwrites.Cluster
-	upkeep     *commitUpkeep
+	upkeep     *upkeep.Worker
 	resized    chan struct{}
 	stop       chan struct{}
 	wg         sync.WaitGroup
@@ -93,7 +94,7 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 	}, previousMonitor)
 	c.monitor.Watch(demand(c.groups))
 	c.wg.Go(c.maintain)
-	c.upkeep = startCommitUpkeep(c)
+	c.upkeep = upkeep.Start(c.commits, upkeepPool{c})
 	return c
 }
 

@@ -56,7 +56,7 @@ func (c *cluster) close(closing context.Context, abort <-chan struct{}) (err err
 	}
 	c.toWriter.watcher.Close()
 	c.mu.Unlock()
-	c.upkeep.stop(abort)
+	c.upkeep.Stop(abort)
 	for _, h := range hosts {
 		h.Close()
 		defer context.AfterFunc(closing, h.GiveUpOrphans)()

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/session/commits"
 )
 
@@ -18,4 +19,16 @@ func CommitSchema(engine, table string) (string, error) {
 		return "", fmt.Errorf("standfast: %w", err)
 	}
 	return t.DDL(), nil
+}
+
+// upkeepPool implements upkeep.Pool.
+type upkeepPool struct{ cluster *cluster }
+
+func (p upkeepPool) MaxConns() int { return p.cluster.limits().MaxConns }
+
+func (p upkeepPool) Writer() *hostpool.Pool {
+	if r := p.cluster.toWriter.router.Route(); r.Ready() {
+		return r.Targets[0]
+	}
+	return nil
 }

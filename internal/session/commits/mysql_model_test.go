@@ -31,6 +31,8 @@ type mysqlDriver struct {
 	lookedIn string
 }
 
+func (*mysqlDriver) LastWords(error) engine.Loss { return engine.Kept }
+
 func (*mysqlDriver) Classify(err error) engine.Class { return new(my.Driver).Classify(err) }
 
 func (d *mysqlDriver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport) (engine.Conn, error) {
@@ -104,7 +106,7 @@ func (c *mysqlConn) locate(ctx context.Context) ([][]string, error) {
 }
 
 // Exec is for the marker. As on MySQL, the transaction outlasts an error.
-func (c *mysqlConn) Exec(ctx context.Context, query string, _ []driver.NamedValue, _ *engine.Prepared) (driver.Result, error) {
+func (c *mysqlConn) Exec(ctx context.Context, query string, _ []driver.NamedValue) (driver.Result, error) {
 	if c.driver.binlogOff && strings.HasSuffix(query, "@@sql_log_bin") {
 		return driver.RowsAffected(0), nil
 	}

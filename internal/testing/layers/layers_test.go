@@ -25,7 +25,7 @@ var layers = []string{
 	"internal/audit/auditsql",
 	"pool",
 	"alias internal/view/sqlview internal/view/pgxview internal/view/pgxpoolview",
-	"internal/session internal/ownwrites",
+	"internal/session internal/session/commits/upkeep internal/ownwrites",
 	"failfast failover internal/session/commits",
 	"internal/hostpool internal/ownwrites/bookmark",
 	"efm topology",
