@@ -31,7 +31,7 @@ type body struct {
 	last, beforeLast cue
 	// name is the last token, if that is a name.
 	name string
-	// foreign is true if the latest name has a schema other than pg_catalog.
+	// foreign is true if the latest name is quoted, or has a schema other than pg_catalog.
 	foreign bool
 	// table is true if the latest name has followed INTO, so that a parenthesis opens its columns.
 	table bool
@@ -49,9 +49,12 @@ func (b *body) note(f finding, holds bool) {
 
 func (b *body) see(t token, postgres bool) {
 	now := cueOf(t)
+	if now == cueWriteVerb && b.last != cueStart && b.last != cueOpen && b.last != cueClose {
+		now = cueNone // no statement starts here, as in FOR UPDATE
+	}
 	switch {
 	case b.last == cueWriteVerb && now != cueOpen: // not the function replace
-		b.note(innerWrite, b.beforeLast == cueOpen || b.beforeLast == cueClose)
+		b.found |= innerWrite
 	case b.last == cueInto && b.beforeLast != cueWriteVerb:
 		b.seeTarget(t, postgres)
 	}
@@ -75,7 +78,7 @@ func (b *body) see(t token, postgres bool) {
 	}
 	if b.name = ""; t.isName() {
 		qualified := b.last == cueDot
-		b.name, b.foreign = t.text, qualified && b.beforeLast != cueCatalog
+		b.name, b.foreign = t.text, t.kind == quotedName || qualified && b.beforeLast != cueCatalog
 		b.table = b.last == cueInto || qualified && b.table
 	}
 	b.beforeLast, b.last = b.last, now

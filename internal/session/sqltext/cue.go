@@ -5,7 +5,8 @@ package sqltext
 type cue uint8
 
 const (
-	cueNone cue = iota
+	cueStart cue = iota // before the first token
+	cueNone
 	cueWriteVerb
 	cueInto
 	cueNext
@@ -33,11 +34,23 @@ func cueOf(t token) cue {
 	case t.kind == sign && t.text == ":=":
 		return cueAssign
 	case t.kind == sign:
-		return signCues[t.text[0]]
+		return max(signCues[t.text[0]], cueNone)
 	case !t.isName(), len(t.text) < len("for"), len(t.text) > len(buffer):
 		return cueNone
 	}
-	switch string(lower(buffer[:], t.text)) {
+	name := lower(buffer[:], t.text)
+	switch string(name) {
+	case "autocommit":
+		return cueAutocommit
+	case "pg_settings":
+		return cueSettings
+	case "pg_catalog":
+		return cueCatalog
+	}
+	if t.kind == quotedName { // which is never a keyword
+		return cueNone
+	}
+	switch string(name) {
 	case "insert", "update", "delete", "merge", "replace":
 		return cueWriteVerb
 	case "into":
@@ -52,12 +65,6 @@ func cueOf(t token) cue {
 		return cueFor
 	case "analyze", "analyse":
 		return cueAnalyze
-	case "autocommit":
-		return cueAutocommit
-	case "pg_settings":
-		return cueSettings
-	case "pg_catalog":
-		return cueCatalog
 	case "warning_count", "error_count":
 		return cueCounter
 	}

@@ -66,7 +66,7 @@ func TestSetsSessionState(t *testing.T) {
 				"SET ROLE admin", "select 1; set search_path = a", "select pg_catalog.set_config('search_path', '', false)",
 				"select set_config('a', $1, $2)", "select set_config('a', 'b', true), SET_CONFIG('c', 'true', false)", "select set_config('a', 'b', not true)",
 				"select pg_try_advisory_lock(1)", "update pg_settings set setting = 'x'", "create temp table t (id int)",
-				"select * into temp t from u", "listen a", "select 1 into table pg_temp.t", "explain analyze create temp table t as select 1", "call p()", "do $$ begin end $$", "declare c cursor with hold for select 1",
+				"select * into temp t from u", "select t.merge into temp x from t", "listen a", "select 1 into table pg_temp.t", "explain analyze create temp table t as select 1", "call p()", "do $$ begin end $$", "declare c cursor with hold for select 1",
 			},
 			false: {
 				"", "select user_id, is_locked from t where note = 'a; set role x'", "insert into temp values (1)", "set local role admin",
@@ -75,7 +75,8 @@ func TestSetsSessionState(t *testing.T) {
 		},
 		dsn.MySQL: {
 			true: {
-				"SET FOREIGN_KEY_CHECKS=0", "/*!40014 SET UNIQUE_CHECKS=0 */", "use other", "select @a := 1", "select 1 INTO @a", "select get_lock('a', 0)",
+				"SET FOREIGN_KEY_CHECKS=0", "/*!40014 SET UNIQUE_CHECKS=0 */", "use other", "select @a := 1", "select 1 INTO @a", `select n from t where a = "insert" for update into @n`, "select 1 /*!50000into @n */",
+				"select get_lock('a', 0)",
 				"lock tables t write", "set transaction read only", "call p()", "begin not atomic set @a = 1; end",
 			},
 			false: {"select @@port", "insert into t values ('a@b')", "start transaction", "set statement sql_mode = 'a' for insert into t values (1)"},

@@ -158,7 +158,8 @@ func (s *scanner) sign() token {
 	case s.postgres:
 	case strings.HasPrefix(s.rest, "/*"): // which skipComment has left
 		s.inRunComment = true
-		return s.take(runCommentStart, strings.IndexByte(s.rest, '!')+1)
+		afterVersion := strings.TrimLeft(s.rest[strings.IndexByte(s.rest, '!')+1:], "0123456789")
+		return s.take(runCommentStart, len(s.rest)-len(afterVersion))
 	case s.inRunComment && strings.HasPrefix(s.rest, "*/"):
 		s.inRunComment = false
 		return s.take(runCommentEnd, 2)

@@ -19,12 +19,14 @@ func TestWorkOf(t *testing.T) {
 		"with a as (select (replace(b, ') update ', '')) from t for update) table a": Reads,
 		"with a as (select 1) update t set b = 1":                                    Writes,
 		"with a as ( /* x */ delete from t returning *) select * from a":             Writes,
-		"select pg_notify('a', 'b')":                                                 Reads | Calls | Notifies,
-		"select set_config('role', 'a', true)":                                       Reads | Calls | Configures,
-		"set local role a; lock t":                                                   Configures,
-		"set role a":                                                                 Unknown,
-		"call p()":                                                                   Unknown,
-		"insert into t values (1); commit":                                           Writes | Unknown,
+		`with a as (select count("update") from t) table a`:                          Reads,
+		`select "Rank"(1)`:                     Reads | Calls,
+		"select pg_notify('a', 'b')":           Reads | Calls | Notifies,
+		"select set_config('role', 'a', true)": Reads | Calls | Configures,
+		"set local role a; lock t":             Configures,
+		"set role a":                           Unknown,
+		"call p()":                             Unknown,
+		"insert into t values (1); commit":     Writes | Unknown,
 	} {
 		assert.Equal(t, want, Of(dsn.Postgres, query).Work, query)
 	}
