@@ -123,7 +123,7 @@ func (p *Pool) nextWaiter(part *partition, c *Conn, now time.Time) (_ *waiter, n
 			// c is private to another alias. Passing a waiter over spares a reconnect, but it must get its turn.
 			passed++
 			noSlotComing := passed > p.slotsToCome()
-			waitedEnough := passed > maxPassed || now.Sub(part.queue.Front().Since) >= passOverFor
+			waitedEnough := passed > maxPassed || now.Sub(part.queue.OldestSince()) >= passOverFor
 			if noSlotComing && waitedEnough {
 				return nil, true
 			}

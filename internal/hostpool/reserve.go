@@ -91,7 +91,7 @@ func (p *Pool) sortPartitions() {
 		if a.queue.Len() == 0 || b.queue.Len() == 0 {
 			return b.queue.Len() - a.queue.Len()
 		}
-		return cmp.Or(min(b.unusedReserve(), 1)-min(a.unusedReserve(), 1), a.queue.Front().Since.Compare(b.queue.Front().Since))
+		return cmp.Or(min(b.unusedReserve(), 1)-min(a.unusedReserve(), 1), a.queue.OldestSince().Compare(b.queue.OldestSince()))
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/testing/seed"
 )
 
@@ -33,6 +34,20 @@ func TestReserveIsOpenAndFreeDuringAFlood(t *testing.T) {
 		second.conn.Release()
 		assert.True(t, flood[4].waiting())
 		assert.EqualValues(t, 4, r.Stats().Dials)
+	})
+}
+
+func TestWorkThatHasBegunPassesTheQueueOfAnotherPartitionToo(t *testing.T) {
+	withPool(t, limits(2), func(t *testing.T, r *rig) {
+		r.SetReserves(map[string]int{"Audit": 1})
+		orders := r.take()
+		require.False(t, r.ask(t.Context(), "Audit").waiting())
+		earlier := r.ask(t.Context(), "Audit")
+		pass(ms)
+		ahead := r.ask(waitqueue.Ahead(t.Context()), "Orders")
+		orders.Release()
+		assert.False(t, ahead.waiting())
+		assert.True(t, earlier.waiting())
 	})
 }
 

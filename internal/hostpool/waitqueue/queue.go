@@ -52,6 +52,15 @@ func (q *Queue[W, R]) Len() int { return q.len }
 // Front returns the waiter at the front, or nil.
 func (q *Queue[W, R]) Front() *Waiter[W, R] { return q.head }
 
+// OldestSince returns since when the waiter at the front has waited. For one who was put
+// ahead that is the zero time, as it has waited before. The queue must not be empty.
+func (q *Queue[W, R]) OldestSince() time.Time {
+	if q.head.ahead {
+		return time.Time{}
+	}
+	return q.head.Since
+}
+
 type aheadKey struct{}
 
 // Ahead returns the context for a caller who goes on with work that it has begun, and has had its
