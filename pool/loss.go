@@ -12,8 +12,8 @@ import (
 	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
-// fateTimeout bounds the wait for the probes that tell what has become of a server. One that is
-// silent for so long has not crashed, and the caller may have another host to go to.
+// fateTimeout bounds the wait for the probes that tell what has become of a server, as the caller
+// may have another host to go to.
 const fateTimeout = time.Second
 
 func (l lease) ReportLoss() session.LossReport {
@@ -39,39 +39,41 @@ type lostConn struct {
 // fate looks twice at a server that seems unchanged. In a crash or a shutdown the monitor's
 // session may outlive the caller's by a moment, but no new one is let in.
 func (l lostConn) fate(ctx context.Context, since time.Time) session.Fate {
-	ctx, cancel := context.WithTimeout(ctx, fateTimeout)
+	timeout := fateTimeout
+	if deadline, ok := ctx.Deadline(); ok { // most of the caller's time is for the repeat
+		timeout = min(timeout, time.Until(deadline)/4)
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	fate, _ := l.fateAfter(ctx, l.recheck, since)
-	if fate != session.Unchanged {
+	if fate := l.fateAfter(ctx, l.recheck, since); fate != session.Unchanged {
 		return fate
 	}
 	login := l.cluster.monitor.Recheck(hoststate.Fault{Addr: l.recheck.Addr, Kind: hoststate.NeedsNewConn})
-	if second, answered := l.fateAfter(ctx, login, since); answered {
-		return second
-	}
-	return fate
+	return l.fateAfter(ctx, login, since)
 }
 
-func (l lostConn) fateAfter(ctx context.Context, recheck hoststate.Recheck, since time.Time) (_ session.Fate, answered bool) {
+func (l lostConn) fateAfter(ctx context.Context, recheck hoststate.Recheck, since time.Time) session.Fate {
 	snapshot := l.cluster.await(ctx, func(s *hoststate.Snapshot) bool { return s.Answers(recheck) })
 	if snapshot == nil {
-		return session.Unexplained, false
+		return session.Silent
 	}
 	host := snapshot.Host(recheck.Addr)
 	if host == nil {
-		return session.Unexplained, true
+		return session.Unexplained
 	}
 	down, sameRun := host.State == hoststate.Down, host.Report.BootID == l.server.BootID
 	sameRole := host.Report.Writer == l.server.Writer && (host.State == hoststate.Writer) == l.toWriter
 	switch runsOn := sameRun && (!down || engine.Answered(host.Err)); {
 	case runsOn && l.endpoint.HeardOfCrash(l.server.BootID, since):
-		return session.Recovering, true
+		return session.Recovering
 	case down, !sameRun:
-		return session.Gone, true
-	case sameRole && host.State.Usable() && !host.Silent:
-		return session.Unchanged, true
+		return session.Gone
+	case !sameRole, !host.State.Usable():
+		return session.Unexplained
+	case host.Silent:
+		return session.Silent
 	}
-	return session.Unexplained, true
+	return session.Unchanged
 }
 
 // awaitRecovery waits until the alias has a suitable host, other than one that

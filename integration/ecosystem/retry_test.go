@@ -64,7 +64,7 @@ func TestRetryAroundGORM(t *testing.T) {
 			"a lost commit":              {db: plain, firstRun: loseCommit, runs: 1, stored: 1, err: failover.ErrTxUnknown},
 			"one that only err tells":    {db: plain, firstRun: loseCommit, ignoresContext: true, runs: 1, stored: 1, err: failover.ErrTxUnknown},
 			"a commit that is settled":   {db: once, firstRun: loseCommit, runs: 1, stored: 1},
-			"a loss after another write": {db: once, firstRun: cut, writesBefore: true, runs: 1, stored: 1, err: failover.ErrRolledBack},
+			"a loss after another write": {db: once, firstRun: cut, writesBefore: true, runs: 1, stored: 1, err: failover.ErrTxUnknown},
 		} {
 			var runs, stored int64
 			cents++
@@ -84,6 +84,7 @@ func TestRetryAroundGORM(t *testing.T) {
 				})
 			})
 			assert.ErrorIs(t, err, tc.err, name)
+			assert.NotErrorIs(t, err, failover.ErrRolledBack, name)
 			require.NoError(t, plain.Model(&Invoice{}).Where("cents = ?", cents).Count(&stored).Error)
 			assert.Equal(t, [2]int64{tc.runs, tc.stored}, [2]int64{runs, stored}, "%s: the runs and the rows", name)
 		}

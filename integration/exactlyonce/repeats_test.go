@@ -88,8 +88,8 @@ func TestAKilledStatementStaysKilled(t *testing.T) {
 	})
 }
 
-func (r *rig) readers(t *testing.T) h.View {
-	cfg := r.config(r.quickToStall())
+func (r *rig) readers(t *testing.T, p alias.Pool) h.View {
+	cfg := r.config(p)
 	cfg.Aliases = map[string]alias.Alias{"Reports": {Pool: "main", Mode: failover.ReaderOrWriter}}
 	svc := r.Open(t, cfg)
 	r.awaitHosts(t, svc)
@@ -97,25 +97,37 @@ func (r *rig) readers(t *testing.T) h.View {
 }
 
 func TestALongReadOutlivesTheShutdownOfItsServer(t *testing.T) {
-	onEngines(t, twoNodes, func(t *testing.T, r *rig) {
-		v := r.readers(t)
+	test := func(t *testing.T, r *rig, p alias.Pool, shutDown func(id int)) {
+		v := r.readers(t, p)
 		ctx, cancel := context.WithCancel(h.Context(t))
 		defer cancel()
-		runs, err := r.atEachRun(t, func() error { return v.Exec(ctx, r.endless()) }, func(node, _ int) {
+		runs, err := r.atEachRun(t, func() error { return v.Exec(ctx, r.endless()) }, func(node, id int) {
 			if time.Sleep(2 * stallAfter); node == 0 {
 				cancel()
 			} else {
-				require.NoError(t, r.Nodes[node].Stop(ctx))
+				shutDown(id)
 			}
 		})
 		assert.ErrorIs(t, err, context.Canceled)
 		assert.Equal(t, 2, runs)
+	}
+	onEngines(t, twoNodes, func(t *testing.T, r *rig) {
+		test(t, r, r.quickToStall(), func(int) { require.NoError(t, r.Nodes[1].Stop(h.Context(t))) })
+	})
+	t.Run("the monitor's session is the last to end", func(t *testing.T) {
+		r := start(t, postgresSuite, twoNodes)
+		p := r.quickToStall()
+		p.URL = r.url()
+		test(t, r, p, func(pid int) {
+			r.proxies[1].StopListening()
+			r.admin(t, 1, fmt.Sprintf("select pg_terminate_backend(%d)", pid))
+		})
 	})
 }
 
 func TestAReadGoesThroughTwoCrashesAtMost(t *testing.T) {
 	onEngines(t, testdb.Options{Nodes: 3}, func(t *testing.T, r *rig) {
-		v := r.readers(t)
+		v := r.readers(t, r.quickToStall())
 		crashes, err := r.atEachRun(t, func() error { return v.Exec(h.Context(t), r.endless()) }, func(node, _ int) { r.Nodes[node].Kill() })
 		assert.ErrorIs(t, err, failover.ErrReconnected)
 		assert.ErrorContains(t, err, "crashed under it twice")
@@ -129,7 +141,7 @@ func TestAReadGoesThroughTwoCrashesAtMost(t *testing.T) {
 func TestOnlyTheReadThatHasCrashedItsServerIsNotRepeated(t *testing.T) {
 	t.Parallel()
 	r := start(t, postgresSuite, twoNodes)
-	v, ctx := r.readers(t), h.Context(t)
+	v, ctx := r.readers(t, r.quickToStall()), h.Context(t)
 	bystander := h.Go(t, func() error {
 		return v.Exec(ctx, "select pg_sleep(case when now() = statement_timestamp() then 600 else 0 end)")
 	})

@@ -80,7 +80,7 @@ func (l Link) Within(ctx context.Context, timeout time.Duration, step func(conte
 	if silent := errors.Is(err, ErrSilent); silent || err == nil {
 		l.noteSilence(silent)
 	} else {
-		l.lossOf(l.Transport.Explain(err))
+		l.lastWords(l.Transport.Explain(err)) // so that the endpoint hears of a crash
 	}
 	return err
 }

@@ -118,12 +118,18 @@ func (l *Link) lost(ctx context.Context, out Outcome) bool {
 	return true
 }
 
-// lossOf says why the connection was lost with err. It tells the endpoint of a crash.
-func (l *Link) lossOf(err error) Loss {
-	switch said := l.driver.LastWords(err); {
-	case said == Crashed:
+// lastWords is the driver's. If they tell of a crash, it notes that at the endpoint.
+func (l *Link) lastWords(err error) Loss {
+	said := l.driver.LastWords(err)
+	if said == Crashed {
 		l.Endpoint.noteCrash(l.Session().BootID)
-		return said
+	}
+	return said
+}
+
+// lossOf says why the connection was lost with err.
+func (l *Link) lossOf(err error) Loss {
+	switch said := l.lastWords(err); {
 	case said != Kept:
 		return said
 	case l.Transport.HungUp():

@@ -7,6 +7,7 @@ import (
 
 	"github.com/cenkalti/backoff/v4"
 
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/task"
 )
@@ -32,29 +33,27 @@ const (
 	contextEnded     refusal = "its context has ended"
 )
 
-// explain adds to err a refusal that the error itself does not make plain.
+// explain returns err for the caller. It adds a refusal that the error itself does not make
+// plain, and keeps a Retry around the call from starting over.
 func (why refusal) explain(what string, err error) error {
 	switch why {
-	case "", mayHaveCommitted, exhausted, contextEnded:
+	case "", contextEnded:
 		return err
+	case exhausted, mayHaveCommitted:
+	default:
+		err = fmt.Errorf("standfast: %s, as %s: %w", what, why, err)
 	}
-	return why.wrap(what, err)
-}
-
-func (why refusal) wrap(what string, err error) error {
-	return fmt.Errorf("standfast: %s, as %s: %w", what, why, err)
+	return &judged{err, failure(nil, engine.Unknown)}
 }
 
 // budget bounds the repeats of one caller's call, whatever layers that passes.
+//
+// A call under the context of an InTx or Retry starts with what that has left, and gives back
+// what remains. So layers do not multiply, and calls side by side pay once for a failover.
 type budget struct {
-	// log is that of the outermost InTx or Retry, and holds the tries. Without one, own does.
+	// log holds the tries of an InTx or Retry, which the calls under it change too. Without one, own does.
 	log *runLog
 	own tries
-}
-
-// budgetOf returns the budget that ctx carries, or a new one.
-func budgetOf(ctx context.Context, repeats int) budget {
-	return budget{log: logOf(ctx).outermost(), own: tries{left: repeats}}
 }
 
 func (b *budget) decide(g guard, out outcome) (next step, why refusal) {

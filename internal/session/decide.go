@@ -39,7 +39,7 @@ type tries struct {
 	left int
 	// crashed is true once a server has crashed under it.
 	crashed bool
-	// maybeKilled is true once it has lost a stalled statement on a server that gave no reason.
+	// maybeKilled is true once it has lost a stalled statement in what may have been a kill.
 	maybeKilled bool
 }
 
@@ -69,20 +69,21 @@ func decide(g guard, out outcome, t tries) (step, tries, refusal) {
 
 // after returns the tries once out has been repeated, or why a repeat would turn one problem into many.
 func (t tries) after(out outcome) (tries, refusal) {
-	silent := out.Loss == engine.HungUp
-	switch targeted := out.stalled && out.server == Unchanged; {
+	wordless := out.Loss == engine.HungUp
+	looksLikeKill := out.stalled && (wordless || out.Loss == engine.Killed)
+	switch {
 	case out.Loss == engine.TimedOut:
 		return t, tooSlow
-	case out.Loss == engine.Killed && targeted:
-		return t, killed
-	case silent && out.server == Recovering: // the other sessions were told, and this one was not
+	case wordless && out.server == Recovering: // the other sessions were told, and this one was not
 		return t, crashedServer
-	case silent && targeted:
+	case looksLikeKill && !wordless && out.server == Unchanged:
+		return t, killed
+	case looksLikeKill && (out.server == Unchanged || out.server == Silent):
 		if t.maybeKilled {
 			return t, killedTwice
 		}
 		t.maybeKilled = true
-	case silent && out.server == Gone, out.Loss == engine.Crashed:
+	case wordless && out.server == Gone, out.Loss == engine.Crashed:
 		if t.crashed {
 			return t, crashedTwice
 		}

@@ -43,13 +43,19 @@ type loss struct {
 	evidence outcome
 }
 
-// lossError is the error of a loss. It keeps the outcome for a Retry that has no log of it.
-type lossError struct {
-	*callerr.Failover
+// judged is an error with the outcome that the session has found for it. A Retry goes by that
+// where it has no log of the call.
+type judged struct {
+	error
 	outcome outcome
 }
 
-func (e *lossError) Unwrap() error { return e.Failover }
+func (e *judged) Unwrap() error { return e.error }
+
+// inDoubt marks the error of a transaction of which a part may have committed.
+func inDoubt(err error, class engine.Class) error {
+	return &judged{err, outcome{Outcome: engine.Outcome{Reach: engine.Unknown, Class: class}}}
+}
 
 // outcome returns that of the call, or of its transaction.
 func (l loss) outcome() outcome { return l.outcomeWith(l.err()) }
@@ -59,7 +65,7 @@ func (l loss) outcomeWith(f *callerr.Failover) outcome {
 	if out.Reach = engine.Unknown; f.NoEffect || l.inTx && !l.commit {
 		out.Reach = engine.NoEffect
 	}
-	out.Err = &lossError{f, out}
+	out.Err = &judged{f, out}
 	return out
 }
 

@@ -43,10 +43,12 @@ func (s *Session) failed(ctx context.Context, c *call, err error) outcome {
 		}
 		s.followServer(ctx)
 	}
-	if s.tx.state != txNone {
-		out.Reach = s.tx.reach()
-	}
 	out.Err, out.Class = ownError(out.Err), conflictIfTableGone(out.Class, out.Err)
+	if s.tx.state != txNone {
+		if out.Reach = s.tx.reach(); out.Reach == engine.Unknown && out.Class == engine.Conflict {
+			out.Err = inDoubt(out.Err, out.Class)
+		}
+	}
 	if writeRefused && ctx.Err() != nil {
 		out.Err = fmt.Errorf("%w (%w)", out.Err, ctx.Err()) // it ended before the probes could tell
 	}

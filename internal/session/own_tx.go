@@ -61,16 +61,16 @@ func (s *Session) endOwnTx(ctx context.Context, ranToEnd bool, out outcome) outc
 
 func (c *call) repeatsRead() bool { return c.guard == read && c.firstErr != nil }
 
-// errorOf returns the error that the caller gets for the last outcome of c. A repeated read may
-// have run the first time, so its error must not promise that nothing has happened.
-func (c *call) errorOf(out outcome) error {
-	switch {
-	case !c.repeatsRead():
-		return out.Err
-	case out.Class == engine.ReadOnly: // a function in it writes, and may have done so
-		return c.firstErr
-	case errors.Is(out.Err, failfast.ErrTripped):
-		return c.firstErr
+// conclude returns what the caller is told for the last outcome of c. A repeated read may have
+// run the first time, so its error must not promise that nothing has happened.
+func (c *call) conclude(out outcome) outcome {
+	if out.Err == nil || !c.repeatsRead() {
+		return out
 	}
-	return ownError(out.Err)
+	// A read-only error means that a function in it writes, and may have done so.
+	if out.Class == engine.ReadOnly || errors.Is(out.Err, failfast.ErrTripped) {
+		out.Err = c.firstErr
+	}
+	out.Err, out.Reach = ownError(out.Err), engine.Unknown
+	return out
 }

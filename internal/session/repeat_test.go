@@ -1,11 +1,14 @@
 package session_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -13,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/session"
@@ -96,6 +100,62 @@ func TestOneBudgetThroughAllLayers(t *testing.T) {
 	})
 }
 
+func TestCallsSideBySidePayOnceForAFailover(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		runs := 0
+		err := session.Retry(r.ctx, func(ctx context.Context) error {
+			runs++
+			var wg sync.WaitGroup
+			for range 30 {
+				other := newRig(ctx, dsn.MySQL)
+				other.fate, other.policy.RetryReads = session.Gone, true
+				wg.Go(func() { assert.NoError(t, other.exec(selectOne, endedWith(io.EOF, 0), ok)) })
+			}
+			wg.Wait()
+			r.ctx, r.fate = ctx, session.Gone
+			_, err := r.inTx(nil, func(int) error { return r.exec(insert, endedWith(io.EOF, 0)) })
+			return err
+		})
+		assert.ErrorContains(t, err, "crashed under it twice", "but once they do")
+		assert.Equal(t, []int{1, 2}, []int{runs, r.calls}, "one begin and one insert")
+	})
+}
+
+func TestRetryDoesNotSayRolledBackIfAnEarlierWriteStands(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		err := session.Retry(r.ctx, func(ctx context.Context) error {
+			return cmp.Or(r.run(ctx, engine.Op{SQL: insert}, ok), failover.ErrRolledBack)
+		})
+		assert.ErrorIs(t, err, failover.ErrTxUnknown)
+		assert.NotErrorIs(t, err, failover.ErrRolledBack)
+	})
+}
+
+func TestWhichRepeatsPassTheQueue(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		r.policy.RetryReads = true
+		require.NoError(t, r.exec(selectOne, deadBefore, replyLost, ok))
+		r.End()
+		_, err := r.inTx(ends(ok), func(run int) error { return map[int]error{1: errDeadlock}[run] })
+		require.NoError(t, err)
+		runs := 0
+		require.NoError(t, session.Retry(r.ctx, func(ctx context.Context) error {
+			defer r.End()
+			runs++
+			return cmp.Or(r.run(ctx, engine.Op{SQL: selectOne}, ok), map[int]error{1: errDeadlock}[runs])
+		}))
+		assert.Equal(t, []bool{false, true, true, false, true, false, false}, r.ahead)
+	})
+}
+
+func TestAPanicInACommitFreesTheConnection(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		require.NoError(t, r.begin())
+		assert.Panics(t, func() { _ = r.commit(func(*enginetest.Conn) error { panic("in a tracer") }) })
+		assert.Zero(t, r.held)
+	})
+}
+
 func TestAContextThatOutlivesItsRetryHasItsOwnBudget(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		r.policy.RetryReads = true
@@ -149,6 +209,12 @@ func TestRetryRunsAgainOnlyIfNothingStands(t *testing.T) {
 	unseen := func(step func(*rig) error) func(*rig) error {
 		return func(r *rig) error { r.ctx = context.Background(); return step(r) }
 	}
+	afterDDL := func(rest func(*rig) error) func(*rig) error {
+		return func(r *rig) error {
+			defer r.End()
+			return cmp.Or(r.begin(), r.exec("drop table t", ends(ok)), rest(r))
+		}
+	}
 	lostTx, deadlock := tx(insert, replyLost, nil), ends(fails(errDeadlock))
 	busy := func(*rig) error { return waitqueue.ErrBusy }
 	for name, c := range map[string]struct {
@@ -170,6 +236,34 @@ func TestRetryRunsAgainOnlyIfNothingStands(t *testing.T) {
 		"an unseen lost commit":          {[]func(*rig) error{unseen(tx(insert, ok, replyLost))}, 1},
 		"an unseen time limit":           {[]func(*rig) error{unseen(tx(insert, endedWith(enginetest.LastWords(engine.TimedOut), 0), nil))}, 1},
 		"the loss of somebody else's":    {[]func(*rig) error{tx(selectOne, ok, ends(ok)), unseen(lostTx)}, 1},
+		"after an open transaction":      {[]func(*rig) error{func(r *rig) error { defer r.End(); return r.begin() }, lostTx}, 1},
+		"after a write in flight": {[]func(*rig) error{func(r *rig) error {
+			other, done := newRig(r.ctx, dsn.MySQL), r.ctx.Done()
+			go func() { _ = other.exec(insert, func(*enginetest.Conn) error { <-done; return errSyntax }) }()
+			synctest.Wait()
+			return nil
+		}, lostTx}, 1},
+		"after a read that may have written": {[]func(*rig) error{func(r *rig) error {
+			defer r.End()
+			r.policy.RetryReads = true
+			return r.exec("select place_order(1)", replyLost, fails(errReadOnly))
+		}, lostTx}, 1},
+		"a loss, and an unseen lost commit": {[]func(*rig) error{lostTx, unseen(tx(insert, ok, replyLost))}, 1},
+		"a loss, and a mock's":              {[]func(*rig) error{lostTx, func(*rig) error { return failover.ErrTxUnknown }}, 1},
+		"an unseen conflict after DDL":      {[]func(*rig) error{unseen(afterDDL(func(r *rig) error { return r.exec(insert, deadlock) }))}, 1},
+		"the next call after that": {[]func(*rig) error{unseen(afterDDL(func(r *rig) error {
+			_ = r.exec(insert, opens(ok))
+			_ = r.exec(insert, deadlock)
+			return r.exec(insert, ok)
+		}))}, 1},
+		"an unseen InTx that gives up": {[]func(*rig) error{unseen(func(r *rig) error {
+			_, err := r.inTx(nil, func(int) error { return r.exec(insert, deadlock) })
+			return err
+		})}, 1},
+		"a write under a context that has outlived an inner Retry": {[]func(*rig) error{func(r *rig) error {
+			_ = session.Retry(r.ctx, func(ctx context.Context) error { r.ctx = ctx; return nil })
+			return single(insert, ok)(r)
+		}, lostTx}, 1},
 		"a write in an inner Retry": {[]func(*rig) error{func(r *rig) error {
 			return session.Retry(r.ctx, func(ctx context.Context) error {
 				defer r.End()

@@ -24,7 +24,7 @@ type Results struct {
 // itself. After an error r is closed.
 func (s *Session) Open(ctx context.Context, op engine.Op, r *Results) error {
 	*r = Results{call: call{op: op}, session: s, ctx: ctx}
-	err := errRowsOpen // of which pgx would tell only when a batch's results are read
+	err := errRowsOpen // pgx would send nothing either, but say so only when the batch is read
 	if op.Kind != engine.Batch || s.reading == nil {
 		err = s.run(ctx, &r.call)
 	}
@@ -77,7 +77,7 @@ func (r *Results) Close() error {
 	s := r.session
 	if r.closed = true; !r.Open { // they were held, and the call is over
 		defer s.endIfSingle() // also if a callback panics
-		r.err = r.Result.Close()
+		r.err = ownError(r.Result.Close())
 		return r.err
 	}
 	r.err = ErrPanicked // unless the callbacks return
@@ -87,7 +87,7 @@ func (r *Results) Close() error {
 
 // finish ends a call whose results have been open until now. err is the driver's.
 func (r *Results) finish(err error) error {
-	s, log := r.session, r.session.tx.log
+	s := r.session
 	defer s.endIfSingle()
 	s.stopReading(r)
 	var out outcome
@@ -109,8 +109,9 @@ func (r *Results) finish(err error) error {
 	case r.PgxTx != nil && s.tx.managed() && !s.link.InTx(): // the batch has failed to begin it, or has ended it too
 		s.endTx(r.ctx)
 	}
-	s.report(r.ctx, log, &r.call, out)
-	r.err = r.errorOf(out)
+	out = r.conclude(out)
+	r.report(r.ctx, out)
+	r.err = out.Err
 	return r.err
 }
 

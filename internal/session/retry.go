@@ -39,25 +39,27 @@ func InTx[T any](ctx context.Context, funcs TxFuncs[T], fn func(T) error) error 
 }
 
 func retry(ctx context.Context, log *runLog, fn func(context.Context) error) error {
-	log.outer, log.tries = logOf(ctx), tries{left: maxRuns - 1}
-	defer log.over.Store(true)
+	log.outer = logOf(ctx)
+	log.tries = log.outer.lend(maxRuns - 1)
+	defer log.end()
 	ctx = context.WithValue(ctx, logKey{}, log)
-	runs := 0
-	run := func(ctx context.Context, _ step, _ outcome) outcome {
-		runs++
-		return log.endRun(fn(ctx))
-	}
-	budget := budgetOf(ctx, 0)
-	switch out, why := budget.obey(ctx, wholeTx, run(ctx, again, outcome{}), run); {
+	runs, budget := 1, budget{log: log}
+	out, why := budget.obey(ctx, wholeTx, log.endRun(fn(ctx)), func(ahead context.Context, _ step, _ outcome) outcome {
+		if runs++; !log.bindsTx { // the function of a Retry could let any number of calls pass the queue
+			ahead = ctx
+		}
+		return log.endRun(fn(ahead))
+	})
+	const what = "the transaction is not run again"
+	switch {
 	case why == exhausted:
-		return fmt.Errorf("standfast: the transaction failed %d times: %w", runs, out.Err)
+		out.Err = fmt.Errorf("standfast: the transaction failed %d times: %w", runs, out.Err)
 	case why == contextEnded:
-		return fmt.Errorf("%w (%w)", out.Err, ctx.Err())
-	case why == "", why == mayHaveCommitted && saysInDoubt(out.Err):
-		return out.Err
-	default:
-		return why.wrap("the transaction is not run again", out.Err)
+		out.Err = fmt.Errorf("%w (%w)", out.Err, ctx.Err())
+	case why == mayHaveCommitted && !out.Loss.Lost(): // the error of a loss says so itself
+		out.Err = fmt.Errorf("standfast: %s, as %s: %w", what, why, out.Err)
 	}
+	return why.explain(what, out.Err)
 }
 
 // endRun returns the outcome of a run whose function has returned err. It goes by the log where
@@ -70,29 +72,28 @@ func (l *runLog) endRun(err error) outcome {
 	}
 	out := l.lost
 	l.lost = outcome{}
-	switch reported, isLoss := errors.AsType[*lossError](err); {
+	rolledBack := errors.Is(err, failover.ErrRolledBack)
+	switch reported, isJudged := errors.AsType[*judged](err); {
 	case err == nil:
 		return outcome{}
-	case out.Loss.Lost():
-	case isLoss && !l.sawTx:
+	case isJudged && (reported.outcome.Reach == engine.Unknown || !l.sawTx):
 		out = reported.outcome
-	case errors.Is(err, failover.ErrRolledBack) && !errors.Is(err, failover.ErrFailed) && !l.sawTx: // by a mock, say
+	case !isJudged && !rolledBack && errors.Is(err, failover.ErrTxUnknown): // bare, as from a user's mock
+		out = failure(nil, engine.Unknown)
+	case out.Loss.Lost():
+	case rolledBack && !errors.Is(err, failover.ErrFailed) && !l.sawTx: // likewise
 		out.Reach, out.Loss, out.hostIsBack = engine.NoEffect, engine.Cut, true
-	case errors.Is(err, failover.ErrTxUnknown):
-		out.Reach = engine.Unknown
 	default:
 		out.Reach, out.Class = engine.NoEffect, conflictIfTableGone(drivers.Classify(err), err)
 	}
-	if out.Err = err; l.standing > 0 {
-		out.Err, out.Reach = ownError(err), engine.Unknown
+	if out.Err = err; l.standing == 0 {
+		return out
+	}
+	// The caller must not be told that nothing has happened.
+	if out.Err, out.Reach = ownError(err), engine.Unknown; rolledBack {
+		out.Err = fmt.Errorf("standfast: %w: an earlier write may have committed, and then: %s", failover.ErrTxUnknown, err.Error())
 	}
 	return out
-}
-
-// saysInDoubt reports whether err itself tells that a transaction may have committed.
-func saysInDoubt(err error) bool {
-	reported, isLoss := errors.AsType[*lossError](err)
-	return isLoss && reported.outcome.Reach == engine.Unknown
 }
 
 // conflictIfTableGone returns class, or Conflict if the commit table has been dropped. The next

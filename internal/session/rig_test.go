@@ -15,6 +15,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
@@ -41,6 +42,8 @@ type source struct {
 	fate        session.Fate
 
 	acquired, held, losses, timeouts, retired, private, stops, inquiries, repeats int
+	// ahead says for each Acquire whether it would pass a queue.
+	ahead []bool
 }
 
 func (s *source) Engine() dsn.Engine     { return s.engine }
@@ -52,6 +55,9 @@ func (s *source) Acquire(ctx context.Context) (session.Lease, error) {
 	if err != nil {
 		return nil, err
 	}
+	var queue waitqueue.Queue[int, error]
+	queue.Push(ctx, 0, time.Now())
+	s.ahead = append(s.ahead, queue.OldestSince().IsZero())
 	s.acquired++
 	s.held++
 	return &lease{source: s, link: link}, nil

@@ -20,11 +20,13 @@ type call struct {
 	guard guard
 	// dispensable is true if nobody will be told of its loss, which then waits for no host.
 	dispensable bool
-	// doomed is true for a commit that the driver will refuse, and send at most a goodbye for.
+	// doomed is true for a commit that the driver will not send, as its context has ended or rows are open.
 	doomed bool
 	// firstErr is the failure after which it is being repeated.
 	firstErr error
-	stands   bool // see runLog.track
+	// log is nil outside InTx and Retry. If tracked is true, the call itself counts in it.
+	log              *runLog
+	tracked, counted bool
 
 	// The rest is about the latest try.
 	try        engine.Try
@@ -53,7 +55,7 @@ func (s *Session) run(ctx context.Context, c *call) error {
 	}
 	c.op.ReadText(s.source.Engine())
 	var out outcome
-	log := s.tx.log
+	c.join(ctx, &s.tx)
 	switch kind := c.op.Kind; {
 	case kind == engine.Rollback:
 		return s.rollback(ctx, c).Err
@@ -68,7 +70,7 @@ func (s *Session) run(ctx context.Context, c *call) error {
 	default:
 		out = s.guarded(ctx, c)
 	}
-	s.report(ctx, log, c, out)
+	c.report(ctx, out)
 	return out.Err
 }
 
@@ -76,11 +78,15 @@ func (s *Session) run(ctx context.Context, c *call) error {
 func (s *Session) guarded(ctx context.Context, c *call) outcome {
 	c.guard = guardOf(&c.op, s.source.Policy(), s.tied || s.tx.state != txNone)
 	c.op.Hold = c.guard.hold()
+	var log *runLog
+	if c.guard != unguarded {
+		log = logOf(ctx)
+	}
+	budget := budget{own: log.lend(maxRepeats)}
 	out := s.try(ctx, c)
 	if out.Err == nil {
 		return out
 	}
-	budget := budgetOf(ctx, maxRepeats)
 	out, why := budget.obey(ctx, c.guard, out, func(ctx context.Context, next step, last outcome) outcome {
 		if next == again {
 			c.firstErr = cmp.Or(c.firstErr, last.Err)
@@ -89,7 +95,9 @@ func (s *Session) guarded(ctx context.Context, c *call) outcome {
 		s.tied, s.unreported, c.Result = false, nil, engine.Result{}
 		return s.try(ctx, c)
 	})
-	out.Err = why.explain("the call is not made again", c.errorOf(out))
+	log.takeBack(budget.own)
+	out = c.conclude(out)
+	out.Err = why.explain("the call is not made again", out.Err)
 	return out
 }
 
@@ -160,7 +168,7 @@ func (s *Session) onConn(ctx context.Context, c *call, work func() error) error 
 		s.lease.MarkPrivate()
 		s.mustClose = true
 	}
-	// A callback must not see the answer that is made up for pgx, in place of its context's error.
+	// To keep an interrupted connection, the engine feeds pgx a made-up error. A callback must see its context's.
 	s.mustClose = s.mustClose || c.op.Hold == 0 && c.op.HasCallbacks()
 	s.forgetWrites()
 	s.noteWrite(ctx, c)
@@ -185,7 +193,7 @@ func (s *Session) protect(c *call, work func() error) error {
 			s.tied = true
 			s.afterSend(c)
 			s.giveUp(c, ErrPanicked)
-			if s.tx.own != nil { // which no caller would end
+			if kind := c.op.Kind; s.tx.own != nil || kind == engine.Commit || kind == engine.Rollback { // no caller would end it
 				s.endTx(s.tx.ctx)
 			}
 		}

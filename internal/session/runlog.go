@@ -20,7 +20,7 @@ type runLog struct {
 
 	mu    sync.Mutex // guards the fields below
 	tries tries
-	// standing counts the transactions and single statements that may have committed something.
+	// standing counts the transactions and single statements that may have committed a write, or may yet do so.
 	standing int
 	sawTx    bool
 	// lost is the latest loss since the latest transaction began.
@@ -31,19 +31,35 @@ type runLog struct {
 
 type logKey struct{}
 
-// logOf returns nil outside InTx and Retry.
+// logOf returns that of the innermost InTx or Retry which has not returned, or nil.
 func logOf(ctx context.Context) *runLog {
-	if l, ok := ctx.Value(logKey{}).(*runLog); ok && !l.over.Load() {
-		return l
-	}
-	return nil
-}
-
-func (l *runLog) outermost() *runLog {
-	for l != nil && l.outer != nil {
+	l, _ := ctx.Value(logKey{}).(*runLog)
+	for l != nil && l.over.Load() {
 		l = l.outer
 	}
 	return l
+}
+
+// lend returns the tries for a call under l. A nil log gives it that many repeats.
+func (l *runLog) lend(repeats int) tries {
+	if l == nil {
+		return tries{left: repeats}
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.tries
+}
+
+// takeBack takes in the tries that such a call has left.
+func (l *runLog) takeBack(t tries) {
+	l.note(func(l *runLog) {
+		l.tries = tries{min(l.tries.left, t.left), l.tries.crashed || t.crashed, l.tries.maybeKilled || t.maybeKilled}
+	})
+}
+
+func (l *runLog) end() {
+	l.over.Store(true)
+	l.outer.takeBack(l.lend(0))
 }
 
 func (l *runLog) note(change func(*runLog)) {
@@ -54,7 +70,7 @@ func (l *runLog) note(change func(*runLog)) {
 	}
 }
 
-// track notes whether a transaction or statement may stand. counted is its own record of that.
+// track adds a transaction or statement to standing, or takes it off. counted is its own record of which.
 func (l *runLog) track(counted *bool, mayStand bool) {
 	switch {
 	case mayStand && !*counted:
@@ -65,16 +81,22 @@ func (l *runLog) track(counted *bool, mayStand bool) {
 	*counted = mayStand
 }
 
-// report notes what a caller has been told. txLog is that of the transaction which was open
-// before the call. Such a transaction tracks its statements itself.
-func (s *Session) report(ctx context.Context, txLog *runLog, c *call, out outcome) {
-	log, lost := cmp.Or(txLog, s.tx.log), out.Loss.Lost()
-	if log == nil && (lost || c.op.MayWrite()) {
-		log = logOf(ctx)
-		log.track(&c.stands, c.op.MayWrite() && (out.Reach == engine.Done || out.Reach == engine.Unknown))
+// join finds the log for c. A write outside a transaction counts from before it is sent. A
+// transaction with a log tracks its statements itself.
+func (c *call) join(ctx context.Context, t *transaction) {
+	if c.log = t.log; c.log == nil && c.op.MayWrite() {
+		c.log, c.tracked = logOf(ctx), true
+		c.log.track(&c.counted, true)
 	}
-	if lost {
-		log.note(func(l *runLog) { l.lost = out })
+}
+
+// report notes what the caller of c is told.
+func (c *call) report(ctx context.Context, out outcome) {
+	if c.tracked {
+		c.log.track(&c.counted, out.Reach == engine.Done || out.Reach == engine.Unknown)
+	}
+	if out.Loss.Lost() {
+		cmp.Or(c.log, logOf(ctx)).note(func(l *runLog) { l.lost = out })
 	}
 }
 

@@ -93,8 +93,10 @@ type LossReport struct {
 type Fate uint8
 
 const (
-	// Unexplained is for a failover, and for a server that has not been asked or has not answered.
+	// Unexplained is for a failover, and for a server that has not been asked.
 	Unexplained Fate = iota
+	// Silent servers have not answered in time.
+	Silent
 	// Unchanged servers run on, in the same role.
 	Unchanged
 	// Gone servers are down, or have restarted.

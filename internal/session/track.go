@@ -176,7 +176,7 @@ func (s *Session) abort(ctx context.Context, cause error) {
 	t.on(aborted)
 	t.err = fmt.Errorf("standfast: the transaction is over: %w", cause)
 	if t.state == txInDoubt {
-		t.err = fmt.Errorf("standfast: the transaction is over, and a part of it may have committed: %w", cause)
+		t.err = inDoubt(fmt.Errorf("standfast: the transaction is over, and a part of it may have committed: %w", cause), engine.SQL)
 	}
 	if s.link.InTx() && !t.managed() {
 		// The caller may never roll back, and the next BEGIN would commit what is open.

@@ -42,7 +42,8 @@ func (s *Session) beginWithBatch(ctx context.Context, c *call) (out outcome) {
 	}
 	if out.Err == nil {
 		s.startTx(ctx, c, nil)
-		c.effect = c.op.Text.Effect
+		c.log.track(&c.counted, false) // the transaction counts from now on
+		c.tracked, c.effect = false, c.op.Text.Effect
 		s.afterSend(c)
 	}
 	return out
@@ -53,7 +54,7 @@ func (s *Session) startTx(ctx context.Context, c *call, own *ownTx) {
 	t, op := &s.tx, &c.op
 	*t, s.tied = transaction{ctx: ctx, pgx: c.PgxTx, readOnly: op.ReadOnly(), own: own, exactlyOnce: s.source.Policy().ExactlyOnce}, true
 	t.last = statement{inTx: true, sent: s.link.Transport.Sent()}
-	t.customCommit = op.Kind == engine.Batch // it may have been given one
+	t.customCommit = op.Kind == engine.Batch // a batch does not show its options
 	if custom := op.PgxTxOptions; custom != nil {
 		t.customBegin, t.customCommit = custom.BeginQuery != "", custom.CommitQuery != ""
 	}
@@ -83,7 +84,7 @@ func (s *Session) commit(ctx context.Context, c *call) outcome {
 func (s *Session) noteCommit(out outcome) {
 	if t := &s.tx; out.Err == nil {
 		t.on(commitSent)
-		t.log.track(&t.stands, t.mayWrite || s.mustClose) // which large objects set
+		t.log.track(&t.counted, t.mayWrite || s.mustClose) // the latter is also true after a use of large objects
 	}
 }
 
@@ -105,6 +106,9 @@ func (s *Session) rollback(ctx context.Context, c *call) (out outcome) {
 func (s *Session) endTx(ctx context.Context) {
 	s.unwatchTx()
 	s.publishWrites()
+	if t := &s.tx; t.state == txOpen { // and is rolled back
+		t.log.track(&t.counted, false)
+	}
 	failure, toldOfLoss := s.tx.err, s.tx.loss != nil
 	s.tx = transaction{}
 	if poolCleansUp := s.link.Broken() && !s.mustClose; failure != nil && !poolCleansUp {

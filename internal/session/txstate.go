@@ -103,7 +103,7 @@ type transaction struct {
 	customBegin, customCommit bool
 	watch                     *wire.Watch // on ctx
 	log                       *runLog
-	stands                    bool // see runLog.track
+	counted                   bool // in log
 	// own is set for one that the session has put around a single call.
 	own *ownTx
 }
@@ -121,7 +121,7 @@ func (t *transaction) managed() bool { return t.ctx != nil }
 
 func (t *transaction) on(e txEvent) {
 	t.state = t.state.after(e)
-	t.log.track(&t.stands, t.reach() == engine.Unknown)
+	t.log.track(&t.counted, t.state != txRolledBack)
 }
 
 // reach is that of the whole transaction, should it end now without a commit.

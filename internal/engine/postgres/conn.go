@@ -41,7 +41,7 @@ type Conn struct {
 	positions  positions
 	marker     preparedMarker
 	longTexts  longTexts
-	// tx is the latest transaction. It is nil after BeginOwn, of whose pgx knows nothing.
+	// tx is the latest transaction. It is nil if BeginOwn has begun that without pgx.
 	tx pgx.Tx
 
 	stream      *stream

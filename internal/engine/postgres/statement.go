@@ -37,7 +37,7 @@ const (
 	maxLongTexts = 4 << 20
 )
 
-// longTexts are those that pgx has been let to cache on one connection.
+// longTexts are those that pgx may cache on one connection.
 type longTexts struct {
 	hashes map[uint64]bool
 	bytes  int

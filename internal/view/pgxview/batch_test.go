@@ -272,3 +272,31 @@ func TestBatchThatCannotBegin(t *testing.T) {
 		assert.Equal(t, []int64{2}, r.Items())
 	})
 }
+
+func TestCallbackCannotSayThatACommittedBatchHadNoEffect(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		var batch pgx.Batch
+		batch.Queue(modelpool.Insert, 1).Exec(func(pgconn.CommandTag) error { return pool.ErrBusy })
+		err := r.Pgx(modelpool.Once).SendBatch(t.Context(), &batch).Close()
+		assert.ErrorIs(t, err, pool.ErrBusy)
+		assert.False(t, pool.SafeToRetry(err))
+		assert.Len(t, r.Items(), 1)
+	})
+}
+
+func TestRowsOfAReleasedConnectionShowNothingOfIt(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		r.Exec("insert into items values (1)")
+		conn, err := r.Pgx(modelpool.Plain).Acquire(t.Context())
+		require.NoError(t, err)
+		var batch pgx.Batch
+		batch.Queue("select id from items")
+		rows, err := conn.SendBatch(t.Context(), &batch).Query()
+		require.NoError(t, err)
+		require.True(t, rows.Next())
+		conn.Release()
+		assert.Nil(t, rows.RawValues())
+		assert.Nil(t, rows.FieldDescriptions())
+		assert.ErrorContains(t, rows.Err(), "released")
+	})
+}

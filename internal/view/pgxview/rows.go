@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/held"
@@ -76,6 +77,23 @@ func (r *rows) Close() {
 	r.err = r.results.Check(r.Rows.Err())
 }
 
+// failed reports whether the rows have ended with an error. pgx's must not be asked then.
+func (r *rows) failed() bool { return r.over() && r.err != nil }
+
+func (r *rows) FieldDescriptions() []pgconn.FieldDescription {
+	if r.failed() {
+		return nil
+	}
+	return r.Rows.FieldDescriptions()
+}
+
+func (r *rows) RawValues() [][]byte {
+	if r.failed() {
+		return nil
+	}
+	return r.Rows.RawValues()
+}
+
 func (r *rows) Err() error {
 	if !r.over() && r.Rows.Err() != nil {
 		r.Close()
@@ -92,14 +110,14 @@ func (r *rows) Next() bool {
 }
 
 func (r *rows) Scan(dest ...any) error {
-	if r.over() && r.err != nil {
+	if r.failed() {
 		return r.err
 	}
 	return r.closeAfter(r.Rows.Scan(dest...))
 }
 
 func (r *rows) Values() ([]any, error) {
-	if r.over() && r.err != nil {
+	if r.failed() {
 		return nil, r.err
 	}
 	values, err := r.Rows.Values()

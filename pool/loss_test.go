@@ -1,0 +1,64 @@
+package pool_test
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/internal/testing/pgmodel"
+	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+)
+
+const selectItems = "select id from items"
+
+func TestWhatBecameOfTheServerDecidesARepeat(t *testing.T) {
+	kill, hangUp := pgmodel.Fatal("57P01"), pgmodel.LoseRequest()
+	restart := func(r *modelpool.Rig) { r.Down(); r.Up() }
+	for name, c := range map[string]struct {
+		faults []pgmodel.Fault
+		server func(*modelpool.Rig)
+		says   string // or else the read succeeds
+	}{
+		"a kill":             {faults: kill.Times(1), says: "as it was killed"},
+		"a kill, no word":    {faults: hangUp.Times(2), says: "killed twice"},
+		"a switchover":       {faults: kill.Times(1), server: (*modelpool.Rig).Promote},
+		"a crash":            {faults: hangUp.Times(1), server: (*modelpool.Rig).FailOver},
+		"a crash, each time": {faults: hangUp.Times(2), server: restart, says: "crashed under it twice"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			modelpool.Views(t, modelpool.Reads, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
+				for _, fault := range c.faults {
+					r.On(selectItems, fault.Then(func() {
+						if time.Sleep(1500 * time.Millisecond); c.server != nil {
+							c.server(r)
+						}
+					}))
+				}
+				if _, err := v.IDs(t.Context(), selectItems); c.says == "" {
+					assert.NoError(t, err)
+				} else {
+					assert.ErrorContains(t, err, c.says)
+				}
+			})
+		})
+	}
+}
+
+func TestSlowProbesLeaveTheCallerTimeForItsRepeat(t *testing.T) {
+	modelpool.RunWith(t, alias.Pool{MinConns: 2}, func(t *testing.T, r *modelpool.Rig) {
+		db := r.DB(modelpool.Reads)
+		require.NoError(t, db.PingContext(t.Context()))
+		r.AssertIdle()
+		r.On(selectItems, pgmodel.LoseRequest().Then(func() {
+			r.On("select case when pg_catalog.pg_is_in_recovery()", pgmodel.Fault{}, pgmodel.Delay(time.Second), pgmodel.Delay(time.Second))
+		}))
+		ctx, cancel := context.WithTimeout(t.Context(), 800*time.Millisecond)
+		defer cancel()
+		_, err := db.ExecContext(ctx, selectItems)
+		assert.NoError(t, err)
+	})
+}
