@@ -49,16 +49,21 @@ func TestWhatBecameOfTheServerDecidesARepeat(t *testing.T) {
 }
 
 func TestSlowProbesLeaveTheCallerTimeForItsRepeat(t *testing.T) {
-	modelpool.RunWith(t, alias.Pool{MinConns: 2}, func(t *testing.T, r *modelpool.Rig) {
+	modelpool.RunWith(t, alias.Pool{MaxConns: 2}, func(t *testing.T, r *modelpool.Rig) {
 		db := r.DB(modelpool.Reads)
-		require.NoError(t, db.PingContext(t.Context()))
+		first, err := db.Conn(t.Context())
+		require.NoError(t, err)
+		require.NoError(t, db.PingContext(t.Context())) // on a second connection, for the repeat
+		require.NoError(t, first.Close())
 		r.AssertIdle()
 		r.On(selectItems, pgmodel.LoseRequest().Then(func() {
-			r.On("select case when pg_catalog.pg_is_in_recovery()", pgmodel.Fault{}, pgmodel.Delay(time.Second), pgmodel.Delay(time.Second))
+			const probe, hosts = "select case when pg_catalog.pg_is_in_recovery()", 2
+			r.On(probe, pgmodel.Fault{}.Times(hosts)...)
+			r.On(probe, pgmodel.Delay(time.Second).Times(hosts)...)
 		}))
 		ctx, cancel := context.WithTimeout(t.Context(), 800*time.Millisecond)
 		defer cancel()
-		_, err := db.ExecContext(ctx, selectItems)
+		_, err = db.ExecContext(ctx, selectItems)
 		assert.NoError(t, err)
 	})
 }
