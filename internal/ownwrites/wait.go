@@ -49,7 +49,7 @@ func (r *Read) wait(ctx context.Context, route, toWriter *Route, until time.Time
 
 // sleep is the time on the waitlist, in which the read holds no connection.
 func (r *Read) sleep(ctx context.Context, route, toWriter *Route, until time.Time) (toPoll *hostpool.Pool) {
-	timer := time.NewTimer(min(time.Until(until), r.c.cfg.Timeout-time.Since(r.began)))
+	timer := time.NewTimer(max(min(time.Until(until), r.c.cfg.Timeout-time.Since(r.began)), 1)) // never due at once: see task.Sleep
 	defer timer.Stop()
 	woken := r.c.waitlist.add(&r.waiter)
 	r.alias.Counts.Waiting.Add(1)
