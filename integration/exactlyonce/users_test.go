@@ -113,7 +113,13 @@ func TestSessionsOfAFormerUser(t *testing.T) {
 		var network halfOpen
 		rotated := func(t *testing.T) (*h.Service, h.View) {
 			users := rotationFrom("second")
+			var swept atomic.Bool
+			r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
+				swept.CompareAndSwap(false, sends(c, "order by id limit"))
+				return testdb.Pass
+			})
 			svc, v := r.serve(t, alias.Pool{MaxConns: 1}, users.option(), network.option())
+			h.Eventually(t, "the first sweep has logged in, also as that user", swept.Load)
 			users.to("app")
 			return svc, v
 		}
