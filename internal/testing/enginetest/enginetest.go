@@ -4,6 +4,7 @@
 package enginetest
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
 	"errors"
@@ -142,6 +143,10 @@ type Conn struct {
 	Tx bool
 	// Change is what has become of it since MarkTx.
 	Change engine.TxChange
+	// MarkErr, CheckErr and ExecErr, if set, fail MarkTx, CheckTx and Exec.
+	MarkErr, CheckErr, ExecErr error
+	// OneStatement and Unread are the answers of OneStatementOnly and Busy.
+	OneStatement, Unread bool
 	// Silent connections answer no ping.
 	Silent bool
 	// PingTakes is how long the answer to a ping takes.
@@ -198,6 +203,9 @@ func (c *Conn) Ping(context.Context) (err error) {
 
 // Exec implements engine.Conn, for the ROLLBACK that a session sends by itself.
 func (c *Conn) Exec(ctx context.Context, _ string, _ []driver.NamedValue) (driver.Result, error) {
+	if c.ExecErr != nil {
+		return nil, c.ExecErr
+	}
 	c.Tx = false
 	return nil, c.Ping(ctx)
 }
@@ -214,7 +222,7 @@ func (c *Conn) Session() engine.Session { return engine.Session{BootID: c.driver
 func (c *Conn) InTx() bool { return c.Tx }
 
 // OneStatementOnly implements engine.Conn.
-func (*Conn) OneStatementOnly() bool { return false }
+func (c *Conn) OneStatementOnly() bool { return c.OneStatement }
 
 // EndSession implements engine.Conn.
 func (c *Conn) EndSession(_ context.Context, o engine.Orphan) error {
@@ -232,6 +240,9 @@ func (*Conn) TxFailed() bool { return false }
 
 // MarkTx implements engine.Conn.
 func (c *Conn) MarkTx(ctx context.Context) error {
+	if c.MarkErr != nil {
+		return c.MarkErr
+	}
 	c.Change = engine.TxChange{}
 	return c.Ping(ctx)
 }
@@ -241,11 +252,14 @@ func (c *Conn) CheckTx(ctx context.Context) (engine.TxChange, error) {
 	if c.Broken() {
 		return engine.TxChange{}, net.ErrClosed
 	}
+	if err := cmp.Or(ctx.Err(), c.CheckErr); err != nil {
+		return engine.TxChange{}, err
+	}
 	return c.Change, c.Ping(ctx)
 }
 
 // Busy implements engine.Conn.
-func (*Conn) Busy() bool { return false }
+func (c *Conn) Busy() bool { return c.Unread }
 
 // Broken implements engine.Conn.
 func (c *Conn) Broken() bool { return c.transport.Err() != nil }

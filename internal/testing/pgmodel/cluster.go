@@ -35,7 +35,8 @@ type Cluster struct {
 	timeline    int
 	databaseOID int
 	clockAhead  time.Duration
-	maxSessions int // of one host; zero is no limit
+	maxSessions int    // of one host; zero is no limit
+	refusal     string // the SQLSTATE with which each login fails, if any
 	sessions    map[uint32]*session
 	lastPID     uint32
 
@@ -132,6 +133,9 @@ func (c *Cluster) BecomeCopy() { c.change(func() { c.databaseOID++ }) }
 
 // LimitSessions has each host refuse a login beyond n.
 func (c *Cluster) LimitSessions(n int) { c.change(func() { c.maxSessions = n }) }
+
+// RefuseLogins has each host answer a login with that SQLSTATE. The empty one lets clients in again.
+func (c *Cluster) RefuseLogins(code string) { c.change(func() { c.refusal = code }) }
 
 // Sessions counts those on the writer, and those of them that have a transaction open.
 func (c *Cluster) Sessions() (all, inTx int) {

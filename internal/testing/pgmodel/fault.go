@@ -4,6 +4,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/jackc/pgx/v5/pgproto3"
 )
 
 // The starts of statements that the library sends, for [Cluster.On] and [Cluster.Log].
@@ -70,6 +72,20 @@ func Fail(code string) Fault { return Fault{before: func(*session) error { retur
 // Fatal is Fail that also closes the connection.
 func Fatal(code string) Fault {
 	return Fault{before: func(*session) error { return &serverError{"FATAL", code} }}
+}
+
+// Crash closes the connection without a word. The host ends its other sessions, and tells them why.
+func Crash() Fault {
+	return Fault{before: func(s *session) error {
+		for _, other := range s.sessions {
+			if other != s && other.host == s.host {
+				other.backend.Send(&pgproto3.ErrorResponse{Severity: "FATAL", SeverityUnlocalized: "FATAL", Code: "57P02"})
+				_ = other.backend.Flush() // the connection closes in any case
+				other.end()
+			}
+		}
+		return errEnded
+	}}
 }
 
 // Delay has the statement take so long, unless it is cancelled.

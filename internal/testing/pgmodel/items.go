@@ -32,9 +32,10 @@ var columns = map[string]column{
 	"doc":      {pgtype.JSONOID, -1, func(id int64) any { return fmt.Sprintf(`{"id":%d}`, id) }},
 	"big":      {pgtype.ByteaOID, -1, func(id int64) any { return bytes.Repeat([]byte{byte(id)}, BigSize) }},
 	"note":     {pgtype.TextOID, -1, func(int64) any { return nil }},
-	// pgx does not know the type of mood, and cannot decode broken.
-	"mood":   {99999, -1, func(int64) any { return "calm" }},
-	"broken": {pgtype.JSONOID, -1, func(int64) any { return "{" }},
+	// pgx does not know the type of mood and no_mood, and cannot decode broken.
+	"mood":    {99999, -1, func(int64) any { return "calm" }},
+	"no_mood": {99999, -1, func(int64) any { return nil }},
+	"broken":  {pgtype.JSONOID, -1, func(int64) any { return "{" }},
 }
 
 var columnList = regexp.MustCompile(`^insert into items .+ returning (.+)$|^select (.+) from "?items"?$|^select (add_item)\(`)

@@ -35,6 +35,8 @@ type session struct {
 	// skipping is true from an error in the extended protocol until the next Sync.
 	skipping         bool
 	ended, cancelled bool
+	// readOnly is default_transaction_read_only.
+	readOnly bool
 
 	// These are set by a fault.
 	mute bool
@@ -99,6 +101,9 @@ func (s *session) login() error {
 	err = s.admit("login")
 	if all, _ := s.countSessions(s.host); s.maxSessions > 0 && all > s.maxSessions {
 		err = &serverError{"FATAL", "53300"}
+	}
+	if s.refusal != "" {
+		err = &serverError{"FATAL", s.refusal}
 	}
 	if err != nil {
 		_ = s.report(err) // the connection closes in any case

@@ -36,6 +36,7 @@ var statements = []known{
 	statement(`(commit|rollback)`, (*session).finish),
 	statement(`(|release |rollback to )savepoint (\w+)`, (*session).savepoint),
 	statement(`set transaction read only`, (*session).setReadOnly),
+	statement(`set default_transaction_read_only = on`, (*session).setDefaultReadOnly),
 	statement(`set local role "?(\w+)"?`, (*session).setRole),
 	statement(`set .+`, (*session).doNothing),
 
@@ -94,6 +95,11 @@ func (*session) doNothing([]string) (result, error) { return result{tag: "SET"},
 
 func (s *session) setReadOnly([]string) (result, error) {
 	s.tx.readOnly = true
+	return result{tag: "SET"}, nil
+}
+
+func (s *session) setDefaultReadOnly([]string) (result, error) {
+	s.readOnly = true
 	return result{tag: "SET"}, nil
 }
 

@@ -30,7 +30,9 @@ func (t *transaction) status() byte {
 	return 'I'
 }
 
-func (s *session) isReadOnly() bool { return s.tx.readOnly || s.host != s.writer || s.host.readOnly }
+func (s *session) isReadOnly() bool {
+	return s.readOnly || s.tx.readOnly || s.host != s.writer || s.host.readOnly
+}
 
 // write waits for any other transaction that has locked the same key.
 func (s *session) write(w write) error {
