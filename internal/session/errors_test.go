@@ -85,6 +85,13 @@ func TestLost(t *testing.T) {
 	}
 }
 
+func TestCommitWithNoHostToSettleOnIsErrFailedToo(t *testing.T) {
+	err := loss{inTx: true, commit: true, cause: io.EOF}.unsettled(noHostError(io.EOF)).Err
+	assert.ErrorIs(t, err, failover.ErrTxUnknown)
+	assert.ErrorIs(t, err, failover.ErrFailed)
+	assertState(t, err, "08007", false)
+}
+
 // noHostError is what a caller gets whose context ends while the only host is down.
 func noHostError(cause error) error {
 	router := failover.NewRouter(failover.Config{}, failover.StrictWriter, wiring.Router[noTarget]{

@@ -2,11 +2,16 @@ package session_test
 
 import (
 	"context"
+	"errors"
+	"slices"
 	"testing"
+	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
 )
@@ -62,4 +67,63 @@ func TestInterruptedTransactionIsLeftToThePool(t *testing.T) {
 		}))
 		assert.Zero(t, r.losses)
 	})
+}
+
+func TestInterruptedStatementThatCommitsIsUnknownOnceItIsSent(t *testing.T) {
+	for _, sent := range []bool{true, false} {
+		withSession(t, func(t *testing.T, r *rig) {
+			require.NoError(t, r.begin())
+			ctx := modelWithin(t, time.Second)
+			err := r.run(ctx, engine.Op{SQL: ddl}, func(c *enginetest.Conn) error {
+				if sent {
+					c.Send()
+				}
+				<-ctx.Done()
+				c.Interrupt()
+				return ctx.Err()
+			})
+			assert.ErrorIs(t, err, context.DeadlineExceeded)
+			assert.Equal(t, sent, errors.Is(err, failover.ErrTxUnknown))
+		})
+	}
+}
+
+func TestDriverRollsBackAnInterruptedTransactionOnlyWhereThePoolWillNot(t *testing.T) {
+	for _, pinned := range []bool{true, false} {
+		withSession(t, func(t *testing.T, r *rig) {
+			if pinned {
+				require.NoError(t, r.Pin(r.ctx))
+			}
+			require.NoError(t, r.begin())
+			require.Error(t, r.exec(insert, func(c *enginetest.Conn) error { c.Send(); c.Interrupt(); return errSyntax }))
+			require.NoError(t, r.rollback())
+			assert.Equal(t, pinned, slices.Contains(r.given, engine.Rollback))
+		})
+	}
+}
+
+func TestEndLeavesInterruptedRowsToRecover(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		_, err := r.open(query, ok)
+		require.NoError(t, err)
+		conn := r.conn()
+		conn.Interrupt()
+		r.End()
+		assert.NoError(t, conn.Interruption().Recover(r.ctx))
+	})
+}
+
+func TestBatchThatStreamsToCallbacksDoesNotRecover(t *testing.T) {
+	for _, hasCallback := range []bool{true, false} {
+		withSession(t, func(t *testing.T, r *rig) {
+			r.policy.RetryReads = true
+			op := batchOf(selectOne)
+			if hasCallback {
+				op.Batch.QueuedQueries[0].Fn = func(pgx.BatchResults) error { return nil }
+			}
+			_, err := r.open(op, ok)
+			require.NoError(t, err)
+			assert.Equal(t, !hasCallback, r.conn().Expected.Recover)
+		})
+	}
 }

@@ -6,15 +6,18 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -76,6 +79,10 @@ func TestAServerIsNotAskedAboutACallThatNobodyWouldRepeat(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		require.Error(t, r.exec(insert, endedWith(io.EOF, 0)))
 		assert.Zero(t, r.inquiries)
+		r.End()
+		r.policy.RetryReads = true
+		require.NoError(t, r.exec(selectOne, replyLost, ok))
+		assert.Zero(t, r.inquiries, "nor about a loss that the network explains")
 	})
 }
 
@@ -148,11 +155,14 @@ func TestWhichRepeatsPassTheQueue(t *testing.T) {
 	})
 }
 
-func TestAPanicInACommitFreesTheConnection(t *testing.T) {
+func TestAPanicAtTheEndOfATransactionFreesTheConnection(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
-		require.NoError(t, r.begin())
-		assert.Panics(t, func() { _ = r.commit(func(*enginetest.Conn) error { panic("in a tracer") }) })
-		assert.Zero(t, r.held)
+		for _, kind := range []engine.Kind{engine.Commit, engine.Rollback} {
+			require.NoError(t, r.begin())
+			assert.Panics(t, func() { _ = r.run(r.ctx, engine.Op{Kind: kind}, func(*enginetest.Conn) error { panic("in a tracer") }) })
+			assert.Zero(t, r.held)
+			r.End()
+		}
 	})
 }
 
@@ -248,9 +258,26 @@ func TestRetryRunsAgainOnlyIfNothingStands(t *testing.T) {
 			r.policy.RetryReads = true
 			return r.exec("select place_order(1)", replyLost, fails(errReadOnly))
 		}, lostTx}, 1},
-		"a loss, and an unseen lost commit": {[]func(*rig) error{lostTx, unseen(tx(insert, ok, replyLost))}, 1},
-		"a loss, and a mock's":              {[]func(*rig) error{lostTx, func(*rig) error { return failover.ErrTxUnknown }}, 1},
-		"an unseen conflict after DDL":      {[]func(*rig) error{unseen(afterDDL(func(r *rig) error { return r.exec(insert, deadlock) }))}, 1},
+		"a loss, and an unseen lost commit":    {[]func(*rig) error{lostTx, unseen(tx(insert, ok, replyLost))}, 1},
+		"a transaction, and a mock's rollback": {[]func(*rig) error{tx(selectOne, ok, ends(ok)), func(*rig) error { return failover.ErrRolledBack }}, 1},
+		"a lost read whose cause is dropped":   {[]func(*rig) error{single(selectOne, replyLost), func(*rig) error { return assert.AnError }}, 1},
+		"after a write, a transaction that is rolled back and then lost": {[]func(*rig) error{single(insert, ok), func(r *rig) error {
+			r.demoted = true
+			return tx(procedure, changes(engine.TxChange{RolledBack: true}, fails(errReadOnly)), nil)(r)
+		}}, 1},
+		"after a commit query of the caller's": {[]func(*rig) error{func(r *rig) error {
+			defer r.End()
+			begin := engine.Op{Kind: engine.Begin, PgxTxOptions: &pgx.TxOptions{CommitQuery: insert + "; commit"}}
+			return cmp.Or(r.run(r.ctx, begin, opens(ok)), r.commit(ends(ok)))
+		}, lostTx}, 1},
+		"after a transaction with large objects": {[]func(*rig) error{func(r *rig) error {
+			defer r.End()
+			err := r.begin()
+			r.CloseIfInterrupted()
+			return cmp.Or(err, r.commit(ends(ok)))
+		}, lostTx}, 1},
+		"a loss, and a mock's":         {[]func(*rig) error{lostTx, func(*rig) error { return failover.ErrTxUnknown }}, 1},
+		"an unseen conflict after DDL": {[]func(*rig) error{unseen(afterDDL(func(r *rig) error { return r.exec(insert, deadlock) }))}, 1},
 		"the next call after that": {[]func(*rig) error{unseen(afterDDL(func(r *rig) error {
 			_ = r.exec(insert, opens(ok))
 			_ = r.exec(insert, deadlock)
@@ -289,4 +316,77 @@ func TestRetryRunsAgainOnlyIfNothingStands(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestOnlyTheFirstRepeatAfterALossHasNoPause(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		paused := func(replies ...reply) bool {
+			began, losses := time.Now(), r.losses
+			_, err := r.inTx(ends(ok), func(run int) error { return r.exec(insert, replies[run-1]) })
+			require.NoError(t, err)
+			return time.Since(began) > time.Duration(r.losses-losses)*failoverTakes
+		}
+		assert.False(t, paused(replyLost, ok))
+		assert.True(t, paused(replyLost, replyLost, ok))
+		assert.True(t, paused(ends(fails(errDeadlock)), ok))
+	})
+}
+
+func TestCallsUnderOneRetryShareWhatTheyHaveBeenThrough(t *testing.T) {
+	for says, fate := range map[string]session.Fate{"killed twice": session.Unchanged, "crashed under it twice": session.Gone} {
+		withSession(t, func(t *testing.T, r *rig) {
+			hangUp := endedWith(io.EOF, 2*time.Second)
+			err := session.Retry(r.ctx, func(ctx context.Context) error {
+				read := func(replies ...reply) error {
+					own := newRig(ctx, dsn.MySQL)
+					own.fate, own.policy.RetryReads = fate, true
+					return own.exec(selectOne, replies...)
+				}
+				// The outer read begins before the first hang-up, ends after it, and knows nothing of it.
+				require.NoError(t, read(replyLost, func(c *enginetest.Conn) error { return cmp.Or(read(hangUp, ok), ok(c)) }))
+				return read(hangUp, ok)
+			})
+			assert.ErrorContains(t, err, says)
+		})
+	}
+}
+
+func TestRetryEndsWhenItsFunctionHasGotOverALoss(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		runs := 0
+		assert.NoError(t, session.Retry(r.ctx, func(ctx context.Context) error {
+			runs++
+			require.NoError(t, r.beginWith(ctx))
+			require.Error(t, r.exec(insert, replyLost))
+			return r.rollback()
+		}))
+		assert.Equal(t, 1, runs)
+	})
+}
+
+func TestInTxSaysOnceThatItMayHaveCommitted(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		_, err := r.inTx(replyLost, func(int) error { return r.exec(insert, ok) })
+		require.Error(t, err)
+		assert.Equal(t, 1, strings.Count(err.Error(), mayHaveCommitted), err)
+	})
+}
+
+func TestPanicIsNotHeldForARetryThatHasReturned(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		require.NoError(t, session.Retry(r.ctx, r.beginWith))
+		assert.PanicsWithValue(t, "in a Valuer", func() {
+			defer r.HoldPanic(new(error))
+			panic("in a Valuer")
+		})
+	})
+}
+
+func TestReadWhoseAliasTripsBeforeItsRepeatReturnsItsLoss(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		r.policy.RetryReads = true
+		err := r.exec(selectOne, func(c *enginetest.Conn) error { r.refusal = failfast.ErrTripped; return replyLost(c) })
+		assert.ErrorIs(t, err, failover.ErrReconnected)
+		assert.NotErrorIs(t, err, failfast.ErrTripped, "it was sent")
+	})
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
+	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
@@ -40,8 +41,12 @@ type source struct {
 	demoted     bool  // the answer to Demoted
 	noHost      error // how the wait after a loss ends
 	fate        session.Fate
+	refusal     error // of Acquire
+	// onReader and forReads shape the answer to WritesTo.
+	onReader, forReads bool
+	orphans            []engine.Orphan
 
-	acquired, held, losses, timeouts, retired, private, stops, inquiries, repeats int
+	acquired, held, losses, timeouts, retired, private, stops, inquiries, repeats, broken int
 	// ahead says for each Acquire whether it would pass a queue.
 	ahead []bool
 }
@@ -51,6 +56,9 @@ func (s *source) Policy() session.Policy { return s.policy }
 func (s *source) Count(session.Recovery) { s.repeats++ }
 
 func (s *source) Acquire(ctx context.Context) (session.Lease, error) {
+	if s.refusal != nil {
+		return nil, s.refusal
+	}
 	link, _, err := engine.NewEndpoint(dsn.Addr{}, nil).Dial(ctx, engine.DialOptions{Driver: s, Timeout: time.Second})
 	if err != nil {
 		return nil, err
@@ -77,8 +85,22 @@ func (l *lease) Retire()                      { l.retired++ }
 func (l *lease) MarkPrivate()                 { l.private++ }
 func (l *lease) StopInterrupted()             { l.stops++ }
 func (l *lease) Private() bool                { return l.private > 0 }
-func (*lease) ReportBroken()                  {}
+func (l *lease) ReportBroken()                { l.broken++ }
 func (l *lease) Demoted(context.Context) bool { return l.demoted }
+
+func (l *lease) MayBeOrphaned(o engine.Orphan) { l.orphans = append(l.orphans, o) }
+
+// thePool is the one that every lease writes to.
+type thePool struct{ bookmark.Pool }
+
+func (thePool) Epoch() uint64 { return 1 }
+
+func (l *lease) WritesTo() (bookmark.Pool, bool) {
+	if l.onReader {
+		return nil, true
+	}
+	return thePool{}, l.forReads
+}
 
 func (l *lease) ReportLoss() session.LossReport {
 	report := session.LossReport{Fate: func(context.Context, time.Time) session.Fate { l.inquiries++; return l.fate }}
@@ -97,6 +119,9 @@ func deadBefore(c *enginetest.Conn) error { return c.Break() }
 
 func fails(err error) reply { return func(c *enginetest.Conn) error { c.Send(); return err } }
 
+// refuses is a driver that returns err before it has sent anything.
+func refuses(err error) reply { return func(*enginetest.Conn) error { return err } }
+
 // opens and ends are r with the server's transaction flag changed.
 func opens(r reply) reply { return func(c *enginetest.Conn) error { c.Tx = true; return r(c) } }
 func ends(r reply) reply  { return func(c *enginetest.Conn) error { c.Tx = false; return r(c) } }
@@ -110,6 +135,10 @@ type rig struct {
 	// kind is that of the test's latest call, and replies are for it.
 	kind    engine.Kind
 	replies []reply
+	// given lists all that the driver was given, on a broken connection too.
+	given []engine.Kind
+	// onClose, if not nil, is the Close of the driver's rows.
+	onClose func() error
 }
 
 func newRig(ctx context.Context, e dsn.Engine) *rig {
@@ -132,7 +161,7 @@ func withSession(t *testing.T, test func(*testing.T, *rig)) {
 
 // play gives the replies in turn, and repeats the last. The session's own begins and ends succeed.
 func (r *rig) play(c *enginetest.Conn, op engine.Op) (engine.Result, error) {
-	switch {
+	switch r.given = append(r.given, op.Kind); {
 	case c.Broken():
 		return engine.Result{}, net.ErrClosed
 	case op.Kind != r.kind && op.Kind == engine.Begin:
@@ -143,12 +172,35 @@ func (r *rig) play(c *enginetest.Conn, op engine.Op) (engine.Result, error) {
 	r.calls++
 	next := r.replies[0]
 	r.replies = r.replies[min(1, len(r.replies)-1):]
-	return engine.Result{Open: op.Kind == engine.Query, Rows: noRows{}}, next(c)
+	return engine.Result{Open: op.Kind == engine.Query || op.Kind == engine.Batch, Rows: noRows{onClose: r.onClose}}, next(c)
 }
 
-type noRows struct{ driver.Rows }
+type noRows struct {
+	driver.Rows
+	onClose func() error
+}
 
-func (noRows) Close() error { return nil }
+func (n noRows) Close() error {
+	if n.onClose == nil {
+		return nil
+	}
+	return n.onClose()
+}
+
+// conn returns the connection that the session holds.
+func (r *rig) conn() *enginetest.Conn { return r.Conn().(*enginetest.Conn) }
+
+func (r *rig) open(op engine.Op, replies ...reply) (*session.Results, error) {
+	r.kind, r.replies = op.Kind, replies
+	results := new(session.Results)
+	return results, r.Session.Open(r.ctx, op, results)
+}
+
+func endedContext() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
+}
 
 func (r *rig) run(ctx context.Context, op engine.Op, replies ...reply) error {
 	r.kind, r.replies = op.Kind, replies

@@ -1,6 +1,7 @@
 package session_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"testing"
@@ -19,7 +20,9 @@ const insert = "insert into items values (1)"
 
 func TestCallThatSentNothingMovesToAnotherConnection(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
+		began := time.Now()
 		assert.NoError(t, r.exec(insert, deadBefore, deadBefore, ok))
+		assert.Zero(t, time.Since(began), "it neither pauses nor waits for a probe")
 		assert.Equal(t, 3, r.acquired)
 		assert.Equal(t, 1, r.held)
 	})
@@ -57,7 +60,11 @@ func TestLostHarmlessCallIsSafeToRetry(t *testing.T) {
 
 func TestOrdinaryErrorPassesThrough(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
+		r.demoted = true
+		assert.Equal(t, assert.AnError, r.exec(insert, refuses(assert.AnError)))
 		assert.Equal(t, errSyntax, r.exec("selct", fails(errSyntax)))
+		assert.Equal(t, errSyntax, r.run(endedContext(), engine.Op{SQL: "selct"}, fails(errSyntax)), "even as the context ends")
+		assert.Zero(t, r.broken)
 		assert.NoError(t, r.exec(insert, ok))
 		assert.Equal(t, 1, r.acquired)
 	})
@@ -164,4 +171,70 @@ func TestDiscardRetiresTheConnection(t *testing.T) {
 		r.Discard()
 		assert.Equal(t, []int{1, 0}, []int{r.retired, r.held})
 	})
+}
+
+func TestCallerWhoHasMadeACallDoesNotMoveUnawares(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		require.NoError(t, r.exec(insert, ok))
+		assert.ErrorIs(t, r.exec(insert, deadBefore, ok), failover.ErrReconnected)
+		r.End()
+		require.Error(t, r.run(r.ctx, engine.Op{Kind: engine.Prepare}, fails(errSyntax)))
+		assert.ErrorIs(t, r.exec(insert, deadBefore, ok), failover.ErrReconnected)
+	})
+}
+
+func TestStreamMovesOffAConnectionThatIsKnownToBeBroken(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		require.NoError(t, r.run(r.ctx, engine.Op{Kind: engine.Ping}, ok))
+		_ = r.conn().Break()
+		assert.NoError(t, r.run(r.ctx, engine.Op{Kind: engine.Copy}, ok))
+		assert.Equal(t, 2, r.acquired)
+	})
+}
+
+func TestCallThatGetsNoConnectionSaysWhy(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		r.refusal = assert.AnError
+		assert.Equal(t, assert.AnError, r.exec(insert, ok))
+		assert.Empty(t, r.given)
+	})
+}
+
+func TestWithoutFailoverOnlyAHarmlessCallOutsideATransactionIsSafeToRetry(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		r.failoverOff = true
+		safe := func(op engine.Op) bool { defer r.End(); return session.SafeToRetry(r.run(r.ctx, op, replyLost)) }
+		assert.True(t, safe(engine.Op{Kind: engine.Ping}))
+		assert.False(t, safe(engine.Op{SQL: insert}))
+		require.NoError(t, r.begin())
+		assert.False(t, safe(engine.Op{Kind: engine.Ping}))
+	})
+}
+
+func TestPinnedSessionWorksAgainAfterALostCommitThatFoundNoHost(t *testing.T) {
+	withSession(t, func(t *testing.T, r *rig) {
+		r.noHost = errors.New("all hosts are down")
+		require.NoError(t, cmp.Or(r.Pin(r.ctx), r.begin()))
+		require.ErrorIs(t, r.commit(replyLost), failover.ErrTxUnknown)
+		assert.NoError(t, r.exec(insert, ok))
+	})
+}
+
+func TestReconnectTakesAConnectionOnlyAfterALossThatIsOverWith(t *testing.T) {
+	for name, c := range map[string]struct {
+		before   func(*rig) error
+		acquired int
+	}{
+		"no loss":              {func(r *rig) error { return r.exec(insert, fails(errSyntax)) }, 1},
+		"a loss":               {func(r *rig) error { return r.exec(insert, replyLost) }, 2},
+		"a loss with no host":  {func(r *rig) error { r.noHost = errSyntax; return r.exec(insert, replyLost) }, 1},
+		"a failed transaction": {func(r *rig) error { return cmp.Or(r.exec("begin", opens(ok)), r.exec(insert, replyLost)) }, 1},
+	} {
+		withSession(t, func(t *testing.T, r *rig) {
+			require.NoError(t, r.Pin(r.ctx))
+			require.Error(t, c.before(r))
+			r.Reconnect(r.ctx)
+			assert.Equal(t, c.acquired, r.acquired, name)
+		})
+	}
 }
