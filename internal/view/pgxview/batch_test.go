@@ -260,6 +260,17 @@ func TestBatchThatBeginsATransaction(t *testing.T) {
 	})
 }
 
+func TestCallbackThatRollsBackTheTransactionOfItsBatch(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		var results pgx.BatchResults
+		b := beginning()
+		b.Queue(add1).Exec(func(pgconn.CommandTag) error { return results.Tx().Rollback(t.Context()) })
+		results = r.Pgx(modelpool.Plain).SendBatch(t.Context(), b)
+		assert.Error(t, results.Close(), "the connection is busy")
+		assert.Empty(t, r.Items())
+	})
+}
+
 func TestBatchThatCannotBegin(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		ctx, db := t.Context(), r.Pgx(modelpool.Once)
@@ -298,5 +309,83 @@ func TestRowsOfAReleasedConnectionShowNothingOfIt(t *testing.T) {
 		assert.Nil(t, rows.RawValues())
 		assert.Nil(t, rows.FieldDescriptions())
 		assert.ErrorContains(t, rows.Err(), "released")
+	})
+}
+
+func TestBatchThatWasNotSentHasItsErrorEverywhere(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		conn, err := r.Pgx(modelpool.Plain).Acquire(t.Context())
+		require.NoError(t, err)
+		conn.Release()
+		results := conn.SendBatch(t.Context(), beginning(add1))
+		require.NotNil(t, results.Tx(), "as with the plain driver")
+		assert.Error(t, results.Tx().Commit(t.Context()))
+		_, err = results.Exec()
+		assert.ErrorContains(t, err, "released")
+	})
+}
+
+func TestHeldBatchNeedsNoConnection(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		r.On("commit", pgmodel.LoseReply())
+		results := r.Pgx(modelpool.Once).SendBatch(t.Context(), batchOf(add1, add2))
+		assert.Error(t, results.QueryRow().Scan(new(bool)))
+		_, err := results.Exec()
+		assert.Error(t, err, "the first error ends the batch, as in pgx")
+		assert.Error(t, results.Close())
+		assert.Equal(t, []int64{1, 2}, r.Items())
+	})
+}
+
+func TestErrorInAHeldResultEndsThoseThatStream(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		results := r.Pgx(modelpool.Once).SendBatch(t.Context(), batchOf(add1, large, add2))
+		scanErr := results.QueryRow().Scan(new(bool))
+		require.Error(t, scanErr)
+		for range 2 {
+			_, err := results.Exec()
+			assert.Equal(t, scanErr, err)
+		}
+		assert.Equal(t, scanErr, results.Close())
+	})
+}
+
+func TestRowsOfABatchKeepTheirColumnsAndTheirOutcome(t *testing.T) {
+	for _, name := range []string{modelpool.Once, modelpool.Plain} {
+		modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+			r.On(add2, pgmodel.Fail("23505"))
+			results := r.Pgx(name).SendBatch(t.Context(), batchOf(add1, "select name from items", add2))
+			rows, err := results.Query()
+			require.NoError(t, err)
+			items, err := pgx.CollectRows(rows, pgx.RowToMap)
+			require.NoError(t, err)
+			assert.Equal(t, []map[string]any{{"id": int64(1)}}, items)
+			requireCode(t, "23505", results.Close())
+			assert.NoError(t, rows.Err())
+		})
+	}
+}
+
+func TestCallbacksErrorIsNotHiddenByALaterStatements(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		b := batchOf(large, add2)
+		b.QueuedQueries[0].Fn = func(pgx.BatchResults) error { return assert.AnError }
+		r.On(add2, pgmodel.Fail("23505"))
+		assert.ErrorIs(t, r.Pgx(modelpool.Once).SendBatch(t.Context(), b).Close(), assert.AnError)
+		assert.Empty(t, r.Items())
+	})
+}
+
+func TestLargeBatchThatIsLostAfterItsLastResultFails(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		results := r.Pgx(modelpool.Once).SendBatch(t.Context(), batchOf(large, add2))
+		for range 2 {
+			_, err := results.Exec()
+			require.NoError(t, err)
+		}
+		r.FailOver()
+		time.Sleep(time.Minute) // the pool finds the new writer, and aborts the connection
+		assert.ErrorIs(t, results.Close(), failover.ErrReconnected)
+		assert.Empty(t, r.Items())
 	})
 }

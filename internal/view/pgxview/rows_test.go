@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"testing"
+	"testing/synctest"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -61,7 +62,7 @@ func describe(t *testing.T, rows pgx.Rows) (seen []any) {
 }
 
 func TestResultsAreThoseOfThePlainDriver(t *testing.T) {
-	const columns = "id, name, price, data, doc, note, mood"
+	const columns = "id, name, price, data, doc, note, mood, no_mood"
 	binary := pgx.QueryResultFormats{pgx.BinaryFormatCode}
 	for _, c := range []struct {
 		query string
@@ -202,6 +203,20 @@ func TestLargeWriteCommitsWhenItsRowsAreClosed(t *testing.T) {
 	})
 }
 
+func TestLargeWriteWhoseCallerLeavesAmongItsRows(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		rows, err := r.Pgx(modelpool.Once).Query(ctx, large)
+		require.NoError(t, err)
+		cancel()
+		synctest.Wait()
+		rows.Close()
+		assert.ErrorIs(t, rows.Err(), context.Canceled)
+		assert.Empty(t, r.Items())
+	})
+}
+
 func TestRowsOfAFailedQueryCarryItsError(t *testing.T) {
 	for _, name := range []string{modelpool.Once, modelpool.Plain} {
 		modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
@@ -234,5 +249,20 @@ func TestCopyFromIsNotMadeAgain(t *testing.T) {
 			return err
 		}))
 		assert.Equal(t, []int64{1, 2, 3}, r.Items())
+	})
+}
+
+func TestErrLeavesHealthyRowsOpen(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		r.Exec(three)
+		rows, err := r.Pgx(modelpool.Plain).Query(t.Context(), read)
+		require.NoError(t, err)
+		for id := range int64(3) {
+			require.NoError(t, rows.Err())
+			require.True(t, rows.Next())
+			assert.Len(t, rows.RawValues(), 1, id)
+		}
+		rows.Close()
+		assert.Zero(t, r.InUse())
 	})
 }

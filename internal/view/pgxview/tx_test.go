@@ -232,3 +232,55 @@ func TestPreparedCommitKeepsInTxFromRunningAgain(t *testing.T) {
 		assert.Equal(t, []int64{1}, r.Items())
 	})
 }
+
+func TestWhatATransactionHandsOutEndsWithIt(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		ctx := t.Context()
+		tx, err := r.Pgx(modelpool.Once).Begin(ctx)
+		require.NoError(t, err)
+		objects := tx.LargeObjects()
+		require.NoError(t, exec(ctx, add1)(tx))
+		require.NoError(t, tx.Commit(ctx))
+		_, err = objects.Create(ctx, 0)
+		assert.ErrorIs(t, err, pgx.ErrTxClosed)
+		assert.NotPanics(t, func() { tx.Conn() })
+	})
+}
+
+func TestTransactionOutlastsABatchThatCommitsIt(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		ctx := t.Context()
+		tx, err := r.Pgx(modelpool.Plain).Begin(ctx)
+		require.NoError(t, err)
+		require.NoError(t, tx.SendBatch(ctx, batchOf(add1, "commit")).Close())
+		assert.NoError(t, tx.Commit(ctx), "as with the plain driver")
+		assert.Equal(t, []int64{1}, r.Items())
+	})
+}
+
+func TestCommitWithOpenRowsFailsAsWithThePlainDriver(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		ctx := t.Context()
+		tx, err := r.Pgx(modelpool.Once).Begin(ctx)
+		require.NoError(t, err)
+		rows, err := tx.Query(ctx, three+" returning id")
+		require.NoError(t, err)
+		defer rows.Close()
+		err = tx.Commit(ctx)
+		require.ErrorContains(t, err, "busy")
+		assert.NotErrorIs(t, err, failover.ErrTxUnknown)
+		assert.Empty(t, r.Items())
+	})
+}
+
+func TestPinnedConnectionThatItsCallerHasClosedIsLost(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		ctx := t.Context()
+		conn, err := r.Pgx(modelpool.Plain).Acquire(ctx)
+		require.NoError(t, err)
+		defer conn.Release()
+		require.NoError(t, conn.Conn().Close(ctx))
+		assert.ErrorIs(t, conn.Ping(ctx), failover.ErrReconnected)
+		assert.NoError(t, conn.Ping(ctx))
+	})
+}

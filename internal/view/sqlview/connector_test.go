@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/testing/pgmodel"
 	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
 )
@@ -76,4 +77,63 @@ func TestWrapperThatHidesTheReturnOfAConnection(t *testing.T) {
 		require.NoError(t, tx.Commit())
 		assert.Equal(t, []int64{0, 1, 2}, r.Items())
 	})
+}
+
+func TestClosingAWrappedConnectionKeepsItsPhysicalOneUnlessThatHasState(t *testing.T) {
+	for statement, dials := range map[string]int{"select id from items": 1, "set search_path = a": 2} {
+		modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+			db := sql.OpenDB(wrapper{r.DB(modelpool.Plain).Connector()})
+			defer db.Close()
+			db.SetMaxIdleConns(0)
+			_, err := db.ExecContext(t.Context(), statement)
+			require.NoError(t, err)
+			require.NoError(t, r.DB(modelpool.Plain).PingContext(t.Context()))
+			assert.EqualValues(t, dials, r.Registry.Stats().Pools[0].Hosts[0].Dials, statement)
+		})
+	}
+}
+
+func TestWrappedConnectionKeepsItsSlotInATransactionThatAStatementBegan(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		db := sql.OpenDB(wrapper{r.DB(modelpool.Plain).Connector()})
+		defer db.Close()
+		conn, err := db.Conn(t.Context())
+		require.NoError(t, err)
+		defer conn.Close()
+		r.On(insert, pgmodel.LoseReply())
+		_, err = conn.ExecContext(t.Context(), modelpool.Insert, 1)
+		require.ErrorIs(t, err, failover.ErrReconnected)
+		_, err = conn.ExecContext(t.Context(), "begin")
+		require.NoError(t, err)
+		time.Sleep(time.Second)
+		assert.Equal(t, 1, r.InUse())
+	})
+}
+
+// forwarder is a wrapper that hides nothing.
+type forwarder struct{ driver.Connector }
+
+//go:noinline
+func (f forwarder) Connect(ctx context.Context) (driver.Conn, error) { return f.Connector.Connect(ctx) }
+
+func TestPinnedConnectionKeepsItsSlotWhereItsReturnIsSeen(t *testing.T) {
+	for _, wrapped := range []bool{false, true} {
+		modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+			connector := r.DB(modelpool.Plain).Connector()
+			if wrapped {
+				connector = forwarder{connector}
+			}
+			db := sql.OpenDB(connector)
+			defer db.Close()
+			if wrapped { // the first return shows that the wrapper forwards it
+				require.NoError(t, db.PingContext(t.Context()))
+			}
+			conn, err := db.Conn(t.Context())
+			require.NoError(t, err)
+			defer conn.Close()
+			require.NoError(t, conn.PingContext(t.Context()))
+			time.Sleep(time.Second)
+			assert.Equal(t, 1, r.InUse())
+		})
+	}
 }

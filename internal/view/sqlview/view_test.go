@@ -289,3 +289,43 @@ func TestValuerThatPanicsInAQuery(t *testing.T) {
 		assert.Empty(t, r.Items())
 	})
 }
+
+func TestErrorsOfARawCall(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		ctx := t.Context()
+		conn, err := r.DB(modelpool.Plain).Conn(ctx)
+		require.NoError(t, err)
+		defer conn.Close()
+		insertOn := func(raw driver.Conn) error {
+			_, err := raw.(*stdlib.Conn).Conn().Exec(ctx, modelpool.Insert, 1)
+			return err
+		}
+		r.On(insert, pgmodel.LoseReply())
+		err = pool.Raw(ctx, conn, func(raw driver.Conn) error {
+			require.Error(t, insertOn(raw))
+			return driver.ErrBadConn
+		})
+		assert.ErrorIs(t, err, failover.ErrReconnected, "the driver's word for a loss is no rejection")
+
+		require.NoError(t, conn.PingContext(ctx))
+		r.Promote()
+		assert.ErrorIs(t, pool.Raw(ctx, conn, insertOn), failover.ErrReconnected, "a demoted primary has rejected it")
+	})
+}
+
+func TestKnownStatementsAreBounded(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		ctx, db := t.Context(), r.DB(modelpool.Plain)
+		stmt, err := db.PrepareContext(ctx, modelpool.Insert)
+		require.NoError(t, err)
+		defer stmt.Close()
+		for i := range 1024 {
+			other, err := db.PrepareContext(ctx, fmt.Sprint("notify c", i))
+			require.NoError(t, err)
+			require.NoError(t, other.Close())
+		}
+		r.On("prepare "+insert, pgmodel.Fail("42P01"))
+		_, err = stmt.ExecContext(ctx, 1, 2) // database/sql would refuse the arguments of a known one
+		requireCode(t, "42P01", err)
+	})
+}
