@@ -9,8 +9,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/failfast"
+	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/testing/pgmodel"
 	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+	"github.com/standfast-db/standfast/pool"
 )
 
 const selectItems = "select id from items"
@@ -18,16 +21,22 @@ const selectItems = "select id from items"
 func TestWhatBecameOfTheServerDecidesARepeat(t *testing.T) {
 	kill, hangUp := pgmodel.Fatal("57P01"), pgmodel.LoseRequest()
 	restart := func(r *modelpool.Rig) { r.Down(); r.Up() }
+	downForAWhile := func(r *modelpool.Rig) { r.Down(); time.AfterFunc(2*time.Second, r.Up) }
+	crash := pgmodel.Crash()
 	for name, c := range map[string]struct {
 		faults []pgmodel.Fault
 		server func(*modelpool.Rig)
 		says   string // or else the read succeeds
 	}{
-		"a kill":             {faults: kill.Times(1), says: "as it was killed"},
-		"a kill, no word":    {faults: hangUp.Times(2), says: "killed twice"},
-		"a switchover":       {faults: kill.Times(1), server: (*modelpool.Rig).Promote},
-		"a crash":            {faults: hangUp.Times(1), server: (*modelpool.Rig).FailOver},
-		"a crash, each time": {faults: hangUp.Times(2), server: restart, says: "crashed under it twice"},
+		"a kill":                 {faults: kill.Times(1), says: "as it was killed"},
+		"a kill, no word":        {faults: hangUp.Times(2), says: "killed twice"},
+		"a switchover":           {faults: kill.Times(1), server: (*modelpool.Rig).Promote},
+		"a crash":                {faults: hangUp.Times(1), server: (*modelpool.Rig).FailOver},
+		"a crash, each time":     {faults: hangUp.Times(2), server: restart, says: "crashed under it twice"},
+		"down, each time":        {faults: hangUp.Times(2), server: downForAWhile, says: "crashed under it twice"},
+		"its own crash":          {faults: crash.Times(1), says: "crashed the server"},
+		"a crash, and a restart": {faults: crash.Times(1), server: restart},
+		"a crash, and a stop":    {faults: crash.Times(1), server: downForAWhile},
 	} {
 		t.Run(name, func(t *testing.T) {
 			modelpool.Views(t, modelpool.Reads, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
@@ -48,6 +57,17 @@ func TestWhatBecameOfTheServerDecidesARepeat(t *testing.T) {
 	}
 }
 
+func TestCallThatHasCrashedAServerIsNotRepeatedAfterASlowRecovery(t *testing.T) {
+	modelpool.Views(t, modelpool.Reads, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
+		r.On(selectItems, pgmodel.Crash().Then(func() {
+			r.RefuseLogins("57P03")
+			time.AfterFunc(2*time.Second, func() { r.RefuseLogins("") })
+		}))
+		_, err := v.IDs(t.Context(), selectItems)
+		assert.ErrorContains(t, err, "crashed the server")
+	})
+}
+
 func TestSlowProbesLeaveTheCallerTimeForItsRepeat(t *testing.T) {
 	modelpool.RunWith(t, alias.Pool{MaxConns: 2}, func(t *testing.T, r *modelpool.Rig) {
 		db := r.DB(modelpool.Reads)
@@ -65,5 +85,44 @@ func TestSlowProbesLeaveTheCallerTimeForItsRepeat(t *testing.T) {
 		defer cancel()
 		_, err = db.ExecContext(ctx, selectItems)
 		assert.NoError(t, err)
+	})
+}
+
+func TestWaitForAHostEndsWithTheAlias(t *testing.T) {
+	config := func(name string, failFast bool) alias.Config {
+		return alias.Config{
+			Pools:   map[string]alias.Pool{"main": {URL: pgmodel.URL, MaxConns: 1, Failover: failover.Config{Timeout: 10 * time.Second}}},
+			Aliases: map[string]alias.Alias{name: {Pool: "main", FailFast: failFast}},
+		}
+	}
+	for name, next := range map[string]alias.Config{"it is removed": config("Other", false), "it trips": config(modelpool.Plain, true)} {
+		t.Run(name, func(t *testing.T) {
+			modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+				r.On(selectItems, pgmodel.LoseReply().Then(func() {
+					r.Down()
+					time.AfterFunc(time.Second, func() { assert.NoError(t, r.Registry.Reload(next)) })
+				}))
+				began := time.Now()
+				_, err := r.Pgx(modelpool.Plain).Exec(t.Context(), selectItems)
+				assert.ErrorIs(t, err, failover.ErrFailed)
+				assert.NotErrorIs(t, err, failfast.ErrTripped, "it was sent")
+				assert.False(t, pool.SafeToRetry(err))
+				assert.Less(t, time.Since(began), 10*time.Second)
+			})
+		})
+	}
+}
+
+func TestWaitForAHostOutlastsARestartOfThePool(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		r.On(selectItems, pgmodel.LoseReply().Then(func() {
+			r.Down()
+			time.AfterFunc(time.Second, func() {
+				r.Up()
+				assert.NoError(t, r.Registry.Restart(modelpool.Plain))
+			})
+		}))
+		_, err := r.Pgx(modelpool.Plain).Exec(t.Context(), selectItems)
+		assert.ErrorIs(t, err, failover.ErrReconnected)
 	})
 }
