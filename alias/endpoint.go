@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/discovery/rds"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/topology"
 )
 

@@ -4,8 +4,8 @@ import (
 	"maps"
 
 	"github.com/standfast-db/standfast/internal/config/configkey"
-	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/config/urlopt"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // inherit fills in from libpq's service and variables what neither the pool nor its

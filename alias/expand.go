@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // reference matches the escape $${, a ${VAR} or ${VAR:-default}, or a ${ that

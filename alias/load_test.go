@@ -15,7 +15,7 @@ import (
 
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/topology"
 )
 

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"maps"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // These have the same fields but no methods, so they print in the usual way.

@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/config/configkey"
-	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/config/urlopt"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // moveOptions checks a pool's URL, moves the options that are settings out of

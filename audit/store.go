@@ -9,7 +9,7 @@ import (
 	"github.com/standfast-db/standfast/internal/audit/auditsql"
 	"github.com/standfast-db/standfast/internal/audit/link"
 	"github.com/standfast-db/standfast/internal/audit/spool"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/pool"
 )
 

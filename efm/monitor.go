@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/engine/wire"
+	"github.com/standfast-db/standfast/internal/wire"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
 

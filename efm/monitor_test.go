@@ -14,7 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/engine/wire"
+	"github.com/standfast-db/standfast/internal/wire"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
 

@@ -3,8 +3,8 @@ package failover
 import (
 	"slices"
 
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // needsWriter reports whether only the writer suits mode.

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/session/callerr"
 	"github.com/standfast-db/standfast/internal/wiring"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // Wait returns nil once route has been replaced. It returns an error when ctx

@@ -10,14 +10,14 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites"
 	"github.com/standfast-db/standfast/internal/session/commits/upkeep"
 	"github.com/standfast-db/standfast/internal/wiring"
 	"github.com/standfast-db/standfast/internal/wiring/event"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 	"github.com/standfast-db/standfast/topology"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 )
 

@@ -6,11 +6,11 @@ import (
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring"
 	"github.com/standfast-db/standfast/internal/wiring/event"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // route says which host pools the calls of one mode go to.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/session"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // fateTimeout bounds the wait for the probes that tell what has become of a server, as the caller

@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // This file shows the registry, a cluster and a binding to package ownwrites.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/view/pgxpoolview"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // pgxpoolGrace is how long aborted calls get to release their connections to a pgxpool.

@@ -4,9 +4,9 @@ import (
 	"context"
 	"sync/atomic"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
 // countingProber counts its probes for the statistics.

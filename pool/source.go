@@ -4,7 +4,7 @@ import (
 	"cmp"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/session"
 )
 

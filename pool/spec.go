@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/config/dsn"
 	"github.com/standfast-db/standfast/internal/discovery/rds"
 	"github.com/standfast-db/standfast/internal/discovery/resolve"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/drivers"
 	"github.com/standfast-db/standfast/internal/engine/postgres"

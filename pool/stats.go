@@ -8,8 +8,8 @@ import (
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/session"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // Stats is the state of a registry, sorted by name. It holds no password.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 )
 

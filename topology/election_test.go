@@ -9,10 +9,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring"
 	"github.com/standfast-db/standfast/internal/wiring/event"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 func onEachFlavour(t *testing.T, roles string, test func(*testing.T, *sim, []*server)) {

@@ -7,8 +7,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring/event"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 	"github.com/standfast-db/standfast/topology"
 )
 

@@ -4,8 +4,8 @@ import (
 	"math"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 const (

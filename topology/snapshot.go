@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring/event"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // rewordAfter keeps an error whose text varies, by a port number say, from

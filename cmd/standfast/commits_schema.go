@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/session/commits"
 	"github.com/standfast-db/standfast/pool"
 )

@@ -11,7 +11,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/config/configkey"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/topology"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/pool"
 )
 

@@ -21,7 +21,7 @@ import (
 	"github.com/standfast-db/standfast/audit"
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/audit/spool"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // program is random work on the table codes, under random settings.

@@ -15,7 +15,7 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // transcript notes all that a script can observe. A script runs once on the

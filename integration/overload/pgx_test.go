@@ -16,7 +16,7 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/seed"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/pool"

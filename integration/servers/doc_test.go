@@ -11,11 +11,11 @@ import (
 	"go.uber.org/goleak"
 
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/mysql"
-	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
+	"github.com/standfast-db/standfast/internal/wire"
 	"github.com/standfast-db/standfast/topology"
 )
 

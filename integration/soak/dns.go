@@ -6,7 +6,7 @@ import (
 	"net"
 
 	"github.com/standfast-db/standfast/integration/testdns"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 

@@ -17,7 +17,7 @@ import (
 	"os/signal"
 	"sync"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 var engines = map[string]dsn.Engine{"postgres": dsn.Postgres, "mariadb": dsn.MySQL}

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/pool"
 )
 

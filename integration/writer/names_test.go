@@ -12,7 +12,7 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/pool"
 )

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/engine/wire"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // Role is the kind of server that a connect looks for among the addresses of a name.

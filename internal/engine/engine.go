@@ -7,9 +7,9 @@ import (
 	"database/sql/driver"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/engine/wire"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/ownwrites/position"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // Driver connects to the hosts of one pool alias.

@@ -9,10 +9,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/task"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 type serverError engine.Class

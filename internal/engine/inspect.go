@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // Dialect says how the members of a cluster are found. Package topology

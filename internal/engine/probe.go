@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // Answer is the result of a probe.

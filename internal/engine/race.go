@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/engine/wire"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // stagger is how long an address may be silent before the next is tried as well.

@@ -1,8 +1,8 @@
 package engine
 
 import (
-	"github.com/standfast-db/standfast/internal/config/dsn"
-	"github.com/standfast-db/standfast/internal/engine/wire"
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // Settings are what every engine needs to connect.

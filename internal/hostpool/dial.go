@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
 // slowStart is how long dials are kept to one more than the open connections.

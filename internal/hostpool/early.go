@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
 const login = 20 * ms

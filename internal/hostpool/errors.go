@@ -3,7 +3,7 @@ package hostpool
 import (
 	"errors"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 )
 

@@ -14,9 +14,9 @@ import (
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/seed"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 const (

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/task/awake"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 const (

@@ -3,7 +3,7 @@ package hostpool
 import (
 	"time"
 
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
 // Stats is the state of a pool at one moment.

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/task"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // probeRoundPause is the least time between two rounds of probes that bookmarks ask for.

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/ownwrites/position"
 	"github.com/standfast-db/standfast/internal/session/callerr"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // clockSkew is how far the clock of a bookmark's maker may be behind ours.

@@ -5,7 +5,7 @@ import (
 	"iter"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/ownwrites/position"
 )

@@ -14,11 +14,11 @@ import (
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/session/callerr"
 	"github.com/standfast-db/standfast/internal/wiring"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 type stated interface {

@@ -6,9 +6,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/session/commits"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // txState is where a session's transaction stands.

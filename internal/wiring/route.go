@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
 // Target is where a route sends a call: in the product, the pool of one host.

@@ -6,7 +6,7 @@ import (
 	_ "github.com/jackc/pgx/v5/stdlib" // the driver under database/sql
 
 	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 

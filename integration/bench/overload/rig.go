@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 

@@ -17,7 +17,7 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/internal/audit/spool"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 func sample() audit.Entry {

@@ -19,7 +19,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/pool"
 )

@@ -9,7 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/integration/compat"
 	"github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
 

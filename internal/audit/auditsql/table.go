@@ -19,7 +19,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/audit/link"
 	"github.com/standfast-db/standfast/internal/audit/spool"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	pg "github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 	"github.com/standfast-db/standfast/pool"

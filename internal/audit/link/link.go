@@ -6,7 +6,7 @@ import (
 	"context"
 	"log/slog"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // Alias is the inside view of a functional alias. It follows reloads.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // connectorJ is MySQL's driver for Java. Its maxAllowedPacket and

@@ -3,7 +3,7 @@ package urlopt
 import (
 	"slices"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // frameworks holds what Rails, Node's drivers, SQLAlchemy and hosting services add to a URL.

@@ -1,6 +1,6 @@
 package urlopt
 
-import "github.com/standfast-db/standfast/internal/config/dsn"
+import "github.com/standfast-db/standfast/internal/dsn"
 
 // libpq holds the options of libpq that serve both engines here.
 var libpq = table{rows: []row{

@@ -1,6 +1,6 @@
 package urlopt
 
-import "github.com/standfast-db/standfast/internal/config/dsn"
+import "github.com/standfast-db/standfast/internal/dsn"
 
 // pgJDBC is PostgreSQL's driver for Java. Its connectTimeout, gssEncMode and
 // gsslib are libpq's, and awsWrappers has what it shares with Connector/J.

@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // rule says what becomes of an option. An error refuses it.

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // table holds the options of one ecosystem.

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // sslModes are the values of sslmode, from the weakest to the strictest.

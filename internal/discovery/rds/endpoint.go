@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // Kind is what a host name leads to.

@@ -7,7 +7,7 @@ import (
 	"net"
 	"strconv"
 
-	"github.com/standfast-db/standfast/internal/engine/wire"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // maxGreeting is more than any server sends before the session's number.

@@ -8,9 +8,9 @@ import (
 
 	gomysql "github.com/go-sql-driver/mysql"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/engine/wire"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 var errBeforeConnect = errors.New("a token is not sent with the driver's BeforeConnect, which could turn TLS off; make its changes in WithMySQLConfig itself")

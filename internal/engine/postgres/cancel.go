@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/engine/wire"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 var errCancelBarred = errors.New("a commit is never cancelled")

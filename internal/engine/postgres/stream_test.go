@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/standfast-db/standfast/internal/engine/wire"
 	"github.com/standfast-db/standfast/internal/testing/seed"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // pieces delivers each piece in a read of its own, and then times out.

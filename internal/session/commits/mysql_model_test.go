@@ -10,11 +10,11 @@ import (
 
 	gomysql "github.com/go-sql-driver/mysql"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	my "github.com/standfast-db/standfast/internal/engine/mysql"
 	"github.com/standfast-db/standfast/internal/engine/servererr"
-	"github.com/standfast-db/standfast/internal/engine/wire"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // mysqlDriver lets the MySQL dialect run on pgmodel. Its connections translate each statement into

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 func BenchmarkPointRead(b *testing.B) {

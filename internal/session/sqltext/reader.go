@@ -3,7 +3,7 @@ package sqltext
 import (
 	"strings"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // Reader sums up texts that run one after the other, as those of a batch do.

@@ -3,7 +3,7 @@
 // means nothing to it. It cannot see into a function, a view or a trigger.
 package sqltext
 
-import "github.com/standfast-db/standfast/internal/config/dsn"
+import "github.com/standfast-db/standfast/internal/dsn"
 
 // Summary is what a text of any number of statements appears to do. The zero Summary is that
 // of an empty text.

@@ -30,10 +30,10 @@ var layers = []string{
 	"internal/hostpool internal/ownwrites/bookmark",
 	"efm topology",
 	"internal/wiring internal/engine/drivers internal/discovery/rds",
-	"internal/wiring/hoststate internal/engine/postgres internal/engine/mysql",
+	"internal/hoststate internal/engine/postgres internal/engine/mysql",
 	"internal/engine internal/audit/link internal/config/urlopt",
 	"internal/session/sqltext internal/engine/held",
-	"internal/config/dsn internal/engine/wire internal/audit/spool",
+	"internal/dsn internal/wire internal/audit/spool",
 	"internal/session/callerr internal/wiring/event internal/discovery/resolve internal/engine/gtid internal/phrase internal/hostpool/waitqueue",
 	"internal/task/awake internal/task internal/ownwrites/position internal/engine/servererr internal/config/configkey",
 }

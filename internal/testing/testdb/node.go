@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // Node is one server. Its methods may be called from any goroutine, but two

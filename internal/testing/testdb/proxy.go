@@ -6,7 +6,7 @@ import (
 	"net"
 	"sync"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // Chunk is what one read from a proxied connection returned. TCP may split or

@@ -3,7 +3,7 @@ package testdb
 import (
 	"fmt"
 
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 )
 
 // NewProxies starts a proxy to each target, all on one port, so that they can be the

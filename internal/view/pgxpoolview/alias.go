@@ -10,10 +10,10 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/config/dsn"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // Route says which host pools the calls of one mode go to.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/hostpool"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
 // handedConn is a connection that a pgxpool has taken over. As its postgres.Owner, it tells the

@@ -12,8 +12,8 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/task"
-	"github.com/standfast-db/standfast/internal/wiring/hoststate"
 )
 
 // connect opens a connection, and sets cfg so that pgx takes it over.

@@ -1,6 +1,6 @@
 package hoststate
 
-import "github.com/standfast-db/standfast/internal/config/dsn"
+import "github.com/standfast-db/standfast/internal/dsn"
 
 // Fault is trouble with a host, seen by someone other than the topology monitor.
 type Fault struct {
