@@ -266,14 +266,13 @@ func TestASingleWriteIsRepeatedAfterAConflictOnEveryEngine(t *testing.T) {
 				"create trigger conflicts before insert on items for each row execute function conflicts()",
 			},
 			false: {
-				"create table runs (n int) engine = MyISAM",
-				"create trigger conflicts before insert on items for each row begin insert into runs values (1);" +
-					" if (select count(*) from runs) <= 3 then signal sqlstate '40001' set mysql_errno = 1213; end if; end",
+				"create trigger conflicts before insert on items for each row begin set @runs = ifnull(@runs, 0) + 1;" +
+					" if @runs <= 3 then signal sqlstate '40001' set mysql_errno = 1213; end if; end",
 			},
 		}[r.postgres()] {
 			r.admin(t, 0, ddl)
 		}
-		svc, v := r.serve(t, alias.Pool{})
+		svc, v := r.serve(t, alias.Pool{MaxConns: 1})
 		err := svc.View("Plain").Insert(h.Context(t), 1)
 		if r.postgres() {
 			assert.Equal(t, "40001", h.SQLState(err))

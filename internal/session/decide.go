@@ -47,7 +47,7 @@ type tries struct {
 // back a failure that a repeat could cure, it says why.
 func decide(g guard, out outcome, t tries) (step, tries, refusal) {
 	lost := out.Loss.Lost()
-	conflict := out.Class == engine.Conflict && !lost && (g == once || g == wholeTx)
+	conflict := out.Class == engine.Conflict && (g == once || g == wholeTx)
 	switch {
 	case out.Reach == engine.Done:
 		return giveBack, t, ""

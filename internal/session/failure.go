@@ -20,8 +20,8 @@ func (s *Session) failed(ctx context.Context, c *call, err error) outcome {
 		s.tx.on(commitSent)
 	}
 	writeRefused := out.Class == engine.ReadOnly && !s.tx.readOnly
-	switch free := !s.tied && s.tx.state == txNone; {
-	case out.Loss.Lost() && out.Reach == engine.NothingSent && free: // it will move, and the caller need never know
+	switch {
+	case out.Loss.Lost() && out.Reach == engine.NothingSent && !s.tied: // it will move, and the caller need never know
 		s.lease.ReportBroken()
 		s.release(err)
 		return out

@@ -57,7 +57,7 @@ func (r *Results) Check(err error) error {
 	case err == nil && !r.closed:
 		s.publishWrites() // the result may have been that of a COMMIT
 		return nil
-	case err != nil && r.err != nil:
+	case r.err != nil:
 		return r.err
 	case r.closed, !r.Open:
 		return err

@@ -76,7 +76,7 @@ func (s *Session) run(ctx context.Context, c *call) error {
 
 // guarded makes a call, and makes it again for as long as its guard and its budget allow.
 func (s *Session) guarded(ctx context.Context, c *call) outcome {
-	c.guard = guardOf(&c.op, s.source.Policy(), s.tied || s.tx.state != txNone)
+	c.guard = guardOf(&c.op, s.source.Policy(), s.tied)
 	c.op.Hold = c.guard.hold()
 	var log *runLog
 	if c.guard != unguarded {

@@ -16,7 +16,7 @@ type Session struct {
 	// single is true if the session ends with its first call, or with that call's results or transaction.
 	single bool
 	// tied is true once the caller may rely on this very connection: it has pinned it, or has
-	// made a call on it.
+	// made a call or begun a transaction on it.
 	tied    bool
 	exposed bool // see Expose
 	// mustClose is true if an interrupted connection must be closed, and not recovered: the
@@ -84,13 +84,10 @@ func (s *Session) Expose() {
 	}
 }
 
-// CloseIfInterrupted says that the connection is of no use to anyone else after an interruption.
+// CloseIfInterrupted says that the held connection is of no use to anyone else after an interruption.
 func (s *Session) CloseIfInterrupted() {
 	mayRecover := !s.mustClose
 	s.mustClose = true
-	if s.lease == nil {
-		return
-	}
 	if mayRecover && s.link.Broken() { // the pool may be at work on it
 		s.link.Transport.Cut(errInterrupted)
 	}
@@ -127,7 +124,7 @@ func (s *Session) release(reason error) {
 // End gives the connection back, and makes the session as new.
 func (s *Session) End() {
 	s.unwatchTx()
-	if s.reading != nil && s.lease != nil && !s.link.Transport.Interrupted() {
+	if s.reading != nil && !s.link.Transport.Interrupted() {
 		s.link.Transport.Cut(ErrReleased) // reading the rest of the rows could block
 	}
 	s.release(ErrReleased)

@@ -148,7 +148,7 @@ func TestEndCutsOffUnreadResults(t *testing.T) {
 	withSession(t, func(t *testing.T, r *rig) {
 		var rows session.Results
 		r.kind, r.replies = engine.Query, []reply{ok}
-		require.NoError(t, r.Session.Open(r.ctx, engine.Op{Kind: engine.Query, SQL: "select 1"}, &rows))
+		require.NoError(t, r.Open(r.ctx, engine.Op{Kind: engine.Query, SQL: "select 1"}, &rows))
 		r.End()
 		assert.ErrorIs(t, rows.Err(), session.ErrReleased)
 		assert.True(t, r.Driver.Open()[0].Broken())

@@ -25,7 +25,7 @@ func (s *Session) settle(caller context.Context, limit time.Duration, t *transac
 	out, why := new(budget).obey(ctx, unguarded, lost, func(ctx context.Context, _ step, _ outcome) outcome {
 		committed, asked := ask(ctx, s.source, t.marker)
 		switch {
-		case asked.Err == nil && committed:
+		case committed:
 			return outcome{}
 		case asked.Err == nil:
 			t.on(foundRolledBack)

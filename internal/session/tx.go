@@ -155,7 +155,7 @@ func (s *Session) leaveTx(ctx context.Context) {
 // deferred Rollback(context.Background()) must not outlast its request either.
 func (s *Session) waitContext(ctx context.Context, c *call) (_ context.Context, release func()) {
 	t := &s.tx
-	switch bounded := t.endsWithContext || t.managed() && c.cleansUp(); {
+	switch bounded := t.endsWithContext || c.cleansUp(); {
 	case !bounded, ctx.Err() != nil:
 		return ctx, func() {}
 	case t.ctx.Err() != nil:

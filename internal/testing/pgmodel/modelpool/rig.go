@@ -23,8 +23,9 @@ import (
 
 // The aliases of a rig, which share one pool.
 const (
-	// Once has exactly_once, Reads has retry_reads alone, and Plain has neither.
-	Once, Reads, Plain = "Once", "Reads", "Plain"
+	Once  = "Once"  // with exactly_once
+	Reads = "Reads" // with retry_reads alone
+	Plain = "Plain" // with neither
 )
 
 // Insert adds the item $1.
