@@ -61,7 +61,7 @@ type Op struct {
 	PgxTxOptions *pgx.TxOptions
 	Name         string // of Prepare
 	Batch        *pgx.Batch
-	Copy         *CopyFrom
+	Copy         CopyFrom
 }
 
 // CopyFrom holds the arguments of a Copy.

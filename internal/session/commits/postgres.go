@@ -3,7 +3,6 @@ package commits
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -99,10 +98,12 @@ func (postgres) isTimeout(err error) bool {
 // txQuery asks about the caller's transaction. A write to a foreign table gives it no id, and
 // a migration may have dropped the commit table. The catalog is read, as to_regclass would fail
 // for a role that may not use the table's schema.
-const txQuery = `SELECT pg_catalog.txid_current_if_assigned() IS NOT NULL OR EXISTS (SELECT FROM pg_catalog.pg_foreign_server),
+func txQuery(schema, table, databaseID string) string {
+	return `SELECT pg_catalog.txid_current_if_assigned() IS NOT NULL OR EXISTS (SELECT FROM pg_catalog.pg_foreign_server),
 pg_catalog.current_setting('transaction_read_only'), ` + otherRole + `,
-EXISTS (SELECT FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE nspname = E'%s' AND relname = '%s'),
-pg_catalog.quote_literal(pg_catalog.current_setting('synchronous_commit')), %s`
+EXISTS (SELECT FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE nspname = E'` + escapeText(schema) + `' AND relname = '` + table + `'),
+pg_catalog.quote_literal(pg_catalog.current_setting('synchronous_commit')), ` + databaseID
+}
 
 // escapeText makes text safe inside an E string, whatever standard_conforming_strings is.
 var escapeText = strings.NewReplacer(`\`, `\\`, `'`, `''`).Replace
@@ -125,7 +126,7 @@ func (p postgres) mark(ctx context.Context, conn engine.Conn, at place, m *Marke
 		if databaseUnknown {
 			databaseID = conn.(*pg.Conn).DatabaseIDQuery()
 		}
-		rows, err := conn.Text(ctx, fmt.Sprintf(txQuery, escapeText(at.schema), m.table.name[len(m.table.name)-1], databaseID))
+		rows, err := conn.Text(ctx, txQuery(at.schema, m.table.name[len(m.table.name)-1], databaseID))
 		row, err := oneRow(6, rows, err)
 		if err != nil {
 			return err

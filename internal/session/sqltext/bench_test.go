@@ -10,7 +10,7 @@ import (
 
 func BenchmarkPointRead(b *testing.B) {
 	for b.Loop() {
-		Of(dsn.Postgres, "select id, name, created_at from customers where id = $1")
+		read(dsn.Postgres, "select id, name, created_at from customers where id = $1")
 	}
 }
 

@@ -93,7 +93,7 @@ func TestSetsSessionState(t *testing.T) {
 func TestLookingAtAStatementAllocatesNothing(t *testing.T) {
 	const query = "select order_id from orders where note = ';' and user_id = ?"
 	for _, engine := range engines {
-		assert.Zero(t, testing.AllocsPerRun(10, func() { Of(engine, query) }))
+		assert.Zero(t, testing.AllocsPerRun(10, func() { read(engine, query) }))
 	}
 }
 

@@ -3,8 +3,6 @@
 // means nothing to it. It cannot see into a function, a view or a trigger.
 package sqltext
 
-import "github.com/standfast-db/standfast/internal/dsn"
-
 // Summary is what a text of any number of statements appears to do. The zero Summary is that
 // of an empty text.
 type Summary struct {
@@ -76,13 +74,6 @@ type Effect struct {
 	Opaque bool
 	// Ends is true if the caller means to have no transaction afterwards.
 	Ends bool
-}
-
-// Of returns the summary of query, in time that is linear in its length.
-func Of(engine dsn.Engine, query string) Summary {
-	r := NewReader(engine)
-	r.Add(query)
-	return r.Summary()
 }
 
 // StartsWith reports whether the text's first word, after any parentheses, is one of words.

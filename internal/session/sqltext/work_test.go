@@ -1,10 +1,15 @@
 package sqltext
 
 import (
+	"fmt"
+	"runtime"
 	"strings"
 	"testing"
+	"unsafe"
+	"weak"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 )
@@ -124,4 +129,20 @@ func TestAReaderKeepsItsTextsApart(t *testing.T) {
 		r.Add(query)
 	}
 	assert.Equal(t, Reads|Writes, r.Summary().Work)
+}
+
+func TestOnlyShortTextsAreKeptAndEachWithItsOwnSummary(t *testing.T) {
+	for range 2 {
+		for i := range 1000 { // more than there are places
+			query := fmt.Sprint([]string{"select ", "delete ", "lock "}[i%3], i)
+			for _, engine := range engines {
+				require.Equal(t, read(engine, query), Of(engine, query))
+			}
+		}
+	}
+	long := strings.Repeat("select 1;", maxRecentText)
+	kept := weak.Make(unsafe.StringData(long))
+	Of(dsn.Postgres, long)
+	runtime.GC()
+	assert.Nil(t, kept.Value())
 }

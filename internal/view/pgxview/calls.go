@@ -32,7 +32,7 @@ func Exec(ctx context.Context, s *session.Session, sql string, args []any) (pgco
 
 // CopyFrom runs COPY FROM.
 func CopyFrom(ctx context.Context, s *session.Session, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error) {
-	result, err := s.Run(ctx, engine.Op{Kind: engine.Copy, Native: true, Copy: &engine.CopyFrom{Table: table, Columns: columns, Rows: rows}})
+	result, err := s.Run(ctx, engine.Op{Kind: engine.Copy, Native: true, Copy: engine.CopyFrom{Table: table, Columns: columns, Rows: rows}})
 	return result.Copied, err
 }
 

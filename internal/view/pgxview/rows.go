@@ -2,6 +2,7 @@ package pgxview
 
 import (
 	"context"
+	"sync"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -14,29 +15,30 @@ import (
 // rows passes the errors that come while rows are read to the session.
 type rows struct {
 	pgx.Rows
-	results *session.Results // of their query, or of their batch
+	results *session.Results // of their query, or of their batch; nil once they are closed
+	query   *query           // nil for the rows of a batch
 	closed  bool
 	err     error
 }
 
-// query is rows with their results, in one allocation.
+// query is what open rows need. It is large, so it is used again once they are closed.
 type query struct {
-	rows    rows
 	results session.Results
+	session session.Session // for QueryOnce
 }
+
+var queries = sync.Pool{New: func() any { return new(query) }}
 
 // Query runs a query. The rows are never nil, and carry any error too.
 func Query(ctx context.Context, s *session.Session, sql string, args []any) (pgx.Rows, error) {
-	return new(query).start(ctx, s, sql, args)
+	return queries.Get().(*query).start(ctx, s, sql, args)
 }
 
 // QueryOnce is Query in a session of its own, which ends with the rows.
 func QueryOnce(ctx context.Context, source session.Source, sql string, args []any) (pgx.Rows, error) {
-	both := &struct { // one allocation
-		session session.Session
-		query   query
-	}{session: session.Single(source)}
-	return both.query.start(ctx, &both.session, sql, args)
+	q := queries.Get().(*query)
+	q.session = session.Single(source)
+	return q.start(ctx, &q.session, sql, args)
 }
 
 // FirstRow turns the result of Query or QueryOnce into that of QueryRow. The
@@ -45,16 +47,26 @@ func FirstRow(r pgx.Rows, _ error) pgx.Row { return (*row)(r.(*rows)) }
 
 func (q *query) start(ctx context.Context, s *session.Session, sql string, args []any) (pgx.Rows, error) {
 	err := s.Open(ctx, engine.Op{Kind: engine.Query, Native: true, SQL: sql, PgxArgs: args}, &q.results)
-	if q.rows.Rows, q.rows.results = q.results.PgxRows, &q.results; err != nil {
-		q.rows.fail(err)
+	r := &rows{Rows: q.results.PgxRows, results: &q.results, query: q}
+	if err != nil {
+		r.fail(err)
 	}
-	return &q.rows, err
+	return r, err
+}
+
+// end notes that the rows are closed. If they are a query's, its results are too.
+func (r *rows) end(err error) {
+	if r.closed, r.err = true, err; r.query != nil {
+		*r.query = query{}
+		queries.Put(r.query)
+	}
+	r.results, r.query = nil, nil
 }
 
 // fail parts the rows from the connection, which may go to another caller.
 func (r *rows) fail(err error) {
 	r.Rows, _ = pgx.FailedBatchResults(&pgx.Batch{}, err).Query() // closed rows that report err
-	r.closed, r.err = true, err
+	r.end(err)
 }
 
 // over reports whether the rows are closed. They are once their results have failed.
@@ -69,12 +81,12 @@ func (r *rows) Close() {
 	if r.over() {
 		return
 	}
-	if r.closed = true; r.results.Batch == nil {
-		r.err = r.results.Close()
+	if r.query != nil {
+		r.end(r.results.Close())
 		return
 	}
 	r.Rows.Close()
-	r.err = r.results.Check(r.Rows.Err())
+	r.end(r.results.Check(r.Rows.Err()))
 }
 
 // failed reports whether the rows have ended with an error. pgx's must not be asked then.

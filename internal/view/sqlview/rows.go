@@ -12,20 +12,28 @@ import (
 
 // rows passes the errors that come while rows are read to the session.
 type rows struct {
+	rows    driver.Rows
 	conn    *Conn
-	results session.Results
+	results *session.Results // nil after Close
 }
 
-func (r *rows) Columns() []string { return r.results.Rows.Columns() }
+func (r *rows) Columns() []string { return r.rows.Columns() }
 
 func (r *rows) Next(dest []driver.Value) error {
-	if r.results.Closed() {
+	if r.closed() {
 		return r.closedErr()
 	}
-	return r.check(r.results.Rows.Next(dest))
+	return r.check(r.rows.Next(dest))
 }
 
-func (r *rows) closedErr() error { return cmp.Or(r.results.Err(), io.EOF) }
+func (r *rows) closed() bool { return r.results == nil || r.results.Closed() }
+
+func (r *rows) closedErr() error {
+	if r.results == nil {
+		return io.EOF
+	}
+	return cmp.Or(r.results.Err(), io.EOF)
+}
 
 func (r *rows) check(err error) error {
 	switch atEnd := err == io.EOF; { //nolint:errorlint // a lost connection may wrap io.EOF
@@ -38,22 +46,27 @@ func (r *rows) check(err error) error {
 }
 
 // Close is database/sql's last call on the rows.
-func (r *rows) Close() error {
-	defer r.conn.resultEnded()
-	if r.results.Closed() {
-		return nil // the caller has had their error
+func (r *rows) Close() (err error) {
+	if r.results == nil {
+		return nil
 	}
-	return r.results.Close()
+	defer r.conn.resultEnded()
+	if !r.closed() { // or else the caller has had their error
+		err = r.results.Close()
+	}
+	*r.results = session.Results{}
+	r.conn.spare, r.results = r.results, nil
+	return err
 }
 
 func (r *rows) HasNextResultSet() bool {
-	sets, ok := r.results.Rows.(driver.RowsNextResultSet)
-	return ok && !r.results.Closed() && sets.HasNextResultSet()
+	sets, ok := r.rows.(driver.RowsNextResultSet)
+	return ok && !r.closed() && sets.HasNextResultSet()
 }
 
 func (r *rows) NextResultSet() error {
-	sets, ok := r.results.Rows.(driver.RowsNextResultSet)
-	if !ok || r.results.Closed() {
+	sets, ok := r.rows.(driver.RowsNextResultSet)
+	if !ok || r.closed() {
 		return r.closedErr()
 	}
 	err := sets.NextResultSet()
@@ -61,7 +74,7 @@ func (r *rows) NextResultSet() error {
 	return r.check(err)
 }
 
-func (r *rows) column(i int) held.Column { return held.ColumnOf(r.results.Rows, i) }
+func (r *rows) column(i int) held.Column { return held.ColumnOf(r.rows, i) }
 
 func (r *rows) ColumnTypeScanType(i int) reflect.Type   { return r.column(i).ScanType }
 func (r *rows) ColumnTypeDatabaseTypeName(i int) string { return r.column(i).TypeName }

@@ -17,10 +17,10 @@ import (
 // withColumnScanner lets a driver scan straight into the caller's variables, if it
 // can. database/sql then never calls Next, so other drivers' rows must not offer it.
 func withColumnScanner(r *rows) driver.Rows {
-	if ahead, ok := r.results.Rows.(*held.SQLRows); ok && ahead.Types != nil {
+	if ahead, ok := r.rows.(*held.SQLRows); ok && ahead.Types != nil {
 		return scanningRows{r, &heldScanner{ahead, make([]driver.Value, len(ahead.Columns()))}}
 	}
-	if scanner, ok := r.results.Rows.(driver.RowsColumnScanner); ok {
+	if scanner, ok := r.rows.(driver.RowsColumnScanner); ok {
 		return scanningRows{r, scanner}
 	}
 	return r
@@ -70,7 +70,7 @@ type scanningRows struct {
 var _ driver.RowsColumnScanner = scanningRows{}
 
 func (r scanningRows) NextRow() error {
-	if r.results.Closed() {
+	if r.closed() {
 		return r.closedErr()
 	}
 	return r.check(r.scanner.NextRow())
@@ -78,7 +78,7 @@ func (r scanningRows) NextRow() error {
 
 // ScanColumn does no I/O, so its errors are not the session's concern.
 func (r scanningRows) ScanColumn(scan driver.ScanContext, index int, dest any) error {
-	if r.results.Closed() { // the connection was lost after NextRow, and the row with it
+	if r.closed() { // the connection was lost after NextRow, and the row with it
 		return r.closedErr()
 	}
 	return r.scanner.ScanColumn(scan, index, dest)
