@@ -108,7 +108,7 @@ func (op *Op) ReadText(engine dsn.Engine) {
 		op.Text = texts.Summary()
 	case Begin:
 		op.Text = sqltext.Of(engine, "begin")
-		if custom := op.PgxTxOptions; custom != nil {
+		if custom := op.PgxTxOptions; custom != nil && custom.BeginQuery+custom.CommitQuery != "" {
 			op.Text.SetsState = sqltext.Of(engine, custom.BeginQuery).SetsState || sqltext.Of(engine, custom.CommitQuery).SetsState
 		}
 	case Prepare:

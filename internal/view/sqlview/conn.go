@@ -35,8 +35,6 @@ type Conn struct {
 	resetErr error
 	stmts    int // open on it
 	results  int // the open rows and transactions
-	// spare is the results of the last rows that were closed. They are large, so the next query uses them.
-	spare *session.Results
 	// lazy is true if the first call takes the physical connection, and not ResetSession.
 	lazy  bool
 	watch *unusedWatch // nil if IsValid is known to be called
@@ -197,10 +195,7 @@ func (c *Conn) query(ctx context.Context, op engine.Op) (_ driver.Rows, err erro
 	}
 	// If a Valuer panicked through here, database/sql would keep a lock that Rollback needs.
 	defer c.session.HoldPanic(&err)
-	results := c.spare
-	if c.spare = nil; results == nil {
-		results = new(session.Results)
-	}
+	results := spareResults.Get().(*session.Results)
 	if err := c.session.Open(ctx, op, results); err != nil {
 		return nil, err
 	}

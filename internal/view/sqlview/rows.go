@@ -5,6 +5,7 @@ import (
 	"database/sql/driver"
 	"io"
 	"reflect"
+	"sync"
 
 	"github.com/standfast-db/standfast/internal/engine/held"
 	"github.com/standfast-db/standfast/internal/session"
@@ -16,6 +17,9 @@ type rows struct {
 	conn    *Conn
 	results *session.Results // nil after Close
 }
+
+// spareResults holds those of closed rows. They are large, so they are used again.
+var spareResults = sync.Pool{New: func() any { return new(session.Results) }}
 
 func (r *rows) Columns() []string { return r.rows.Columns() }
 
@@ -55,7 +59,8 @@ func (r *rows) Close() (err error) {
 		err = r.results.Close()
 	}
 	*r.results = session.Results{}
-	r.conn.spare, r.results = r.results, nil
+	spareResults.Put(r.results)
+	r.results = nil
 	return err
 }
 
