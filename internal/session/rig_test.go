@@ -193,7 +193,7 @@ func (r *rig) conn() *enginetest.Conn { return r.Conn().(*enginetest.Conn) }
 func (r *rig) open(op engine.Op, replies ...reply) (*session.Results, error) {
 	r.kind, r.replies = op.Kind, replies
 	results := new(session.Results)
-	return results, r.Session.Open(r.ctx, op, results)
+	return results, r.Open(r.ctx, op, results)
 }
 
 func endedContext() context.Context {
