@@ -16,12 +16,6 @@ import (
 
 // This file shows the registry, a cluster and a binding to package ownwrites.
 
-type poolRef = ownwrites.Ref
-
-func newPoolRef(r *Registry, name string, source *dsn.Source) poolRef {
-	return ownwrites.NewRef(runningPools{r}, name, fold(name), source)
-}
-
 // runningPools implements ownwrites.Registry.
 type runningPools struct{ registry *Registry }
 

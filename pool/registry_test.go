@@ -68,6 +68,7 @@ func TestGet(t *testing.T) {
 	} {
 		_, err := Get(name)
 		require.ErrorIs(t, err, ErrUnknownAlias)
+		assert.True(t, SafeToRetry(err))
 		assert.ErrorContains(t, err, hint)
 	}
 

@@ -12,6 +12,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/drivers"
 	"github.com/standfast-db/standfast/internal/engine/postgres"
+	"github.com/standfast-db/standfast/internal/ownwrites"
 	"github.com/standfast-db/standfast/internal/session/commits"
 	"github.com/standfast-db/standfast/internal/wiring/event"
 )
@@ -20,7 +21,7 @@ import (
 // modified.
 type poolSpec struct {
 	name          string
-	ref           poolRef
+	ref           ownwrites.Ref
 	cfg           *alias.Pool
 	options       *options
 	resolver      *resolve.Resolver
@@ -39,7 +40,7 @@ func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
 	}
-	s := &poolSpec{name: name, ref: newPoolRef(r, name, &source), cfg: &cfg, options: o, resolver: r.resolver, source: &source}
+	s := &poolSpec{name: name, ref: ownwrites.NewRef(runningPools{r}, name, fold(name), &source), cfg: &cfg, options: o, resolver: r.resolver, source: &source}
 	if cfg.PasswordFile != "" {
 		if _, err := readPassword(cfg.PasswordFile); err != nil {
 			return nil, fmt.Errorf("pools.%s.password_file: %w", name, err)

@@ -113,13 +113,16 @@ type Invoice struct {
 	Cents          int64
 }
 
+func gormDialect(engine dsn.Engine, db *pool.DB) gorm.Dialector {
+	if engine == dsn.Postgres {
+		return gormpostgres.New(gormpostgres.Config{Conn: db.DB})
+	}
+	return gormmysql.New(gormmysql.Config{Conn: db.DB})
+}
+
 func TestGORM(t *testing.T) {
 	onPairs(t, func(t *testing.T, p pair) {
-		dialect := gormmysql.New(gormmysql.Config{Conn: p.db.DB})
-		if p.Engine == dsn.Postgres {
-			dialect = gormpostgres.New(gormpostgres.Config{Conn: p.db.DB})
-		}
-		db, err := gorm.Open(dialect, &gorm.Config{Logger: logger.Discard, TranslateError: true})
+		db, err := gorm.Open(gormDialect(p.Engine, p.db), &gorm.Config{Logger: logger.Discard, TranslateError: true})
 		require.NoError(t, err)
 		db = db.WithContext(h.Context(t))
 		prepared := db.Session(&gorm.Session{PrepareStmt: true})

@@ -7,15 +7,12 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	gormmysql "gorm.io/driver/mysql"
-	gormpostgres "gorm.io/driver/postgres"
 	"gorm.io/gorm"
 	"gorm.io/gorm/logger"
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -29,11 +26,7 @@ func TestRetryAroundGORM(t *testing.T) {
 		cfg.Aliases["Once"] = alias.Alias{Pool: "main", ExactlyOnce: true}
 		svc := s.Open(t, cfg)
 		open := func(name string) *gorm.DB {
-			dialect := gormmysql.New(gormmysql.Config{Conn: svc.DB(name).DB})
-			if s.Engine == dsn.Postgres {
-				dialect = gormpostgres.New(gormpostgres.Config{Conn: svc.DB(name).DB})
-			}
-			db, err := gorm.Open(dialect, &gorm.Config{Logger: logger.Discard})
+			db, err := gorm.Open(gormDialect(s.Engine, svc.DB(name)), &gorm.Config{Logger: logger.Discard})
 			require.NoError(t, err)
 			return db
 		}

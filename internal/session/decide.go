@@ -69,21 +69,21 @@ func decide(g guard, out outcome, t tries) (step, tries, refusal) {
 
 // after returns the tries once out has been repeated, or why a repeat would turn one problem into many.
 func (t tries) after(out outcome) (tries, refusal) {
-	wordless := out.Loss == engine.HungUp
-	looksLikeKill := out.stalled && (wordless || out.Loss == engine.Killed)
+	hungUp := out.Loss == engine.HungUp
+	looksLikeKill := out.stalled && (hungUp || out.Loss == engine.Killed)
 	switch {
 	case out.Loss == engine.TimedOut:
 		return t, tooSlow
-	case wordless && out.server == Recovering: // the other sessions were told, and this one was not
+	case hungUp && out.server == Recovering: // the other sessions were told, and this one was not
 		return t, crashedServer
-	case looksLikeKill && !wordless && out.server == Unchanged:
+	case looksLikeKill && !hungUp && out.server == Unchanged:
 		return t, killed
 	case looksLikeKill && (out.server == Unchanged || out.server == Silent):
 		if t.maybeKilled {
 			return t, killedTwice
 		}
 		t.maybeKilled = true
-	case wordless && out.server == Gone, out.Loss == engine.Crashed:
+	case hungUp && out.server == Gone, out.Loss == engine.Crashed:
 		if t.crashed {
 			return t, crashedTwice
 		}

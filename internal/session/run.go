@@ -24,9 +24,9 @@ type call struct {
 	doomed bool
 	// firstErr is the failure after which it is being repeated.
 	firstErr error
-	// log is nil outside InTx and Retry. If tracked is true, the call itself counts in it.
-	log              *runLog
-	tracked, counted bool
+	// log is nil outside InTx and Retry. counted is true while the call itself counts in it as a write.
+	log     *runLog
+	counted bool
 
 	// The rest is about the latest try.
 	try        engine.Try

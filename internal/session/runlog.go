@@ -85,15 +85,15 @@ func (l *runLog) track(counted *bool, mayStand bool) {
 // transaction with a log tracks its statements itself.
 func (c *call) join(ctx context.Context, t *transaction) {
 	if c.log = t.log; c.log == nil && c.op.MayWrite() {
-		c.log, c.tracked = logOf(ctx), true
+		c.log = logOf(ctx)
 		c.log.track(&c.counted, true)
 	}
 }
 
 // report notes what the caller of c is told.
 func (c *call) report(ctx context.Context, out outcome) {
-	if c.tracked {
-		c.log.track(&c.counted, out.Reach == engine.Done || out.Reach == engine.Unknown)
+	if out.Reach == engine.NothingSent || out.Reach == engine.NoEffect {
+		c.log.track(&c.counted, false)
 	}
 	if out.Loss.Lost() {
 		cmp.Or(c.log, logOf(ctx)).note(func(l *runLog) { l.lost = out })

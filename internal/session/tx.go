@@ -43,7 +43,7 @@ func (s *Session) beginWithBatch(ctx context.Context, c *call) (out outcome) {
 	if out.Err == nil {
 		s.startTx(ctx, c, nil)
 		c.log.track(&c.counted, false) // the transaction counts from now on
-		c.tracked, c.effect = false, c.op.Text.Effect
+		c.effect = c.op.Text.Effect
 		s.afterSend(c)
 	}
 	return out
@@ -109,17 +109,17 @@ func (s *Session) endTx(ctx context.Context) {
 	if t := &s.tx; t.state == txOpen { // and is rolled back
 		t.log.track(&t.counted, false)
 	}
-	failure, toldOfLoss := s.tx.err, s.tx.loss != nil
+	txErr, toldOfLoss := s.tx.err, s.tx.loss != nil
 	s.tx = transaction{}
-	if poolCleansUp := s.link.Broken() && !s.mustClose; failure != nil && !poolCleansUp {
+	if poolCleansUp := s.link.Broken() && !s.mustClose; txErr != nil && !poolCleansUp {
 		// The driver must forget the transaction, and the server what is left of it.
 		_, _ = s.link.Run(ctx, engine.Op{Kind: engine.Rollback})
 	}
 	switch {
 	case !s.link.Broken():
 	case toldOfLoss:
-		s.release(failure)
-	case failure != nil: // the caller has not heard of this loss
+		s.release(txErr)
+	case txErr != nil: // the caller has not heard of this loss
 		s.giveUp(&call{}, s.link.Transport.Explain(net.ErrClosed))
 	}
 }

@@ -17,7 +17,6 @@ type rows struct {
 	pgx.Rows
 	results *session.Results // of their query, or of their batch; nil once they are closed
 	query   *query           // nil for the rows of a batch
-	closed  bool
 	err     error
 }
 
@@ -56,11 +55,11 @@ func (q *query) start(ctx context.Context, s *session.Session, sql string, args 
 
 // end notes that the rows are closed. If they are a query's, its results are too.
 func (r *rows) end(err error) {
-	if r.closed, r.err = true, err; r.query != nil {
+	if r.query != nil {
 		*r.query = query{}
 		queries.Put(r.query)
 	}
-	r.results, r.query = nil, nil
+	r.results, r.query, r.err = nil, nil, err
 }
 
 // fail parts the rows from the connection, which may go to another caller.
@@ -71,10 +70,10 @@ func (r *rows) fail(err error) {
 
 // over reports whether the rows are closed. They are once their results have failed.
 func (r *rows) over() bool {
-	if !r.closed && r.results.Err() != nil {
+	if r.results != nil && r.results.Err() != nil {
 		r.fail(r.results.Err())
 	}
-	return r.closed
+	return r.results == nil
 }
 
 func (r *rows) Close() {
