@@ -319,7 +319,8 @@ func TestFirstWriteAfterAPromotionNeedsNoLogin(t *testing.T) {
 	onEngines(t, twoNodes, func(t *testing.T, r *rig) {
 		var setUpOnStandby atomic.Bool
 		svc, _ := r.serve(t, alias.Pool{MaxConns: 2}, pool.WithConnectHook(func(ctx context.Context, c *pool.NewConn) error {
-			if c.Exec(ctx, "update counters set n = n") != nil {
+			// On the primary it can fail too: the first sweep may be logging in when that is killed.
+			if c.Exec(ctx, "update counters set n = n") != nil && c.Host == r.proxies[1].Addr.String() {
 				setUpOnStandby.Store(true)
 			}
 			return nil
