@@ -2,10 +2,10 @@ package failover
 
 import (
 	"math"
-	"math/rand/v2"
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/machine"
 	"github.com/standfast-db/standfast/internal/wiring"
 )
 
@@ -22,11 +22,11 @@ func (r *Router[T]) choose(route *wiring.Route[T]) int {
 	n := len(route.Hosts)
 	switch r.cfg.ReaderStrategy {
 	case Random:
-		return rand.N(n)
+		return machine.Below(r.pool.Machine, n)
 	case RoundRobin:
 		return r.nextTurn(n)
 	case WeightedRandom:
-		return draw(n, func(i int) float64 { return route.Weights[i] })
+		return r.draw(n, func(i int) float64 { return route.Weights[i] })
 	case LeastConnections:
 		return r.cheapest(n, func(i int) int64 { return int64(route.Targets[i].Load()) })
 	case FastestResponse:
@@ -38,11 +38,11 @@ func (r *Router[T]) choose(route *wiring.Route[T]) int {
 func (r *Router[T]) nextTurn(n int) int { return int(r.turns.Add(1) % uint64(n)) }
 
 // draw chooses one of n at random by weight, or evenly if all weights are zero.
-func draw(n int, weight func(int) float64) int {
-	chosen, total := rand.N(n), 0.0
+func (r *Router[T]) draw(n int, weight func(int) float64) int {
+	chosen, total := machine.Below(r.pool.Machine, n), 0.0
 	for i := range n {
 		w := weight(i)
-		if total += w; rand.Float64()*total < w {
+		if total += w; r.pool.Machine.Float64()*total < w {
 			chosen = i
 		}
 	}
@@ -76,7 +76,7 @@ func (r *Router[T]) byFaults(hosts []*hoststate.Host) int {
 	if share > 0 && share >= *r.cfg.MinFlawlessRatio {
 		return flawless[r.nextTurn(len(flawless))]
 	}
-	return draw(len(hosts), func(i int) float64 { return hosts[i].Health.Score() })
+	return r.draw(len(hosts), func(i int) float64 { return hosts[i].Health.Score() })
 }
 
 func weightOf(c Config, h *hoststate.Host) float64 {

@@ -86,6 +86,7 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 	c.monitor = topology.NewMonitor(c.cfg.Topology, wiring.Topology{
 		Name:              c.name,
 		Hosts:             c.source.Hosts,
+		Machine:           c.options.machine,
 		Lookup:            c.resolver.Lookup,
 		Prober:            c.newTopologyProber,
 		ReconnectInterval: c.cfg.Failover.ReconnectInterval,

@@ -38,6 +38,7 @@ func newModeGroup(c *cluster, mode failover.Mode, previous *modeGroup) *modeGrou
 	}
 	g.router = failover.NewRouter(c.cfg.Failover, mode, wiring.Router[*hostpool.Pool]{
 		Pool:    c.name,
+		Machine: c.options.machine,
 		Target:  func(addr dsn.Addr) *hostpool.Pool { return c.hosts[addr].Pool },
 		Observe: g.watcher.Observe,
 	}, previousRouter)

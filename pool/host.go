@@ -39,7 +39,7 @@ func newHost(c *cluster, state hoststate.Host) *host {
 	})
 	h.sampler = ownwrites.NewSampler(conns, c.monitorLogin())
 	h.Pool = hostpool.New(hostpool.Config{
-		Addr: state.Addr, Side: conns, Driver: c.driver, Monitor: c.monitor, Health: state.Health,
+		Addr: state.Addr, Side: conns, Driver: c.driver, Monitor: c.monitor, Machine: c.options.machine, Health: state.Health,
 		Overload: func(r waitqueue.OverloadReport) {
 			c.emit(overloadEvent(r, event.Event{Host: state.Addr.String(), IP: state.Addr.IP}))
 		},

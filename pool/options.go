@@ -14,6 +14,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/machine"
 	"github.com/standfast-db/standfast/internal/view/pgxview"
 )
 
@@ -30,9 +31,13 @@ type options struct {
 	pgxConfig   func(pool string, cfg *pgx.ConnConfig) error
 	mysqlConfig func(pool string, cfg *mysql.Config) error
 	holdWarning time.Duration
+	machine     machine.Machine
 	// poolCredentials wins over credentials for the pools that it names.
 	poolCredentials map[string]credentialsFunc
 }
+
+// RunOn is for [machine.Option].
+func (o *options) RunOn(m machine.Machine) { o.machine = m }
 
 // WithLogger sends events to logger, not to [slog.Default].
 func WithLogger(logger *slog.Logger) Option {

@@ -94,7 +94,7 @@ func Open(cfg alias.Config, opts ...Option) (*Registry, error) {
 		o.logger = slog.Default()
 	}
 	r := &Registry{options: o, handles: map[string]*handle{}, abort: make(chan struct{}), closed: make(chan struct{})}
-	r.resolver = resolve.New(rds.GreenLookup(resolve.System))
+	r.resolver = resolve.New(rds.GreenLookup(o.machine.Lookup))
 	r.closing, r.startClosing = context.WithCancel(context.Background())
 	r.state.Store(&state{})
 	cfg, specs, err := r.check(cfg)

@@ -53,7 +53,7 @@ func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.commit_table: %w", name, err)
 	}
-	settings := engine.Settings{Source: &source, Dial: o.dial, Credentials: s.logins, StatementCache: *cfg.StatementCache}
+	settings := engine.Settings{Source: &source, Dial: o.dial, Machine: o.machine, Credentials: s.logins, StatementCache: *cfg.StatementCache}
 	hooks := drivers.Hooks{Pgx: forPool(name, o.pgxConfig), MySQL: forPool(name, o.mysqlConfig)}
 	if s.driver, err = drivers.New(settings, hooks); err != nil {
 		return nil, fmt.Errorf("pools.%s.url: %w", name, err)

@@ -3,7 +3,6 @@ package topology
 import (
 	"cmp"
 	"errors"
-	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -216,7 +215,7 @@ func (c *cluster) beginProbe(m *member, now time.Time) engine.ProbeRequest {
 func (c *cluster) finishProbe(m *member, answer engine.Answer, err error, now time.Time) {
 	watched := m.err == nil && (m.redialling || now.Sub(m.ended) < grace)
 	m.answerRound, m.ended, m.silent = m.probeRound, now, false
-	m.jitter = 0.5 + rand.Float64()/2
+	m.jitter = 0.5 + c.pool.Machine.Float64()/2
 	if err == nil && !m.mayBeOurs(answer.Report) {
 		err = errWithdrawn
 	}

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/machine"
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
@@ -9,8 +10,9 @@ import (
 type Settings struct {
 	// Source is a pointer so that printing a driver shows no password.
 	Source *dsn.Source
-	// Dial may be nil.
-	Dial wire.DialFunc
+	// Dial is the user's. Where it is nil, Machine dials.
+	Dial    wire.DialFunc
+	Machine machine.Machine
 	// Credentials, if not nil, is called once for each connect.
 	Credentials func(addr dsn.Addr) NextCredentials
 	// StatementCache is for an engine whose driver has no cache of its own.

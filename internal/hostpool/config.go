@@ -8,6 +8,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/machine"
 	"github.com/standfast-db/standfast/internal/side"
 	"github.com/standfast-db/standfast/internal/wire"
 	"github.com/standfast-db/standfast/internal/wiring"
@@ -20,6 +21,7 @@ type Config struct {
 	Side    *side.Conns
 	Driver  engine.Driver
 	Monitor Monitor
+	Machine machine.Machine
 	// Health is told of the connections that break, and of those that work.
 	Health *hoststate.Health
 	// Guard puts a new connection under EFM, until forget is called.

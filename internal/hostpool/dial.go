@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"math"
-	"math/rand/v2"
 	"slices"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/machine"
 	"github.com/standfast-db/standfast/internal/side"
 )
 
@@ -263,7 +263,7 @@ func (p *Pool) connect(ctx context.Context, timeout time.Duration, setUp func(co
 	p.mu.Lock()
 	lifetime := p.limits.MaxLifetime
 	p.mu.Unlock()
-	c.expires = time.Now().Add(lifetime - rand.N(lifetime/10+1))
+	c.expires = time.Now().Add(lifetime - machine.Below(p.cfg.Machine, lifetime/10))
 	return c, nil
 }
 

@@ -21,7 +21,7 @@ func overLoopback(t *testing.T) (transport *wire.Transport, client, server net.C
 	defer listener.Close()
 	transport = wire.New(nil)
 	t.Cleanup(func() { transport.Abort(errReason) })
-	client, err = transport.Dialer(nil)(t.Context(), "tcp", listener.Addr().String())
+	client, err = transport.Dialer(new(net.Dialer).DialContext)(t.Context(), "tcp", listener.Addr().String())
 	require.NoError(t, err)
 	server, err = listener.Accept()
 	require.NoError(t, err)

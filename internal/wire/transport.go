@@ -74,17 +74,19 @@ func (t *Transport) Pin(host, ip string) { t.host, t.ip = host, ip }
 // NeedsIP reports whether Direct has refused a name. A dialer of the user's takes names itself.
 func (t *Transport) NeedsIP() bool { return t.needsIP.Load() }
 
-// Direct is the DialFunc for where the user has given none.
-func (t *Transport) Direct(ctx context.Context, network, address string) (net.Conn, error) {
-	host, port, err := net.SplitHostPort(address)
-	if _, notIP := netip.ParseAddr(host); err == nil && notIP != nil && host == t.host && strings.HasPrefix(network, "tcp") {
-		if t.ip == "" {
-			t.needsIP.Store(true)
-			return nil, net.InvalidAddrError(host)
+// Direct returns the DialFunc for where the user has given none. system is the machine's own.
+func (t *Transport) Direct(system DialFunc) DialFunc {
+	return func(ctx context.Context, network, address string) (net.Conn, error) {
+		host, port, err := net.SplitHostPort(address)
+		if _, notIP := netip.ParseAddr(host); err == nil && notIP != nil && host == t.host && strings.HasPrefix(network, "tcp") {
+			if t.ip == "" {
+				t.needsIP.Store(true)
+				return nil, net.InvalidAddrError(host)
+			}
+			address = net.JoinHostPort(t.ip, port)
 		}
-		address = net.JoinHostPort(t.ip, port)
+		return system(ctx, network, address)
 	}
-	return new(net.Dialer).DialContext(ctx, network, address)
 }
 
 // Connected reports whether a socket has been opened.
@@ -93,11 +95,8 @@ func (t *Transport) Connected() bool { return t.main.Load() != nil }
 // Received counts the bytes read from the main socket.
 func (t *Transport) Received() uint64 { return t.received.Load() }
 
-// Dialer returns dial with its sockets owned by the transport. A nil dial is Direct.
+// Dialer returns dial with its sockets owned by the transport.
 func (t *Transport) Dialer(dial DialFunc) DialFunc {
-	if dial == nil {
-		dial = t.Direct
-	}
 	return func(ctx context.Context, network, address string) (net.Conn, error) {
 		if t.life.Err() != nil {
 			return nil, net.ErrClosed
@@ -265,4 +264,10 @@ const (
 )
 
 // Peek looks at the main socket without reading from it or blocking.
-func (t *Transport) Peek() Pending { return peek(t.main.Load().Conn) }
+func (t *Transport) Peek() Pending {
+	conn := t.main.Load().Conn
+	if simulated, ok := conn.(interface{ Peek() Pending }); ok {
+		return simulated.Peek()
+	}
+	return peek(conn)
+}

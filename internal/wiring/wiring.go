@@ -11,14 +11,16 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/machine"
 	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
 // Topology is what a topology.Monitor needs from its pool.
 type Topology struct {
 	// Name is the pool's, for errors.
-	Name  string
-	Hosts []dsn.Addr
+	Name    string
+	Hosts   []dsn.Addr
+	Machine machine.Machine
 	// Lookup returns the addresses of a name that a Prober has answered with engine.ErrNeedsIP.
 	Lookup func(ctx context.Context, host string) (resolve.Answer, error)
 	// Prober is called once for each address.
@@ -69,7 +71,8 @@ type Watched interface {
 // Router is what a failover.Router needs from its pool.
 type Router[T Target] struct {
 	// Pool is the pool's name, for errors.
-	Pool string
+	Pool    string
+	Machine machine.Machine
 	// Target returns what a route holds for the host at an address.
 	Target func(dsn.Addr) T
 	// Observe is told of each new route before any caller can see it, so that

@@ -54,6 +54,9 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
 	}
+	if cfg.DialFunc == nil {
+		cfg.DialFunc = transport.Direct(d.settings.Machine.Dial)
+	}
 	greeting := &greeting{}
 	cfg.DialFunc = greeting.dialer(transport.Dialer(cfg.DialFunc))
 	connector, err := gomysql.NewConnector(cfg)

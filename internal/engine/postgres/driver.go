@@ -43,7 +43,7 @@ func New(settings engine.Settings, hook func(*pgx.ConnConfig) error) (*Driver, e
 func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Transport, credentials engine.Credentials) (engine.Conn, error) {
 	cfg, err := d.config(addr)
 	if err == nil {
-		cfg.DialFunc = transport.Direct
+		cfg.DialFunc = transport.Direct(d.settings.Machine.Dial)
 		if d.settings.Dial != nil {
 			cfg.DialFunc = d.settings.Dial
 		}

@@ -3,7 +3,6 @@ package postgres
 import (
 	"cmp"
 	"context"
-	"math/rand/v2"
 	"net"
 	"strings"
 	"time"
@@ -11,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/machine"
 	"github.com/standfast-db/standfast/internal/task"
 )
 
@@ -127,7 +127,7 @@ func (i *interruption) cancelUntil(ctx context.Context, done <-chan struct{}) (e
 		select {
 		case <-done:
 			return err
-		case <-time.After(pause/2 + rand.N(pause/2)): // in step, two cancels can miss each time behind a round robin
+		case <-time.After(pause/2 + machine.Below(i.conn.driver.settings.Machine, pause/2)): // in step, two cancels can miss each time behind a round robin
 		}
 	}
 }
