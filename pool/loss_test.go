@@ -11,20 +11,20 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel/modelpool"
 	"github.com/standfast-db/standfast/pool"
 )
 
 const selectItems = "select id from items"
 
 func TestWhatBecameOfTheServerDecidesARepeat(t *testing.T) {
-	kill, hangUp := pgmodel.Fatal("57P01"), pgmodel.LoseRequest()
+	kill, hangUp := dbmodel.Fatal("57P01"), dbmodel.LoseRequest()
 	restart := func(r *modelpool.Rig) { r.Down(); r.Up() }
 	downForAWhile := func(r *modelpool.Rig) { r.Down(); time.AfterFunc(2*time.Second, r.Up) }
-	crash := pgmodel.Crash()
+	crash := dbmodel.Crash()
 	for name, c := range map[string]struct {
-		faults []pgmodel.Fault
+		faults []dbmodel.Fault
 		server func(*modelpool.Rig)
 		says   string // or else the read succeeds
 	}{
@@ -59,7 +59,7 @@ func TestWhatBecameOfTheServerDecidesARepeat(t *testing.T) {
 
 func TestCallThatHasCrashedAServerIsNotRepeatedAfterASlowRecovery(t *testing.T) {
 	modelpool.Views(t, modelpool.Reads, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On(selectItems, pgmodel.Crash().Then(func() {
+		r.On(selectItems, dbmodel.Crash().Then(func() {
 			r.RefuseLogins("57P03")
 			time.AfterFunc(2*time.Second, func() { r.RefuseLogins("") })
 		}))
@@ -76,10 +76,10 @@ func TestSlowProbesLeaveTheCallerTimeForItsRepeat(t *testing.T) {
 		require.NoError(t, db.PingContext(t.Context())) // on a second connection, for the repeat
 		require.NoError(t, first.Close())
 		r.AssertIdle()
-		r.On(selectItems, pgmodel.LoseRequest().Then(func() {
+		r.On(selectItems, dbmodel.LoseRequest().Then(func() {
 			const probe, hosts = "select case when pg_catalog.pg_is_in_recovery()", 2
-			r.On(probe, pgmodel.Fault{}.Times(hosts)...)
-			r.On(probe, pgmodel.Delay(time.Second).Times(hosts)...)
+			r.On(probe, dbmodel.Fault{}.Times(hosts)...)
+			r.On(probe, dbmodel.Delay(time.Second).Times(hosts)...)
 		}))
 		ctx, cancel := context.WithTimeout(t.Context(), 800*time.Millisecond)
 		defer cancel()
@@ -91,14 +91,14 @@ func TestSlowProbesLeaveTheCallerTimeForItsRepeat(t *testing.T) {
 func TestWaitForAHostEndsWithTheAlias(t *testing.T) {
 	config := func(name string, failFast bool) alias.Config {
 		return alias.Config{
-			Pools:   map[string]alias.Pool{"main": {URL: pgmodel.URL, MaxConns: 1, Failover: failover.Config{Timeout: 10 * time.Second}}},
+			Pools:   map[string]alias.Pool{"main": {URL: dbmodel.PairURL, MaxConns: 1, Failover: failover.Config{Timeout: 10 * time.Second}}},
 			Aliases: map[string]alias.Alias{name: {Pool: "main", FailFast: failFast}},
 		}
 	}
 	for name, next := range map[string]alias.Config{"it is removed": config("Other", false), "it trips": config(modelpool.Plain, true)} {
 		t.Run(name, func(t *testing.T) {
 			modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-				r.On(selectItems, pgmodel.LoseReply().Then(func() {
+				r.On(selectItems, dbmodel.LoseReply().Then(func() {
 					r.Down()
 					time.AfterFunc(time.Second, func() { assert.NoError(t, r.Registry.Reload(next)) })
 				}))
@@ -115,7 +115,7 @@ func TestWaitForAHostEndsWithTheAlias(t *testing.T) {
 
 func TestWaitForAHostOutlastsARestartOfThePool(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-		r.On(selectItems, pgmodel.LoseReply().Then(func() {
+		r.On(selectItems, dbmodel.LoseReply().Then(func() {
 			r.Down()
 			time.AfterFunc(time.Second, func() {
 				r.Up()

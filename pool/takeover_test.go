@@ -20,30 +20,30 @@ import (
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/task"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 	"github.com/standfast-db/standfast/pool"
 )
 
 // reloading is a registry on the model, whose connects take some time.
 type reloading struct {
-	*pgmodel.Cluster
+	*dbmodel.Pair
 	*pool.Registry
 	t       *testing.T
 	connect atomic.Int64 // the time of a dial
 	// unfenced, if set, answers new connects to the first host.
-	unfenced atomic.Pointer[pgmodel.Cluster]
+	unfenced atomic.Pointer[dbmodel.Pair]
 	reloads  int
 }
 
 func withReloads(t *testing.T, test func(*testing.T, *reloading)) {
 	synctest.Test(t, func(t *testing.T) {
-		r := &reloading{Cluster: pgmodel.New(t), t: t}
+		r := &reloading{Pair: dbmodel.NewPair(t), t: t}
 		r.connect.Store(int64(40 * time.Millisecond))
 		dial := func(ctx context.Context, network, address string) (net.Conn, error) {
 			if err := task.Sleep(ctx, time.Duration(r.connect.Load())); err != nil {
 				return nil, err
 			}
-			if other := r.unfenced.Load(); other != nil && strings.HasSuffix(address, ":5001") {
+			if other := r.unfenced.Load(); other != nil && strings.HasSuffix(address, "127.0.0.1:5432") {
 				return other.Dial(ctx, network, address)
 			}
 			return r.Dial(ctx, network, address)
@@ -62,7 +62,7 @@ func withReloads(t *testing.T, test func(*testing.T, *reloading)) {
 func (r *reloading) config(urlOptions string) alias.Config {
 	r.reloads++
 	return alias.Config{
-		Pools:   map[string]alias.Pool{"main": {URL: pgmodel.URL + urlOptions, EFM: efm.Config{Count: r.reloads}}},
+		Pools:   map[string]alias.Pool{"main": {URL: dbmodel.PairURL + urlOptions, EFM: efm.Config{Count: r.reloads}}},
 		Aliases: map[string]alias.Alias{"Orders": {Pool: "main", FailFast: true}},
 	}
 }
@@ -222,7 +222,7 @@ func TestNewPoolKnowsOfAFailoverThatOnlyTheOldOneSaw(t *testing.T) {
 		r.mustCall(time.Minute)
 		require.Equal(t, pool.HostWriter, r.Stats().Pools[0].Hosts[1].State)
 
-		r.unfenced.Store(pgmodel.New(t))
+		r.unfenced.Store(dbmodel.NewPair(t))
 		r.Down()
 		r.connect.Store(int64(time.Millisecond))
 		time.Sleep(time.Minute)

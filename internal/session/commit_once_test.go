@@ -12,8 +12,8 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel/modelpool"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -30,12 +30,12 @@ func modelExec(t *testing.T, c modelpool.Caller, statement string) {
 func TestCommitOnAConnectionWithState(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		modelExec(t, v.Caller, modelSetState)
-		r.On("create table", pgmodel.Fail("42501"))
+		r.On("create table", dbmodel.Fail("42501"))
 		_, err := v.Begin(t.Context(), false)
 		require.ErrorContains(t, err, "exactly_once needs the table")
 
 		require.NoError(t, modelAdd(t.Context(), v.Caller, 1))
-		assert.Equal(t, 1, r.Ran(pgmodel.AskAboutTx), "the state may have changed its role")
+		assert.Equal(t, 1, r.Ran(dbmodel.AskAboutTx), "the state may have changed its role")
 		r.AssertIdle()
 		logins := r.Ran("login")
 		require.NoError(t, modelAdd(t.Context(), v.Caller, 2))
@@ -58,7 +58,7 @@ func TestTransactionThatHasCommittedAPartIsNeverSaidToBeRolledBack(t *testing.T)
 		tx := modelBegin(t, v.Conn)
 		modelExec(t, tx.Caller, "commit; begin")
 		require.NoError(t, modelAdd(t.Context(), tx.Caller, 2))
-		r.On("commit", pgmodel.LoseRequest())
+		r.On("commit", dbmodel.LoseRequest())
 		err := tx.Commit()
 		assert.ErrorIs(t, err, failover.ErrTxUnknown)
 		assert.NotErrorIs(t, err, failover.ErrRolledBack)
@@ -69,18 +69,18 @@ func TestTransactionThatHasCommittedAPartIsNeverSaidToBeRolledBack(t *testing.T)
 func TestCommitsThatFail(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		tx := modelBegin(t, v.Conn)
-		r.On(modelInsert, pgmodel.Fail("23505"))
+		r.On(modelInsert, dbmodel.Fail("23505"))
 		require.Error(t, modelAdd(t.Context(), tx.Caller, 2))
 		assert.ErrorIs(t, tx.Commit(), pgx.ErrTxCommitRollback, "as with the plain driver")
 
 		tx = modelBegin(t, v.Conn)
 		modelExec(t, tx.Caller, "set local lock_timeout = 1")
-		r.On(pgmodel.AskAboutTx, pgmodel.Fail("53200"))
+		r.On(dbmodel.AskAboutTx, dbmodel.Fail("53200"))
 		assert.Equal(t, "53200", modelCode(tx.Commit()), "the marker could not be written")
 
 		tx, err := v.Begin(t.Context(), true)
 		require.NoError(t, err)
-		r.On("commit", pgmodel.Fail("40001"))
+		r.On("commit", dbmodel.Fail("40001"))
 		assert.Equal(t, "40001", modelCode(tx.Commit()), "although it has only read")
 		assert.Empty(t, r.Items())
 	})
@@ -90,7 +90,7 @@ func TestCommitOfNothingNeedsNoAnswer(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		tx, err := v.Begin(modelWithin(t, time.Second), true)
 		require.NoError(t, err)
-		r.On("commit", pgmodel.Delay(2*time.Second), pgmodel.LoseRequest(), pgmodel.Delay(2*time.Second))
+		r.On("commit", dbmodel.Delay(2*time.Second), dbmodel.LoseRequest(), dbmodel.Delay(2*time.Second))
 		assert.NoError(t, tx.Commit())
 
 		// Only on a connection with state is the server asked whether a single write has changed a row.
@@ -100,7 +100,7 @@ func TestCommitOfNothingNeedsNoAnswer(t *testing.T) {
 		_, err = v.Exec(modelWithin(t, time.Second), modelNoRow)
 		assert.ErrorIs(t, err, context.DeadlineExceeded)
 		assert.NotErrorIs(t, err, failover.ErrTxUnknown)
-		assert.Zero(t, r.Ran(pgmodel.Tombstone))
+		assert.Zero(t, r.Ran(dbmodel.Tombstone))
 	})
 }
 
@@ -112,7 +112,7 @@ func TestCallerLearnsThatItsStateWentWithACommitOfNothing(t *testing.T) {
 		conn, err := db.DB.Conn(ctx) // whose first call is guarded like one on the pool
 		require.NoError(t, err)
 		defer conn.Close()
-		r.On("commit", pgmodel.LoseRequest())
+		r.On("commit", dbmodel.LoseRequest())
 		_, err = conn.ExecContext(ctx, modelNoRow)
 		require.NoError(t, err)
 		assert.ErrorIs(t, conn.PingContext(ctx), failover.ErrReconnected)
@@ -122,8 +122,8 @@ func TestCallerLearnsThatItsStateWentWithACommitOfNothing(t *testing.T) {
 func TestRepeatedReadWaitsForNoHostOnceItHasItsRows(t *testing.T) {
 	modelpool.Views(t, modelpool.Reads, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		var lost time.Time
-		r.On(modelRead, pgmodel.LoseReply())
-		r.On("commit", pgmodel.LoseRequest().Then(func() { lost = time.Now(); r.Down() }))
+		r.On(modelRead, dbmodel.LoseReply())
+		r.On("commit", dbmodel.LoseRequest().Then(func() { lost = time.Now(); r.Down() }))
 		_, err := v.IDs(t.Context(), modelRead)
 		require.NoError(t, err)
 		assert.Zero(t, time.Since(lost))
@@ -133,7 +133,7 @@ func TestRepeatedReadWaitsForNoHostOnceItHasItsRows(t *testing.T) {
 func TestTransactionThatIsRolledBackSaysSoWhileNoHostIsBack(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		tx := modelBegin(t, v.Conn)
-		r.On(modelInsert, pgmodel.LoseReply().Then(r.Down))
+		r.On(modelInsert, dbmodel.LoseReply().Then(r.Down))
 		err := modelAdd(t.Context(), tx.Caller, 2)
 		assert.ErrorIs(t, err, failover.ErrRolledBack)
 		assert.ErrorIs(t, err, failover.ErrFailed)
@@ -144,7 +144,7 @@ func TestTransactionThatIsRolledBackSaysSoWhileNoHostIsBack(t *testing.T) {
 
 func TestExactlyOnceHidesALossWithFailoverOff(t *testing.T) {
 	modelpool.RunWith(t, alias.Pool{MaxConns: 1, Failover: failover.Config{Enabled: new(false)}}, func(t *testing.T, r *modelpool.Rig) {
-		r.On(modelInsert, pgmodel.LoseReply())
+		r.On(modelInsert, dbmodel.LoseReply())
 		_, err := r.DB(modelpool.Once).ExecContext(t.Context(), modelpool.Insert, 1)
 		assert.NoError(t, err)
 		assert.Equal(t, []int64{1}, r.Items())
@@ -153,8 +153,8 @@ func TestExactlyOnceHidesALossWithFailoverOff(t *testing.T) {
 
 func TestSettlingThatRunsOutOfTimeNamesItsObstacle(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On("commit", pgmodel.LoseReply())
-		r.On(pgmodel.Tombstone, pgmodel.Fail("55P03"), pgmodel.Delay(time.Hour))
+		r.On("commit", dbmodel.LoseReply())
+		r.On(dbmodel.Tombstone, dbmodel.Fail("55P03"), dbmodel.Delay(time.Hour))
 		err := modelAdd(modelWithin(t, time.Second), v.Caller, 1)
 		assert.ErrorIs(t, err, failover.ErrTxUnknown)
 		assert.ErrorContains(t, err, "55P03")
@@ -163,7 +163,7 @@ func TestSettlingThatRunsOutOfTimeNamesItsObstacle(t *testing.T) {
 
 func TestSettlingWaitsForAHostThatComesBackFull(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On("commit", pgmodel.LoseReply().Then(func() {
+		r.On("commit", dbmodel.LoseReply().Then(func() {
 			r.Down()
 			time.AfterFunc(time.Second, func() { r.RefuseLogins("53300"); r.Up() })
 			time.AfterFunc(4*time.Second, func() { r.RefuseLogins("") })
@@ -180,7 +180,7 @@ func TestSettlingDoesNotUseAConnectionWithState(t *testing.T) {
 	}{
 		"there is room for another": {after: func(*modelpool.Rig) {}},
 		"the server is full":        {after: func(r *modelpool.Rig) { all, _ := r.Sessions(); r.LimitSessions(all - 1) }},
-		"the other has an error":    {func(r *modelpool.Rig) { r.On(pgmodel.Tombstone, pgmodel.Fail("42501")) }, "42501"},
+		"the other has an error":    {func(r *modelpool.Rig) { r.On(dbmodel.Tombstone, dbmodel.Fail("42501")) }, "42501"},
 		"the login is refused":      {func(r *modelpool.Rig) { r.RefuseLogins("28P01") }, "28P01"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -191,7 +191,7 @@ func TestSettlingDoesNotUseAConnectionWithState(t *testing.T) {
 				_, writeErr := tx.Exec(ctx, modelpool.Insert, 1)
 				_, err = db.Exec(ctx, "set default_transaction_read_only = on") // on the pool's other connection
 				require.NoError(t, cmp.Or(writeErr, err))
-				r.On("commit", pgmodel.LoseReply().Then(func() { c.after(r) }))
+				r.On("commit", dbmodel.LoseReply().Then(func() { c.after(r) }))
 				if err = tx.Commit(ctx); c.code == "" {
 					assert.NoError(t, err)
 				} else {

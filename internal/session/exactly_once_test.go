@@ -13,8 +13,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel/modelpool"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -58,24 +58,24 @@ func modelWithin(t *testing.T, d time.Duration) context.Context {
 // modelCut is one way to lose the connection of a write.
 type modelCut struct {
 	name, at string
-	fault    pgmodel.Fault
+	fault    dbmodel.Fault
 	// stands is true if the write takes effect in spite of it.
 	stands bool
 }
 
 var modelCuts = []modelCut{
-	{"begin is lost", "begin", pgmodel.LoseRequest(), false},
-	{"the reply to begin", "begin", pgmodel.LoseReply(), false},
-	{"the statement is lost", modelInsert, pgmodel.LoseRequest(), false},
-	{"the reply to the statement", modelInsert, pgmodel.LoseReply(), false},
-	{"the statement is late", modelInsert, pgmodel.DeliverLate(time.Second / 2), false},
-	{"a pooler hangs up", modelInsert, pgmodel.Fatal("08P01"), false},
-	{"the marker is lost", pgmodel.Marker, pgmodel.LoseRequest(), false},
-	{"the marker comes after the tombstone", pgmodel.Marker, pgmodel.DeliverLate(time.Second / 2), false},
-	{"commit is lost", "commit", pgmodel.LoseRequest(), false},
-	{"the reply to commit", "commit", pgmodel.LoseReply(), true},
-	{"commit is late", "commit", pgmodel.DeliverLate(time.Second / 2), true},
-	{"commit is so late that its session is ended", "commit", pgmodel.DeliverLate(time.Hour), false},
+	{"begin is lost", "begin", dbmodel.LoseRequest(), false},
+	{"the reply to begin", "begin", dbmodel.LoseReply(), false},
+	{"the statement is lost", modelInsert, dbmodel.LoseRequest(), false},
+	{"the reply to the statement", modelInsert, dbmodel.LoseReply(), false},
+	{"the statement is late", modelInsert, dbmodel.DeliverLate(time.Second / 2), false},
+	{"a pooler hangs up", modelInsert, dbmodel.Fatal("08P01"), false},
+	{"the marker is lost", dbmodel.Marker, dbmodel.LoseRequest(), false},
+	{"the marker comes after the tombstone", dbmodel.Marker, dbmodel.DeliverLate(time.Second / 2), false},
+	{"commit is lost", "commit", dbmodel.LoseRequest(), false},
+	{"the reply to commit", "commit", dbmodel.LoseReply(), true},
+	{"commit is late", "commit", dbmodel.DeliverLate(time.Second / 2), true},
+	{"commit is so late that its session is ended", "commit", dbmodel.DeliverLate(time.Hour), false},
 }
 
 func modelRestart(r *modelpool.Rig) func() {
@@ -117,7 +117,7 @@ func TestEachCutOfASingleWrite(t *testing.T) {
 				assert.Equal(t, []int64{1}, r.Items())
 				stats := r.Stats(modelpool.Once)
 				assert.Equal(t, cut.stands, stats.Repeated == 0)
-				assert.Equal(t, cut.at == "commit" || cut.at == pgmodel.Marker, stats.Settled == 1)
+				assert.Equal(t, cut.at == "commit" || cut.at == dbmodel.Marker, stats.Settled == 1)
 				assert.Zero(t, stats.Unsettled)
 			})
 		})
@@ -159,7 +159,7 @@ func TestEachCutOfACallersOwnTransaction(t *testing.T) {
 
 func TestWriteOutlastsItsHost(t *testing.T) {
 	for name, outage := range map[string]func(*modelpool.Rig) func(){"restart": modelRestart, "failover": func(r *modelpool.Rig) func() { return r.FailOver }} {
-		for _, fault := range []pgmodel.Fault{pgmodel.LoseRequest(), pgmodel.LoseReply()} {
+		for _, fault := range []dbmodel.Fault{dbmodel.LoseRequest(), dbmodel.LoseReply()} {
 			t.Run(name, func(t *testing.T) {
 				modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 					r.On("commit", fault.Then(outage(r)))
@@ -190,10 +190,10 @@ func TestWriteThatADemotedPrimaryRejects(t *testing.T) {
 
 func TestSettlingOutlastsFurtherFaults(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On("commit", pgmodel.LoseReply())
-		r.On(pgmodel.Tombstone, pgmodel.LoseRequest(), pgmodel.LoseReply(), pgmodel.Fail("40P01"), pgmodel.Fail("55P03"),
-			pgmodel.Fail("25006"), pgmodel.Fail("53300"), pgmodel.Fail("08006"), pgmodel.LoseReply().Then(r.FailOver))
-		r.On(pgmodel.ReadMarker, pgmodel.LoseReply())
+		r.On("commit", dbmodel.LoseReply())
+		r.On(dbmodel.Tombstone, dbmodel.LoseRequest(), dbmodel.LoseReply(), dbmodel.Fail("40P01"), dbmodel.Fail("55P03"),
+			dbmodel.Fail("25006"), dbmodel.Fail("53300"), dbmodel.Fail("08006"), dbmodel.LoseReply().Then(r.FailOver))
+		r.On(dbmodel.ReadMarker, dbmodel.LoseReply())
 		require.NoError(t, modelAdd(t.Context(), v.Caller, 1))
 		assert.Equal(t, []int64{1}, r.Items())
 		assert.EqualValues(t, 1, r.Stats(modelpool.Once).Settled)
@@ -210,16 +210,16 @@ func TestCommitsThatStayUnknown(t *testing.T) {
 		"the table was emptied": {after: func(r *modelpool.Rig) { r.Exec("truncate standfast_commits") }, text: "may have been removed"},
 		"the table was dropped": {after: func(r *modelpool.Rig) { r.Exec("drop table standfast_commits") }, text: "may have been removed"},
 		"a copy":                {after: func(r *modelpool.Rig) { r.BecomeCopy() }, text: "another database"},
-		"an error":              {after: func(r *modelpool.Rig) { r.On(pgmodel.Tombstone, pgmodel.Fail("42501")) }, text: "42501"},
+		"an error":              {after: func(r *modelpool.Rig) { r.On(dbmodel.Tombstone, dbmodel.Fail("42501")) }, text: "42501"},
 		"no host":               {after: func(r *modelpool.Rig) { r.Down() }, also: failover.ErrFailed},
-		"no host to settle on":  {after: func(r *modelpool.Rig) { r.On(pgmodel.Tombstone, pgmodel.LoseRequest().Then(r.Down)) }},
+		"no host to settle on":  {after: func(r *modelpool.Rig) { r.On(dbmodel.Tombstone, dbmodel.LoseRequest().Then(r.Down)) }},
 		"no host in time":       {after: func(r *modelpool.Rig) { r.Down() }, deadline: time.Second, also: context.DeadlineExceeded},
-		"no answer in time":     {after: func(r *modelpool.Rig) { r.On(pgmodel.Tombstone, pgmodel.Delay(time.Hour)) }, deadline: time.Second, also: context.DeadlineExceeded},
-		"no answer at all":      {after: func(r *modelpool.Rig) { r.On(pgmodel.Tombstone, pgmodel.Delay(time.Hour)) }, text: "no answer within"},
+		"no answer in time":     {after: func(r *modelpool.Rig) { r.On(dbmodel.Tombstone, dbmodel.Delay(time.Hour)) }, deadline: time.Second, also: context.DeadlineExceeded},
+		"no answer at all":      {after: func(r *modelpool.Rig) { r.On(dbmodel.Tombstone, dbmodel.Delay(time.Hour)) }, text: "no answer within"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-				r.On("commit", pgmodel.LoseReply().Then(func() { c.after(r) }))
+				r.On("commit", dbmodel.LoseReply().Then(func() { c.after(r) }))
 				ctx, runs := modelWithin(t, cmp.Or(c.deadline, 30*time.Minute)), 0
 				err := v.InTx(ctx, func(tx modelpool.Caller) error { runs++; return modelAdd(ctx, tx, 1) })
 				require.ErrorIs(t, err, failover.ErrTxUnknown)
@@ -237,7 +237,7 @@ func TestCommitsThatStayUnknown(t *testing.T) {
 
 func TestSingleWriteOfUnknownOutcomeIsNotMadeAgain(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On("commit", pgmodel.LoseReply().Then(func() { r.Exec("truncate standfast_commits") }))
+		r.On("commit", dbmodel.LoseReply().Then(func() { r.Exec("truncate standfast_commits") }))
 		ids, err := v.IDs(t.Context(), modelpool.Insert+" returning id", 1)
 		assert.ErrorIs(t, err, failover.ErrTxUnknown)
 		assert.False(t, pool.SafeToRetry(err))
@@ -248,7 +248,7 @@ func TestSingleWriteOfUnknownOutcomeIsNotMadeAgain(t *testing.T) {
 
 func TestCallerWhoLeavesDuringTheCommit(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On("commit", pgmodel.Delay(2*time.Second))
+		r.On("commit", dbmodel.Delay(2*time.Second))
 		err := modelAdd(modelWithin(t, time.Second), v.Caller, 1)
 		assert.ErrorIs(t, err, failover.ErrTxUnknown)
 		assert.ErrorIs(t, err, context.DeadlineExceeded)
@@ -260,7 +260,7 @@ func TestCallerWhoLeavesDuringTheCommit(t *testing.T) {
 
 func TestCallerWhoLeavesBeforeTheCommit(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On(modelInsert, pgmodel.Delay(time.Hour))
+		r.On(modelInsert, dbmodel.Delay(time.Hour))
 		err := modelAdd(modelWithin(t, time.Second), v.Caller, 1)
 		assert.ErrorIs(t, err, context.DeadlineExceeded)
 		assert.NotErrorIs(t, err, failover.ErrTxUnknown)
@@ -275,14 +275,14 @@ func TestSingleCallIsMadeAgainTenTimes(t *testing.T) {
 		for at, call := range map[string]func() error{
 			modelInsert:  func() error { return modelAdd(t.Context(), v.Caller, 1) },
 			modelRead:    func() error { _, err := v.IDs(t.Context(), modelRead); return err },
-			pgmodel.Ping: func() error { return v.Ping(t.Context()) },
+			dbmodel.Ping: func() error { return v.Ping(t.Context()) },
 		} {
 			require.NoError(t, v.Ping(t.Context())) // or the pool would ping too
-			r.On(at, pgmodel.LoseRequest().Times(11)...)
+			r.On(at, dbmodel.LoseRequest().Times(11)...)
 			err := call()
 			assert.ErrorIs(t, err, failover.ErrReconnected, at)
 			assert.Equal(t, at != modelRead, pool.SafeToRetry(err), at)
-			r.On(at, pgmodel.LoseRequest().Times(10)...)
+			r.On(at, dbmodel.LoseRequest().Times(10)...)
 			assert.NoError(t, call(), at)
 		}
 		assert.Equal(t, []int64{1}, r.Items())
@@ -291,7 +291,7 @@ func TestSingleCallIsMadeAgainTenTimes(t *testing.T) {
 
 func TestNoHostComesBack(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On(modelInsert, pgmodel.LoseReply().Then(r.Down))
+		r.On(modelInsert, dbmodel.LoseReply().Then(r.Down))
 		err := modelAdd(t.Context(), v.Caller, 1)
 		assert.ErrorIs(t, err, failover.ErrFailed)
 		assert.NotErrorIs(t, err, failover.ErrTxUnknown)
@@ -299,7 +299,7 @@ func TestNoHostComesBack(t *testing.T) {
 		assert.Empty(t, r.Items())
 	})
 	modelpool.Views(t, modelpool.Reads, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On(modelRead, pgmodel.LoseReply(), pgmodel.LoseReply().Then(r.Down))
+		r.On(modelRead, dbmodel.LoseReply(), dbmodel.LoseReply().Then(r.Down))
 		_, err := v.IDs(t.Context(), modelRead)
 		assert.ErrorIs(t, err, failover.ErrFailed)
 		assert.False(t, pool.SafeToRetry(err), "it may have run the first time")
@@ -309,14 +309,14 @@ func TestNoHostComesBack(t *testing.T) {
 func TestServerErrorsPassThrough(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		for _, at := range []string{modelInsert, "commit"} {
-			r.On(at, pgmodel.Fail("23505"))
+			r.On(at, dbmodel.Fail("23505"))
 			ids, err := v.IDs(t.Context(), modelpool.Insert+" returning id", 1)
 			assert.Equal(t, "23505", modelCode(err), at)
 			assert.NotErrorIs(t, err, failover.ErrTxUnknown)
 			assert.False(t, pool.SafeToRetry(err))
 			assert.Empty(t, ids, "the error comes before any row")
 		}
-		r.On(pgmodel.Marker, pgmodel.Fail("42501"))
+		r.On(dbmodel.Marker, dbmodel.Fail("42501"))
 		assert.ErrorContains(t, modelAdd(t.Context(), v.Caller, 1), "could not write to the table")
 		assert.Empty(t, r.Items())
 		assert.Zero(t, r.Stats(modelpool.Once).Repeated)
@@ -334,7 +334,7 @@ func TestCommitTableIsMadeWhenAWriteNeedsIt(t *testing.T) {
 		require.NoError(t, err)
 		assert.Nil(t, r.CommitRows())
 
-		r.On("create table", pgmodel.Fail("42501"))
+		r.On("create table", dbmodel.Fail("42501"))
 		require.ErrorContains(t, modelAdd(ctx, v.Caller, 1), "exactly_once needs the table")
 		require.NoError(t, modelAdd(ctx, v.Caller, 1))
 		r.AssertIdle()
@@ -348,7 +348,7 @@ func TestCommitTableIsMadeWhenAWriteNeedsIt(t *testing.T) {
 
 func TestMarkersGoOnceTheirCallersAreTold(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On("commit", pgmodel.LoseReply())
+		r.On("commit", dbmodel.LoseReply())
 		for id := range int64(128) {
 			require.NoError(t, modelAdd(t.Context(), v.Caller, id))
 		}
@@ -362,7 +362,7 @@ func TestSessionStateDoesNotReachTheCommitTable(t *testing.T) {
 		_, err := v.Exec(t.Context(), "set search_path = tenant")
 		require.NoError(t, err)
 		before, _ := r.Sessions()
-		r.On("create table", pgmodel.Fault{}.Then(func() {
+		r.On("create table", dbmodel.Fault{}.Then(func() {
 			during, _ := r.Sessions()
 			assert.Equal(t, before+1, during, "it is made on another connection")
 		}))
@@ -378,22 +378,22 @@ func TestLostCommitThatHasNoMarker(t *testing.T) {
 			require.NoError(t, err)
 			_, err = tx.IDs(ctx, modelRead)
 			require.NoError(t, err)
-			r.On("commit", pgmodel.LoseRequest())
+			r.On("commit", dbmodel.LoseRequest())
 			assert.NoError(t, tx.Commit(), "it has only read")
-			assert.Equal(t, readOnly, r.Ran(pgmodel.AskAboutTx) == 0)
+			assert.Equal(t, readOnly, r.Ran(dbmodel.AskAboutTx) == 0)
 		}
-		r.On("commit", pgmodel.LoseReply())
+		r.On("commit", dbmodel.LoseReply())
 		err := v.InTx(ctx, func(tx modelpool.Caller) error { _, err := tx.Exec(ctx, "drop table standfast_commits"); return err })
 		assert.ErrorIs(t, err, failover.ErrTxUnknown)
 		assert.NotErrorIs(t, err, failover.ErrRolledBack)
-		assert.Zero(t, r.Ran(pgmodel.Marker)+r.Ran(pgmodel.Tombstone))
+		assert.Zero(t, r.Ran(dbmodel.Marker)+r.Ran(dbmodel.Tombstone))
 	})
 }
 
 func TestEffectsThatTheTextHidesGetAMarker(t *testing.T) {
 	for _, statement := range []string{"select add_item(1)", "notify jobs"} {
 		modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-			r.On("commit", pgmodel.LoseRequest())
+			r.On("commit", dbmodel.LoseRequest())
 			require.NoError(t, v.InTx(t.Context(), func(tx modelpool.Caller) error { _, err := tx.Exec(t.Context(), statement); return err }))
 			assert.Equal(t, 2, r.Ran(statement))
 		})
@@ -412,7 +412,7 @@ func TestCallsThatAreNotMadeAgain(t *testing.T) {
 	} {
 		t.Run(c.alias+" "+c.statement, func(t *testing.T) {
 			modelpool.Views(t, c.alias, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-				r.On(c.at, pgmodel.LoseReply())
+				r.On(c.at, dbmodel.LoseReply())
 				_, err := v.Exec(t.Context(), c.statement)
 				assert.ErrorIs(t, err, failover.ErrReconnected)
 				assert.False(t, pool.SafeToRetry(err))
@@ -426,9 +426,9 @@ func TestCallsThatAreNotMadeAgain(t *testing.T) {
 func TestLossesWithoutExactlyOnce(t *testing.T) {
 	modelpool.Views(t, modelpool.Plain, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		ctx, runs := t.Context(), 0
-		r.On("begin", pgmodel.LoseReply())
-		r.On(modelInsert, pgmodel.LoseReply())
-		r.On("commit", pgmodel.LoseReply())
+		r.On("begin", dbmodel.LoseReply())
+		r.On(modelInsert, dbmodel.LoseReply())
+		r.On("commit", dbmodel.LoseReply())
 		err := v.InTx(ctx, func(tx modelpool.Caller) error { runs++; return modelAdd(ctx, tx, 1) })
 		assert.ErrorIs(t, err, failover.ErrTxUnknown)
 		assert.NotErrorIs(t, err, failover.ErrRolledBack)
@@ -436,7 +436,7 @@ func TestLossesWithoutExactlyOnce(t *testing.T) {
 		assert.Equal(t, []int64{1}, r.Items())
 		assert.Nil(t, r.CommitRows())
 
-		r.On("begin", pgmodel.LoseReply())
+		r.On("begin", dbmodel.LoseReply())
 		_, err = v.Begin(ctx, false)
 		assert.ErrorIs(t, err, failover.ErrReconnected)
 		assert.True(t, pool.SafeToRetry(err))
@@ -445,7 +445,7 @@ func TestLossesWithoutExactlyOnce(t *testing.T) {
 
 func TestLostReadIsRepeatedReadOnly(t *testing.T) {
 	for _, name := range []string{modelpool.Once, modelpool.Reads} {
-		for _, fault := range []pgmodel.Fault{pgmodel.LoseRequest(), pgmodel.LoseReply(), pgmodel.HangUpAfter(0)} {
+		for _, fault := range []dbmodel.Fault{dbmodel.LoseRequest(), dbmodel.LoseReply(), dbmodel.HangUpAfter(0)} {
 			modelpool.Views(t, name, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 				r.Exec("insert into items select generate_series(1, 3)")
 				ids, err := v.IDs(t.Context(), modelRead)
@@ -466,10 +466,10 @@ func TestLostReadIsRepeatedReadOnly(t *testing.T) {
 }
 
 func TestReadThatIsLostAfterItsFirstRow(t *testing.T) {
-	for _, earlier := range [][]pgmodel.Fault{nil, {pgmodel.LoseReply()}} {
+	for _, earlier := range [][]dbmodel.Fault{nil, {dbmodel.LoseReply()}} {
 		modelpool.Views(t, modelpool.Reads, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 			r.Exec("insert into items select generate_series(1, 3)")
-			r.On(modelRead, append(earlier, pgmodel.HangUpAfter(2))...)
+			r.On(modelRead, append(earlier, dbmodel.HangUpAfter(2))...)
 			ids, err := v.IDs(t.Context(), modelRead)
 			assert.ErrorIs(t, err, failover.ErrReconnected)
 			assert.NotErrorIs(t, err, failover.ErrTxUnknown)
@@ -482,18 +482,18 @@ func TestReadThatIsLostAfterItsFirstRow(t *testing.T) {
 
 func TestRepeatedReadThatFails(t *testing.T) {
 	modelpool.Views(t, modelpool.Reads, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On("select add_item", pgmodel.LoseReply())
+		r.On("select add_item", dbmodel.LoseReply())
 		_, err := v.IDs(t.Context(), "select add_item($1)", 1)
 		assert.ErrorIs(t, err, failover.ErrReconnected, "the first error")
 		assert.False(t, pool.SafeToRetry(err))
 		assert.Equal(t, []int64{1}, r.Items())
 
-		r.On(modelRead, pgmodel.LoseReply(), pgmodel.Fail("22012"))
+		r.On(modelRead, dbmodel.LoseReply(), dbmodel.Fail("22012"))
 		_, err = v.IDs(t.Context(), modelRead)
 		assert.Equal(t, "22012", modelCode(err))
 
-		r.On(modelRead, pgmodel.LoseReply())
-		r.On("commit", pgmodel.LoseRequest())
+		r.On(modelRead, dbmodel.LoseReply())
+		r.On("commit", dbmodel.LoseRequest())
 		ids, err := v.IDs(t.Context(), modelRead)
 		assert.NoError(t, err, "the caller knows of no transaction")
 		assert.Equal(t, []int64{1}, ids)
@@ -502,7 +502,7 @@ func TestRepeatedReadThatFails(t *testing.T) {
 
 func TestHeldWriteThatIsLostAmongItsRows(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On(modelInsert, pgmodel.HangUpAfter(2))
+		r.On(modelInsert, dbmodel.HangUpAfter(2))
 		ids, err := v.IDs(t.Context(), "insert into items select generate_series(1, 3) returning id")
 		require.NoError(t, err)
 		assert.Equal(t, []int64{1, 2, 3}, ids)
@@ -513,14 +513,14 @@ func TestHeldWriteThatIsLostAmongItsRows(t *testing.T) {
 func TestWriteBeyondTheHoldLimit(t *testing.T) {
 	for name, c := range map[string]struct {
 		at           string
-		fault        pgmodel.Fault
+		fault        dbmodel.Fault
 		rows, stored int
 		want         error
 	}{
-		"lost within the limit": {modelInsert, pgmodel.HangUpAfter(2), 10, 10, nil},
-		"lost beyond it":        {modelInsert, pgmodel.HangUpAfter(9), 9, 0, failover.ErrReconnected},
-		"the reply to commit":   {"commit", pgmodel.LoseReply(), 10, 10, nil},
-		"commit is lost":        {"commit", pgmodel.LoseRequest(), 10, 0, failover.ErrReconnected},
+		"lost within the limit": {modelInsert, dbmodel.HangUpAfter(2), 10, 10, nil},
+		"lost beyond it":        {modelInsert, dbmodel.HangUpAfter(9), 9, 0, failover.ErrReconnected},
+		"the reply to commit":   {"commit", dbmodel.LoseReply(), 10, 10, nil},
+		"commit is lost":        {"commit", dbmodel.LoseRequest(), 10, 0, failover.ErrReconnected},
 	} {
 		t.Run(name, func(t *testing.T) {
 			modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
@@ -549,19 +549,19 @@ func TestWhenInTxRunsAgain(t *testing.T) {
 			assert.ErrorIs(t, err, errModelCaller)
 			assert.Equal(t, 1, n)
 
-			r.On(modelInsert, pgmodel.Fail("40001").Times(20)...)
+			r.On(modelInsert, dbmodel.Fail("40001").Times(20)...)
 			n, err = runs(pass)
 			assert.Equal(t, "40001", modelCode(err))
 			assert.Equal(t, 20, n)
 
-			r.On(modelInsert, pgmodel.Fail("23505"))
+			r.On(modelInsert, dbmodel.Fail("23505"))
 			n, err = runs(func(modelpool.Caller, error) error { return nil })
 			assert.Error(t, err, "a failed transaction does not commit")
 			assert.Equal(t, 1, n)
 			require.Empty(t, r.Items())
 
-			r.On(modelInsert, pgmodel.Fail("40P01"), pgmodel.LoseReply())
-			r.On("commit", pgmodel.Fail("40001"))
+			r.On(modelInsert, dbmodel.Fail("40P01"), dbmodel.LoseReply())
+			r.On("commit", dbmodel.Fail("40001"))
 			n, err = runs(func(_ modelpool.Caller, err error) error {
 				if errors.Is(err, failover.ErrTxUnknown) {
 					return fmt.Errorf("its cause is dropped: %s", err.Error())
@@ -576,10 +576,10 @@ func TestWhenInTxRunsAgain(t *testing.T) {
 }
 
 func TestInTxDoesNotRunAgainAfterACommitStatement(t *testing.T) {
-	for _, fault := range []pgmodel.Fault{pgmodel.LoseRequest(), pgmodel.Fail("40001")} {
+	for _, fault := range []dbmodel.Fault{dbmodel.LoseRequest(), dbmodel.Fail("40001")} {
 		modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 			ctx := t.Context()
-			r.On(modelInsert, pgmodel.Fault{}, fault)
+			r.On(modelInsert, dbmodel.Fault{}, fault)
 			err := v.InTx(ctx, func(tx modelpool.Caller) error {
 				require.NoError(t, modelAdd(ctx, tx, 1))
 				_, err := tx.Exec(ctx, "commit; begin")
@@ -594,7 +594,7 @@ func TestInTxDoesNotRunAgainAfterACommitStatement(t *testing.T) {
 
 func TestInTxEndsWithItsContext(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.On(modelInsert, pgmodel.Delay(time.Hour))
+		r.On(modelInsert, dbmodel.Delay(time.Hour))
 		began := time.Now()
 		err := v.InTx(modelWithin(t, time.Second), func(tx modelpool.Caller) error { return modelAdd(context.Background(), tx, 1) })
 		assert.ErrorIs(t, err, context.DeadlineExceeded)
@@ -607,7 +607,7 @@ func TestTransactionThatIsOver(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		ctx := t.Context()
 		tx := modelBegin(t, v.Conn)
-		r.On(modelRead, pgmodel.LoseRequest())
+		r.On(modelRead, dbmodel.LoseRequest())
 		_, err := tx.IDs(ctx, modelRead)
 		require.ErrorIs(t, err, failover.ErrRolledBack, "it never moves to another connection")
 		assert.ErrorIs(t, modelAdd(ctx, tx.Caller, 2), failover.ErrRolledBack)
@@ -627,11 +627,11 @@ func TestTransactionThatIsOver(t *testing.T) {
 func TestSavepointsByStatement(t *testing.T) {
 	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		ctx := t.Context()
-		r.On("commit", pgmodel.LoseRequest(), pgmodel.LoseReply())
+		r.On("commit", dbmodel.LoseRequest(), dbmodel.LoseReply())
 		require.NoError(t, v.InTx(ctx, func(tx modelpool.Caller) error {
 			_, err := tx.Exec(ctx, "insert into items values (1); savepoint a; insert into items values (2)")
 			require.NoError(t, err)
-			r.On(modelInsert, pgmodel.Fail("23505"))
+			r.On(modelInsert, dbmodel.Fail("23505"))
 			require.Error(t, modelAdd(ctx, tx, 3))
 			_, err = tx.Exec(ctx, "rollback to savepoint a")
 			return cmp.Or(err, modelAdd(ctx, tx, 4))
@@ -645,29 +645,29 @@ func TestPinnedConnectionReportsEachLoss(t *testing.T) {
 		ctx := t.Context()
 		conn, release := v.Pin()
 		defer release()
-		r.On(modelInsert, pgmodel.LoseReply())
+		r.On(modelInsert, dbmodel.LoseReply())
 		err := modelAdd(ctx, conn.Caller, 1)
 		assert.ErrorIs(t, err, failover.ErrReconnected)
 		assert.False(t, pool.SafeToRetry(err))
-		r.On(modelRead, pgmodel.LoseReply())
+		r.On(modelRead, dbmodel.LoseReply())
 		_, err = conn.IDs(ctx, modelRead)
 		assert.ErrorIs(t, err, failover.ErrReconnected)
 		require.NoError(t, modelAdd(ctx, conn.Caller, 2))
 		assert.Zero(t, r.Ran("begin"))
 
 		tx := modelBegin(t, conn)
-		r.On("commit", pgmodel.LoseReply())
+		r.On("commit", dbmodel.LoseReply())
 		require.NoError(t, tx.Commit())
 		err = modelAdd(ctx, conn.Caller, 3)
 		assert.ErrorIs(t, err, failover.ErrReconnected, "its session state is gone")
 		assert.True(t, pool.SafeToRetry(err))
 
 		tx = modelBegin(t, conn)
-		r.On("commit", pgmodel.LoseRequest())
+		r.On("commit", dbmodel.LoseRequest())
 		require.ErrorIs(t, tx.Commit(), failover.ErrRolledBack)
 		require.NoError(t, modelAdd(ctx, conn.Caller, 4), "it has been told")
 
-		r.On(modelInsert, pgmodel.Delay(time.Hour))
+		r.On(modelInsert, dbmodel.Delay(time.Hour))
 		require.ErrorIs(t, modelAdd(modelWithin(t, time.Second), conn.Caller, 5), context.DeadlineExceeded)
 		assert.ErrorIs(t, conn.Ping(ctx), failover.ErrReconnected, "a cancel has closed it")
 		assert.NoError(t, conn.Ping(ctx))
@@ -683,14 +683,14 @@ func TestTransactionBegunByAStatement(t *testing.T) {
 		send := func(statement string) error { _, err := conn.Exec(ctx, statement); return err }
 
 		require.NoError(t, send("begin"))
-		r.On(modelInsert, pgmodel.LoseReply())
+		r.On(modelInsert, dbmodel.LoseReply())
 		require.ErrorIs(t, modelAdd(ctx, conn.Caller, 1), failover.ErrRolledBack)
 		assert.ErrorIs(t, modelAdd(ctx, conn.Caller, 2), failover.ErrRolledBack, "it would commit by itself")
 		require.NoError(t, send("rollback"))
 		assert.Zero(t, r.Ran("rollback"))
 
 		require.NoError(t, cmp.Or(send("begin"), modelAdd(ctx, conn.Caller, 3)))
-		r.On("commit", pgmodel.LoseReply())
+		r.On("commit", dbmodel.LoseReply())
 		err := send("commit")
 		assert.ErrorIs(t, err, failover.ErrTxUnknown)
 		assert.NotErrorIs(t, err, failover.ErrRolledBack)

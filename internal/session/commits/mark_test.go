@@ -9,7 +9,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 )
 
 func TestWhichTransactionsPostgresMarks(t *testing.T) {
@@ -48,7 +48,7 @@ func TestWhichTransactionsPostgresMarks(t *testing.T) {
 				tx.ReadOnly = c.begunReadOnly
 				require.NoError(t, tx.commit())
 				assert.Equal(t, c.want, tx.marker.Cover)
-				assert.Equal(t, c.questions, w.Ran(pgmodel.AskAboutTx))
+				assert.Equal(t, c.questions, w.Ran(dbmodel.AskAboutTx))
 				assert.Equal(t, c.want == Marked, w.left(tx.marker.Digits()) == 1)
 				assert.Equal(t, c.want == Marked, tx.marker.Digits() != "")
 				assert.Equal(t, c.want != Unmarked, tx.table.IsOpenOn(tx.link.Conn), "without a marker, the table is looked for again")
@@ -80,7 +80,7 @@ func TestMarkerJoinsTheCommitOnlyWhereItMay(t *testing.T) {
 			assert.Equal(t, joins, tx.marker.JoinsCommit())
 		}
 		assert.Equal(t, 4, w.rows())
-		assert.Equal(t, 1, w.Ran("prepare "+pgmodel.Marker), "an unknown statement may have been DEALLOCATE")
+		assert.Equal(t, 1, w.Ran("prepare "+dbmodel.Marker), "an unknown statement may have been DEALLOCATE")
 		assert.Equal(t, 1, w.Ran(`set local role "tenant"`), "deferred triggers get the caller's role back")
 	})
 }
@@ -107,7 +107,7 @@ func TestWhichTransactionsMySQLMarks(t *testing.T) {
 		assert.Equal(t, Marked, coverOf(sqltext.Reads, false), "a function may have written")
 		assert.Equal(t, Marked, coverOf(sqltext.Unknown, false))
 		assert.Equal(t, NothingWritten, coverOf(sqltext.Reads, true))
-		w.On(pgmodel.Marker, mysqlError(errReadOnlyTx))
+		w.On(dbmodel.Marker, mysqlError(errReadOnlyTx))
 		assert.Equal(t, NothingWritten, coverOf(sqltext.Reads, false))
 		w.mySQL.binlogOff = true
 		assert.Equal(t, Unmarked, coverOf(sqltext.Unknown, false), "its removal would stop the replicas")
@@ -118,7 +118,7 @@ func TestWhichTransactionsMySQLMarks(t *testing.T) {
 func TestMarkerThatIsRefusedAsReadOnly(t *testing.T) {
 	on(t, dsn.MySQL, func(t *testing.T, w *world) {
 		table := w.newTable()
-		w.On(pgmodel.Marker, pgmodel.Fail("25006"), pgmodel.Fail("25006"), mysqlError(errReadOnlyTx))
+		w.On(dbmodel.Marker, dbmodel.Fail("25006"), dbmodel.Fail("25006"), mysqlError(errReadOnlyTx))
 		tx := w.begin(table, sqltext.Reads)
 		require.NoError(t, tx.commit(), "the server decides whether it may commit")
 		assert.Equal(t, Unmarked, tx.marker.Cover)
@@ -131,7 +131,7 @@ func TestMarkerThatIsRefusedAsReadOnly(t *testing.T) {
 	on(t, dsn.Postgres, func(t *testing.T, w *world) {
 		tx := w.write(w.newTable())
 		tx.CanJoinCommit = false
-		w.On(pgmodel.Marker, pgmodel.Fail("25006"))
+		w.On(dbmodel.Marker, dbmodel.Fail("25006"))
 		assert.Equal(t, engine.ReadOnly, tx.link.Classify(tx.mark()), "the error has failed the transaction")
 	})
 }
@@ -163,28 +163,28 @@ func TestErrorsOfAMarker(t *testing.T) {
 	const explained = "could not write to the table standfast_commits"
 	onDialects(t, func(t *testing.T, w *world) {
 		table := w.newTable()
-		fail := func(step string, fault pgmodel.Fault) (*engine.Link, error) {
+		fail := func(step string, fault dbmodel.Fault) (*engine.Link, error) {
 			tx := w.write(table)
 			w.On(step, fault)
 			err := tx.commit()
 			require.Error(t, err)
 			return tx.link, err
 		}
-		link, err := fail(pgmodel.Marker, pgmodel.Fail("42501"))
+		link, err := fail(dbmodel.Marker, dbmodel.Fail("42501"))
 		assert.ErrorContains(t, err, explained)
 		assert.NotErrorIs(t, err, ErrTableGone)
 		assert.True(t, table.IsOpenOn(link.Conn))
 		assert.False(t, link.Broken())
 		assert.Equal(t, w.mySQL != nil, link.InTx(), "Commit rolls back, and Mark leaves that to its caller")
 
-		link, err = fail(pgmodel.Marker, pgmodel.Fail("42P01"))
+		link, err = fail(dbmodel.Marker, dbmodel.Fail("42P01"))
 		assert.ErrorIs(t, err, ErrTableGone)
 		assert.False(t, table.dialect.isNoTable(err), "a caller might take that for a table of its own")
 		assert.False(t, table.IsOpenOn(link.Conn))
 
-		_, err = fail(pgmodel.Marker, pgmodel.Fail("40P01"))
+		_, err = fail(dbmodel.Marker, dbmodel.Fail("40P01"))
 		assert.NotContains(t, err.Error(), explained)
-		_, err = fail(pgmodel.Marker, pgmodel.Fatal("XX000"))
+		_, err = fail(dbmodel.Marker, dbmodel.Fatal("XX000"))
 		assert.NotContains(t, err.Error(), explained)
 		assert.Empty(t, w.Items())
 	})
@@ -193,18 +193,18 @@ func TestErrorsOfAMarker(t *testing.T) {
 func TestErrorsAroundAMarkerOnPostgres(t *testing.T) {
 	on(t, dsn.Postgres, func(t *testing.T, w *world) {
 		tx := w.begin(w.newTable(), sqltext.Reads)
-		w.On(pgmodel.AskAboutTx, pgmodel.Fail("XX000"))
+		w.On(dbmodel.AskAboutTx, dbmodel.Fail("XX000"))
 		assert.Error(t, tx.mark())
 
 		tx = w.write(tx.table)
-		w.On("commit", pgmodel.Fail("23505"))
+		w.On("commit", dbmodel.Fail("23505"))
 		err := tx.commit()
 		require.Error(t, err)
 		assert.NotContains(t, err.Error(), "exactly_once", "a deferred constraint is the caller's own")
 
 		tx = w.write(tx.table)
-		w.On(pgmodel.Marker, pgmodel.Fail("42501"))
-		w.On("rollback", pgmodel.Fail("XX000"))
+		w.On(dbmodel.Marker, dbmodel.Fail("42501"))
+		w.On("rollback", dbmodel.Fail("XX000"))
 		require.Error(t, tx.commit())
 		assert.True(t, tx.link.Broken(), "the transaction could not be rolled back")
 	})

@@ -17,7 +17,7 @@ import (
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
-// mysqlDriver lets the MySQL dialect run on pgmodel. Its connections translate each statement into
+// mysqlDriver lets the MySQL dialect run on dbmodel. Its connections translate each statement into
 // PostgreSQL's, and each error back. What they do not translate, the model does not know.
 type mysqlDriver struct {
 	postgres engine.Driver
@@ -68,6 +68,7 @@ var (
 		{regexp.MustCompile("`shop`"), `"public"`},
 		{regexp.MustCompile("`"), `"`},
 		{regexp.MustCompile(`x('\w{32}')`), `$1`},
+		{regexp.MustCompile(`UNIX_TIMESTAMP\(\) \* 1000`), postgres{}.nowMillis()},
 		{regexp.MustCompile(`HEX\((\w+)\)`), `$1`},
 		{regexp.MustCompile(`ON DUPLICATE KEY UPDATE`), `ON CONFLICT (id) DO UPDATE SET`},
 		{regexp.MustCompile(`VALUES \(('\w+', 0)\) ON`), `SELECT $1 ON`},

@@ -14,14 +14,14 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	pg "github.com/standfast-db/standfast/internal/engine/postgres"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 )
 
 const year = 365 * 24 * time.Hour
 
 // world is a cluster as one dialect sees it.
 type world struct {
-	*pgmodel.Cluster
+	*dbmodel.Pair
 	t      *testing.T
 	source dsn.Source
 	driver engine.Driver
@@ -38,9 +38,9 @@ func onDialects(t *testing.T, test func(*testing.T, *world)) {
 
 func on(t *testing.T, e dsn.Engine, test func(*testing.T, *world)) {
 	synctest.Test(t, func(t *testing.T) {
-		source, err := dsn.Parse(pgmodel.URL)
+		source, err := dsn.Parse(dbmodel.PairURL)
 		require.NoError(t, err)
-		w := &world{Cluster: pgmodel.New(t), t: t, source: source, writer: source.Hosts[0]}
+		w := &world{Pair: dbmodel.NewPair(t), t: t, source: source, writer: source.Hosts[0]}
 		w.driver, err = pg.New(engine.Settings{Source: &source, Dial: w.Dial}, nil)
 		require.NoError(t, err)
 		if w.source.Engine = e; e == dsn.MySQL {
@@ -129,7 +129,7 @@ func (tx *openTx) commit() error {
 }
 
 // lose returns the marker of a write whose commit has met a fault.
-func (w *world) lose(table *Table, fault pgmodel.Fault) *Marker {
+func (w *world) lose(table *Table, fault dbmodel.Fault) *Marker {
 	tx := w.write(table)
 	w.On("commit", fault)
 	require.Error(w.t, tx.commit())
@@ -184,7 +184,7 @@ func (w *world) use(table *Table) {
 }
 
 // plant leaves n rows of another process, whose keys are so far ahead of the test's time.
-func (w *world) plant(n int, ahead time.Duration, row pgmodel.CommitRow) (keys []string) {
+func (w *world) plant(n int, ahead time.Duration, row dbmodel.CommitRow) (keys []string) {
 	for range n {
 		k := newKey(time.Now().Add(ahead).UnixMilli()).String()
 		w.PutCommitRow(k, row)
@@ -193,7 +193,7 @@ func (w *world) plant(n int, ahead time.Duration, row pgmodel.CommitRow) (keys [
 	return keys
 }
 
-var aMarker, aTombstone = pgmodel.CommitRow{Applied: true}, pgmodel.CommitRow{}
+var aMarker, aTombstone = dbmodel.CommitRow{Applied: true}, dbmodel.CommitRow{}
 
 // left counts those of keys that are in the table.
 func (w *world) left(keys ...string) (n int) {
@@ -209,7 +209,7 @@ func (w *world) left(keys ...string) (n int) {
 // rows counts all but the header.
 func (w *world) rows() int { return len(w.CommitRows()) - 1 }
 
-func (w *world) header() pgmodel.CommitRow { return w.CommitRows()[pgmodel.HeaderKey] }
+func (w *world) header() dbmodel.CommitRow { return w.CommitRows()[dbmodel.HeaderKey] }
 
 // mysqlError is the fault that the MySQL dialect sees as an error of that number.
-func mysqlError(number int) pgmodel.Fault { return pgmodel.Fail(fmt.Sprintf("M%d", number)) }
+func mysqlError(number int) dbmodel.Fault { return dbmodel.Fail(fmt.Sprintf("M%d", number)) }

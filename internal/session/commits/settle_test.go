@@ -9,7 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 )
 
 func TestSettlingTellsWhatHasHappened(t *testing.T) {
@@ -19,15 +19,15 @@ func TestSettlingTellsWhatHasHappened(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			onDialects(t, func(t *testing.T, w *world) {
 				table := w.newTable()
-				stored, lost := w.lose(table, pgmodel.LoseReply()), w.lose(table, pgmodel.LoseRequest())
+				stored, lost := w.lose(table, dbmodel.LoseReply()), w.lose(table, dbmodel.LoseRequest())
 				between(w)
 				for range 2 {
 					w.requireSettles(table, stored, true)
 					w.requireSettles(table, lost, false)
 				}
 				assert.Len(t, w.Items(), 1)
-				assert.Equal(t, pgmodel.CommitRow{Applied: true, Asked: 2}, w.CommitRows()[stored.Digits()], "each answer has written, and so waited for the standby")
-				assert.Equal(t, pgmodel.CommitRow{Asked: 1}, w.CommitRows()[lost.Digits()])
+				assert.Equal(t, dbmodel.CommitRow{Applied: true, Asked: 2}, w.CommitRows()[stored.Digits()], "each answer has written, and so waited for the standby")
+				assert.Equal(t, dbmodel.CommitRow{Asked: 1}, w.CommitRows()[lost.Digits()])
 			})
 		})
 	}
@@ -36,7 +36,7 @@ func TestSettlingTellsWhatHasHappened(t *testing.T) {
 func TestSettlingWaitsForACommitUnderWay(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
 		table := w.newTable()
-		w.requireSettles(table, w.lose(table, pgmodel.DeliverLate(time.Minute)), true)
+		w.requireSettles(table, w.lose(table, dbmodel.DeliverLate(time.Minute)), true)
 		assert.Len(t, w.Items(), 1)
 	})
 }
@@ -44,11 +44,11 @@ func TestSettlingWaitsForACommitUnderWay(t *testing.T) {
 func TestTombstoneStopsALateMarker(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
 		tx := w.write(w.newTable())
-		w.On(pgmodel.Marker, pgmodel.DeliverLate(time.Minute))
+		w.On(dbmodel.Marker, dbmodel.DeliverLate(time.Minute))
 		require.Error(t, tx.commit())
 		w.requireSettles(tx.table, &tx.marker, false)
 		time.Sleep(2 * time.Minute)
-		assert.Equal(t, 1, w.Ran(pgmodel.Marker))
+		assert.Equal(t, 1, w.Ran(dbmodel.Marker))
 		assert.Empty(t, w.Items())
 		w.requireSettles(tx.table, &tx.marker, false)
 	})
@@ -64,7 +64,7 @@ func TestMissingMarkerProvesNothingAfterARemoval(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			onDialects(t, func(_ *testing.T, w *world) {
 				table := w.newTable()
-				m := w.lose(table, pgmodel.LoseReply())
+				m := w.lose(table, dbmodel.LoseReply())
 				remove(w)
 				w.requireUnsettled(table, m, errNoEvidence)
 			})
@@ -75,7 +75,7 @@ func TestMissingMarkerProvesNothingAfterARemoval(t *testing.T) {
 func TestSettlingMakesADroppedTableAgain(t *testing.T) {
 	onDialects(t, func(_ *testing.T, w *world) {
 		table := w.newTable()
-		m := w.lose(table, pgmodel.LoseReply())
+		m := w.lose(table, dbmodel.LoseReply())
 		w.Exec("drop table standfast_commits")
 		w.requireUnsettled(table, m, ErrNotYet)
 		w.requireUnsettled(table, m, errNoEvidence)
@@ -105,7 +105,7 @@ func TestNewWriterThatLacksTheTable(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			onDialects(t, func(_ *testing.T, w *world) {
 				table := c.before(w, w.openTable())
-				m := w.lose(table, pgmodel.LoseReply())
+				m := w.lose(table, dbmodel.LoseReply())
 				w.Exec("drop table standfast_commits")
 				w.failOver()
 				w.requireUnsettled(c.after(w, table), m, c.want)
@@ -115,15 +115,15 @@ func TestNewWriterThatLacksTheTable(t *testing.T) {
 }
 
 func TestErrorsOfASettling(t *testing.T) {
-	for _, step := range []string{pgmodel.Tombstone, pgmodel.ReadMarker, pgmodel.ReadHeader, pgmodel.Probe} {
+	for _, step := range []string{dbmodel.Tombstone, dbmodel.ReadMarker, dbmodel.ReadHeader, dbmodel.Probe} {
 		onDialects(t, func(t *testing.T, w *world) {
 			table := w.newTable()
-			m := w.lose(table, pgmodel.LoseRequest())
-			timeouts := []pgmodel.Fault{pgmodel.Fail("55P03"), pgmodel.Fail("57014")}
+			m := w.lose(table, dbmodel.LoseRequest())
+			timeouts := []dbmodel.Fault{dbmodel.Fail("55P03"), dbmodel.Fail("57014")}
 			if w.mySQL != nil {
 				timeouts = append(timeouts, mysqlError(errStatementTimeout), mysqlError(errExecutionTime))
 			}
-			for i, fault := range append(timeouts, pgmodel.Fail("XX000"), pgmodel.LoseReply()) {
+			for i, fault := range append(timeouts, dbmodel.Fail("XX000"), dbmodel.LoseReply()) {
 				link := w.link()
 				w.On(step, fault)
 				_, err := table.Settle(t.Context(), link.Conn, m)
@@ -143,9 +143,9 @@ func TestErrorsOfASettling(t *testing.T) {
 func TestSettlingOnAServerWhereTheTableCannotBeOpened(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
 		table := w.newTable()
-		m := w.lose(table, pgmodel.LoseReply())
+		m := w.lose(table, dbmodel.LoseReply())
 		w.failOver()
-		w.On(pgmodel.ReadHeader, pgmodel.Fail("42501"))
+		w.On(dbmodel.ReadHeader, dbmodel.Fail("42501"))
 		_, err := w.settle(table, m)
 		assert.ErrorContains(t, err, "cannot use the table")
 	})
@@ -154,7 +154,7 @@ func TestSettlingOnAServerWhereTheTableCannotBeOpened(t *testing.T) {
 func TestSettlingWaitsForAWriter(t *testing.T) {
 	onDialects(t, func(_ *testing.T, w *world) {
 		table := w.newTable()
-		m := w.lose(table, pgmodel.LoseReply())
+		m := w.lose(table, dbmodel.LoseReply())
 		w.failOver()
 		w.SetReadOnly(true)
 		w.requireUnsettled(table, m, ErrNotYet)
@@ -164,21 +164,21 @@ func TestSettlingWaitsForAWriter(t *testing.T) {
 func TestCopyGetsNoTombstone(t *testing.T) {
 	on(t, dsn.Postgres, func(t *testing.T, w *world) {
 		table := w.newTable()
-		stored, lost := w.lose(table, pgmodel.LoseReply()), w.lose(table, pgmodel.LoseRequest())
+		stored, lost := w.lose(table, dbmodel.LoseReply()), w.lose(table, dbmodel.LoseRequest())
 		w.failOver()
 		w.BecomeCopy()
 		w.requireUnsettled(table, stored, errOtherDatabase)
 		w.requireUnsettled(table, lost, errOtherDatabase)
-		assert.Zero(t, w.Ran(pgmodel.Tombstone))
+		assert.Zero(t, w.Ran(dbmodel.Tombstone))
 	})
 }
 
 func TestWriterThatStillReplicatesAnswersOnlyYes(t *testing.T) {
 	on(t, dsn.MySQL, func(t *testing.T, w *world) {
 		table := w.newTable()
-		stored, lost := w.lose(table, pgmodel.LoseReply()), w.lose(table, pgmodel.LoseRequest())
+		stored, lost := w.lose(table, dbmodel.LoseReply()), w.lose(table, dbmodel.LoseRequest())
 		w.mySQL.replicates = true
-		w.requireSettles(table, w.lose(table, pgmodel.LoseRequest()), false)
+		w.requireSettles(table, w.lose(table, dbmodel.LoseRequest()), false)
 		assert.Zero(t, w.mySQL.sourceQueries, "the server that has run the transaction knows of it")
 		w.failOver()
 		w.requireSettles(table, stored, true)
@@ -189,7 +189,7 @@ func TestWriterThatStillReplicatesAnswersOnlyYes(t *testing.T) {
 
 func TestReloadThatReplacesEveryHost(t *testing.T) {
 	onDialects(t, func(_ *testing.T, w *world) {
-		m := w.lose(w.newTable(), pgmodel.LoseReply())
+		m := w.lose(w.newTable(), dbmodel.LoseReply())
 		w.restart()
 		reloaded := w.newTable()
 		reloaded.hosts = []dsn.Addr{{Host: "elsewhere"}}
@@ -202,18 +202,18 @@ func TestReloadThatReplacesEveryHost(t *testing.T) {
 func TestTableInAnotherSchemaIsNotAsked(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
 		table := w.newTable()
-		m := w.lose(table, pgmodel.LoseRequest())
+		m := w.lose(table, dbmodel.LoseRequest())
 		m.header = &header{place: place{table: "other.standfast_commits"}, tableID: m.header.tableID}
 		w.requireUnsettled(table, m, errOtherDatabase)
-		assert.Zero(t, w.Ran(pgmodel.Tombstone))
+		assert.Zero(t, w.Ran(dbmodel.Tombstone))
 	})
 }
 
 func TestPoolerThatMovesDuringASettling(t *testing.T) {
 	on(t, dsn.Postgres, func(t *testing.T, w *world) {
 		table := w.newTable()
-		m, link := w.lose(table, pgmodel.LoseRequest()), w.link()
-		w.On(pgmodel.Probe, pgmodel.Fault{}.Then(w.BecomeCopy))
+		m, link := w.lose(table, dbmodel.LoseRequest()), w.link()
+		w.On(dbmodel.Probe, dbmodel.Fault{}.Then(w.BecomeCopy))
 		_, err := table.Settle(t.Context(), link.Conn, m)
 		assert.ErrorIs(t, err, ErrNotYet)
 		assert.Zero(t, w.rows())

@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 )
 
 func TestSweepRemovesOldRowsAndSaysSo(t *testing.T) {
@@ -28,7 +28,7 @@ func TestSweepRemovesOldRowsAndSaysSo(t *testing.T) {
 
 func TestSweepDoesNotRescanEachTime(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
-		fromLowestKey := func() int { return w.Ran(pgmodel.ListRows + " where id > '" + pgmodel.HeaderKey) }
+		fromLowestKey := func() int { return w.Ran(dbmodel.ListRows + " where id > '" + dbmodel.HeaderKey) }
 		table := w.openTable()
 		w.plant(2*maxRemoved, -year, aMarker)
 		w.use(table)
@@ -48,12 +48,12 @@ func TestSweepDoesNotRescanEachTime(t *testing.T) {
 
 func TestSweepThatFailsRemovesNothingUnannounced(t *testing.T) {
 	for name, ahead := range map[string]time.Duration{"old": -year, "future": year} {
-		for _, step := range []string{pgmodel.ReadHeader, pgmodel.ListRows, pgmodel.UpdateHeader, pgmodel.RemoveRows} {
+		for _, step := range []string{dbmodel.ReadHeader, dbmodel.ListRows, dbmodel.UpdateHeader, dbmodel.RemoveRows} {
 			t.Run(name+" "+step, func(t *testing.T) {
 				onDialects(t, func(t *testing.T, w *world) {
 					table := w.openTable()
 					keys := w.plant(maxRemoved, ahead, aMarker)
-					w.On(step, pgmodel.Fail("42501"))
+					w.On(step, dbmodel.Fail("42501"))
 					w.use(table)
 					assert.Equal(t, len(keys), w.left(keys...))
 					assert.Equal(t, []string{"old rows could not be removed from the commit table"}, w.warnings)
@@ -73,7 +73,7 @@ func TestKeyThatCannotBeReadStopsTheSweep(t *testing.T) {
 		w.PutCommitRow(strings.Repeat("0", 31)+"x", aMarker)
 		w.use(table)
 		assert.Equal(t, 1, w.left(old...))
-		assert.Contains(t, w.CommitRows(), pgmodel.HeaderKey)
+		assert.Contains(t, w.CommitRows(), dbmodel.HeaderKey)
 	})
 }
 
@@ -82,7 +82,7 @@ func TestKeyIsNeverBelowWhatWasSwept(t *testing.T) {
 		w.openTable()
 		w.sweepAsTheFirstRelease(keepFor + time.Minute)
 		table := w.newTable()
-		w.requireSettles(table, w.lose(table, pgmodel.LoseRequest()), false)
+		w.requireSettles(table, w.lose(table, dbmodel.LoseRequest()), false)
 	})
 }
 
@@ -90,14 +90,14 @@ func TestKeyIsNeverBelowWhatWasSwept(t *testing.T) {
 func (w *world) sweepAsTheFirstRelease(ahead time.Duration) {
 	h := w.header()
 	h.SweptBefore = time.Now().Add(ahead - keepFor).UnixMilli()
-	w.PutCommitRow(pgmodel.HeaderKey, h)
+	w.PutCommitRow(dbmodel.HeaderKey, h)
 }
 
 func TestClockThatJumpsAheadSweepsNoYoungRow(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
 		table := w.newTable()
 		w.use(table)
-		m := w.lose(table, pgmodel.LoseRequest())
+		m := w.lose(table, dbmodel.LoseRequest())
 		w.requireSettles(table, m, false)
 		w.SetClock(year)
 		for range keepFor / sweepEvery {
@@ -147,7 +147,7 @@ func TestTableIsSmallAgainAfterTheClockHasGoneBack(t *testing.T) {
 				assert.Equal(t, 2, w.rows())
 				assert.Equal(t, 1, w.left(tombstone...), "its age is unknown")
 
-				m := w.lose(table, pgmodel.LoseRequest())
+				m := w.lose(table, dbmodel.LoseRequest())
 				assert.Equal(t, time.Now().UnixMilli(), m.key.millis())
 				w.requireSettles(table, m, false)
 				time.Sleep(keepFor + time.Second)
@@ -165,7 +165,7 @@ func TestSettlingStaysTruthfulAfterTheClockHasGoneBack(t *testing.T) {
 			onDialects(t, func(_ *testing.T, w *world) {
 				w.SetClock(year)
 				table := w.newTable()
-				m := w.lose(table, pgmodel.LoseReply())
+				m := w.lose(table, dbmodel.LoseReply())
 				w.SetClock(0)
 				between(w)
 				w.use(w.newTable())
@@ -176,7 +176,7 @@ func TestSettlingStaysTruthfulAfterTheClockHasGoneBack(t *testing.T) {
 }
 
 func TestCleanUpOfAClockJumpThatFailsIsReported(t *testing.T) {
-	for step, faults := range map[string][]pgmodel.Fault{pgmodel.ListRows: {pgmodel.Fail("42501")}, pgmodel.ReadHeader: {{}, pgmodel.Fail("42501")}} {
+	for step, faults := range map[string][]dbmodel.Fault{dbmodel.ListRows: {dbmodel.Fail("42501")}, dbmodel.ReadHeader: {{}, dbmodel.Fail("42501")}} {
 		onDialects(t, func(t *testing.T, w *world) {
 			table := w.openTable()
 			w.sweepAsTheFirstRelease(year)

@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 )
 
 const (
@@ -45,15 +45,15 @@ func TestTableIsOpenedOnceOnEachRunOfAServer(t *testing.T) {
 		w.openTable()
 		assert.Equal(t, made, w.header())
 		assert.Equal(t, 1, w.Ran(createTable))
-		assert.Equal(t, 1, w.Ran(pgmodel.WriteHeader))
+		assert.Equal(t, 1, w.Ran(dbmodel.WriteHeader))
 	})
 }
 
 func TestProcessesThatMakeTheTableAtOnce(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
-		w.On(createTable, pgmodel.Fail("23505").Then(func() { w.Exec(`create table if not exists "standfast_commits" ()`) }))
-		theirs := pgmodel.CommitRow{Format: 1, TableID: newKey(1).String()}
-		w.On(pgmodel.WriteHeader, pgmodel.Fail("40P01").Then(func() { w.PutCommitRow(pgmodel.HeaderKey, theirs) }))
+		w.On(createTable, dbmodel.Fail("23505").Then(func() { w.Exec(postgres{}.ddl(DefaultName)) }))
+		theirs := dbmodel.CommitRow{Format: 1, TableID: newKey(1).String()}
+		w.On(dbmodel.WriteHeader, dbmodel.Fail("40P01").Then(func() { w.PutCommitRow(dbmodel.HeaderKey, theirs) }))
 		known := w.openTable().known.Load()
 		assert.Equal(t, theirs.TableID, known.tableID.String())
 		assert.Nil(t, known.made)
@@ -61,21 +61,21 @@ func TestProcessesThatMakeTheTableAtOnce(t *testing.T) {
 }
 
 func TestTableThatCannotBeOpened(t *testing.T) {
-	denied, lost := pgmodel.Fail("42501"), pgmodel.LoseRequest()
+	denied, lost := dbmodel.Fail("42501"), dbmodel.LoseRequest()
 	for name, c := range map[string]struct {
 		step   string
-		faults []pgmodel.Fault
+		faults []dbmodel.Fault
 		want   string
 	}{
-		"no CREATE":          {createTable, []pgmodel.Fault{denied}, "could not be made"},
-		"no INSERT":          {"explain insert", []pgmodel.Fault{denied}, "cannot use the table"},
-		"no DELETE":          {"explain delete", []pgmodel.Fault{denied}, "cannot use the table"},
-		"no catalog":         {findTable, []pgmodel.Fault{denied}, "42501"},
-		"no catalog later":   {findTable, []pgmodel.Fault{{}, denied}, "42501"},
-		"no header":          {pgmodel.WriteHeader, []pgmodel.Fault{denied}, "42501"},
-		"no SELECT":          {pgmodel.ReadHeader, []pgmodel.Fault{denied}, "42501"},
-		"a lost connection":  {createTable, []pgmodel.Fault{lost}, "conn closed"},
-		"an unreadable name": {findTable, []pgmodel.Fault{lost}, "conn closed"},
+		"no CREATE":          {createTable, []dbmodel.Fault{denied}, "could not be made"},
+		"no INSERT":          {"explain insert", []dbmodel.Fault{denied}, "cannot use the table"},
+		"no DELETE":          {"explain delete", []dbmodel.Fault{denied}, "cannot use the table"},
+		"no catalog":         {findTable, []dbmodel.Fault{denied}, "42501"},
+		"no catalog later":   {findTable, []dbmodel.Fault{{}, denied}, "42501"},
+		"no header":          {dbmodel.WriteHeader, []dbmodel.Fault{denied}, "42501"},
+		"no SELECT":          {dbmodel.ReadHeader, []dbmodel.Fault{denied}, "42501"},
+		"a lost connection":  {createTable, []dbmodel.Fault{lost}, "conn closed"},
+		"an unreadable name": {findTable, []dbmodel.Fault{lost}, "conn closed"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			onDialects(t, func(t *testing.T, w *world) {
@@ -93,7 +93,7 @@ func TestTableThatCannotBeOpened(t *testing.T) {
 
 func TestTableThatTheUserCannotSee(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
-		w.On(createTable, pgmodel.Fault{}.Then(func() { w.Exec("drop table standfast_commits") }))
+		w.On(createTable, dbmodel.Fault{}.Then(func() { w.Exec("drop table standfast_commits") }))
 		assert.ErrorContains(t, w.newTable().Open(t.Context(), w.link()), "cannot see it")
 	})
 }
@@ -101,12 +101,12 @@ func TestTableThatTheUserCannotSee(t *testing.T) {
 func TestHeadersThatCannotServe(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
 		w.openTable()
-		for want, row := range map[string]pgmodel.CommitRow{
+		for want, row := range map[string]dbmodel.CommitRow{
 			`the format "2"`: {Format: 2, TableID: w.header().TableID},
 			`"beef" is no`:   {Format: 1, TableID: "beef"},
 			"is damaged":     {Format: 1, TableID: w.header().TableID + "x"},
 		} {
-			w.PutCommitRow(pgmodel.HeaderKey, row)
+			w.PutCommitRow(dbmodel.HeaderKey, row)
 			assert.ErrorContains(t, w.newTable().Open(t.Context(), w.link()), want)
 			assert.ErrorContains(t, w.newTable().Check(t.Context(), w.link().Conn), want)
 		}
@@ -118,9 +118,9 @@ func TestCheckChangesNothing(t *testing.T) {
 		check := func() error { return w.newTable().Check(t.Context(), w.link().Conn) }
 		require.NoError(t, check())
 		assert.Nil(t, w.CommitRows())
-		w.On(createTable, pgmodel.Fail("42501"))
+		w.On(createTable, dbmodel.Fail("42501"))
 		assert.ErrorContains(t, check(), "could not be made")
-		w.On(findTable, pgmodel.Fail("42501"))
+		w.On(findTable, dbmodel.Fail("42501"))
 		assert.ErrorContains(t, check(), "cannot use the table")
 
 		w.openTable()
@@ -128,7 +128,7 @@ func TestCheckChangesNothing(t *testing.T) {
 		w.Exec("truncate standfast_commits")
 		require.NoError(t, check())
 		assert.Empty(t, w.CommitRows())
-		w.On("explain delete", pgmodel.Fail("42501"))
+		w.On("explain delete", dbmodel.Fail("42501"))
 		assert.ErrorContains(t, check(), "cannot use the table")
 	})
 }
@@ -153,7 +153,7 @@ func TestTableOnMySQL(t *testing.T) {
 func TestCallersThatOpenANewTableAtOnceKnowWhoHasMadeIt(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
 		table, other := w.newTable(), w.link()
-		w.On(pgmodel.WriteHeader, pgmodel.Fault{}.Then(func() { assert.NoError(t, table.Open(t.Context(), other)) }))
+		w.On(dbmodel.WriteHeader, dbmodel.Fault{}.Then(func() { assert.NoError(t, table.Open(t.Context(), other)) }))
 		require.NoError(t, table.Open(t.Context(), w.link()))
 		assert.NotNil(t, table.known.Load().made)
 	})

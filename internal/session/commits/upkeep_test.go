@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 )
 
 func wasSignalled(table *Table) bool {
@@ -50,15 +50,15 @@ func TestOnlyACommitMakesUpkeepDue(t *testing.T) {
 func TestMarkersAreRemovedInBatches(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
 		table := w.newTable()
-		unanswered := w.lose(table, pgmodel.LoseReply())
+		unanswered := w.lose(table, dbmodel.LoseReply())
 		w.finish(table, removeAt-1)
 		w.keepUp(table)
 		assert.Equal(t, removeAt, w.rows())
-		listings := w.Ran(pgmodel.ListRows)
+		listings := w.Ran(dbmodel.ListRows)
 		w.use(table)
 		assert.Equal(t, 1, w.rows())
-		assert.Equal(t, 1, w.Ran(pgmodel.RemoveRows))
-		assert.Equal(t, listings, w.Ran(pgmodel.ListRows), "no sweep was due")
+		assert.Equal(t, 1, w.Ran(dbmodel.RemoveRows))
+		assert.Equal(t, listings, w.Ran(dbmodel.ListRows), "no sweep was due")
 		w.requireSettles(table, unanswered, true)
 	})
 }
@@ -69,8 +69,8 @@ func TestUpkeepIsBounded(t *testing.T) {
 		w.plantDone(table, maxPerRound+removeAt)
 		require.NoError(t, table.Upkeep(t.Context(), w.link()))
 		assert.Equal(t, removeAt, w.rows())
-		assert.Equal(t, maxPerRound/maxRemoved, w.Ran(pgmodel.RemoveRows))
-		assert.Equal(t, w.Ran(pgmodel.RemoveRows)+w.Ran(pgmodel.ListRows), w.Ran("set local statement_timeout"))
+		assert.Equal(t, maxPerRound/maxRemoved, w.Ran(dbmodel.RemoveRows))
+		assert.Equal(t, w.Ran(dbmodel.RemoveRows)+w.Ran(dbmodel.ListRows), w.Ran("set local statement_timeout"))
 		for range maxWaiting {
 			table.noteDone(key{1})
 		}
@@ -82,20 +82,20 @@ func TestRemovalThatFails(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
 		table := w.newTable()
 		w.use(table)
-		failRemoval := func(fault pgmodel.Fault) (keys []string, err error) {
+		failRemoval := func(fault dbmodel.Fault) (keys []string, err error) {
 			keys = w.plantDone(table, removeAt)
-			w.On(pgmodel.RemoveRows, fault)
+			w.On(dbmodel.RemoveRows, fault)
 			return keys, table.Upkeep(t.Context(), w.link())
 		}
-		keys, err := failRemoval(pgmodel.LoseRequest())
+		keys, err := failRemoval(dbmodel.LoseRequest())
 		require.Error(t, err)
 		w.keepUp(table)
 		assert.Zero(t, w.left(keys...), "it is made again on another connection")
 
-		_, err = failRemoval(pgmodel.Fail("25006"))
+		_, err = failRemoval(dbmodel.Fail("25006"))
 		require.NoError(t, err)
 		assert.Empty(t, w.warnings, "a failover is nothing to warn of")
-		keys, err = failRemoval(pgmodel.Fail("42501"))
+		keys, err = failRemoval(dbmodel.Fail("42501"))
 		require.NoError(t, err)
 		assert.Equal(t, []string{"markers could not be removed from the commit table"}, w.warnings)
 		assert.False(t, table.NeedsUpkeep(), "it would fail again")
@@ -114,7 +114,7 @@ func TestUpkeepLeavesWhatIsMissingToTheNextTransaction(t *testing.T) {
 			w.keepUp(table)
 			assert.Empty(t, w.CommitRows())
 			assert.Empty(t, w.warnings)
-			w.requireSettles(table, w.lose(table, pgmodel.LoseRequest()), false)
+			w.requireSettles(table, w.lose(table, dbmodel.LoseRequest()), false)
 		})
 	}
 }

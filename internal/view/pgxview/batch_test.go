@@ -11,8 +11,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel/modelpool"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -31,8 +31,8 @@ const (
 )
 
 func TestEachCutOfABatch(t *testing.T) {
-	for _, at := range []string{"begin", "prepare " + add2, add1, add2, read, pgmodel.Marker, "commit"} {
-		for _, fault := range []pgmodel.Fault{pgmodel.LoseRequest(), pgmodel.LoseReply()} {
+	for _, at := range []string{"begin", "prepare " + add2, add1, add2, read, dbmodel.Marker, "commit"} {
+		for _, fault := range []dbmodel.Fault{dbmodel.LoseRequest(), dbmodel.LoseReply()} {
 			t.Run(at, func(t *testing.T) {
 				modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 					var seen []any
@@ -95,7 +95,7 @@ func TestErrorInTheMiddleOfABatch(t *testing.T) {
 	for _, name := range []string{modelpool.Once, modelpool.Plain} {
 		for _, first := range []string{add1, large} {
 			modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-				r.On(add2, pgmodel.Fail("23505"))
+				r.On(add2, dbmodel.Fail("23505"))
 				results := r.Pgx(name).SendBatch(t.Context(), batchOf(first, add2, add3))
 				_, err := results.Exec()
 				require.NoError(t, err, "the results before it can be read")
@@ -115,12 +115,12 @@ func TestErrorInTheMiddleOfABatch(t *testing.T) {
 func TestBatchWhoseCommitFails(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		db := r.Pgx(modelpool.Once)
-		r.On("commit", pgmodel.Fail("23505").Times(2)...)
+		r.On("commit", dbmodel.Fail("23505").Times(2)...)
 		requireCode(t, "23505", db.SendBatch(t.Context(), batchOf(add1)).Close())
 		requireCode(t, "23505", db.SendBatch(t.Context(), batchOf(large)).Close())
 		assert.Empty(t, r.Items())
 
-		r.On("commit", pgmodel.LoseReply().Then(func() { r.Exec("truncate standfast_commits") }))
+		r.On("commit", dbmodel.LoseReply().Then(func() { r.Exec("truncate standfast_commits") }))
 		results := db.SendBatch(t.Context(), batchOf(add1))
 		assert.Zero(t, r.InUse())
 		_, err := results.Exec()
@@ -162,7 +162,7 @@ func TestCallbackSeesItsContextsError(t *testing.T) {
 		var seen error
 		b := batchOf(add1)
 		b.QueuedQueries[0].Fn = func(results pgx.BatchResults) error { _, seen = results.Exec(); return seen }
-		r.On(add1, pgmodel.Delay(time.Hour))
+		r.On(add1, dbmodel.Delay(time.Hour))
 		assert.ErrorIs(t, r.Pgx(modelpool.Plain).SendBatch(ctx, b).Close(), context.DeadlineExceeded)
 		assert.ErrorIs(t, seen, context.DeadlineExceeded)
 	})
@@ -179,7 +179,7 @@ func TestBatchesThatAreNotMadeAgain(t *testing.T) {
 		{modelpool.Once, large, add2, true},
 	} {
 		modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-			r.On(add2, pgmodel.HangUpAfter(0))
+			r.On(add2, dbmodel.HangUpAfter(0))
 			results := r.Pgx(c.alias).SendBatch(t.Context(), batchOf(c.first, c.second))
 			_, err := results.Exec()
 			require.NoError(t, err, c.first)
@@ -207,12 +207,12 @@ func TestBatchOfReadsIsRepeated(t *testing.T) {
 				return err
 			})
 		}
-		r.On(read, pgmodel.LoseReply())
+		r.On(read, dbmodel.LoseReply())
 		require.NoError(t, r.Pgx(modelpool.Reads).SendBatch(t.Context(), b).Close())
 		assert.Equal(t, [][]int64{{1, 2, 3}, {1, 2, 3}}, seen)
 		assert.Equal(t, []string{"begin read only"}, r.Log("begin"))
 
-		r.On(read, pgmodel.LoseReply())
+		r.On(read, dbmodel.LoseReply())
 		err := r.Pgx(modelpool.Reads).SendBatch(t.Context(), batchOf(read, "select add_item(4)")).Close()
 		assert.ErrorIs(t, err, failover.ErrReconnected, "the repeat is refused, and the caller gets the first error")
 		assert.Equal(t, []int64{1, 2, 3, 4}, r.Items())
@@ -232,9 +232,9 @@ func TestBatchThatBeginsATransaction(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		ctx, db := t.Context(), r.Pgx(modelpool.Once)
 		for _, c := range []struct {
-			fault pgmodel.Fault
+			fault dbmodel.Fault
 			want  error
-		}{{pgmodel.LoseRequest(), failover.ErrRolledBack}, {pgmodel.LoseReply(), nil}} {
+		}{{dbmodel.LoseRequest(), failover.ErrRolledBack}, {dbmodel.LoseReply(), nil}} {
 			results := db.SendBatch(ctx, beginning(add1))
 			require.NoError(t, results.Close())
 			assert.Equal(t, 1, r.InUse(), "the transaction has the connection")
@@ -246,7 +246,7 @@ func TestBatchThatBeginsATransaction(t *testing.T) {
 		}
 		assert.Equal(t, []int64{1, 2}, r.Items())
 
-		r.On(add1, pgmodel.LoseReply())
+		r.On(add1, dbmodel.LoseReply())
 		results := db.SendBatch(ctx, beginning(add1))
 		assert.ErrorIs(t, results.Close(), failover.ErrRolledBack)
 		_ = results.Tx().Rollback(ctx)
@@ -274,7 +274,7 @@ func TestCallbackThatRollsBackTheTransactionOfItsBatch(t *testing.T) {
 func TestBatchThatCannotBegin(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		ctx, db := t.Context(), r.Pgx(modelpool.Once)
-		r.On("create table", pgmodel.Fail("42501"))
+		r.On("create table", dbmodel.Fail("42501"))
 		assert.ErrorContains(t, db.SendBatch(ctx, beginning(add1)).Close(), "exactly_once needs the table")
 		require.NoError(t, db.InTx(ctx, pgx.TxOptions{}, func(tx pgx.Tx) error {
 			assert.ErrorContains(t, tx.SendBatch(ctx, beginning(add1)).Close(), "already open")
@@ -327,7 +327,7 @@ func TestBatchThatWasNotSentHasItsErrorEverywhere(t *testing.T) {
 
 func TestHeldBatchNeedsNoConnection(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-		r.On("commit", pgmodel.LoseReply())
+		r.On("commit", dbmodel.LoseReply())
 		results := r.Pgx(modelpool.Once).SendBatch(t.Context(), batchOf(add1, add2))
 		assert.Error(t, results.QueryRow().Scan(new(bool)))
 		_, err := results.Exec()
@@ -353,7 +353,7 @@ func TestErrorInAHeldResultEndsThoseThatStream(t *testing.T) {
 func TestRowsOfABatchKeepTheirColumnsAndTheirOutcome(t *testing.T) {
 	for _, name := range []string{modelpool.Once, modelpool.Plain} {
 		modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-			r.On(add2, pgmodel.Fail("23505"))
+			r.On(add2, dbmodel.Fail("23505"))
 			results := r.Pgx(name).SendBatch(t.Context(), batchOf(add1, "select name from items", add2))
 			rows, err := results.Query()
 			require.NoError(t, err)
@@ -370,7 +370,7 @@ func TestCallbacksErrorIsNotHiddenByALaterStatements(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		b := batchOf(large, add2)
 		b.QueuedQueries[0].Fn = func(pgx.BatchResults) error { return assert.AnError }
-		r.On(add2, pgmodel.Fail("23505"))
+		r.On(add2, dbmodel.Fail("23505"))
 		assert.ErrorIs(t, r.Pgx(modelpool.Once).SendBatch(t.Context(), b).Close(), assert.AnError)
 		assert.Empty(t, r.Items())
 	})

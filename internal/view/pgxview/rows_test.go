@@ -15,8 +15,8 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel/modelpool"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -94,8 +94,8 @@ func TestResultsAreThoseOfThePlainDriver(t *testing.T) {
 func TestEachQueryModeWritesOnce(t *testing.T) {
 	for _, mode := range []string{"cache_statement", "cache_describe", "describe_exec", "exec", "simple_protocol"} {
 		modelpool.RunWith(t, alias.Pool{URL: "&default_query_exec_mode=" + mode, MaxConns: 1}, func(t *testing.T, r *modelpool.Rig) {
-			r.On(insert, pgmodel.LoseReply())
-			r.On("commit", pgmodel.LoseRequest(), pgmodel.LoseReply())
+			r.On(insert, dbmodel.LoseReply())
+			r.On("commit", dbmodel.LoseRequest(), dbmodel.LoseReply())
 			var id int64
 			require.NoError(t, r.Pgx(modelpool.Once).QueryRow(t.Context(), insertID, 7).Scan(&id), mode)
 			assert.EqualValues(t, 7, id, mode)
@@ -106,7 +106,7 @@ func TestEachQueryModeWritesOnce(t *testing.T) {
 
 func TestHeldRowsNeedNoConnection(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-		r.On("commit", pgmodel.LoseReply())
+		r.On("commit", dbmodel.LoseReply())
 		rows, err := r.Pgx(modelpool.Once).Query(t.Context(), three+" returning id, name")
 		require.NoError(t, err)
 		assert.Len(t, r.Items(), 3, "it has committed")
@@ -144,7 +144,7 @@ func TestQueryRow(t *testing.T) {
 			assert.Equal(t, []any{int64(2), "item 2"}, row.values)
 			assert.ErrorIs(t, db.QueryRow(ctx, insertID, 3).Scan(&wholeRow{err: assert.AnError}), assert.AnError)
 			assert.ErrorContains(t, db.QueryRow(ctx, "select data from items").Scan(new(pgtype.DriverBytes)), "DriverBytes")
-			r.On(insert, pgmodel.Fail("23505"))
+			r.On(insert, dbmodel.Fail("23505"))
 			requireCode(t, "23505", db.QueryRow(ctx, insertID, 4).Scan(new(int)))
 			assert.Panics(t, func() { _ = db.QueryRow(ctx, insertID, 5).Scan(panickingScanner{}) })
 			assert.Equal(t, []int64{1, 2, 3, 5}, r.Items())
@@ -188,7 +188,7 @@ func TestCallersErrorEndsTheRowsAndNotTheWrite(t *testing.T) {
 func TestLargeWriteCommitsWhenItsRowsAreClosed(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		ctx, db := t.Context(), r.Pgx(modelpool.Once)
-		r.On("commit", pgmodel.Fail("23505"), pgmodel.LoseReply())
+		r.On("commit", dbmodel.Fail("23505"), dbmodel.LoseReply())
 		requireCode(t, "23505", db.QueryRow(ctx, large).Scan(nil, nil))
 
 		rows, err := db.Query(ctx, large)
@@ -220,7 +220,7 @@ func TestLargeWriteWhoseCallerLeavesAmongItsRows(t *testing.T) {
 func TestRowsOfAFailedQueryCarryItsError(t *testing.T) {
 	for _, name := range []string{modelpool.Once, modelpool.Plain} {
 		modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-			r.On("prepare "+insert, pgmodel.Fail("42601"))
+			r.On("prepare "+insert, dbmodel.Fail("42601"))
 			rows, err := r.Pgx(name).Query(t.Context(), insertID, 1)
 			requireCode(t, "42601", err)
 			assert.Zero(t, r.InUse())
@@ -237,12 +237,12 @@ func TestRowsOfAFailedQueryCarryItsError(t *testing.T) {
 func TestCopyFromIsNotMadeAgain(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		ctx, db := t.Context(), r.Pgx(modelpool.Once)
-		r.On("copy", pgmodel.LoseReply())
+		r.On("copy", dbmodel.LoseReply())
 		_, err := db.CopyFrom(ctx, pgx.Identifier{"items"}, []string{"id"}, pgx.CopyFromRows([][]any{{1}}))
 		assert.ErrorIs(t, err, failover.ErrReconnected)
 		assert.False(t, pool.SafeToRetry(err))
 
-		r.On("commit", pgmodel.LoseRequest())
+		r.On("commit", dbmodel.LoseRequest())
 		require.NoError(t, db.InTx(ctx, pgx.TxOptions{}, func(tx pgx.Tx) error {
 			n, err := tx.CopyFrom(ctx, pgx.Identifier{"items"}, []string{"id"}, pgx.CopyFromRows([][]any{{2}, {3}}))
 			assert.EqualValues(t, 2, n)

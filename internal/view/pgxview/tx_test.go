@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel/modelpool"
 )
 
 func exec(ctx context.Context, statement string) func(pgx.Tx) error {
@@ -23,12 +23,12 @@ func exec(ctx context.Context, statement string) func(pgx.Tx) error {
 
 func TestEachCutAroundASavepoint(t *testing.T) {
 	for _, at := range []string{"savepoint", "release", "rollback to", "commit"} {
-		for _, fault := range []pgmodel.Fault{pgmodel.LoseRequest(), pgmodel.LoseReply()} {
+		for _, fault := range []dbmodel.Fault{dbmodel.LoseRequest(), dbmodel.LoseReply()} {
 			t.Run(at, func(t *testing.T) {
 				modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 					ctx := t.Context()
 					r.On(at, fault)
-					r.On(add3, pgmodel.Fail("23505"))
+					r.On(add3, dbmodel.Fail("23505"))
 					require.NoError(t, r.Pgx(modelpool.Once).InTx(ctx, pgx.TxOptions{}, func(tx pgx.Tx) error {
 						if err := pgx.BeginFunc(ctx, tx, exec(ctx, add1)); err != nil {
 							return err
@@ -153,7 +153,7 @@ func TestReleaseEndsAnOpenBatch(t *testing.T) {
 
 func TestBeginThatFailsGivesItsConnectionBack(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-		r.On("begin", pgmodel.Fail("0A000"))
+		r.On("begin", dbmodel.Fail("0A000"))
 		tx, err := r.Pgx(modelpool.Once).Begin(t.Context())
 		requireCode(t, "0A000", err)
 		assert.Nil(t, tx)
@@ -166,7 +166,7 @@ func TestContextOfBeginBoundsOnlyTheBegin(t *testing.T) {
 		defer cancel()
 		tx, err := r.Pgx(modelpool.Once).Begin(short)
 		require.NoError(t, err)
-		r.On(add1, pgmodel.Delay(2*time.Second))
+		r.On(add1, dbmodel.Delay(2*time.Second))
 		require.NoError(t, exec(t.Context(), add1)(tx))
 		require.NoError(t, tx.Commit(t.Context()))
 
@@ -203,7 +203,7 @@ func TestWritesThatTheSessionDoesNotSee(t *testing.T) {
 				ctx, db := t.Context(), r.Pgx(modelpool.Once)
 				_, err := db.Exec(ctx, add2)
 				require.NoError(t, err)
-				r.On("commit", pgmodel.LoseRequest(), pgmodel.LoseReply())
+				r.On("commit", dbmodel.LoseRequest(), dbmodel.LoseReply())
 				require.NoError(t, db.InTx(ctx, c.opts, func(tx pgx.Tx) error {
 					if c.write == nil {
 						return nil
@@ -219,7 +219,7 @@ func TestWritesThatTheSessionDoesNotSee(t *testing.T) {
 func TestPreparedCommitKeepsInTxFromRunningAgain(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		ctx := t.Context()
-		r.On("commit", pgmodel.LoseReply())
+		r.On("commit", dbmodel.LoseReply())
 		err := r.Pgx(modelpool.Once).InTx(ctx, pgx.TxOptions{}, func(tx pgx.Tx) error {
 			_, err := tx.Prepare(ctx, "undo", "rollback")
 			require.NoError(t, err)

@@ -11,8 +11,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel/modelpool"
 )
 
 func TestConnectorHidesALossAndHoldsNoConnection(t *testing.T) {
@@ -20,7 +20,7 @@ func TestConnectorHidesALossAndHoldsNoConnection(t *testing.T) {
 		db := sql.OpenDB(r.DB(modelpool.Once).Connector())
 		defer db.Close()
 		for id := range 2 {
-			r.On("commit", pgmodel.LoseReply())
+			r.On("commit", dbmodel.LoseReply())
 			_, err := db.ExecContext(t.Context(), modelpool.Insert, id)
 			require.NoError(t, err)
 			assert.Zero(t, r.InUse())
@@ -57,7 +57,7 @@ func TestWrapperThatHidesTheReturnOfAConnection(t *testing.T) {
 			return r.InUse()
 		}
 		for id := range 2 {
-			r.On("commit", pgmodel.LoseRequest())
+			r.On("commit", dbmodel.LoseRequest())
 			_, err := db.ExecContext(ctx, modelpool.Insert, id)
 			require.NoError(t, err, "each use of the connection is guarded")
 			assert.Zero(t, inUseLater())
@@ -100,7 +100,7 @@ func TestWrappedConnectionKeepsItsSlotInATransactionThatAStatementBegan(t *testi
 		conn, err := db.Conn(t.Context())
 		require.NoError(t, err)
 		defer conn.Close()
-		r.On(insert, pgmodel.LoseReply())
+		r.On(insert, dbmodel.LoseReply())
 		_, err = conn.ExecContext(t.Context(), modelpool.Insert, 1)
 		require.ErrorIs(t, err, failover.ErrReconnected)
 		_, err = conn.ExecContext(t.Context(), "begin")

@@ -13,8 +13,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel/modelpool"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -104,7 +104,7 @@ func TestClosingEarlyStillCommits(t *testing.T) {
 			require.NoError(t, err)
 			require.True(t, rows.Next())
 			assert.Len(t, r.Items(), storedBefore)
-			r.On("commit", pgmodel.LoseReply().Times(1-storedBefore/10)...)
+			r.On("commit", dbmodel.LoseReply().Times(1-storedBefore/10)...)
 			assert.Error(t, rows.Scan(new(int), new(int)), "an error of the caller's own")
 			require.NoError(t, rows.Close())
 			assert.Len(t, r.Items(), 10)
@@ -115,7 +115,7 @@ func TestClosingEarlyStillCommits(t *testing.T) {
 func TestErrorOfTheCommitAfterALargeResult(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		db := r.DB(modelpool.Once)
-		r.On("commit", pgmodel.Fail("23505").Times(2)...)
+		r.On("commit", dbmodel.Fail("23505").Times(2)...)
 		requireCode(t, "23505", db.QueryRowContext(t.Context(), large).Scan(new(int), new([]byte)))
 
 		rows, err := db.QueryContext(t.Context(), large)
@@ -131,13 +131,13 @@ func TestErrorOfTheCommitAfterALargeResult(t *testing.T) {
 func TestStatementWorksAcrossLosses(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		ctx := t.Context()
-		r.On("prepare "+insert, pgmodel.LoseRequest())
+		r.On("prepare "+insert, dbmodel.LoseRequest())
 		stmt, err := r.DB(modelpool.Once).PrepareContext(ctx, modelpool.Insert+" returning id")
 		require.NoError(t, err)
 		defer stmt.Close()
 		var want []int64
-		for id, fault := range []pgmodel.Fault{pgmodel.LoseRequest(), pgmodel.LoseReply(), pgmodel.LoseReply().Then(r.FailOver)} {
-			r.On("commit", fault, pgmodel.Fault{})
+		for id, fault := range []dbmodel.Fault{dbmodel.LoseRequest(), dbmodel.LoseReply(), dbmodel.LoseReply().Then(r.FailOver)} {
+			r.On("commit", fault, dbmodel.Fault{})
 			var got int64
 			require.NoError(t, stmt.QueryRowContext(ctx, id).Scan(&got))
 			assert.EqualValues(t, id, got)
@@ -165,7 +165,7 @@ func TestWhenAStatementIsCheckedWithTheServer(t *testing.T) {
 		_, err = stmt.ExecContext(ctx, 1, 2)
 		assert.ErrorContains(t, err, "expected 1 arguments")
 
-		r.On("prepare "+insert, pgmodel.Fail("42P01"), pgmodel.Fail("42P01"), pgmodel.LoseReply())
+		r.On("prepare "+insert, dbmodel.Fail("42P01"), dbmodel.Fail("42P01"), dbmodel.LoseReply())
 		_, err = db.PrepareContext(ctx, modelpool.Insert)
 		requireCode(t, "42P01", err)
 		_, err = stmt.ExecContext(ctx, 3)
@@ -179,7 +179,7 @@ func TestWhenAStatementIsCheckedWithTheServer(t *testing.T) {
 
 func TestLostCallIsNotOneThatDatabaseSQLWouldRepeat(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-		r.On(insert, pgmodel.LoseReply())
+		r.On(insert, dbmodel.LoseReply())
 		_, err := r.DB(modelpool.Plain).ExecContext(t.Context(), modelpool.Insert, 1)
 		assert.ErrorIs(t, err, failover.ErrReconnected)
 		assert.NotErrorIs(t, err, driver.ErrBadConn)
@@ -221,7 +221,7 @@ func TestRawConnection(t *testing.T) {
 		conn, err := db.Conn(ctx)
 		require.NoError(t, err)
 		defer conn.Close()
-		r.On(insert, pgmodel.LoseReply())
+		r.On(insert, dbmodel.LoseReply())
 		err = pool.Raw(ctx, conn, func(raw driver.Conn) error {
 			_, err := raw.(*stdlib.Conn).Conn().Exec(ctx, modelpool.Insert, 1)
 			return err
@@ -242,7 +242,7 @@ func TestRowsOfATransactionThatIsLost(t *testing.T) {
 		ctx := t.Context()
 		tx, err := r.DB(modelpool.Once).BeginTx(ctx, nil)
 		require.NoError(t, err)
-		r.On(insert, pgmodel.HangUpAfter(2))
+		r.On(insert, dbmodel.HangUpAfter(2))
 		rows, err := tx.QueryContext(ctx, "insert into items select generate_series(1, 3) returning id")
 		require.NoError(t, err)
 		count := 0
@@ -300,7 +300,7 @@ func TestErrorsOfARawCall(t *testing.T) {
 			_, err := raw.(*stdlib.Conn).Conn().Exec(ctx, modelpool.Insert, 1)
 			return err
 		}
-		r.On(insert, pgmodel.LoseReply())
+		r.On(insert, dbmodel.LoseReply())
 		err = pool.Raw(ctx, conn, func(raw driver.Conn) error {
 			require.Error(t, insertOn(raw))
 			return driver.ErrBadConn
@@ -324,7 +324,7 @@ func TestKnownStatementsAreBounded(t *testing.T) {
 			require.NoError(t, err)
 			require.NoError(t, other.Close())
 		}
-		r.On("prepare "+insert, pgmodel.Fail("42P01"))
+		r.On("prepare "+insert, dbmodel.Fail("42P01"))
 		_, err = stmt.ExecContext(ctx, 1, 2) // database/sql would refuse the arguments of a known one
 		requireCode(t, "42P01", err)
 	})

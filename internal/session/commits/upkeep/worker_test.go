@@ -11,8 +11,8 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel/modelpool"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel/modelpool"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -42,12 +42,12 @@ func pinConns(t *testing.T, r *modelpool.Rig, n int) (conns []*pool.PgxConn, rel
 }
 
 func TestSlowUpkeepDelaysNeitherCallersNorClose(t *testing.T) {
-	for _, step := range []string{pgmodel.ListRows, pgmodel.RemoveRows} {
+	for _, step := range []string{dbmodel.ListRows, dbmodel.RemoveRows} {
 		for _, idle := range []int{1, 2} {
 			modelpool.RunWith(t, alias.Pool{MaxConns: idle}, func(t *testing.T, r *modelpool.Rig) {
 				_, release := pinConns(t, r, idle)
 				release()
-				r.On(step, pgmodel.Delay(time.Hour))
+				r.On(step, dbmodel.Delay(time.Hour))
 				began := time.Now()
 				writeItems(t, r, removalBatch)
 				synctest.Wait()
@@ -70,10 +70,10 @@ func TestUpkeepIsSilentWhileNobodyWrites(t *testing.T) {
 		time.Sleep(10 * time.Second)
 		after, _ := r.Sessions()
 		assert.Equal(t, before, after, "its own connection is closed")
-		listings := r.Ran(pgmodel.ListRows)
+		listings := r.Ran(dbmodel.ListRows)
 		assert.Positive(t, listings)
 		time.Sleep(20 * time.Minute)
-		assert.Equal(t, listings, r.Ran(pgmodel.ListRows))
+		assert.Equal(t, listings, r.Ran(dbmodel.ListRows))
 	})
 }
 
@@ -102,7 +102,7 @@ func TestUpkeepKeepsUpWithAPoolThatWritesFlatOut(t *testing.T) {
 					r.LimitSessions(all)
 				}
 				logins := r.Ran("login")
-				r.On("commit", pgmodel.Delay(time.Millisecond).Times(callers*each)...)
+				r.On("commit", dbmodel.Delay(time.Millisecond).Times(callers*each)...)
 				var wg sync.WaitGroup
 				for range callers {
 					wg.Go(func() {
@@ -158,7 +158,7 @@ func TestUpkeepWaitsWhileAFullServersConnectionsArePinned(t *testing.T) {
 
 func TestUpkeepOutlastsLossesAndAHang(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-		r.On(pgmodel.RemoveRows, pgmodel.LoseRequest(), pgmodel.Delay(time.Hour), pgmodel.LoseRequest().Then(r.FailOver))
+		r.On(dbmodel.RemoveRows, dbmodel.LoseRequest(), dbmodel.Delay(time.Hour), dbmodel.LoseRequest().Then(r.FailOver))
 		writeItems(t, r, removalBatch)
 		time.Sleep(time.Minute)
 		assert.Zero(t, markersLeft(r))
@@ -167,7 +167,7 @@ func TestUpkeepOutlastsLossesAndAHang(t *testing.T) {
 
 func TestReloadEndsTheUpkeepOfTheFormerPool(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-		r.On(pgmodel.RemoveRows, pgmodel.LoseRequest().Then(r.Down))
+		r.On(dbmodel.RemoveRows, dbmodel.LoseRequest().Then(r.Down))
 		writeItems(t, r, removalBatch)
 		synctest.Wait()
 		require.NoError(t, r.Registry.Restart(modelpool.Once))
@@ -181,8 +181,8 @@ func TestReloadEndsTheUpkeepOfTheFormerPool(t *testing.T) {
 func TestProcessThatWritesOnceStillSweeps(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		const oldKey = "00000000000100000000000000000000"
-		r.On("commit", pgmodel.Fault{}.Then(func() { r.PutCommitRow(oldKey, pgmodel.CommitRow{Applied: true}) }))
-		r.On(pgmodel.ListRows, pgmodel.Delay(10*time.Millisecond))
+		r.On("commit", dbmodel.Fault{}.Then(func() { r.PutCommitRow(oldKey, dbmodel.CommitRow{Applied: true}) }))
+		r.On(dbmodel.ListRows, dbmodel.Delay(10*time.Millisecond))
 		writeItems(t, r, 1)
 		require.NoError(t, r.Registry.Close(t.Context()))
 		assert.NotContains(t, r.CommitRows(), oldKey)

@@ -1,4 +1,4 @@
-// Package modelpool opens the real pool on a pgmodel cluster, in virtual time, for tests that use only
+// Package modelpool opens the real pool on a dbmodel cluster, in virtual time, for tests that use only
 // the public API.
 package modelpool
 
@@ -17,7 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/alias"
-	"github.com/standfast-db/standfast/internal/testing/pgmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -33,7 +33,7 @@ const Insert = "insert into items values ($1)"
 
 // Rig is a cluster and a registry on it.
 type Rig struct {
-	*pgmodel.Cluster
+	*dbmodel.Pair
 	Registry *pool.Registry
 	t        *testing.T
 }
@@ -47,7 +47,7 @@ func Run(t *testing.T, test func(*testing.T, *Rig)) { RunWith(t, alias.Pool{MaxC
 // Afterwards no connection may be in use and no transaction open, and Close must succeed.
 func RunWith(t *testing.T, p alias.Pool, test func(*testing.T, *Rig)) {
 	synctest.Test(t, func(t *testing.T) {
-		r := &Rig{Cluster: pgmodel.New(t), t: t}
+		r := &Rig{Pair: dbmodel.NewPair(t), t: t}
 		var err error
 		r.Registry, err = pool.Open(config(p), pool.WithDialer(r.Dial), pool.WithLogger(slog.New(slog.DiscardHandler)))
 		require.NoError(t, err)
@@ -62,7 +62,7 @@ func RunWith(t *testing.T, p alias.Pool, test func(*testing.T, *Rig)) {
 }
 
 func config(p alias.Pool) alias.Config {
-	p.URL = pgmodel.URL + p.URL
+	p.URL = dbmodel.PairURL + p.URL
 	p.Failover.Timeout = cmp.Or(p.Failover.Timeout, 10*time.Second) // the probes of a long outage cost real time
 	return alias.Config{Pools: map[string]alias.Pool{"main": p}, Aliases: map[string]alias.Alias{
 		Once: {Pool: "main", ExactlyOnce: true}, Reads: {Pool: "main", RetryReads: new(true)}, Plain: {Pool: "main"},
@@ -118,7 +118,7 @@ func (PanickingValuer) Value() (driver.Value, error) { panic(PanicOfValuer) }
 
 // PlainConfig leads pgx itself to the first host, for a comparison.
 func (r *Rig) PlainConfig() *pgx.ConnConfig {
-	cfg, err := pgx.ParseConfig(pgmodel.URL)
+	cfg, err := pgx.ParseConfig(dbmodel.PairURL)
 	require.NoError(r.t, err)
 	cfg.DialFunc = r.Dial
 	cfg.LookupFunc = func(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
