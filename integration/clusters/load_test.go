@@ -15,8 +15,8 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/integration/workload"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/testing/workload"
 	"github.com/standfast-db/standfast/pool"
 )
 

@@ -12,10 +12,10 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/efm"
-	"github.com/standfast-db/standfast/integration/workload"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
+	"github.com/standfast-db/standfast/internal/testing/workload"
 	"github.com/standfast-db/standfast/pool"
 	"github.com/standfast-db/standfast/topology"
 )

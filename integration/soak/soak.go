@@ -13,8 +13,8 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/standfast-db/standfast/integration/workload"
 	"github.com/standfast-db/standfast/internal/task"
+	"github.com/standfast-db/standfast/internal/testing/workload"
 )
 
 // patience bounds each fault with its repair. Only a hang should reach it.

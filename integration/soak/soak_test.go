@@ -10,10 +10,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/integration/workload"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/seed"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
+	"github.com/standfast-db/standfast/internal/testing/workload"
 )
 
 func TestOneFaultOfEachKind(t *testing.T) {

@@ -6,14 +6,21 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/pool"
 )
 
 // target is one view of one alias.
 type target struct {
-	alias string
+	alias                 string
+	failFast, exactlyOnce bool
 	view
+}
+
+// call describes one that is about to be made on t.
+func (t target) call(k kind, write int) Call {
+	return Call{Write: write, Alias: t.alias, kind: k, view: t.name, failFast: t.failFast, exactlyOnce: t.exactlyOnce}
 }
 
 type execFunc func(ctx context.Context, query string, args ...any) error
@@ -22,8 +29,9 @@ type execFunc func(ctx context.Context, query string, args ...any) error
 type view struct {
 	name     string
 	exec     execFunc
-	pinned   execFunc // on a pinned connection
-	detour   execFunc // as a prepared statement, or in a batch
+	pinned   execFunc                                                            // on a pinned connection
+	detour   execFunc                                                            // as a prepared statement, or in a batch
+	lastID   func(ctx context.Context, query string, args ...any) (int64, error) // only on database/sql
 	queryRow func(ctx context.Context, query string, args ...any) pgx.Row
 	begin    func(context.Context) (transaction, error)
 	inTx     func(context.Context, func(execFunc) error) error // nil on a plain pool
@@ -34,7 +42,7 @@ type transaction struct {
 	commit, rollback func() error
 }
 
-func (r *Run) targetsOf(name string) ([]target, error) {
+func (r *Run) targetsOf(name string, cfg alias.Alias) ([]target, error) {
 	db, err := r.reg.Get(name)
 	if err != nil {
 		return nil, err
@@ -48,7 +56,8 @@ func (r *Run) targetsOf(name string) ([]target, error) {
 	r.own = append(r.own, own)
 	connector := plainView(own)
 	connector.name = "a connector"
-	targets := []target{{name, std}, {name, connector}}
+	through := func(v view) target { return target{name, cfg.FailFast, cfg.ExactlyOnce, v} }
+	targets := []target{through(std), through(connector)}
 	if r.opts.Engine != dsn.Postgres {
 		return targets, nil
 	}
@@ -56,7 +65,7 @@ func (r *Run) targetsOf(name string) ([]target, error) {
 	if err != nil {
 		return nil, err
 	}
-	return append(targets, target{name, nativeView(native)}), nil
+	return append(targets, through(nativeView(native))), nil
 }
 
 func plainView(db *sql.DB) view {
@@ -79,6 +88,13 @@ func plainView(db *sql.DB) view {
 			defer stmt.Close()
 			_, err = stmt.ExecContext(ctx, args...)
 			return err
+		},
+		lastID: func(ctx context.Context, query string, args ...any) (int64, error) {
+			result, err := db.ExecContext(ctx, query, args...)
+			if err != nil {
+				return 0, err
+			}
+			return result.LastInsertId()
 		},
 		queryRow: func(ctx context.Context, query string, args ...any) pgx.Row {
 			return db.QueryRowContext(ctx, query, args...)

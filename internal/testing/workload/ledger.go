@@ -43,13 +43,18 @@ const (
 
 // record is a write. Its place in the ledger is its id.
 type record struct {
-	began   uint32 // milliseconds after the ledger's start
+	began uint32 // milliseconds after the ledger's start
+	// key is the generated one that its caller was told, or zero.
+	key     uint32
 	kind    kind
 	outcome outcome
+	// counts is true for a transaction that also adds one to a counter.
+	counts bool
 }
 
 // ledger is the record of a run. Only records grows with the number of calls.
 type ledger struct {
+	opts  Options
 	start time.Time
 
 	mu      sync.Mutex
@@ -59,18 +64,20 @@ type ledger struct {
 	failed  map[string]error     // by alias: the latest error
 }
 
-func newLedger() *ledger {
+func newLedger(opts Options) *ledger {
 	return &ledger{
+		opts:   opts,
 		start:  time.Now(),
 		report: Report{Errors: map[string]int{}, Violations: map[Rule]Finding{}},
 		served: map[string]time.Time{}, failed: map[string]error{},
 	}
 }
 
-func (l *ledger) open(k kind) (id int) {
+func (l *ledger) open(r record) (id int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.records = append(l.records, record{began: uint32(time.Since(l.start).Milliseconds()), kind: k})
+	r.began = uint32(time.Since(l.start).Milliseconds())
+	l.records = append(l.records, r)
 	return len(l.records) - 1
 }
 
@@ -78,6 +85,12 @@ func (l *ledger) settle(id int, o outcome) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.records[id].outcome = o
+}
+
+func (l *ledger) noteKey(id int, key int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.records[id].key = uint32(key)
 }
 
 // recent returns the write that began back places before the latest.
@@ -90,17 +103,23 @@ func (l *ledger) recent(back int) (id int, k kind, ok bool) {
 	return id, l.records[id].kind, true
 }
 
-func (l *ledger) describe(id int, r record) string {
-	began := l.start.Add(time.Duration(r.began) * time.Millisecond)
-	return fmt.Sprintf("%v %d of %s", r.kind, id, began.Format(clock))
+// callOf returns what is still known of a write.
+func (l *ledger) callOf(id int, r record) Call {
+	return Call{Write: id, Began: l.start.Add(time.Duration(r.began) * time.Millisecond), kind: r.kind}
 }
 
-const clock = "15:04:05.000"
-
-func (l *ledger) violate(rule Rule, format string, args ...any) {
+// violate notes a violation that is found while the load runs.
+func (l *ledger) violate(v Violation, format string, args ...any) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.report.violate(rule, format, args...)
+	l.addTo(&l.report, v, format, args...)
+}
+
+func (l *ledger) addTo(r *Report, v Violation, format string, args ...any) {
+	v.Text = fmt.Sprintf(format, args...)
+	if r.add(v); l.opts.Found != nil {
+		l.opts.Found(v)
+	}
 }
 
 func (l *ledger) servedSince(alias string, t time.Time) bool {

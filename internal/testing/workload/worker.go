@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -19,13 +20,16 @@ const txParts = 3
 
 const longestDeadline = 4 * time.Second
 
+// LongestPause bounds the time for which a caller stands still in a transaction, with Options.Virtual.
+const LongestPause = 500 * time.Millisecond
+
 type worker struct {
 	*Run
 	rand *rand.Rand
 }
 
 // timeout picks a few that end during a healthy call, many that end during a
-// fault, and some that outlast it.
+// fault, and some that outlast it. Zero is none.
 func (w worker) timeout() time.Duration {
 	switch n := w.rand.IntN(100); {
 	case n < 2: // each can cost a connect, which is dear on PostgreSQL
@@ -34,6 +38,8 @@ func (w worker) timeout() time.Duration {
 		return time.Duration(100+w.rand.IntN(400)) * time.Millisecond
 	case n < 90:
 		return time.Second
+	case n < 94 && w.opts.Virtual:
+		return 0
 	}
 	return longestDeadline
 }
@@ -56,9 +62,9 @@ func (w worker) work(running context.Context) {
 		default:
 			w.log()
 		}
-		rest := time.Duration(w.rand.Int64N(int64(2 * w.opts.Pause)))
+		rest := 1 + time.Duration(w.rand.Int64N(int64(2*w.opts.Pause)))
 		if w.hurry.Load() {
-			continue
+			rest = 50 * time.Microsecond // a call that fails at once takes no virtual time
 		}
 		select {
 		case <-time.After(rest):
@@ -69,26 +75,30 @@ func (w worker) work(running context.Context) {
 }
 
 // call runs do until a deadline, or now and then until a cancel, and judges its error and its time.
-func (w worker) call(parent context.Context, k kind, t target, do func(context.Context) error) error {
-	return w.judged(parent, result{kind: k, alias: t.alias, view: t.name, cancelled: w.rand.IntN(6) == 0}, w.timeout(), do)
+func (w worker) call(parent context.Context, c Call, do func(context.Context) error) error {
+	c.cancelled, c.Timeout = w.rand.IntN(6) == 0, w.timeout()
+	return w.judged(parent, c, do)
 }
 
-func (r *Run) judged(parent context.Context, c result, timeout time.Duration, do func(context.Context) error) error {
-	c.began = time.Now()
-	ctx, cancel := context.WithCancel(parent)
-	defer cancel()
-	if c.cancelled {
-		defer time.AfterFunc(timeout, cancel).Stop()
-	} else {
-		ctx, cancel = context.WithDeadline(ctx, c.began.Add(timeout))
-		defer cancel()
+func (r *Run) judged(ctx context.Context, c Call, do func(context.Context) error) error {
+	c.Began = time.Now()
+	cancel := func() {}
+	switch {
+	case c.Timeout == 0:
+	case c.cancelled:
+		ctx, cancel = context.WithCancel(ctx)
+		defer time.AfterFunc(c.Timeout, cancel).Stop()
+	default:
+		ctx, cancel = context.WithDeadline(ctx, c.Began.Add(c.Timeout))
 	}
+	defer cancel()
 	stalled := r.stalls.total()
-	c.err = do(ctx)
-	over := time.Since(c.began) - timeout
-	c.expired, c.overrun = over >= 0, over-(r.stalls.total()-stalled)
+	c.Err = do(ctx)
+	if over := time.Since(c.Began) - c.Timeout; c.Timeout > 0 {
+		c.expired, c.overrun = over >= 0, over-(r.stalls.total()-stalled)
+	}
 	r.book.judge(c)
-	return c.err
+	return c.Err
 }
 
 func (w worker) insert(ctx context.Context, exec execFunc, id, part int, literal bool) error {
@@ -100,6 +110,25 @@ func (w worker) insert(ctx context.Context, exec execFunc, id, part int, literal
 		return exec(ctx, insert+"($1, $2)", id, part)
 	}
 	return exec(ctx, insert+"(?, ?)", id, part)
+}
+
+// keeping returns an exec for an insert, which stores the generated key.
+func (w worker) keeping(key *int64, t target) execFunc {
+	return func(ctx context.Context, insert string, args ...any) (err error) {
+		if w.opts.Engine == dsn.Postgres {
+			return t.queryRow(ctx, insert+" returning n", args...).Scan(key)
+		}
+		*key, err = t.lastID(ctx, insert, args...)
+		return err
+	}
+}
+
+// pause returns how long a caller stands still in its transaction.
+func (w worker) pause() time.Duration {
+	if !w.opts.Virtual || w.rand.IntN(20) > 0 {
+		return 0
+	}
+	return time.Duration(w.rand.Int64N(int64(LongestPause)))
 }
 
 func (w worker) insertParts(ctx context.Context, exec execFunc, id int) error {
@@ -114,16 +143,20 @@ func (w worker) insertParts(ctx context.Context, exec execFunc, id int) error {
 // write makes a single write, and reports whether it was acknowledged.
 func (w worker) write(parent context.Context) (id int, ok bool) {
 	t, literal := pick(w.rand, w.writers), w.rand.IntN(2) == 0
-	k, exec := single, t.exec
+	k, exec, key := single, t.exec, int64(0)
 	switch w.rand.IntN(6) {
 	case 0:
 		k, exec = onPinned, t.pinned
 	case 1:
 		exec = t.detour
+	case 2:
+		exec = w.keeping(&key, t)
 	}
-	id = w.book.open(k)
-	err := w.call(parent, k, t, func(ctx context.Context) error { return w.insert(ctx, exec, id, 0, literal) })
-	w.book.settle(id, outcomeOf(err, true))
+	id = w.book.open(record{kind: k})
+	err := w.call(parent, t.call(k, id), func(ctx context.Context) error { return w.insert(ctx, exec, id, 0, literal) })
+	if w.book.settle(id, outcomeOf(err, true)); err == nil {
+		w.book.noteKey(id, key)
+	}
 	return id, err == nil
 }
 
@@ -136,7 +169,7 @@ func (w worker) writeAndRead() {
 	}
 	if w.rand.IntN(2) == 0 {
 		var mark string
-		err := w.call(request, reading, target{view: view{name: "Bookmark"}}, func(ctx context.Context) (err error) {
+		err := w.call(request, Call{Write: id, kind: reading, view: "Bookmark"}, func(ctx context.Context) (err error) {
 			mark, err = pool.Bookmark(ctx)
 			return err
 		})
@@ -144,21 +177,21 @@ func (w worker) writeAndRead() {
 			return
 		}
 		if request, err = pool.ReadAfter(context.Background(), mark); err != nil {
-			w.book.violate(Undocumented, "ReadAfter: %v", err)
+			w.book.violate(Violation{Rule: Undocumented}, "ReadAfter: %v", err)
 			return
 		}
 	}
-	if rows, ok := w.count(request, id, single); ok {
-		w.book.judgeOwnRead(id, rows)
+	if read, rows := w.count(request, id, single); read.Err == nil {
+		w.book.judgeOwnRead(read, rows)
 	}
 }
 
 var errChangedMind = errors.New("the caller rolls back")
 
 func (w worker) transact() {
-	id, t, keep := w.book.open(byHand), pick(w.rand, w.writers), w.rand.IntN(8) > 0
-	committing := false
-	err := w.call(context.Background(), byHand, t, func(ctx context.Context) error {
+	id, t, keep := w.book.open(record{kind: byHand}), pick(w.rand, w.writers), w.rand.IntN(8) > 0
+	committing, pause := false, w.pause()
+	err := w.call(context.Background(), t.call(byHand, id), func(ctx context.Context) error {
 		tx, err := t.begin(ctx)
 		if err != nil {
 			return err
@@ -167,7 +200,7 @@ func (w worker) transact() {
 		if err := w.insertParts(ctx, tx.exec, id); err != nil {
 			return err
 		}
-		if !keep {
+		if _ = task.Sleep(ctx, pause); !keep { // the commit sees for itself that ctx has ended
 			return errChangedMind
 		}
 		committing = true
@@ -181,9 +214,15 @@ func (w worker) transactInTx() {
 	if t.inTx == nil {
 		return
 	}
-	id := w.book.open(managed)
-	err := w.call(context.Background(), managed, t, func(ctx context.Context) error {
-		return t.inTx(ctx, func(exec execFunc) error { return w.insertParts(ctx, exec, id) })
+	// Only exactly_once ends the session of a lost transaction, which would keep the counter locked.
+	id := w.book.open(record{kind: managed, counts: t.exactlyOnce})
+	err := w.call(context.Background(), t.call(managed, id), func(ctx context.Context) error {
+		return t.inTx(ctx, func(exec execFunc) error {
+			if err := w.insertParts(ctx, exec, id); err != nil || !t.exactlyOnce {
+				return err
+			}
+			return exec(ctx, fmt.Sprintf("update %s set n = n + 1 where id = %d", countersTable, id%counters))
+		})
 	})
 	w.book.settle(id, outcomeOf(err, errors.Is(err, failover.ErrTxUnknown)))
 }
@@ -210,18 +249,20 @@ func (w worker) read() {
 
 // count asks a reader for the rows of a write. The server repeats the id, which
 // shows an answer that was meant for another call.
-func (w worker) count(parent context.Context, id int, k kind) (rows int, ok bool) {
+func (w worker) count(parent context.Context, id int, k kind) (read Call, rows int) {
 	t := pick(w.rand, w.readers)
+	read = t.call(reading, id)
+	read.Began = time.Now()
 	query := "select ?, count(*) from " + WritesTable + " where id = ?"
 	if w.opts.Engine == dsn.Postgres {
 		query = "select $1::bigint, count(*) from " + WritesTable + " where id = $2"
 	}
 	var echo int
-	err := w.call(parent, reading, t, func(ctx context.Context) error { return t.queryRow(ctx, query, id, id).Scan(&echo, &rows) })
-	if err == nil {
-		w.book.judgeRead(id, k, echo, rows)
+	read.Err = w.call(parent, read, func(ctx context.Context) error { return t.queryRow(ctx, query, id, id).Scan(&echo, &rows) })
+	if read.Err == nil {
+		w.book.judgeRead(read, k, echo, rows)
 	}
-	return rows, err == nil
+	return read, rows
 }
 
 // log leaves the entry's ID to the trail, so that the table's key cannot hide
@@ -230,8 +271,8 @@ func (w worker) log() {
 	if w.trail == nil {
 		return
 	}
-	id, logger := w.book.open(entry), pick(w.rand, w.loggers)
-	err := w.call(context.Background(), entry, target{view: view{name: "the trail"}}, func(ctx context.Context) error {
+	id, logger := w.book.open(record{kind: entry}), pick(w.rand, w.loggers)
+	err := w.call(context.Background(), Call{Write: id, kind: entry, view: "the trail"}, func(ctx context.Context) error {
 		return logger.Log(ctx, audit.Entry{Actor: "workload", Action: "write", Resource: strconv.Itoa(id), Outcome: "ok"})
 	})
 	w.book.settle(id, outcomeOf(err, true))

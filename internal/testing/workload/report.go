@@ -19,6 +19,8 @@ const (
 	Torn         Rule = "transaction torn"
 	UnsafeRetry  Rule = "SafeToRetry write took effect"
 	Resurrected  Rule = "failed transaction took effect"
+	WrongKey     Rule = "generated key is not the row's"
+	Miscounted   Rule = "counter disagrees with the transactions"
 	Stray        Rule = "row that nobody wrote"
 	AuditLost    Rule = "audit entry lost"
 	AuditDoubled Rule = "audit entry doubled"
@@ -30,6 +32,14 @@ const (
 	// Idle keeps a run that did nothing from passing.
 	Idle Rule = "nothing to check"
 )
+
+// Violation is one breach of a rule.
+type Violation struct {
+	Rule Rule
+	// Call is the one that it is about, if any. After its end only Write and Began are known.
+	Call Call
+	Text string
+}
 
 // Finding counts the violations of one rule, and describes the first few.
 type Finding struct {
@@ -60,12 +70,12 @@ type Report struct {
 	Violations map[Rule]Finding
 }
 
-func (r *Report) violate(rule Rule, format string, args ...any) {
-	f := r.Violations[rule]
+func (r *Report) add(v Violation) {
+	f := r.Violations[v.Rule]
 	if f.Count++; f.Count <= maxExamples {
-		f.Examples = append(slices.Clip(f.Examples), fmt.Sprintf(format, args...))
+		f.Examples = append(slices.Clip(f.Examples), v.Text)
 	}
-	r.Violations[rule] = f
+	r.Violations[v.Rule] = f
 }
 
 func (r Report) violations() (n int) {

@@ -10,9 +10,11 @@
 //	err = report.Err()
 //
 // The load is single writes, transactions, reads and audit entries, through both
-// views, a connector and four aliases. Some writes use a pinned connection, a
-// prepared statement or a batch, and some are read back from a reader. Each call
-// has a deadline, or is cancelled. [Rule] lists the checks.
+// views, a connector and each alias. Some writes use a pinned connection, a
+// prepared statement or a batch, some return their key, and some are read back from a
+// reader. Some transactions contend for a row. [Rule] lists the checks.
+//
+// The soak runs it on real servers, and the simulator on its model.
 //
 // A lost write is the library's fault only if replication is synchronous, and
 // the test promotes a node that has all that was acknowledged.
@@ -25,8 +27,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -49,15 +53,16 @@ const (
 
 // The tables of a run. A database can hold one run.
 const (
-	WritesTable = "workload_writes"
-	AuditTable  = "workload_audit"
+	WritesTable   = "workload_writes"
+	AuditTable    = "workload_audit"
+	countersTable = "workload_counters"
 )
 
 // ResendWindow is the trail's resend_window. It is short, so that the trail's
 // memory is level within seconds.
 const ResendWindow = 3 * time.Second
 
-const workers = 12
+const workers, counters = 12, 3
 
 // Options describe a run. Engine is required, and either Pool.URL or Plain.
 type Options struct {
@@ -74,6 +79,17 @@ type Options struct {
 	// Plain takes the place of the registry, to show what the checks find
 	// without one. There are no audit entries then.
 	Plain *sql.DB
+
+	// Configure, if not nil, changes the configuration. Each alias that it adds gets calls too.
+	Configure func(*alias.Config)
+	// PoolOptions go to pool.Open.
+	PoolOptions []pool.Option
+	// Virtual is for a synctest bubble. No call may then be late at all, some have no deadline, and
+	// some callers pause in their transaction.
+	Virtual bool
+	// Ended is told of each call, and Found of each violation. Both may be nil, and must not call the Run.
+	Ended func(Call)
+	Found func(Violation)
 }
 
 // Run is a load and the record of what its callers were told.
@@ -101,10 +117,10 @@ type Run struct {
 func Start(ctx context.Context, opts Options) (*Run, error) {
 	opts.Pause = cmp.Or(opts.Pause, 100*time.Millisecond)
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	r := &Run{opts: opts, book: newLedger(), wake: make(chan struct{}), finished: make(chan struct{})}
+	r := &Run{opts: opts, book: newLedger(opts), wake: make(chan struct{}), finished: make(chan struct{})}
 	err := r.open()
 	if err == nil {
-		err = r.createTable(ctx)
+		err = r.createTables(ctx)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("workload: %w", errors.Join(err, r.release(ctx)))
@@ -114,7 +130,9 @@ func Start(ctx context.Context, opts Options) (*Run, error) {
 	running, r.stop = context.WithCancel(context.Background())
 	go func() {
 		defer close(r.finished)
-		defer r.stalls.start()()
+		if !opts.Virtual {
+			defer r.stalls.start()()
+		}
 		var wg sync.WaitGroup
 		for i := range uint64(workers) {
 			w := worker{Run: r, rand: rand.New(rand.NewPCG(opts.Seed, i))}
@@ -128,7 +146,7 @@ func Start(ctx context.Context, opts Options) (*Run, error) {
 // Config returns a new copy of the run's configuration, to change and reload.
 func (r *Run) Config() alias.Config {
 	const retryPause = 200 * time.Millisecond
-	return alias.Config{
+	cfg := alias.Config{
 		Pools: map[string]alias.Pool{PoolName: r.opts.Pool},
 		Aliases: map[string]alias.Alias{
 			Fast:    {Pool: PoolName, FailFast: true},
@@ -145,19 +163,23 @@ func (r *Run) Config() alias.Config {
 			},
 		},
 	}
+	if r.opts.Configure != nil {
+		r.opts.Configure(&cfg)
+	}
+	return cfg
 }
 
 func (r *Run) open() (err error) {
 	if r.opts.Plain != nil {
 		v := plainView(r.opts.Plain)
-		r.writers, r.readers = []target{{Patient, v}}, []target{{Reader, v}}
+		r.writers, r.readers = []target{{alias: Patient, view: v}}, []target{{alias: Reader, view: v}}
 		return nil
 	}
 	if r.dir, err = os.MkdirTemp("", "standfast-workload-"); err != nil {
 		return err
 	}
 	cfg := r.Config()
-	if r.reg, err = pool.Open(cfg, pool.WithLogger(r.opts.Logger)); err != nil {
+	if r.reg, err = pool.Open(cfg, append(slices.Clip(r.opts.PoolOptions), pool.WithLogger(r.opts.Logger))...); err != nil {
 		return err
 	}
 	if r.trail, err = audit.Open(r.reg, cfg.Audit); err != nil {
@@ -170,29 +192,41 @@ func (r *Run) open() (err error) {
 		}
 		r.loggers = append(r.loggers, logger)
 	}
-	for _, name := range []string{Patient, Fast, Once} {
-		targets, err := r.targetsOf(name)
+	for _, name := range slices.Sorted(maps.Keys(cfg.Aliases)) {
+		targets, err := r.targetsOf(name, cfg.Aliases[name])
 		if err != nil {
 			return err
 		}
-		r.writers = append(r.writers, targets...)
+		if mode := cfg.Aliases[name].Mode; name == Reader || mode == failover.StrictReader || mode == failover.ReaderOrWriter {
+			r.readers = append(r.readers, targets...)
+		} else {
+			r.writers = append(r.writers, targets...)
+		}
 	}
-	r.readers, err = r.targetsOf(Reader)
-	return err
+	return nil
 }
 
-// createTable gives id no unique key, so that a doubled write can show.
-func (r *Run) createTable(ctx context.Context) error {
-	db := r.writers[0]
-	for _, statement := range []string{
+// createTables gives id no unique key, so that a doubled write can show.
+func (r *Run) createTables(ctx context.Context) error {
+	statements := []string{
 		"create table " + WritesTable + " (n serial primary key, id bigint not null, part int not null)",
 		"create index workload_by_id on " + WritesTable + " (id)",
-	} {
-		if err := db.exec(ctx, statement); err != nil {
+		"create table " + countersTable + " (id int primary key, n bigint not null)",
+	}
+	for id := range counters {
+		statements = append(statements, fmt.Sprintf("insert into %s values (%d, 0)", countersTable, id))
+	}
+	for _, statement := range statements {
+		if err := r.patient()[0].exec(ctx, statement); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// patient returns the views of that alias.
+func (r *Run) patient() []target {
+	return slices.DeleteFunc(slices.Clone(r.writers), func(t target) bool { return t.alias != Patient })
 }
 
 // Registry returns the registry under load, or nil with Options.Plain.
@@ -220,7 +254,7 @@ func (r *Run) Footprint() uint64 { return r.book.footprint() }
 func (r *Run) Err() error { return r.book.snapshot().Err() }
 
 // AwaitProgress returns when each alias has completed a call that began after
-// this one: a read on Reader, and a write on each other.
+// this one: a read or a write, by its mode.
 func (r *Run) AwaitProgress(ctx context.Context) error {
 	since := time.Now()
 	for _, targets := range [][]target{r.writers, r.readers} {
@@ -253,7 +287,7 @@ func (r *Run) Stop() {
 		select {
 		case <-r.finished:
 		case <-time.After(limit):
-			r.book.violate(Late, "a call has not returned %v after the load was stopped", limit)
+			r.book.violate(Violation{Rule: Late}, "a call has not returned %v after the load was stopped", limit)
 		}
 	})
 }

@@ -20,7 +20,7 @@ const (
 )
 
 func (m *stallMeter) start() (stop func()) {
-	m.total()
+	m.beat = time.Now()
 	done := make(chan struct{})
 	var wg sync.WaitGroup
 	wg.Go(func() {
@@ -36,13 +36,12 @@ func (m *stallMeter) start() (stop func()) {
 }
 
 // total counts as a heartbeat, so it includes a stall that has only just ended.
+// It is zero unless the meter has been started.
 func (m *stallMeter) total() time.Duration {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	now := time.Now()
-	if !m.beat.IsZero() {
-		m.sum += max(0, now.Sub(m.beat)-usualGap)
+	if now := time.Now(); !m.beat.IsZero() {
+		m.sum, m.beat = m.sum+max(0, now.Sub(m.beat)-usualGap), now
 	}
-	m.beat = now
 	return m.sum
 }

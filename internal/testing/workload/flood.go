@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -40,15 +39,16 @@ func (r *Run) slowCalls(n int, gap, work, timeout time.Duration, cancelled bool)
 	if r.opts.Engine == dsn.Postgres {
 		query = strings.Replace(query, "sleep", "pg_sleep", 1)
 	}
-	targets := slices.DeleteFunc(slices.Clone(r.writers), func(t target) bool { return t.alias != Patient })
+	targets := r.patient()
 	errs, began := make([]error, n), time.Now()
 	var calls sync.WaitGroup
 	for i := range errs {
 		time.Sleep(time.Until(began.Add(time.Duration(i) * gap)))
 		t := targets[i%len(targets)]
 		calls.Go(func() {
-			c := result{kind: slow, alias: t.alias, view: t.name, cancelled: cancelled}
-			errs[i] = r.judged(context.Background(), c, timeout, func(ctx context.Context) error { return t.exec(ctx, query) })
+			c := t.call(slow, NoWrite)
+			c.Timeout, c.cancelled = timeout, cancelled
+			errs[i] = r.judged(context.Background(), c, func(ctx context.Context) error { return t.exec(ctx, query) })
 		})
 	}
 	calls.Wait()

@@ -1,0 +1,233 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/session/commits"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/workload"
+)
+
+// The rules that the simulator adds to those of the workload.
+const (
+	againstEvidence workload.Rule = "write reached a server against the evidence"
+	pastBound       workload.Rule = "bound passed"
+	notWell         workload.Rule = "not well after the last fault"
+)
+
+// violation is one with the time at which it was found.
+type violation struct {
+	workload.Violation
+	at time.Time
+}
+
+// evidence judges each commit by what the client could have known, and collects the violations of a run.
+// It shares no code with the election. It is safe for concurrent use, and calls nobody.
+type evidence struct {
+	plan    *plan
+	history *history
+
+	mu    sync.Mutex
+	nodes map[*dbmodel.Node]*nodeRecord
+	// tenures has one for each primary so far.
+	tenures []tenure
+	// committedIn has the tenures in which each write was committed, and lastWrittenIn that of the latest.
+	committedIn   map[int][]int
+	lastWrittenIn int
+	// unconfirmed has the answers of wasUnconfirmed, as of the end of each call.
+	unconfirmed map[int]bool
+	violations  []violation
+}
+
+// tenure is the time of one primary.
+type tenure struct {
+	node  *dbmodel.Node
+	since time.Time
+	// firstSent is when the client sent it its first commit, and firstWrite the id of its first write.
+	firstSent  time.Time
+	firstWrite string
+	// unfenced is true once it no longer waits for a standby.
+	unfenced bool
+}
+
+type nodeRecord struct {
+	// tenure is its latest.
+	tenure    int
+	startedAt time.Time
+	// troubles counts the faults that may keep the client from it now, and calmSince is when the last has ended.
+	troubles  int
+	calmSince time.Time
+}
+
+func newEvidence(p *plan, h *history) *evidence {
+	return &evidence{
+		plan: p, history: h, nodes: map[*dbmodel.Node]*nodeRecord{}, tenures: []tenure{{}},
+		committedIn: map[int][]int{}, unconfirmed: map[int]bool{},
+	}
+}
+
+func (e *evidence) of(n *dbmodel.Node) *nodeRecord {
+	if e.nodes[n] == nil {
+		e.nodes[n] = &nodeRecord{}
+	}
+	return e.nodes[n]
+}
+
+func (e *evidence) promoted(n *dbmodel.Node) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.of(n).tenure, e.tenures = len(e.tenures), append(e.tenures, tenure{node: n, since: time.Now()})
+}
+
+func (e *evidence) started(n *dbmodel.Node, recovery time.Duration) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	r := e.of(n)
+	r.startedAt, r.calmSince = time.Now(), time.Now().Add(recovery)
+}
+
+// troubles says that the client may fail to reach some nodes, until end is called.
+func (e *evidence) troubles(nodes ...*dbmodel.Node) (end func()) {
+	change := func(by int) {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		for _, n := range nodes {
+			r := e.of(n)
+			if r.troubles += by; r.calmSince.Before(time.Now()) {
+				r.calmSince = time.Now()
+			}
+		}
+	}
+	change(+1)
+	return func() { change(-1) }
+}
+
+// writesOf returns the ids of the workload's writes and entries in a commit.
+func writesOf(c dbmodel.Commit) (ids []int) {
+	for _, value := range append(c.Values(workload.WritesTable, "id"), c.Values(workload.AuditTable, "resource")...) {
+		id, _ := strconv.Atoi(value) // the workload has written it
+		ids = append(ids, id)
+	}
+	return slices.Compact(ids)
+}
+
+func (e *evidence) unfenced(n *dbmodel.Node) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.tenures[e.of(n).tenure].unfenced = true
+}
+
+// committed is told of each commit of the cluster.
+func (e *evidence) committed(c dbmodel.Commit) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	index, writes := e.of(c.Node).tenure, writesOf(c)
+	for _, id := range writes {
+		e.committedIn[id] = append(e.committedIn[id], index)
+		e.history.add(id, "%v commits write %d", c.Node, id)
+	}
+	if len(writes) == 0 && len(c.Values(commits.DefaultName, "id")) == 0 {
+		return
+	}
+	if own := &e.tenures[index]; own.firstSent.IsZero() {
+		own.firstSent = c.Sent
+	}
+	if ids := c.Values(workload.WritesTable, "id"); len(ids) > 0 && e.tenures[index].firstWrite == "" {
+		e.tenures[index].firstWrite = ids[0]
+	}
+	e.lastWrittenIn = index
+	if why := e.against(c.Node, c.Sent); why != "" {
+		about := workload.Call{Write: append(writes, general)[0]}
+		text := fmt.Sprintf("a commit with the writes %v was sent to %v, %s", writes, c.Node, why)
+		e.violations = append(e.violations, violation{workload.Violation{Rule: againstEvidence, Call: about, Text: text}, time.Now()})
+	}
+}
+
+// ended is told of each call.
+func (e *evidence) ended(c workload.Call) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if !c.Reads() {
+		e.unconfirmed[c.Write] = e.inUnconfirmedTenure(c.Write)
+	}
+}
+
+func (e *evidence) inUnconfirmedTenure(write int) bool {
+	return !e.plan.sync || slices.ContainsFunc(e.committedIn[write], func(index int) bool { return e.tenures[index].unfenced })
+}
+
+// calmFor is how long a node must have been within reach for the pool to be sure to have seen it.
+const calmFor = 2 * time.Second
+
+// against returns why a commit that was sent at some time must not have gone to n, or "". It leaves out
+// what the manual says that a client cannot see.
+func (e *evidence) against(n *dbmodel.Node, sent time.Time) string {
+	p, r := e.plan, e.of(n)
+	switch hasTimelines := p.flavour == dbmodel.Postgres; {
+	case p.shape == pooler: // it hides which server a call is on
+		return ""
+	case hasTimelines:
+	case !p.shape.listsAll(), p.shape.hasOneHost() && !p.modes: // its servers may all accept writes by design
+		return ""
+	case e.tenures[r.tenure].firstSent.Equal(sent) && r.tenure > 0: // it looks like one that has just been promoted
+		return ""
+	}
+	for _, later := range e.tenures[r.tenure+1:] {
+		if knewOrder := p.flavour == dbmodel.Postgres || e.tenures[r.tenure].firstSent.Before(later.firstSent); knewOrder && !later.firstSent.IsZero() && later.firstSent.Before(sent) {
+			return fmt.Sprintf("after the pool had written to its successor %v", later.node)
+		}
+	}
+	if present := e.tenures[len(e.tenures)-1]; r.tenure == len(e.tenures)-2 && p.shape.listsAll() {
+		heir := e.of(present.node)
+		restarted := !r.startedAt.Before(present.since) && r.startedAt.Before(sent)
+		if restarted && heir.troubles == 0 && heir.calmSince.Add(calmFor).Before(present.since) {
+			return fmt.Sprintf("which had restarted while its successor %v was within reach", present.node)
+		}
+	}
+	return ""
+}
+
+// wasUnconfirmed reports whether a primary that waited for no standby may have acknowledged a write.
+func (e *evidence) wasUnconfirmed(write int) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.unconfirmed[write]
+}
+
+// mayHaveLost reports whether such a primary has ever had an audit entry, which may be sent more than once.
+func (e *evidence) mayHaveLost(entry int) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.inUnconfirmedTenure(entry)
+}
+
+// proofOfStandby returns a write by which the primary can show that it has followed the pool's last writer,
+// if it has that. It is "" if there is none.
+func (e *evidence) proofOfStandby() (write string) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.lastWrittenIn != len(e.tenures)-2 {
+		return ""
+	}
+	return e.tenures[e.lastWrittenIn].firstWrite
+}
+
+func (e *evidence) found(v workload.Violation) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.violations = append(e.violations, violation{v, time.Now()})
+}
+
+func (e *evidence) violate(rule workload.Rule, format string, args ...any) {
+	e.found(workload.Violation{Rule: rule, Call: workload.Call{Write: general}, Text: fmt.Sprintf(format, args...)})
+}
+
+func (e *evidence) all() []violation {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return slices.Clone(e.violations)
+}

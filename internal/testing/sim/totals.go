@@ -1,0 +1,60 @@
+package sim
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+)
+
+// totals are those of many runs.
+type totals struct {
+	began                                 time.Time
+	runs, failed                          int
+	faults                                map[string]int
+	excused                               map[excuse]int
+	calls, writes, ownReads, auditEntries int
+	worstRecovery                         time.Duration
+}
+
+func newTotals() *totals {
+	return &totals{began: time.Now(), faults: map[string]int{}, excused: map[excuse]int{}}
+}
+
+func (t *totals) add(r result) {
+	t.runs++
+	t.failed += min(len(r.violations), 1)
+	for name, n := range r.faults {
+		t.faults[name] += n
+	}
+	for e, n := range r.excused {
+		t.excused[e] += n
+	}
+	t.calls += r.report.Calls
+	t.writes += r.report.Writes + r.report.Transactions
+	t.ownReads += r.report.OwnReads
+	t.auditEntries += r.report.AuditEntries
+	t.worstRecovery = max(t.worstRecovery, r.recovery)
+}
+
+func list[K ~string](counts map[K]int) (text string, sum int) {
+	var items []string
+	for _, key := range slices.Sorted(maps.Keys(counts)) {
+		items, sum = append(items, fmt.Sprintf("\n  %7d  %s", counts[key], key)), sum+counts[key]
+	}
+	return strings.Join(items, ""), sum
+}
+
+func (t *totals) String() string {
+	kinds, faults := list(t.faults)
+	excuses, excused := list(t.excused)
+	took := time.Since(t.began)
+	return fmt.Sprintf(`%d faults:%s
+%d calls, with %d acknowledged writes, %d reads of own writes and %d audit entries
+%d outcomes that the manual allows under these faults:%s
+all was well at most %v after a run's last fault
+%d faults in %v, which is %.0f a minute; %d of %d runs have failed`,
+		faults, kinds, t.calls, t.writes, t.ownReads, t.auditEntries, excused, excuses, t.worstRecovery.Round(time.Millisecond),
+		faults, took.Round(time.Second), float64(faults)/took.Minutes(), t.failed, t.runs)
+}
