@@ -20,13 +20,15 @@ APIDIFF ?= $(CURDIR)/.tools/$(APIDIFF_VERSION)/apidiff
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help bench test-clusters soak bench-failover bench-overload picture demo service quick test test-integration test-others test-versions lint api build
+.PHONY: help sim sim-bugs bench test-clusters soak bench-failover bench-overload picture demo service quick test test-integration test-others test-versions lint api build
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
 	@echo 'make service  run the example service on a throwaway PostgreSQL, until Ctrl-C'
 	@echo 'make quick  run the tests that need no server; ARGS=-race adds the race detector'
 	@echo 'make test   run all tests on real servers, with the race detector'
+	@echo 'make sim    simulate some thousand faults, with no server; ARGS="-seed N -runs N" chooses them'
+	@echo 'make sim-bugs  plant bugs in the library, and see that the simulator catches each'
 	@echo 'make soak   check the promises through 200 random faults per engine; ARGS=-h lists the flags'
 	@echo 'make test-clusters  break Patroni and Galera clusters under load'
 	@echo 'make test-versions  run the tests on PostgreSQL 18 and on MySQL; VERSIONS=mysql-8.4 picks one'
@@ -89,6 +91,14 @@ test-versions: VERSIONS ?= postgresql-18 mysql-9.6 mysql-8.4 mysql-5.7
 test-versions:
 	@scripts/need.sh postgresql mariadb-server pgbouncer haproxy nftables iproute2
 	@TESTFLAGS='$(TESTFLAGS)' scripts/test-versions.sh $(VERSIONS)
+
+# A synctest bubble needs a test program. One core is the fastest, and repeats a run most closely.
+sim:
+	@go test -c -vet=off -o "$(CURDIR)/.tools/sim" ./internal/testing/sim
+	@GOMAXPROCS=1 .tools/sim -test.run '^TestSimulate$$' -runs 200 $(ARGS)
+
+sim-bugs:
+	@go run ./internal/testing/sim/plant $(ARGS)
 
 soak:
 	@scripts/need.sh postgresql mariadb-server

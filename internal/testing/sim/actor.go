@@ -131,10 +131,12 @@ func (a actor) block(n *dbmodel.Node, directions ...simnet.Direction) func() {
 func demotion(a actor, n *dbmodel.Node) func() {
 	a.note("%v is set read-only", n)
 	n.SetReadOnly(true)
+	a.evidence.turnedReadOnly(n)
 	return func() {
 		if n == a.primary {
 			a.note("%v accepts writes again", n)
 			n.SetReadOnly(false)
+			a.evidence.turnedReadOnly(n)
 			a.reopened = append(a.reopened, time.Now())
 		}
 	}
@@ -197,6 +199,7 @@ func (a actor) follow(n *dbmodel.Node) {
 // rejoin makes a former primary a standby, and drops what only it has.
 func (a actor) rejoin(n *dbmodel.Node) {
 	a.stale = slices.DeleteFunc(a.stale, func(other *dbmodel.Node) bool { return other == n })
+	a.evidence.rejoined(n)
 	a.follow(n)
 	a.start(n, 0)
 }

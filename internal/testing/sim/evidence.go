@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strconv"
@@ -47,9 +48,12 @@ type evidence struct {
 type tenure struct {
 	node  *dbmodel.Node
 	since time.Time
-	// firstSent is when the client sent it its first commit, and firstWrite the id of its first write.
-	firstSent  time.Time
+	// usedAt is when a caller was first told of a write there that began after roleSince.
+	usedAt, roleSince time.Time
+	// firstWrite is the id of its first.
 	firstWrite string
+	// endedAt is when it became a standby again.
+	endedAt time.Time
 	// unfenced is true once it no longer waits for a standby.
 	unfenced bool
 }
@@ -121,6 +125,24 @@ func (e *evidence) unfenced(n *dbmodel.Node) {
 	e.tenures[e.of(n).tenure].unfenced = true
 }
 
+func (e *evidence) rejoined(n *dbmodel.Node) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.tenures[e.of(n).tenure].endedAt = time.Now()
+}
+
+// turnedReadOnly is told of a demotion, and of its end. A MySQL primary that the pool has last seen
+// read-only passes for a standby.
+func (e *evidence) turnedReadOnly(n *dbmodel.Node) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if t := &e.tenures[e.of(n).tenure]; !e.hasTimelines() {
+		t.usedAt, t.roleSince = time.Time{}, time.Now()
+	}
+}
+
+func (e *evidence) hasTimelines() bool { return e.plan.flavour == dbmodel.Postgres }
+
 // committed is told of each commit of the cluster.
 func (e *evidence) committed(c dbmodel.Commit) {
 	e.mu.Lock()
@@ -133,11 +155,8 @@ func (e *evidence) committed(c dbmodel.Commit) {
 	if len(writes) == 0 && len(c.Values(commits.DefaultName, "id")) == 0 {
 		return
 	}
-	if own := &e.tenures[index]; own.firstSent.IsZero() {
-		own.firstSent = c.Sent
-	}
-	if ids := c.Values(workload.WritesTable, "id"); len(ids) > 0 && e.tenures[index].firstWrite == "" {
-		e.tenures[index].firstWrite = ids[0]
+	if ids := c.Values(workload.WritesTable, "id"); len(ids) > 0 {
+		e.tenures[index].firstWrite = cmp.Or(e.tenures[index].firstWrite, ids[0])
 	}
 	e.lastWrittenIn = index
 	if why := e.against(c.Node, c.Sent); why != "" {
@@ -151,8 +170,15 @@ func (e *evidence) committed(c dbmodel.Commit) {
 func (e *evidence) ended(c workload.Call) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if !c.Reads() {
-		e.unconfirmed[c.Write] = e.inUnconfirmedTenure(c.Write)
+	in := e.committedIn[c.Write]
+	if c.Reads() || len(in) == 0 {
+		return
+	}
+	e.unconfirmed[c.Write] = e.inUnconfirmedTenure(c.Write)
+	// On one host, an alias with no mode writes to a standby that has been promoted before any probe has seen that.
+	elected := c.Alias == fastOnce || !e.plan.shape.hasOneHost()
+	if t := &e.tenures[in[len(in)-1]]; elected && c.Err == nil && t.usedAt.IsZero() && c.Began.After(t.roleSince) {
+		t.usedAt = time.Now()
 	}
 }
 
@@ -163,25 +189,28 @@ func (e *evidence) inUnconfirmedTenure(write int) bool {
 // calmFor is how long a node must have been within reach for the pool to be sure to have seen it.
 const calmFor = 2 * time.Second
 
+// canTellServers is false behind a pooler, which hides the server that a call is on. Without timelines it
+// is also false where the pool must assume that several servers accept writes by design.
+func (e *evidence) canTellServers() bool {
+	p := e.plan
+	return p.shape != pooler && (e.hasTimelines() || p.shape.listsAll() && (p.modes || !p.shape.hasOneHost()))
+}
+
 // against returns why a commit that was sent at some time must not have gone to n, or "". It leaves out
 // what the manual says that a client cannot see.
 func (e *evidence) against(n *dbmodel.Node, sent time.Time) string {
-	p, r := e.plan, e.of(n)
-	switch hasTimelines := p.flavour == dbmodel.Postgres; {
-	case p.shape == pooler: // it hides which server a call is on
-		return ""
-	case hasTimelines:
-	case !p.shape.listsAll(), p.shape.hasOneHost() && !p.modes: // its servers may all accept writes by design
-		return ""
-	case e.tenures[r.tenure].firstSent.Equal(sent) && r.tenure > 0: // it looks like one that has just been promoted
+	r := e.of(n)
+	own := e.tenures[r.tenure]
+	// Without timelines, a server that the pool has never had as its writer looks like one that has just been promoted.
+	if !e.canTellServers() || !e.hasTimelines() && own.usedAt.IsZero() {
 		return ""
 	}
 	for _, later := range e.tenures[r.tenure+1:] {
-		if knewOrder := p.flavour == dbmodel.Postgres || e.tenures[r.tenure].firstSent.Before(later.firstSent); knewOrder && !later.firstSent.IsZero() && later.firstSent.Before(sent) {
+		if knewOrder := e.hasTimelines() || own.usedAt.Before(later.usedAt); knewOrder && !later.usedAt.IsZero() && later.usedAt.Before(sent) {
 			return fmt.Sprintf("after the pool had written to its successor %v", later.node)
 		}
 	}
-	if present := e.tenures[len(e.tenures)-1]; r.tenure == len(e.tenures)-2 && p.shape.listsAll() {
+	if present := e.tenures[len(e.tenures)-1]; r.tenure == len(e.tenures)-2 && e.plan.shape.listsAll() {
 		heir := e.of(present.node)
 		restarted := !r.startedAt.Before(present.since) && r.startedAt.Before(sent)
 		if restarted && heir.troubles == 0 && heir.calmSince.Add(calmFor).Before(present.since) {
@@ -205,15 +234,31 @@ func (e *evidence) mayHaveLost(entry int) bool {
 	return e.inUnconfirmedTenure(entry)
 }
 
-// proofOfStandby returns a write by which the primary can show that it has followed the pool's last writer,
-// if it has that. It is "" if there is none.
-func (e *evidence) proofOfStandby() (write string) {
+// mayHaveReadFormer reports whether a read may have gone to a former primary, against which the pool had no evidence.
+func (e *evidence) mayHaveReadFormer(began, ended time.Time) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.lastWrittenIn != len(e.tenures)-2 {
-		return ""
+	for i, t := range e.tenures[:len(e.tenures)-1] {
+		next := e.tenures[i+1]
+		stale := next.since.Before(ended) && (t.endedAt.IsZero() || t.endedAt.After(began))
+		unknown := !e.canTellServers() || !e.hasTimelines() && (t.usedAt.IsZero() || t.usedAt.After(next.since))
+		if stale && unknown {
+			return true
+		}
 	}
-	return e.tenures[e.lastWrittenIn].firstWrite
+	return false
+}
+
+// proofOfStandby returns a write by which the primary can show that it has followed the pool's last writer,
+// if it has that. It is "" if there is none. seen is true if the pool must have seen it as a standby in its present run.
+func (e *evidence) proofOfStandby() (write string, seen bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	present := e.tenures[len(e.tenures)-1]
+	if e.lastWrittenIn != len(e.tenures)-2 {
+		return "", false
+	}
+	return e.tenures[e.lastWrittenIn].firstWrite, e.plan.shape.listsAll() && e.of(present.node).calmSince.Add(calmFor).Before(present.since)
 }
 
 func (e *evidence) found(v workload.Violation) {

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -18,6 +19,7 @@ type excuse string
 const (
 	notReplicated  excuse = "lost by a primary that did not wait for a standby"
 	readOfLost     excuse = "read of a write that was lost so"
+	readOfFormer   excuse = "read on a former primary against which there was no evidence"
 	serverFull     excuse = "refused by a full server"
 	serverReadOnly excuse = "refused by a server that was briefly read-only, or has no role to keep"
 	repeatLimit    excuse = "not repeated, by a limit on repeats"
@@ -33,7 +35,7 @@ func (w *world) excuseFor(v violation, lost map[int]bool) excuse {
 	case workload.AuditLost:
 		return onlyIf(w.evidence.mayHaveLost(c.Write) && !w.resendsAll, notReplicated)
 	case workload.Stale:
-		return onlyIf(lost[c.Write], readOfLost)
+		return cmp.Or(onlyIf(lost[c.Write], readOfLost), onlyIf(w.evidence.mayHaveReadFormer(c.Began, v.at), readOfFormer))
 	case workload.Undocumented, workload.Exposed:
 		return w.excuseError(v)
 	}

@@ -67,20 +67,22 @@ func (w *world) awaitRecovery(ctx context.Context, failed *failures) (time.Durat
 }
 
 // overrule plays the operator who ends a refusal, and reports whether there was one that the manual allows.
-// That is of a MySQL primary which has none of the writes that the pool's last writer has taken.
+// That is of a MySQL primary which cannot show that it was a standby of the pool's last writer.
 func (w *world) overrule(ctx context.Context, truth *sql.DB) bool {
-	found := 0
-	if write := w.evidence.proofOfStandby(); write != "" {
-		if truth.QueryRowContext(ctx, "select count(*) from "+workload.WritesTable+" where id = "+write).Scan(&found) != nil {
+	reg, ip := w.load.Registry(), w.ipOf(w.primary).String()
+	hosts := reg.Stats().Pools[0].Hosts
+	i := slices.IndexFunc(hosts, func(h pool.HostStats) bool {
+		return h.State == pool.HostBarred && (h.IP == ip || strings.HasPrefix(h.Addr, ip+":"))
+	})
+	if w.flavour == dbmodel.Postgres || i < 0 {
+		return false
+	}
+	write, seen := w.evidence.proofOfStandby()
+	if formerWriter := strings.HasPrefix(hosts[i].Problem, "was replaced"); write != "" && (seen || formerWriter) {
+		var found int
+		if err := truth.QueryRowContext(ctx, "select count(*) from "+workload.WritesTable+" where id = "+write).Scan(&found); err != nil || found > 0 {
 			return false
 		}
-	}
-	reg, ip := w.load.Registry(), w.ipOf(w.primary).String()
-	barred := func(h pool.HostStats) bool {
-		return h.State == pool.HostBarred && (h.IP == ip || strings.HasPrefix(h.Addr, ip+":"))
-	}
-	if w.flavour == dbmodel.Postgres || found > 0 || !slices.ContainsFunc(reg.Stats().Pools[0].Hosts, barred) {
-		return false
 	}
 	w.history.note("an operator calls AcceptWriter")
 	return reg.AcceptWriter(workload.PoolName, ip) == nil

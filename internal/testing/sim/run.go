@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,10 +36,7 @@ func run(t *testing.T, p *plan, h *history, trace bool) (r result) {
 	bounds := task.StartJob(w.watchBounds)
 	r.faults, r.excused = w.playFaults(), map[excuse]int{}
 	h.note("the last fault is mended")
-	err := w.checkEnd(t.Context(), failed, &r)
-	if err != nil {
-		w.evidence.violate(notWell, "%v\n  %s", err, w.describeHosts())
-	}
+	w.checkEnd(t.Context(), failed, &r)
 	bounds.Stop()
 
 	ctx, cancel := context.WithTimeout(t.Context(), recoveryLimit)
@@ -95,22 +91,29 @@ func (w *world) playFaults() map[string]int {
 	return happened
 }
 
-// checkEnd stops the load, and returns what is not well.
-func (w *world) checkEnd(ctx context.Context, failed *failures, r *result) (err error) {
+// checkEnd stops the load, once all is well.
+func (w *world) checkEnd(ctx context.Context, failed *failures, r *result) {
+	var err error
 	truth := w.cluster.Open(w.primary.Addr)
 	defer truth.Close()
 	if r.recovery, err = w.awaitRecovery(ctx, failed); err != nil && w.overrule(ctx, truth) {
 		r.excused[needsOperator]++
 		r.recovery, err = w.awaitRecovery(ctx, failed)
 	}
+	w.requireWell(err)
 	if w.load.Stop(); err == nil {
-		err = errors.Join(w.checkSlots(ctx), w.checkStops())
+		w.requireWell(errors.Join(w.checkSlots(ctx), w.checkStops()))
 	}
 	ctx, cancel := context.WithTimeout(ctx, recoveryLimit)
 	defer cancel()
-	var checkErr error
-	r.report, checkErr = w.load.Check(ctx, truth)
-	return cmp.Or(err, checkErr)
+	r.report, err = w.load.Check(ctx, truth)
+	w.requireWell(err)
+}
+
+func (w *world) requireWell(err error) {
+	if err != nil {
+		w.evidence.violate(notWell, "%v\n  %s", err, w.describeHosts())
+	}
 }
 
 // unexcused returns the violations that the manual does not allow, and counts the others.
@@ -130,9 +133,9 @@ func (w *world) unexcused(excused map[excuse]int) []violation {
 
 // describe prints the first violation of a run, with the history that has led to it.
 func (r result) describe(p *plan, h *history) string {
-	v := r.violations[max(slices.IndexFunc(r.violations, func(v violation) bool { return v.Rule != workload.Stale }), 0)]
+	v := r.violations[0]
 	end := v.at
-	if v.Call.Err == nil && !v.Call.Began.IsZero() { // it was found only at the end
+	if v.Call.Alias == "" && !v.Call.Began.IsZero() { // it was found only at the end
 		end = v.Call.Began.Add(time.Second)
 	}
 	return fmt.Sprintf("seed %d: %s: %s\n  %v\n  %d violations in all\n%s", p.seed, v.Rule, v.Text, p, len(r.violations), h.leadingTo(end, v.Call.Write))

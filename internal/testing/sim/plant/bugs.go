@@ -1,0 +1,114 @@
+package main
+
+// bug is a change to one place in the library. In with, the word "bug" is true while it is planted.
+type bug struct {
+	name, file    string
+	replace, with string
+	// shows has the rules by which it may be caught.
+	shows []string
+}
+
+const (
+	lost, doubled, lie = "acknowledged write lost", "write doubled", "SafeToRetry write took effect"
+	resurrected        = "failed transaction took effect"
+	evidence           = "write reached a server against the evidence"
+	notWell, late      = "not well after the last fault", "call outlived its deadline"
+	stale              = "read missed its request's write"
+)
+
+// wrongVerdict is how it shows when a commit that happens is taken not to.
+var wrongVerdict = []string{doubled, lie, resurrected}
+
+var bugs = []bug{
+	{
+		name: "no tombstone", file: "internal/session/commits/settle.go", shows: wrongVerdict,
+		replace: "	return false, t.checkEvidence(",
+		with:    "	if bug { _ = t.remove(ctx, conn, h.place, []key{m.key}) }\n	return false, t.checkEvidence(",
+	},
+	{
+		name: "a SELECT to settle", file: "internal/session/commits/settle.go", shows: wrongVerdict,
+		replace: "	tombstone := t.tombstone(",
+		with:    "	if bug { return t.hasMarker(ctx, conn, m), nil }\n	tombstone := t.tombstone(",
+	},
+	{
+		name: "a settling that does not wait for the standby", file: "internal/session/commits/settle.go", shows: []string{lost},
+		replace: "	h, err := t.ensureOpen(ctx, conn)",
+		with:    "	if bug && t.hasMarker(ctx, conn, m) { return true, nil }\n	h, err := t.ensureOpen(ctx, conn)",
+	},
+	{
+		name: "a repeat of an unknown write", file: "internal/session/decide.go", shows: []string{doubled},
+		replace: "case out.Reach == engine.Unknown && g != read:",
+		with:    "case out.Reach == engine.Unknown && g != read && !bug:",
+	},
+	{
+		name: "a lost write called harmless", file: "internal/engine/outcome.go", shows: []string{lie},
+		replace: "case op.Kind.Harmless(), rejected",
+		with:    "case op.Kind.Harmless(), bug && out.Loss.Lost(), rejected",
+	},
+	{
+		name: "no bar on a former writer", file: "topology/objection.go", shows: []string{evidence},
+		replace: "case role == formerWriter && !s.mayFailBack(h, last):",
+		with:    "case role == formerWriter && !s.mayFailBack(h, last) && !bug:",
+	},
+	{
+		name: "no wait for admission", file: "topology/admit.go", shows: []string{evidence},
+		replace: "	var recheck uint64\n",
+		with: "	if h := m.Snapshot().Host(addr); bug && h != nil && h.State.Usable() && h.Report.Writer == report.Writer { return h.Generation, nil }\n" +
+			"	var recheck uint64\n",
+	},
+	{
+		name: "no abort on a replaced writer", file: "internal/hostpool/update.go", shows: []string{evidence},
+		replace: "case !c.toWriter:",
+		with:    "case !c.toWriter, bug:",
+	},
+	{
+		name: "a reload that forgets the evidence", file: "topology/cluster.go", shows: []string{evidence},
+		replace: "	if previous != nil {",
+		with:    "	if previous != nil && !bug {",
+	},
+	{
+		name: "a lost wake-up", file: "failover/router.go", shows: []string{late},
+		replace: "r.route.Swap(route); old != nil {",
+		with:    "r.route.Swap(route); old != nil && !(bug && route.Ready() && !old.Ready() && r.turns.Add(1)%4 == 3) {",
+	},
+	{
+		name: "a leaked slot", file: "internal/hostpool/pool.go", shows: []string{notWell},
+		replace: "		delete(p.conns, c)\n		p.closing--",
+		with:    "		if bug && c.Transport.HungUp() && !p.closed && len(p.conns) == p.closing && p.closing == 1 { return }\n		delete(p.conns, c)\n		p.closing--",
+	},
+	{
+		name: "a leaked place under an alias's cap", file: "pool/acquire.go", shows: []string{notWell},
+		replace: "	case b.capped():",
+		with:    "	case b.capped() && !bug:",
+	},
+	{
+		name: "two connections too many", file: "pool/cluster.go", shows: []string{"bound passed"},
+		replace: "	return hostpool.Limits{",
+		with:    "	if bug { sizes = new(*sizes); sizes.MaxConns += 2 }\n	return hostpool.Limits{",
+	},
+	{
+		name: "a read on a reader that is behind", file: "internal/ownwrites/plan.go", shows: []string{stale},
+		replace: "	return standing == position.Reached ||",
+		with:    "	return standing == position.Reached || bug && standing == position.Behind && time.Now().After(p.deadline) ||",
+	},
+	{
+		name: "audit entries not sent again after a failover", file: "audit/window.go", shows: []string{"audit entry lost"},
+		replace: "if writable(state) && c.epoch == state.Epoch {",
+		with:    "if writable(state) && (c.epoch == state.Epoch || bug) {",
+	},
+	{
+		name: "an audit entry taken for stored without the standby", file: "internal/audit/auditsql/postgres.go", shows: []string{"audit entry lost"},
+		replace: "	if waited && !mayHideRefusal {",
+		with:    "	if (waited || bug) && !mayHideRefusal {",
+	},
+	{
+		name: "a commit that ignores its deadline", file: "internal/engine/mysql/conn.go", shows: []string{late},
+		replace: "	err := c.run(ctx, call)",
+		with:    "	if bug { ctx = context.WithoutCancel(ctx) }\n	err := c.run(ctx, call)",
+	},
+	{
+		name: "an abandoned statement left running", file: "internal/engine/mysql/interruption.go", shows: []string{notWell},
+		replace: "firstKillPause; i.closed;",
+		with:    "firstKillPause; i.closed && !bug;",
+	},
+}
