@@ -179,14 +179,29 @@ func (s *session) endTx() {
 	if s.tx.logged != nil {
 		s.node.show(s.tx.logged)
 	}
-	for _, id := range s.tx.locked {
-		delete(s.run.locks, id)
-	}
-	if len(s.tx.locked) > 0 {
-		s.changed.Broadcast()
-	}
+	s.unlock(anyRow)
 	s.tx = transaction{}
 }
 
-// undoTo takes back all but the first changes. The locks stay.
-func (s *session) undoTo(kept int) { s.tx.changes = s.tx.changes[:min(kept, len(s.tx.changes))] }
+func anyRow(rowID) bool { return true }
+
+// unlock frees those of its locks that match.
+func (s *session) unlock(matches func(rowID) bool) {
+	s.tx.locked = slices.DeleteFunc(s.tx.locked, func(id rowID) bool {
+		if !matches(id) {
+			return false
+		}
+		delete(s.run.locks, id)
+		s.changed.Broadcast()
+		return true
+	})
+}
+
+// undoTo takes back all but the first changes. The locks stay, but for those of rows that are gone with that.
+func (s *session) undoTo(kept int) {
+	s.tx.changes = s.tx.changes[:min(kept, len(s.tx.changes))]
+	s.unlock(func(id rowID) bool {
+		t, err := s.table(id.table)
+		return err == nil && t.rows[id.key] == nil && s.row(t, id.key) == nil
+	})
+}
