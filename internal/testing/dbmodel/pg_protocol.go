@@ -313,9 +313,7 @@ func (c *pgClient) report(err error) error {
 		return err
 	}
 	if s := c.session; s != nil {
-		if s.tx.failed = true; !s.tx.open {
-			s.endTx()
-		}
+		s.failTx()
 	}
 	c.backend.Send(failed.postgres())
 	if err := c.flush(); err != nil || failed.fatal {

@@ -2,6 +2,7 @@ package dbmodel
 
 import (
 	"iter"
+	"maps"
 	"slices"
 	"time"
 )
@@ -195,6 +196,19 @@ func (s *session) unlock(matches func(rowID) bool) {
 		s.changed.Broadcast()
 		return true
 	})
+}
+
+// failTx is what an error does on PostgreSQL. It undoes all since the latest savepoint, without waiting for a ROLLBACK.
+func (s *session) failTx() {
+	s.tx.failed = true
+	switch {
+	case !s.tx.open:
+		s.endTx()
+	case len(s.tx.savepoints) == 0:
+		s.unlock(anyRow)
+	default:
+		s.undoTo(slices.Max(slices.Collect(maps.Values(s.tx.savepoints))))
+	}
 }
 
 // undoTo takes back all but the first changes. The locks stay, but for those of rows that are gone with that.
