@@ -41,11 +41,18 @@ func (s scope) find(t *table, where condition) (found []row) {
 	return found
 }
 
-// findAndLock is find for a statement that may change the rows. It does not wait for one that is
-// being inserted, as it cannot see that.
+// findAndLock is find for a statement that may change the rows. PostgreSQL does not wait for one that
+// is being inserted, as it cannot see that. MySQL does, here only if the statement names the key.
 func (s scope) findAndLock(t *table, where condition) (found []row, err error) {
 	if err := s.checkWritable(); err != nil {
 		return nil, err
+	}
+	if !s.isPostgres() && where.column == t.columns[0].name {
+		if key := where.value(s); s.run.locks[rowID{t.name, key}] != nil {
+			if err := s.lock(t, key); err != nil {
+				return nil, err
+			}
+		}
 	}
 	for _, r := range s.find(t, where) {
 		if err := s.lock(t, r[0]); err != nil {
