@@ -67,9 +67,9 @@ func (s *session) end(lastWords *failure) {
 	s.changed.Broadcast()
 }
 
-// kill is end by another session. MySQL cannot end one that waits for a replica.
+// kill is end by another session. MySQL cannot end one that waits for a replica, but MariaDB can.
 func (s *session) kill() {
-	if s.state == awaitingStandby && !s.isPostgres() {
+	if s.state == awaitingStandby && s.opts.Flavour == MySQL {
 		s.doomed = true
 		s.client.hangUp(nil)
 		return
