@@ -1,0 +1,82 @@
+// Package conformance keeps dbmodel true to real servers. Each case runs unchanged on both, through the
+// library's own engine code. Where they differ, the real server is right.
+package conformance
+
+import (
+	"testing"
+	"testing/synctest"
+
+	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
+)
+
+// A case gets a primary and a synchronous standby. It leaves them so, since real ones serve the next case too.
+var cases = []struct {
+	name string
+	run  func(*rig)
+	// async gives the case a cluster of its own, whose commits wait for no standby.
+	async, postgresOnly bool
+}{
+	{name: "commit and rollback", run: commitAndRollback},
+	{name: "error in a transaction", run: errorInTransaction},
+	{name: "row locks", run: rowLocks},
+	{name: "deadlock", run: deadlock},
+	{name: "generated keys", run: generatedKeys},
+	{name: "read-only", run: readOnly},
+	{name: "client leaves", run: clientLeaves},
+	{name: "interruption", run: interruption},
+	{name: "markers", run: markers},
+	{name: "positions", run: positions},
+	{name: "commit waits", run: commitWaits},
+	{name: "audit duplicate waits", run: auditDuplicateWaits},
+	{name: "freeze", run: freeze},
+	{name: "last words", run: lastWords},
+	{name: "crash while a commit waits", run: crashWhileCommitWaits},
+	{name: "pooler", run: pooler, postgresOnly: true},
+	{name: "promotion", run: promotion, async: true},
+}
+
+func TestConformance(t *testing.T) {
+	for _, flavour := range []dbmodel.Flavour{dbmodel.Postgres, dbmodel.MariaDB, dbmodel.MySQL} {
+		t.Run(string(flavour), func(t *testing.T) {
+			t.Run("model", func(t *testing.T) { onModel(t, flavour) })
+			if flavour == dbmodel.Postgres || flavour == h.Flavour(dbmodel.MariaDB, dbmodel.MySQL) {
+				t.Run("real", func(t *testing.T) { onReal(t, flavour) })
+			}
+		})
+	}
+}
+
+func onModel(t *testing.T, flavour dbmodel.Flavour) {
+	for _, c := range cases {
+		if c.postgresOnly && flavour != dbmodel.Postgres {
+			continue
+		}
+		t.Run(c.name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) { c.run(newRig(t, flavour, startModel(t, flavour, !c.async))) })
+		})
+	}
+}
+
+func onReal(t *testing.T, flavour dbmodel.Flavour) {
+	testdb.SkipIfShort(t)
+	suite := h.Suite{Engine: flavour.Engine()}
+	var cluster *testdb.Cluster
+	for _, c := range cases {
+		if c.postgresOnly && flavour != dbmodel.Postgres {
+			continue
+		}
+		t.Run(c.name, func(sub *testing.T) {
+			if cluster == nil || c.async {
+				cluster = startReal(t, suite, !c.async)
+			}
+			defer func() {
+				if sub.Failed() || c.async {
+					cluster = nil
+				}
+			}()
+			c.run(newRig(sub, flavour, useReal(sub, suite, cluster)))
+		})
+	}
+}
