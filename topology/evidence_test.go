@@ -73,6 +73,36 @@ func TestFormerWriterProvesAnUnseenTimeAsAStandby(t *testing.T) {
 	}
 }
 
+func TestFormerWriterThatLaggedAsAStandbyMayBePromoted(t *testing.T) {
+	for name, c := range map[string]struct {
+		follows  int
+		promoted bool
+		want     hoststate.State
+	}{
+		"it has followed the last writer": {2, true, hoststate.Writer},
+		"it has followed an earlier one":  {1, true, hoststate.Barred},
+		"it still replicates":             {2, false, hoststate.Barred},
+	} {
+		simulate(t, "wrr", gtids, func(t *testing.T, s *sim, db []*server) {
+			s.start()
+			failOver(t, db[0], db[1])
+			db[1].write()
+			failOver(t, db[1], db[2])
+			db[2].write()
+			db[0].follow(db[c.follows])
+			db[2].write()
+			pass(time.Minute) // so that a probe sees the write which it lacks
+			db[2].kill()
+			if db[0].unlock(); c.promoted {
+				db[0].promote()
+			}
+			db[0].restart()
+			pass(time.Minute)
+			assert.Equal(t, c.want, db[0].shown().State, name)
+		})
+	}
+}
+
 func TestFormerWriterOfLongAgoHasNoProofByGTIDs(t *testing.T) {
 	for failovers, want := range map[int]hoststate.State{4: hoststate.Writer, 20: hoststate.Barred} {
 		simulate(t, "wrr", gtids, func(t *testing.T, s *sim, db []*server) {

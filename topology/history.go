@@ -197,8 +197,11 @@ func (p *history) hasBeenStandby(h *host) bool {
 	// To have all that the last writer was seen with is not enough, as that may be
 	// from before its first write.
 	hasReplicated := now.GTIDs.Exceeds(then.GTIDs, now.Origin, then.Origin)
+	// A standby that lagged lacks the last of those, but has some of that very writer's.
+	last := p.writer.report
+	lagged := now.Source == engine.NotReplicating && now.GTIDs.Latest(last.Origin) > then.GTIDs.Latest(last.Origin)
 	return now.Outdates(then) && now.Timeline > p.atElection.Timeline ||
-		hasReplicated && now.GTIDs.Contains(p.writer.report.GTIDs)
+		hasReplicated && (now.GTIDs.Contains(last.GTIDs) || lagged)
 }
 
 // learn takes in the latest answers.
