@@ -66,8 +66,10 @@ func (t *Table) Mark(ctx context.Context, link *engine.Link, tx Tx) (m Marker, e
 	if err = t.dialect.mark(ctx, link.Conn, at, &m, tx); err == nil && m.Cover == Unmarked {
 		t.forgetServers() // the table may be gone
 	}
-	// A read-only server lets a transaction commit only if it has not written.
-	if err != nil && link.Classify(err) == engine.ReadOnly && link.InTx() && !link.TxFailed() {
+	// A read-only server lets a transaction commit only if it has not written. One that is known to have
+	// written ends here: its commit could only be refused, or be lost with no marker to settle it by.
+	wrote := tx.Work.Has(sqltext.Writes) && !tx.Work.Has(sqltext.Unknown)
+	if err != nil && link.Classify(err) == engine.ReadOnly && link.InTx() && !link.TxFailed() && !wrote {
 		return Marker{}, nil
 	}
 	return m, m.explain(link, err)

@@ -127,6 +127,10 @@ func TestMarkerThatIsRefusedAsReadOnly(t *testing.T) {
 			tx.link.Conn = endedTx{tx.link.Conn}
 			assert.Error(t, tx.mark(), "the transaction is over")
 		}
+		w.On(dbmodel.Marker, dbmodel.Fail("25006"), dbmodel.Fail("25006"))
+		tx = w.write(table)
+		assert.Equal(t, engine.ReadOnly, tx.link.Classify(tx.mark()), "the commit of a write is never sent without its marker")
+		assert.NoError(t, w.begin(table, sqltext.Writes|sqltext.Unknown).mark(), "its write may have failed, or been to a temporary table")
 	})
 	on(t, dsn.Postgres, func(t *testing.T, w *world) {
 		tx := w.write(w.newTable())
