@@ -46,7 +46,7 @@ func (b *binding) acquire(ctx context.Context) (*hostpool.Conn, error) {
 	if timer := b.fallBackInTime(ctx); timer != nil {
 		defer timer.Stop()
 	}
-	switch read := b.ownWrites.NewRead(ctx); {
+	switch read := b.newRead(ctx, r); {
 	case read != nil:
 		return read.Acquire(ctx)
 	case r.Ready():
@@ -96,8 +96,10 @@ func (b *binding) borrow(ctx context.Context, r *route, now, deadline time.Time)
 		if err := b.handle.cap.take(ctx, b, deadline); err != nil {
 			return nil, err
 		}
-		if now = time.Now(); !r.Narrowed {
-			r = b.route()
+		// The route may have changed meanwhile. A caller who would fall to a standby is sent back instead.
+		now = time.Now()
+		if present := b.route(); !r.Narrowed && !b.fallsToStandby(present) {
+			r = present
 		}
 	}
 	conn, err := b.borrowOn(ctx, r, now, deadline)

@@ -150,7 +150,7 @@ func (r *Registry) bind(name string, cfg alias.Alias, g *modeGroup) *binding {
 	if cfg.FailFast {
 		b.gate = g.watcher.Gate(name)
 	}
-	if usesReaders(cfg.Mode) {
+	if cfg.Mode != failover.StrictWriter {
 		b.ownWrites = b.newOwnWrites()
 	}
 	return b

@@ -44,7 +44,7 @@ type binding struct {
 	policy session.Policy
 	group  *modeGroup
 	gate   wiring.Gate // nil without fail_fast
-	// ownWrites finds a host for a read that must see a write. It is nil outside the reader modes.
+	// ownWrites finds a host for a read that must see a write. It is nil with strict-writer.
 	ownWrites *ownwrites.Alias
 	// origin is set in the copy with which a reader alias borrows from the writer. It is the usual binding.
 	origin *binding

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/standfast-db/standfast/failover"
@@ -66,7 +67,26 @@ func (h clusterHosts) Sampler(addr dsn.Addr) *ownwrites.Sampler {
 	return nil
 }
 
-// newOwnWrites is for a binding in one of the reader modes.
+// newRead returns nil if a call under ctx may go to any host of r.
+func (b *binding) newRead(ctx context.Context, r *route) *ownwrites.Read {
+	if usesReaders(b.cfg.Mode) || b.fallsToStandby(r) {
+		return b.ownWrites.NewRead(ctx)
+	}
+	return nil
+}
+
+// fallsToStandby reports whether r leads an alias with no mode to a standby while the writer is missing,
+// as a name with several addresses does. A pool of only readers is not missing one.
+func (b *binding) fallsToStandby(r *route) bool {
+	isStandby := func(h *hoststate.Host) bool { return h.State == hoststate.Reader && !h.Primary }
+	if b.cfg.Mode != "" || !slices.ContainsFunc(r.Hosts, isStandby) {
+		return false
+	}
+	c := b.cluster()
+	return c.hadWriter() && time.Now().Before(c.toWriter.router.Route().WaitUntil)
+}
+
+// newOwnWrites is for a binding whose calls may go to a reader.
 func (b *binding) newOwnWrites() *ownwrites.Alias {
 	onWriter := *b
 	onWriter.group, onWriter.origin = b.cluster().toWriter, b

@@ -27,9 +27,10 @@ type Read struct {
 	triedAt time.Time
 
 	waited bool
-	// askedWriter is true once the goal has been compared with the writer's position, and
-	// fromTheFuture if the writer itself has not come so far.
-	askedWriter, fromTheFuture bool
+	// comparedIn is the epoch in which the goal was last compared with the writer's position, as a
+	// later one may have lost the writes. fromTheFuture is true if the writer itself has not come so far.
+	comparedIn    uint64
+	fromTheFuture bool
 }
 
 // NewRead returns nil if a call under ctx may go to any of its alias's hosts. That is always so
@@ -153,9 +154,10 @@ func (r *Read) goesOnWaiting(ctx context.Context) bool {
 	if sampler, writer := r.c.sampler(); sampler != nil {
 		sampler.Nudge(writer.BootID)
 	}
-	if r.waitsPastDeadline() && !r.askedWriter {
-		at, err := r.c.written(ctx, r.began)
-		r.askedWriter, r.fromTheFuture = err == nil, err == nil && r.plan.standing(at) == position.Behind
+	if epoch := r.c.hosts.Epoch(); r.waitsPastDeadline() && r.comparedIn != epoch {
+		if at, err := r.c.written(ctx, r.began); err == nil {
+			r.comparedIn, r.fromTheFuture = epoch, r.plan.standing(at) == position.Behind
+		}
 	}
 	return r.waitsPastDeadline()
 }
