@@ -184,7 +184,12 @@ func (n *Node) Follow(primary *Node) (restarted bool) {
 
 // canTurnStandby reports whether a running primary can, without a restart.
 func (n *Node) canTurnStandby() bool {
-	return !n.cluster.isPostgres() && n.readOnly && n.answers() && n.commitsWaiting() == 0
+	for _, s := range n.run.sessions {
+		if s.tx.wrote { // its locks would hold up the replication
+			return false
+		}
+	}
+	return !n.cluster.isPostgres() && n.readOnly && n.answers()
 }
 
 func (n *Node) commitsWaiting() (count int) {

@@ -41,7 +41,10 @@ type evidence struct {
 	lastWrittenIn int
 	// unconfirmed has the answers of wasUnconfirmed, as of the end of each call.
 	unconfirmed map[int]bool
-	violations  []violation
+	// settledByFormer has the writes during whose call a former primary has taken a tombstone, last at formerAskedAt.
+	settledByFormer map[int]bool
+	formerAskedAt   time.Time
+	violations      []violation
 }
 
 // tenure is the time of one primary.
@@ -70,7 +73,7 @@ type nodeRecord struct {
 func newEvidence(p *plan, h *history) *evidence {
 	return &evidence{
 		plan: p, history: h, nodes: map[*dbmodel.Node]*nodeRecord{}, tenures: []tenure{{}},
-		committedIn: map[int][]int{}, unconfirmed: map[int]bool{},
+		committedIn: map[int][]int{}, unconfirmed: map[int]bool{}, settledByFormer: map[int]bool{},
 	}
 }
 
@@ -155,6 +158,9 @@ func (e *evidence) committed(c dbmodel.Commit) {
 	if len(writes) == 0 && len(c.Values(commits.DefaultName, "id")) == 0 {
 		return
 	}
+	if len(writes) == 0 && index < len(e.tenures)-1 {
+		e.formerAskedAt = time.Now()
+	}
 	if ids := c.Values(workload.WritesTable, "id"); len(ids) > 0 {
 		e.tenures[index].firstWrite = cmp.Or(e.tenures[index].firstWrite, ids[0])
 	}
@@ -174,7 +180,7 @@ func (e *evidence) ended(c workload.Call) {
 	if c.Reads() || len(in) == 0 {
 		return
 	}
-	e.unconfirmed[c.Write] = e.inUnconfirmedTenure(c.Write)
+	e.unconfirmed[c.Write], e.settledByFormer[c.Write] = e.inUnconfirmedTenure(c.Write), e.formerAskedAt.After(c.Began)
 	// On one host, an alias with no mode writes to a standby that has been promoted before any probe has seen that.
 	elected := c.Alias == fastOnce || !e.plan.shape.hasOneHost()
 	if t := &e.tenures[in[len(in)-1]]; elected && c.Err == nil && t.usedAt.IsZero() && c.Began.After(t.roleSince) {
@@ -225,6 +231,12 @@ func (e *evidence) wasUnconfirmed(write int) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.unconfirmed[write]
+}
+
+func (e *evidence) wasSettledByFormer(write int) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.settledByFormer[write]
 }
 
 // mayHaveLost reports whether such a primary has ever had an audit entry, which may be sent more than once.

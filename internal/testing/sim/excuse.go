@@ -10,6 +10,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/drivers"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 	"github.com/standfast-db/standfast/internal/testing/workload"
 )
 
@@ -17,14 +18,16 @@ import (
 type excuse string
 
 const (
-	notReplicated  excuse = "lost by a primary that did not wait for a standby"
-	readOfLost     excuse = "read of a write that was lost so"
-	readOfFormer   excuse = "read on a former primary against which there was no evidence"
-	serverFull     excuse = "refused by a full server"
-	serverReadOnly excuse = "refused by a server that was briefly read-only, or has no role to keep"
-	repeatLimit    excuse = "not repeated, by a limit on repeats"
-	needsOperator  excuse = "former writer that cannot show that it has been a standby, and needs AcceptWriter"
-	gateTripped    excuse = "not settled, as the alias tripped"
+	notReplicated   excuse = "lost by a primary that did not wait for a standby"
+	readOfLost      excuse = "read of a write that was lost so"
+	readOfFormer    excuse = "read on a former primary against which there was no evidence"
+	settledByFormer excuse = "commit settled on a former primary against which there was no evidence"
+	serverFull      excuse = "refused by a full server"
+	serverReadOnly  excuse = "refused by a server that is read-only, where no probe can tell or no role is kept"
+	repeatLimit     excuse = "not repeated, by a limit on repeats"
+	needsOperator   excuse = "former writer that cannot show that it has been a standby, and needs AcceptWriter"
+	looksLikeCopy   excuse = "not settled, as a MySQL server has returned with other data"
+	gateTripped     excuse = "not settled, as the alias tripped"
 )
 
 // excuseFor returns "" if there is none. lost has the acknowledged writes that the primary lacks in the end.
@@ -34,6 +37,8 @@ func (w *world) excuseFor(v violation, lost map[int]bool) excuse {
 		return onlyIf(w.evidence.wasUnconfirmed(c.Write), notReplicated)
 	case workload.AuditLost:
 		return onlyIf(w.evidence.mayHaveLost(c.Write) && !w.resendsAll, notReplicated)
+	case workload.Doubled, workload.UnsafeRetry, workload.Resurrected:
+		return onlyIf(w.evidence.wasSettledByFormer(c.Write), settledByFormer)
 	case workload.Stale:
 		return cmp.Or(onlyIf(lost[c.Write], readOfLost), onlyIf(w.evidence.mayHaveReadFormer(c.Began, v.at), readOfFormer))
 	case workload.Undocumented, workload.Exposed:
@@ -46,14 +51,18 @@ func (w *world) excuseError(v violation) excuse {
 	c := v.Call
 	says := func(text string) bool { return c.Err != nil && strings.Contains(c.Err.Error(), text) }
 	duringCall := func(t time.Time) bool { return !t.Before(c.Began) && !t.After(v.at) }
+	// The monitor, which may have been shut out, tries again within a moment.
+	full := slices.ContainsFunc(w.full, func(p period) bool { return p.from.Before(v.at) && p.to.Add(time.Second).After(c.Began) })
 	switch class := drivers.Classify(c.Err); {
 	case v.Rule == workload.Undocumented && class == engine.Full:
-		return onlyIf(w.full > 0, serverFull)
+		return onlyIf(full, serverFull)
 	case v.Rule == workload.Undocumented && class == engine.ReadOnly:
-		return onlyIf(slices.ContainsFunc(w.reopened, duringCall) || w.shape.hasOneHost() && c.Alias != fastOnce, serverReadOnly)
+		return onlyIf(slices.ContainsFunc(w.reopened, duringCall) || full || w.shape.hasOneHost() && c.Alias != fastOnce, serverReadOnly)
 	case v.Rule == workload.Undocumented:
 	case says(" again, as "):
 		return repeatLimit
+	case says("another database, or to a copy"):
+		return onlyIf(w.flavour != dbmodel.Postgres && slices.ContainsFunc(w.reopened, duringCall), looksLikeCopy)
 	case c.Alias == fastOnce && (errors.Is(c.Err, failover.ErrFailed) || says("fail-fast")):
 		return gateTripped
 	}

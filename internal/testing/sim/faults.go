@@ -28,7 +28,7 @@ var faults = []*fault{
 	{name: "partition", play: passing(partition)},
 	{name: "slow login", play: passing(slowLogins)},
 	{name: "demotion", play: func(a actor) bool { return a.endure(demotion, a.primary) }},
-	{name: "killed sessions", play: killSessions},
+	{name: "killed sessions", play: func(a actor) bool { return a.killSessions(a.victim(), choose(a.dice, 1, 3)) }},
 	{name: "full server", play: fillServers},
 
 	{name: "failover", play: replacing(false, crash, powerLoss, freeze, partition), needs: hasStandby},
@@ -36,6 +36,7 @@ var faults = []*fault{
 	{name: "unfenced return", play: replacing(true, crash, powerLoss, freeze, partition), needs: hasStandby},
 	{name: "promotion beside the primary", play: replacing(true, func(actor, *dbmodel.Node) func() { return func() {} }), needs: hasStandby},
 	{name: "paused client", play: failOverUnseen, needs: hasStandby},
+	{name: "isolated primary", play: isolatePrimary, needs: hasStandby},
 	{name: "standby lag", play: holdBack("applying", (*dbmodel.Node).PauseApply), needs: hasStandby},
 	{name: "replication cut", play: holdBack("receiving", (*dbmodel.Node).PauseReplication), needs: hasStandby},
 
@@ -111,8 +112,32 @@ func failOverUnseen(a actor) bool {
 	former.Kill()
 	a.unfence(former)
 	a.start(former, 0)
+	thaw := a.primary.Freeze() // it is still busy with its promotion
+	a.sleep(a.between(time.Millisecond, 200*time.Millisecond))
+	thaw()
 	a.linger()
 	a.rejoin(former)
+	return true
+}
+
+// isolatePrimary leaves commits that no standby has, makes them visible by ending their wait, and fails over.
+func isolatePrimary(a actor) bool {
+	standbys, n := a.standbys(), a.primary
+	if len(standbys) == 0 {
+		return false
+	}
+	for _, standby := range standbys {
+		a.note("%v stops receiving", standby)
+		defer a.noted(standby.PauseReplication(), "%v goes on receiving", standby)()
+	}
+	a.rush()
+	if a.sleep(a.between(time.Millisecond, 200*time.Millisecond)); a.oneIn(2) {
+		a.suffer(crash, n)()
+	} else {
+		a.killSessions(n, 1)
+	}
+	a.linger()
+	replacing(false, crash)(a)
 	return true
 }
 
@@ -132,8 +157,7 @@ func holdBack(what string, pause func(*dbmodel.Node) (resume func())) func(actor
 	}
 }
 
-func killSessions(a actor) bool {
-	n, share := a.victim(), choose(a.dice, 1, 3)
+func (a actor) killSessions(n *dbmodel.Node, share int) bool {
 	a.note("one in %d of the sessions on %v is killed", share, n)
 	n.KillSessions(func() bool { return a.oneIn(share) })
 	a.evidence.troubles(n)()
@@ -144,9 +168,10 @@ func fillServers(a actor) bool {
 	limit := 1 + a.IntN(a.pool.MaxConns)
 	a.note("the servers take only %d sessions", limit)
 	defer a.evidence.troubles(a.cluster.Nodes...)()
-	a.full++
 	a.cluster.LimitSessions(limit)
+	began := time.Now()
 	a.linger()
+	a.full = append(a.full, period{began, time.Now()})
 	a.note("the servers have room again")
 	a.cluster.LimitSessions(0)
 	return true

@@ -35,9 +35,13 @@ type world struct {
 	stale []*dbmodel.Node
 	// reopened has the times at which a read-only node came to accept writes.
 	reopened []time.Time
-	// pools counts those that the registry has had, and full the faults that have limited sessions.
-	pools, full int
+	// full has the times in which the servers have limited their sessions.
+	full []period
+	// pools counts those that the registry has had.
+	pools int
 }
+
+type period struct{ from, to time.Time }
 
 const clusterName = "db.test"
 
