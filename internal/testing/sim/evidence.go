@@ -39,6 +39,8 @@ type evidence struct {
 	// committedIn has the tenures in which each write was committed, and lastWrittenIn that of the latest.
 	committedIn   map[int][]int
 	lastWrittenIn int
+	// firstWrite is the id of the first since the pool has last changed its writer, or "".
+	firstWrite string
 	// unconfirmed has the answers of wasUnconfirmed, as of the end of each call.
 	unconfirmed map[int]bool
 	// settledByFormer has the writes during whose call a former primary has taken a tombstone, last at formerAskedAt.
@@ -53,8 +55,6 @@ type tenure struct {
 	since time.Time
 	// usedAt is when a caller was first told of a write there that began after roleSince.
 	usedAt, roleSince time.Time
-	// firstWrite is the id of its first.
-	firstWrite string
 	// endedAt is when it became a standby again.
 	endedAt time.Time
 	// unfenced is true once it no longer waits for a standby.
@@ -134,6 +134,12 @@ func (e *evidence) rejoined(n *dbmodel.Node) {
 	e.tenures[e.of(n).tenure].endedAt = time.Now()
 }
 
+func (e *evidence) writerChanged() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.firstWrite = ""
+}
+
 // turnedReadOnly is told of a demotion, and of its end. A MySQL primary that the pool has last seen
 // read-only passes for a standby.
 func (e *evidence) turnedReadOnly(n *dbmodel.Node) {
@@ -161,10 +167,12 @@ func (e *evidence) committed(c dbmodel.Commit) {
 	if len(writes) == 0 && index < len(e.tenures)-1 {
 		e.formerAskedAt = time.Now()
 	}
-	if ids := c.Values(workload.WritesTable, "id"); len(ids) > 0 {
-		e.tenures[index].firstWrite = cmp.Or(e.tenures[index].firstWrite, ids[0])
+	if index != e.lastWrittenIn {
+		e.lastWrittenIn, e.firstWrite = index, ""
 	}
-	e.lastWrittenIn = index
+	if ids := c.Values(workload.WritesTable, "id"); len(ids) > 0 {
+		e.firstWrite = cmp.Or(e.firstWrite, ids[0])
+	}
 	if why := e.against(c.Node, c.Sent); why != "" {
 		about := workload.Call{Write: append(writes, general)[0]}
 		text := fmt.Sprintf("a commit with the writes %v was sent to %v, %s", writes, c.Node, why)
@@ -270,7 +278,7 @@ func (e *evidence) proofOfStandby() (write string, seen bool) {
 	if e.lastWrittenIn != len(e.tenures)-2 {
 		return "", false
 	}
-	return e.tenures[e.lastWrittenIn].firstWrite, e.plan.shape.listsAll() && e.of(present.node).calmSince.Add(calmFor).Before(present.since)
+	return e.firstWrite, e.plan.shape.listsAll() && e.of(present.node).calmSince.Add(calmFor).Before(present.since)
 }
 
 func (e *evidence) found(v workload.Violation) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -66,6 +67,9 @@ func (w *world) startService(ctx context.Context, failed *failures) (err error) 
 	})
 	if err == nil {
 		w.load.Registry().Subscribe(func(e pool.Event) {
+			if e.Kind == pool.EventWriterChanged {
+				w.evidence.writerChanged()
+			}
 			w.history.note("  the pool says: %s %s %s %s: %s (%v)", e.Kind, e.Alias, e.Host, e.IP, e.Message, e.Err)
 		})
 	}
@@ -138,5 +142,14 @@ func (r result) describe(p *plan, h *history) string {
 	if v.Call.Alias == "" && !v.Call.Began.IsZero() { // it was found only at the end
 		end = v.Call.Began.Add(time.Second)
 	}
-	return fmt.Sprintf("seed %d: %s: %s\n  %v\n  %d violations in all\n%s", p.seed, v.Rule, v.Text, p, len(r.violations), h.leadingTo(end, v.Call.Write))
+	var text strings.Builder
+	fmt.Fprintf(&text, "seed %d: %s: %s\n  on %v\n", p.seed, v.Rule, v.Text, p)
+	seen := map[workload.Rule]bool{v.Rule: true}
+	for _, other := range r.violations {
+		if !seen[other.Rule] {
+			seen[other.Rule] = true
+			fmt.Fprintf(&text, "  and later: %s: %s\n", other.Rule, other.Text)
+		}
+	}
+	return text.String() + h.leadingTo(end, v.Call.Write)
 }
