@@ -106,7 +106,7 @@ func (c *cluster) admit(m *member, report engine.Report) error {
 	s := c.situation(time.Now())
 	h := s.hosts[slices.Index(c.members, m)]
 	h.report = report
-	if err := s.objection(h); err != nil && !c.history.hasBeenStandby(h) {
+	if err := s.objection(h); err != nil && !c.history.hasBeenStandby(h, false) {
 		return err
 	}
 	m.remember(report.BootID) // one more server behind a balancer

@@ -73,34 +73,92 @@ func TestFormerWriterProvesAnUnseenTimeAsAStandby(t *testing.T) {
 	}
 }
 
-func TestFormerWriterThatLaggedAsAStandbyMayBePromoted(t *testing.T) {
+func TestFormerWriterThatLaggedAsAStandbyIsTakenWhereANameLeadsToIt(t *testing.T) {
 	for name, c := range map[string]struct {
-		follows  int
-		promoted bool
-		want     hoststate.State
+		// followsUntil is the last of the writers that db0 has followed.
+		followsUntil int
+		promoted     bool
+		want         hoststate.State
 	}{
-		"it has followed the last writer": {2, true, hoststate.Writer},
-		"it has followed an earlier one":  {1, true, hoststate.Barred},
-		"it still replicates":             {2, false, hoststate.Barred},
+		"it has followed the last writer":      {2, true, hoststate.Writer},
+		"it has followed another":              {1, true, hoststate.Barred},
+		"it has followed that one's last turn": {0, true, hoststate.Barred},
+		"it still replicates":                  {2, false, hoststate.Barred},
 	} {
 		simulate(t, "wrr", gtids, func(t *testing.T, s *sim, db []*server) {
+			s.underOneName(db[0])
 			s.start()
-			failOver(t, db[0], db[1])
-			db[1].write()
-			failOver(t, db[1], db[2])
-			db[2].write()
-			db[0].follow(db[c.follows])
-			db[2].write()
-			pass(time.Minute) // so that a probe sees the write which it lacks
-			db[2].kill()
+			writer := db[0]
+			moveTo := func(heir *server) {
+				writer.kill()
+				heir.restart()
+				s.list(heir)
+				writer.recheck()
+				pass(time.Minute)
+				writer = heir
+			}
+			for turn, heir := range []*server{db[1], db[2], db[1]} {
+				heir.follow(writer)
+				heir.promote()
+				moveTo(heir)
+				require.Equal(t, hoststate.Writer, heir.state())
+				if heir.write(); turn == c.followsUntil {
+					db[0].follow(heir)
+				}
+				heir.write()
+				pass(time.Minute) // so that a probe sees the write which db0 lacks
+			}
+			moveTo(writer) // it crashes, and comes back once more
 			if db[0].unlock(); c.promoted {
 				db[0].promote()
 			}
-			db[0].restart()
-			pass(time.Minute)
-			assert.Equal(t, c.want, db[0].shown().State, name)
+			moveTo(db[0])
+			assert.Equal(t, c.want, db[0].state(), name)
 		})
 	}
+}
+
+func TestFormerWriterWhoseReplicationHasBrokenStaysBarred(t *testing.T) {
+	simulate(t, "wrr", gtids, func(t *testing.T, s *sim, db []*server) {
+		s.start()
+		failOver(t, db[0], db[1])
+		db[1].write()
+		db[0].follow(db[1])
+		db[0].promote() // to a client that is the same
+		db[1].write()
+		pass(time.Minute)
+		db[0].restart()
+		pass(time.Minute)
+		db[1].kill()
+		db[1].recheck()
+		pass(2 * time.Second)
+		assert.Equal(t, "barred down reader", s.states())
+	})
+}
+
+func TestStandbyOfARestoredWriterMayBePromoted(t *testing.T) {
+	simulate(t, "wr", gtids, func(t *testing.T, s *sim, db []*server) {
+		db[1].kill()
+		for range 5 {
+			db[0].write()
+		}
+		s.start()
+		db[0].kill()
+		pass(time.Minute)
+		db[0].follow(db[1]) // a backup from before those writes
+		db[0].promote()
+		db[0].restart()
+		pass(time.Minute)
+		db[0].write()
+		db[1].follow(db[0])
+		db[0].write()
+		pass(time.Minute) // so that a probe sees the write which db1 lacks
+		db[0].kill()
+		db[1].promote()
+		db[1].restart()
+		pass(time.Minute)
+		assert.Equal(t, "down writer", s.states())
+	})
 }
 
 func TestFormerWriterOfLongAgoHasNoProofByGTIDs(t *testing.T) {

@@ -24,7 +24,7 @@ type history struct {
 	timelines map[string]uint32 // the highest seen, by cluster
 	// writer is the last writer, with the latest report of the run that was elected.
 	writer *host
-	// atElection is its report from when it was elected.
+	// atElection is its report from when it took over. That stands through a restart, if its GTIDs show no loss.
 	atElection engine.Report
 	// interrupted is true if it has been down or has restarted since.
 	interrupted bool
@@ -187,8 +187,9 @@ func (p *history) mayLead(h *host) bool {
 }
 
 // hasBeenStandby reports whether a former writer proves that it has followed its
-// successors and been promoted again, although no probe saw it read-only.
-func (p *history) hasBeenStandby(h *host) bool {
+// successors and been promoted again, although no probe saw it read-only. chosen is true if
+// the URL leads to h alone.
+func (p *history) hasBeenStandby(h *host, chosen bool) bool {
 	was := p.recordOf(h)
 	if was.role != formerWriter {
 		return false
@@ -197,9 +198,11 @@ func (p *history) hasBeenStandby(h *host) bool {
 	// To have all that the last writer was seen with is not enough, as that may be
 	// from before its first write.
 	hasReplicated := now.GTIDs.Exceeds(then.GTIDs, now.Origin, then.Origin)
-	// A standby that lagged lacks the last of those, but has some of that very writer's.
+	// A standby that lagged lacks the last of those, but has some from after that writer's election.
+	// So has one whose replication broke, which is why someone else must have chosen it.
 	last := p.writer.report
-	lagged := now.Source == engine.NotReplicating && now.GTIDs.Latest(last.Origin) > then.GTIDs.Latest(last.Origin)
+	before := max(then.GTIDs.Latest(last.Origin), p.atElection.GTIDs.Latest(last.Origin))
+	lagged := chosen && now.Source == engine.NotReplicating && now.GTIDs.Latest(last.Origin) > before
 	return now.Outdates(then) && now.Timeline > p.atElection.Timeline ||
 		hasReplicated && (now.GTIDs.Contains(last.GTIDs) || lagged)
 }
@@ -225,7 +228,7 @@ func (p *history) learn(s situation) {
 		switch role := p.recordOf(h).role; {
 		case h.status != up:
 			continue
-		case !h.report.Writer, p.hasBeenStandby(h):
+		case !h.report.Writer, p.hasBeenStandby(h, s.takesProof(h)):
 			p.setRole(h, standby)
 		case p.writer == nil, h == last, h.report.SameServer(p.writer.report):
 		case role == formerWriter, role == earlyWriter:
@@ -272,7 +275,10 @@ func (p *history) elected(w *host, hosts []*host) {
 		}
 	}
 	p.cluster, p.writer = p.clusterOf(w.report), &host{addr: w.addr, place: w.place, report: w.report}
-	p.atElection, p.interrupted, p.lost = w.report, false, false
+	if !comeback || !w.report.GTIDs.Contains(p.atElection.GTIDs) {
+		p.atElection = w.report
+	}
+	p.interrupted, p.lost = false, false
 }
 
 // overrule prepares the election of w against the evidence. Every other host that
