@@ -63,10 +63,13 @@ func (l lease) Commits() (*commits.Table, time.Duration) {
 
 func (l lease) WritesTo() (pool bookmark.Pool, forReads bool) {
 	b := l.binding()
-	if forReads = usesReaders(b.cfg.Mode); !forReads || l.conn.AcceptedWrites() {
-		pool = b.cluster().ref
+	switch forReads = usesReaders(b.cfg.Mode); {
+	case l.conn.AcceptedWrites():
+		return b.cluster().ref, forReads
+	case forReads:
+		return nil, true
 	}
-	return pool, forReads
+	return b.cluster().ref, b.fallsToStandby(b.route()) // its server may have been promoted since
 }
 
 func (l lease) Aside(ctx context.Context, use func(*engine.Link) error) error {

@@ -79,11 +79,7 @@ func (b *binding) newRead(ctx context.Context, r *route) *ownwrites.Read {
 // as a name with several addresses does. A pool of only readers is not missing one.
 func (b *binding) fallsToStandby(r *route) bool {
 	isStandby := func(h *hoststate.Host) bool { return h.State == hoststate.Reader && !h.Primary }
-	if b.cfg.Mode != "" || !slices.ContainsFunc(r.Hosts, isStandby) {
-		return false
-	}
-	c := b.cluster()
-	return c.hadWriter() && time.Now().Before(c.toWriter.router.Route().WaitUntil)
+	return b.cfg.Mode == "" && slices.ContainsFunc(r.Hosts, isStandby) && b.cluster().hadWriter()
 }
 
 // newOwnWrites is for a binding whose calls may go to a reader.

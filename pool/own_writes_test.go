@@ -71,6 +71,9 @@ func (l *lagging) count(ctx context.Context, name string) *task.Task[int] {
 
 const addItem = "insert into items values (1)"
 
+// twoWrites may have committed the first, for all that the pool knows when it is refused.
+const twoWrites = addItem + "; commit; " + addItem
+
 func TestAliasWithNoModeReadsItsWritesWhileTheWriterIsMissing(t *testing.T) {
 	aliases := map[string]alias.Alias{"Any": {Pool: "main"}}
 	withLaggingStandby(t, dbmodel.Postgres, bothNodes, aliases, func(t *testing.T, l *lagging) {
@@ -84,6 +87,37 @@ func TestAliasWithNoModeReadsItsWritesWhileTheWriterIsMissing(t *testing.T) {
 		time.Sleep(time.Second)
 		l.primary.Start(0)
 		assert.Equal(t, 1, read.Wait())
+	})
+}
+
+func TestAliasWithNoModeGivesNoStaleReadAfterTheFailoverTimeout(t *testing.T) {
+	withLaggingStandby(t, dbmodel.Postgres, bothNodes, map[string]alias.Alias{"Any": {Pool: "main"}}, func(t *testing.T, l *lagging) {
+		request := pool.ReadYourWrites(t.Context())
+		require.NoError(t, l.exec(request, "Any", addItem))
+		l.primary.Kill()
+		time.Sleep(time.Second)
+		require.Equal(t, 0, l.count(t.Context(), "Any").Wait(), "the pool has moved to the standby")
+		time.Sleep(6 * time.Minute)
+		assert.ErrorIs(t, l.exec(request, "Any", "select count(*) from items"), failover.ErrFailed)
+	})
+}
+
+func TestCallOnAStandbyDoesNotMakeTheNextReadWaitForAWriter(t *testing.T) {
+	withLaggingStandby(t, dbmodel.Postgres, bothNodes, map[string]alias.Alias{"Any": {Pool: "main"}}, func(t *testing.T, l *lagging) {
+		l.primary.Kill()
+		time.Sleep(time.Second)
+		require.Equal(t, 0, l.count(t.Context(), "Any").Wait(), "the pool has moved to the standby")
+		for statement, refused := range map[string]bool{"select tax_rate()": false, addItem: true} {
+			request := pool.ReadYourWrites(t.Context())
+			require.Equal(t, refused, l.exec(request, "Any", statement) != nil)
+			began := time.Now()
+			assert.Equal(t, 0, l.count(request, "Any").Wait(), statement)
+			assert.Less(t, time.Since(began), time.Second, statement)
+		}
+
+		request := pool.ReadYourWrites(t.Context())
+		require.Error(t, l.exec(request, "Any", twoWrites))
+		assert.ErrorIs(t, l.exec(request, "Any", "select count(*) from items"), failover.ErrFailed)
 	})
 }
 
@@ -113,7 +147,7 @@ func TestPoolOfOnlyStandbysWaitsForNoWriter(t *testing.T) {
 	aliases := map[string]alias.Alias{"Any": {Pool: "main"}}
 	withLaggingStandby(t, dbmodel.Postgres, onlyStandby, aliases, func(t *testing.T, l *lagging) {
 		request := pool.ReadYourWrites(t.Context())
-		require.Error(t, l.exec(request, "Any", "select add_item(1)"), "it counts as a write all the same")
+		require.Error(t, l.exec(request, "Any", twoWrites), "it counts as a write all the same")
 		began := time.Now()
 		assert.Equal(t, 0, l.count(request, "Any").Wait())
 		assert.Less(t, time.Since(began), time.Second)

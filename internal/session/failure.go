@@ -20,6 +20,9 @@ func (s *Session) failed(ctx context.Context, c *call, err error) outcome {
 		s.tx.on(commitSent)
 	}
 	writeRefused := out.Class == engine.ReadOnly && !s.tx.readOnly
+	if writeRefused && out.Reach == engine.NoEffect {
+		s.forgetWrites()
+	}
 	switch {
 	case out.Loss.Lost() && out.Reach == engine.NothingSent && !s.tied: // it will move, and the caller need never know
 		s.lease.ReportBroken()

@@ -76,7 +76,8 @@ func (s *Session) publishWrites() {
 	}
 }
 
-// forgetWrites is called before a call, when those before it have been published.
+// forgetWrites is called before a call, when those before it have been published, and after one that a
+// read-only server has refused. A read would otherwise wait for a writer to tell of it.
 func (s *Session) forgetWrites() {
 	if s.writes != nil && s.tx.state == txNone && s.reading == nil {
 		s.writes.pending = s.writes.pending[:0]

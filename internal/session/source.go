@@ -60,7 +60,8 @@ type Lease interface {
 	Private() bool
 	// Commits returns the pool's commit table, and how long a lost commit may take to settle.
 	Commits() (*commits.Table, time.Duration)
-	// WritesTo returns the pool, or nil if the connection is a reader's. forReads is true for a reader alias.
+	// WritesTo returns the pool, or nil if the connection is a reader's. forReads is true for a reader
+	// alias, and for one that has fallen to a standby.
 	WritesTo() (_ bookmark.Pool, forReads bool)
 	// Aside runs use on a new connection to the same host, which takes no slot.
 	Aside(ctx context.Context, use func(*engine.Link) error) error
