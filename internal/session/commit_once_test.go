@@ -173,6 +173,17 @@ func TestSettlingWaitsForAHostThatComesBackFull(t *testing.T) {
 	})
 }
 
+func TestSettlingWaitsForAHostThatShutsDownAndComesBackFull(t *testing.T) {
+	modelpool.Views(t, modelpool.Once, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
+		r.On("commit", dbmodel.Delay(time.Second))
+		time.AfterFunc(100*time.Millisecond, r.Nodes[0].Stop) // the error then has two of the server's codes
+		time.AfterFunc(time.Second, func() { r.RefuseLogins("53300"); r.Up() })
+		time.AfterFunc(4*time.Second, func() { r.RefuseLogins("") })
+		assert.NoError(t, modelAdd(t.Context(), v.Caller, 1))
+		assert.Equal(t, []int64{1}, r.Items())
+	})
+}
+
 func TestSettlingDoesNotUseAConnectionWithState(t *testing.T) {
 	for name, c := range map[string]struct {
 		after func(*modelpool.Rig)

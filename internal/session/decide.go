@@ -6,8 +6,9 @@ import "github.com/standfast-db/standfast/internal/engine"
 // Reach speaks of all of that.
 type outcome struct {
 	engine.Outcome
-	// hostIsBack is true after a loss if there is a host to go to.
+	// hostIsBack is true after a loss if there is a host to go to. noHost is why the wait for one has failed.
 	hostIsBack bool
+	noHost     error
 	// stalled is true if the lost statement had run for over stall_after.
 	stalled bool
 	// server is what has become of the server on which the connection was lost.

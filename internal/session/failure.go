@@ -136,6 +136,7 @@ func (s *Session) reportLoss(ctx context.Context, c *call, out outcome) outcome 
 	}
 	if report.AwaitHost != nil {
 		l.noHost = report.AwaitHost(ctx)
+		l.evidence.noHost = l.noHost
 	}
 	if l.evidence.hostIsBack = l.noHost == nil; l.noHost == nil || l.commit {
 		s.unreported = nil

@@ -17,7 +17,7 @@ import (
 // settle finds out what has become of t, whose commit has ended with lost. It asks the current
 // writer, through any further losses, until limit has passed since the loss.
 func (s *Session) settle(caller context.Context, limit time.Duration, t *transaction, lost outcome) outcome {
-	noHost := errors.Is(lost.Err, failover.ErrFailed) && drivers.Classify(lost.Err) != engine.Full
+	noHost := lost.noHost != nil && drivers.Classify(lost.noHost) != engine.Full // a full one may have room soon
 	lost.canSettle = t.marker.Cover == commits.Marked && caller.Err() == nil && !noHost
 	ctx, cancel := context.WithDeadline(caller, t.loss.at.Add(limit))
 	defer cancel()
