@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/machine"
 	"github.com/standfast-db/standfast/internal/side"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 // slowStart is how long dials are kept to one more than the open connections.
@@ -51,6 +52,8 @@ func (d *dials) refusesCallers(now time.Time) bool {
 
 // notAdmitted wraps the topology monitor's reason to refuse a new connection.
 type notAdmitted struct{ error }
+
+var errHungUp = errors.New("the server hung up after the login")
 
 // IsWrongServer reports whether err is from a connect that worked, but reached the wrong server.
 func IsWrongServer(err error) bool {
@@ -272,6 +275,9 @@ func (p *Pool) admit(ctx context.Context, c *Conn, timeout time.Duration, setUp 
 	c.opened.Store(true)
 	if c.generation, err = p.cfg.Monitor.Admit(ctx, p.cfg.Addr, c.report); err != nil {
 		return notAdmitted{err}
+	}
+	if c.Transport.Peek() == wire.Hangup { // a waiter gets it unchecked, and the monitor may have taken long
+		return notAdmitted{errHungUp}
 	}
 	if setUp == nil {
 		return nil

@@ -3,7 +3,9 @@ package hostpool_test
 import (
 	"context"
 	"errors"
+	"net"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -13,6 +15,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/wire"
 )
 
 func TestDialsStartOneAtATimeAndThenDouble(t *testing.T) {
@@ -201,4 +204,26 @@ func TestFullServerIsReportedOnlyWhileNoConnectionIsOpen(t *testing.T) {
 			assert.Equal(t, want, r.faults)
 		})
 	}
+}
+
+// diesOnce is a socket whose server has hung up at the first look, and then is another.
+type diesOnce struct {
+	net.Conn
+	looks atomic.Int32
+}
+
+func (s *diesOnce) Peek() wire.Pending {
+	if s.looks.Add(1) == 1 {
+		return wire.Hangup
+	}
+	return wire.Nothing
+}
+
+func TestConnectionThatDiesDuringItsAdmissionIsNotLent(t *testing.T) {
+	withPool(t, limits(1), func(t *testing.T, r *rig) {
+		socket, _ := net.Pipe()
+		r.driver.Socket = &diesOnce{Conn: socket}
+		r.take().Release()
+		assert.Len(t, r.driver.Dials(r.began), 2)
+	})
 }
