@@ -91,6 +91,7 @@ func (c *client) await(done func() bool) error {
 
 // awaitNode waits until the node would look at a new connection.
 func (c *client) awaitNode() error {
+	c.node.logins++
 	delayed := c.after(c.node.loginDelay)
 	return c.await(func() bool { return delayed() && c.node.run.frozen == 0 })
 }
@@ -103,6 +104,7 @@ func (c *client) logIn() error {
 	case c.node.isRecovering():
 		return errStarting
 	case c.maxSessions > 0 && len(c.node.run.sessions) >= c.maxSessions:
+		c.turnedAway++
 		return errFull
 	}
 	c.session = c.node.newSession()

@@ -49,7 +49,7 @@ type Options struct {
 	// Committed is told of each commit as a node logs it.
 	Committed func(Commit)
 	// Trace is told of each statement as it begins to run.
-	Trace func(node *Node, session uint32, statement string)
+	Trace func(node *Node, session uint32, statement fmt.Stringer)
 }
 
 // Cluster is a set of servers. It and its parts are safe for concurrent use.
@@ -73,6 +73,7 @@ type Cluster struct {
 	databaseOID int
 	clockAhead  time.Duration
 	maxSessions int // of one node; zero is no limit
+	turnedAway  int
 	refusal     *failure
 	// synchronousCommit is what PostgreSQL shows of that setting.
 	synchronousCommit string
@@ -162,6 +163,9 @@ func (c *Cluster) SetClock(ahead time.Duration) { c.change(func() { c.clockAhead
 
 // BecomeCopy gives the database another OID, as a restored dump has.
 func (c *Cluster) BecomeCopy() { c.change(func() { c.databaseOID++ }) }
+
+// TurnedAway counts the logins that [Cluster.LimitSessions] has refused.
+func (c *Cluster) TurnedAway() int { return read(c, func() int { return c.turnedAway }) }
 
 // LimitSessions has each node refuse a login beyond n. Zero lifts the limit.
 func (c *Cluster) LimitSessions(n int) { c.change(func() { c.maxSessions = n }) }

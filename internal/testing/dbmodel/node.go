@@ -24,6 +24,7 @@ type Node struct {
 	// These are its settings, which outlast a restart.
 	readOnly, sync bool
 	loginDelay     time.Duration
+	logins         int
 
 	data store
 	replication
@@ -136,8 +137,11 @@ func (n *Node) SetSync(on bool) { n.cluster.change(func() { n.sync = on }) }
 // SetLoginDelay has it wait so long before it answers a new connection.
 func (n *Node) SetLoginDelay(d time.Duration) { n.cluster.change(func() { n.loginDelay = d }) }
 
-// KillSessions ends those that pick chooses, as an operator would.
-func (n *Node) KillSessions(pick func() bool) {
+// Logins counts the connections that have reached it.
+func (n *Node) Logins() int { return read(n.cluster, func() int { return n.logins }) }
+
+// KillSessions ends those that pick chooses, as an operator would, and counts them.
+func (n *Node) KillSessions(pick func() bool) (count int) {
 	n.cluster.change(func() {
 		if !n.answers() {
 			return
@@ -145,9 +149,11 @@ func (n *Node) KillSessions(pick func() bool) {
 		for _, s := range n.run.sessions {
 			if pick() {
 				s.kill()
+				count++
 			}
 		}
 	})
+	return count
 }
 
 // Sessions counts some of a node's.
@@ -172,6 +178,18 @@ func (n *Node) Sessions(table string) Sessions {
 		}
 		return count
 	})
+}
+
+// Values returns those of one column, in the committed rows of a table.
+func (n *Node) Values(table, column string) (values []string) {
+	n.cluster.change(func() {
+		if t := n.data[table]; t != nil {
+			for _, r := range (scope{session: &session{}}).find(t, condition{}) {
+				values = append(values, r[t.schema.index(column)])
+			}
+		}
+	})
+	return values
 }
 
 // Exec runs and commits statements as another client would, and does not wait for a standby. They meet

@@ -102,7 +102,7 @@ func (s *session) sleep(d time.Duration) error { return s.await(sleeping, s.afte
 // execute runs a statement in the session's transaction.
 func (s *session) execute(st *statement, args []string) (result, error) {
 	if s.opts.Trace != nil {
-		s.opts.Trace(s.node, s.id, st.describe(args))
+		s.opts.Trace(s.node, s.id, execution{st.text, args})
 	}
 	if s.tx.failed && !st.endsFailedTx {
 		return result{}, errInFailedTx

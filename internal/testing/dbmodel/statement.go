@@ -105,11 +105,17 @@ func (st *statement) columns(s *session) ([]column, error) {
 	return columns, nil
 }
 
-func (st *statement) describe(args []string) string {
-	if len(args) == 0 {
-		return st.text
+// execution is a statement with its arguments.
+type execution struct {
+	text string
+	args []string
+}
+
+func (e execution) String() string {
+	if len(e.args) == 0 {
+		return e.text
 	}
-	return fmt.Sprint(st.text, " ", args)
+	return fmt.Sprint(e.text, " ", e.args)
 }
 
 // command returns a statement without a result.

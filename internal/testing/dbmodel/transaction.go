@@ -131,9 +131,7 @@ func (s *session) lock(t *table, key string) error {
 type Commit struct {
 	Node *Node
 	// Sent is when the client wrote the request that has made it. It is zero for [Node.Exec].
-	Sent time.Time
-	// Waits is true if the client is to hear of it only once a standby has it.
-	Waits   bool
+	Sent    time.Time
 	changes []change
 }
 
@@ -160,7 +158,7 @@ func (s *session) commit() error {
 	s.tx.logged = n.append(s.tx.changes)
 	end := len(n.log)
 	if tell := s.opts.Committed; tell != nil {
-		commit := Commit{Node: n, Waits: n.sync && !s.tx.noWait, changes: s.tx.changes}
+		commit := Commit{Node: n, changes: s.tx.changes}
 		if s.client != nil {
 			commit.Sent = s.client.socket.SentAt()
 		}

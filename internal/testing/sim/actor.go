@@ -7,6 +7,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 	"github.com/standfast-db/standfast/internal/testing/simnet"
+	"github.com/standfast-db/standfast/internal/testing/workload"
 )
 
 // actor plays one fault, and the cluster's manager who deals with it. Its methods are the steps of which
@@ -47,6 +48,16 @@ func (a actor) rush() {
 	a.load.Hurry(true)
 	a.sleep(a.between(2*a.latency, 16*a.latency))
 	a.load.Hurry(false)
+}
+
+// alone plays a fault, unless another of that name is under way.
+func (a actor) alone(name string, play func() bool) bool {
+	if a.lasting[name] {
+		return false
+	}
+	a.lasting[name] = true
+	defer delete(a.lasting, name)
+	return play()
 }
 
 // victim picks a node, and most often the primary.
@@ -137,16 +148,9 @@ func demotion(a actor, n *dbmodel.Node) func() {
 			a.note("%v accepts writes again", n)
 			n.SetReadOnly(false)
 			a.evidence.turnedReadOnly(n)
-			a.reopened = append(a.reopened, time.Now())
+			a.evidence.mark(reopened)
 		}
 	}
-}
-
-func slowLogins(a actor, n *dbmodel.Node) func() {
-	delay := a.between(50*time.Millisecond, 4*time.Second)
-	a.note("logins to %v take %v", n, delay)
-	n.SetLoginDelay(delay)
-	return a.noted(func() { n.SetLoginDelay(0) }, "logins to %v are quick again", n)
 }
 
 // noted returns do with a line in the history.
@@ -167,9 +171,10 @@ func (a actor) promote() bool {
 	}
 	heir := choose(a.dice, fit...)
 	a.note("%v is promoted in place of %v", heir, former)
-	a.evidence.promoted(heir)
 	heir.Promote()
-	a.primary, a.stale, a.reopened = heir, append(a.stale, former), append(a.reopened, time.Now())
+	a.evidence.promoted(heir, heir.Values(workload.WritesTable, "id"))
+	a.evidence.mark(reopened)
+	a.primary, a.stale = heir, append(a.stale, former)
 	for _, n := range standbys {
 		if n == heir {
 			continue
@@ -191,6 +196,7 @@ func (a actor) follow(n *dbmodel.Node) {
 	a.note("%v follows %v", n, a.primary)
 	if n.Follow(a.primary) {
 		a.note("%v has restarted for that", n)
+		a.evidence.mark(troubled)
 		a.evidence.started(n, 0)
 	}
 	a.later(2*time.Second, n.Restartpoint)

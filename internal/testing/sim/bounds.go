@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/side"
@@ -35,4 +36,14 @@ func (w *world) watchBounds(ctx context.Context) {
 		}
 		w.mu.Unlock()
 	}
+}
+
+// checkSizeAtRest fails if a pool that was replaced or made smaller has kept its connections.
+func (w *world) checkSizeAtRest() error {
+	time.Sleep(time.Second)
+	bound := w.load.Registry().Stats().Pools[0].MaxConns + 1
+	if count := w.primary.Sessions(workload.WritesTable).Callers; count > bound {
+		return fmt.Errorf("callers have %d sessions on %v, and the bound is %d", count, w.primary, bound)
+	}
+	return nil
 }

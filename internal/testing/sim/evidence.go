@@ -8,7 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/session/commits"
 	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 	"github.com/standfast-db/standfast/internal/testing/workload"
 )
@@ -31,28 +30,28 @@ type violation struct {
 type evidence struct {
 	plan    *plan
 	history *history
+	timeline
 
 	mu    sync.Mutex
 	nodes map[*dbmodel.Node]*nodeRecord
 	// tenures has one for each primary so far.
 	tenures []tenure
-	// committedIn has the tenures in which each write was committed, and lastWrittenIn that of the latest.
-	committedIn   map[int][]int
+	log     commitLog
+	// lastWrittenIn is the tenure of the latest commit.
 	lastWrittenIn int
 	// firstWrite is the id of the first since the pool has last changed its writer, or "".
 	firstWrite string
 	// unconfirmed has the answers of wasUnconfirmed, as of the end of each call.
 	unconfirmed map[int]bool
-	// settledByFormer has the writes during whose call a former primary has taken a tombstone, last at formerAskedAt.
-	settledByFormer map[int]bool
-	formerAskedAt   time.Time
-	violations      []violation
+	violations  []violation
 }
 
 // tenure is the time of one primary.
 type tenure struct {
 	node  *dbmodel.Node
 	since time.Time
+	// inherited has the ids of the writes that it began with.
+	inherited []string
 	// usedAt is when a caller was first told of a write there that began after roleSince.
 	usedAt, roleSince time.Time
 	// endedAt is when it became a standby again.
@@ -73,7 +72,7 @@ type nodeRecord struct {
 func newEvidence(p *plan, h *history) *evidence {
 	return &evidence{
 		plan: p, history: h, nodes: map[*dbmodel.Node]*nodeRecord{}, tenures: []tenure{{}},
-		committedIn: map[int][]int{}, unconfirmed: map[int]bool{}, settledByFormer: map[int]bool{},
+		log: commitLog{map[int][]commit{}, map[string][]commit{}, map[string]bool{}}, unconfirmed: map[int]bool{},
 	}
 }
 
@@ -84,10 +83,16 @@ func (e *evidence) of(n *dbmodel.Node) *nodeRecord {
 	return e.nodes[n]
 }
 
-func (e *evidence) promoted(n *dbmodel.Node) {
+func (e *evidence) beganWith(primary *dbmodel.Node) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.of(n).tenure, e.tenures = len(e.tenures), append(e.tenures, tenure{node: n, since: time.Now()})
+	e.tenures[0].node = primary
+}
+
+func (e *evidence) promoted(n *dbmodel.Node, rows []string) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.of(n).tenure, e.tenures = len(e.tenures), append(e.tenures, tenure{node: n, since: time.Now(), inherited: rows})
 }
 
 func (e *evidence) started(n *dbmodel.Node, recovery time.Duration) {
@@ -110,16 +115,11 @@ func (e *evidence) troubles(nodes ...*dbmodel.Node) (end func()) {
 		}
 	}
 	change(+1)
-	return func() { change(-1) }
-}
-
-// writesOf returns the ids of the workload's writes and entries in a commit.
-func writesOf(c dbmodel.Commit) (ids []int) {
-	for _, value := range append(c.Values(workload.WritesTable, "id"), c.Values(workload.AuditTable, "resource")...) {
-		id, _ := strconv.Atoi(value) // the workload has written it
-		ids = append(ids, id)
+	over := e.begin(troubled)
+	return func() {
+		change(-1)
+		over()
 	}
-	return slices.Compact(ids)
 }
 
 func (e *evidence) unfenced(n *dbmodel.Node) {
@@ -156,25 +156,22 @@ func (e *evidence) hasTimelines() bool { return e.plan.flavour == dbmodel.Postgr
 func (e *evidence) committed(c dbmodel.Commit) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	index, writes := e.of(c.Node).tenure, writesOf(c)
-	for _, id := range writes {
-		e.committedIn[id] = append(e.committedIn[id], index)
-		e.history.add(id, "%v commits write %d", c.Node, id)
-	}
-	if len(writes) == 0 && len(c.Values(commits.DefaultName, "id")) == 0 {
+	read := readCommit(c)
+	if read.isEmpty() {
 		return
 	}
-	if len(writes) == 0 && index < len(e.tenures)-1 {
-		e.formerAskedAt = time.Now()
+	read.tenure, read.onFormer = e.of(c.Node).tenure, e.isFormer(c.Node)
+	e.log.add(read)
+	writes := read.writes
+	for _, id := range writes {
+		e.history.add(id, "%v commits write %d", c.Node, id)
 	}
-	if index != e.lastWrittenIn {
-		e.lastWrittenIn, e.firstWrite = index, ""
+	if read.tenure != e.lastWrittenIn {
+		e.lastWrittenIn, e.firstWrite = read.tenure, ""
 	}
-	if ids := c.Values(workload.WritesTable, "id"); len(ids) > 0 {
-		e.firstWrite = cmp.Or(e.firstWrite, ids[0])
-	}
+	e.firstWrite = cmp.Or(e.firstWrite, read.firstRow)
 	if why := e.against(c.Node, c.Sent); why != "" {
-		about := workload.Call{Write: append(writes, general)[0]}
+		about := workload.Call{Write: append(slices.Clip(writes), general)[0]}
 		text := fmt.Sprintf("a commit with the writes %v was sent to %v, %s", writes, c.Node, why)
 		e.violations = append(e.violations, violation{workload.Violation{Rule: againstEvidence, Call: about, Text: text}, time.Now()})
 	}
@@ -184,20 +181,35 @@ func (e *evidence) committed(c dbmodel.Commit) {
 func (e *evidence) ended(c workload.Call) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	in := e.committedIn[c.Write]
+	in := e.log.byWrite[c.Write]
 	if c.Reads() || len(in) == 0 {
 		return
 	}
-	e.unconfirmed[c.Write], e.settledByFormer[c.Write] = e.inUnconfirmedTenure(c.Write), e.formerAskedAt.After(c.Began)
+	// A caller who is told of a commit that the next writer has denied is told a lie, whatever the replication.
+	last := in[len(in)-1]
+	e.unconfirmed[c.Write] = e.isUnconfirmed(last) && !e.log.wasOnlyDenied(last)
 	// On one host, an alias with no mode writes to a standby that has been promoted before any probe has seen that.
 	elected := c.Alias == fastOnce || !e.plan.shape.hasOneHost()
-	if t := &e.tenures[in[len(in)-1]]; elected && c.Err == nil && t.usedAt.IsZero() && c.Began.After(t.roleSince) {
+	if t := &e.tenures[last.tenure]; elected && c.Err == nil && t.usedAt.IsZero() && c.Began.After(t.roleSince) {
 		t.usedAt = time.Now()
 	}
 }
 
-func (e *evidence) inUnconfirmedTenure(write int) bool {
-	return !e.plan.sync || slices.ContainsFunc(e.committedIn[write], func(index int) bool { return e.tenures[index].unfenced })
+func (e *evidence) isUnconfirmed(c commit) bool { return !e.plan.sync || e.tenures[c.tenure].unfenced }
+
+// isFormer reports whether n is a primary that has been replaced, and is no standby yet.
+func (e *evidence) isFormer(n *dbmodel.Node) bool {
+	index := e.of(n).tenure
+	return index < len(e.tenures)-1 && e.tenures[index].node == n && e.tenures[index].endedAt.IsZero()
+}
+
+// ran is told of each statement.
+func (e *evidence) ran(n *dbmodel.Node) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.isFormer(n) {
+		e.mark(formerAnswered)
+	}
 }
 
 // calmFor is how long a node must have been within reach for the pool to be sure to have seen it.
@@ -230,6 +242,12 @@ func (e *evidence) against(n *dbmodel.Node, sent time.Time) string {
 		if restarted && heir.troubles == 0 && heir.calmSince.Add(calmFor).Before(present.since) {
 			return fmt.Sprintf("which had restarted while its successor %v was within reach", present.node)
 		}
+		probedBy := func(t time.Time) bool {
+			return t.Add(e.plan.pool.Topology.WithDefaults().Refresh + calmFor).Before(sent)
+		}
+		if e.hasTimelines() && heir.troubles == 0 && probedBy(heir.calmSince) && probedBy(present.since) {
+			return fmt.Sprintf("when a probe of %v must have shown a higher timeline", present.node)
+		}
 	}
 	return ""
 }
@@ -241,17 +259,27 @@ func (e *evidence) wasUnconfirmed(write int) bool {
 	return e.unconfirmed[write]
 }
 
+// wasLostBy reports whether such a write was lacking on a primary that was promoted before a time.
+func (e *evidence) wasLostBy(write int, by time.Time) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	in := e.log.byWrite[write]
+	return e.unconfirmed[write] && slices.ContainsFunc(e.tenures[in[len(in)-1].tenure+1:], func(t tenure) bool {
+		return !t.since.After(by) && !slices.Contains(t.inherited, strconv.Itoa(write))
+	})
+}
+
 func (e *evidence) wasSettledByFormer(write int) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.settledByFormer[write]
+	return e.log.wasDeniedByFormer(write)
 }
 
 // mayHaveLost reports whether such a primary has ever had an audit entry, which may be sent more than once.
 func (e *evidence) mayHaveLost(entry int) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.inUnconfirmedTenure(entry)
+	return slices.ContainsFunc(e.log.byWrite[entry], e.isUnconfirmed)
 }
 
 // mayHaveReadFormer reports whether a read may have gone to a former primary, against which the pool had no evidence.
@@ -262,23 +290,31 @@ func (e *evidence) mayHaveReadFormer(began, ended time.Time) bool {
 		next := e.tenures[i+1]
 		stale := next.since.Before(ended) && (t.endedAt.IsZero() || t.endedAt.After(began))
 		unknown := !e.canTellServers() || !e.hasTimelines() && (t.usedAt.IsZero() || t.usedAt.After(next.since))
-		if stale && unknown {
+		if stale && unknown && e.has(formerAnswered, period{began, ended}) {
 			return true
 		}
 	}
 	return false
 }
 
+// isOnPrimary reports whether the primary is the only one so far, or the last writer that the pool has had.
+func (e *evidence) isOnPrimary() bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return len(e.tenures) == 1 || e.lastWrittenIn == len(e.tenures)-1 && e.firstWrite != ""
+}
+
 // proofOfStandby returns a write by which the primary can show that it has followed the pool's last writer,
-// if it has that. It is "" if there is none. seen is true if the pool must have seen it as a standby in its present run.
-func (e *evidence) proofOfStandby() (write string, seen bool) {
+// if it has that. It is "" if the pool need not take any for a proof.
+func (e *evidence) proofOfStandby(formerWriter bool) (write string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	present := e.tenures[len(e.tenures)-1]
-	if e.lastWrittenIn != len(e.tenures)-2 {
-		return "", false
+	seenAsStandby := e.of(present.node).calmSince.Add(calmFor).Before(present.since)
+	if all := e.plan.shape.listsAll(); e.lastWrittenIn == len(e.tenures)-2 && (all && seenAsStandby || !all && formerWriter) {
+		return e.firstWrite
 	}
-	return e.firstWrite, e.plan.shape.listsAll() && e.of(present.node).calmSince.Add(calmFor).Before(present.since)
+	return ""
 }
 
 func (e *evidence) found(v workload.Violation) {

@@ -3,7 +3,6 @@ package sim
 import (
 	"cmp"
 	"errors"
-	"slices"
 	"strings"
 	"time"
 
@@ -30,17 +29,20 @@ const (
 	gateTripped     excuse = "not settled, as the alias tripped"
 )
 
-// excuseFor returns "" if there is none. lost has the acknowledged writes that the primary lacks in the end.
-func (w *world) excuseFor(v violation, lost map[int]bool) excuse {
+// of names the rule too, for the totals.
+func (e excuse) of(rule workload.Rule) excuse { return excuse(rule) + ": " + e }
+
+// excuseFor returns "" if there is none.
+func (w *world) excuseFor(v violation) excuse {
 	switch c := v.Call; v.Rule {
 	case workload.Lost:
 		return onlyIf(w.evidence.wasUnconfirmed(c.Write), notReplicated)
 	case workload.AuditLost:
-		return onlyIf(w.evidence.mayHaveLost(c.Write) && !w.resendsAll, notReplicated)
-	case workload.Doubled, workload.UnsafeRetry, workload.Resurrected:
+		return onlyIf(w.evidence.mayHaveLost(c.Write) && w.resendWindow < wholeRun, notReplicated)
+	case workload.Doubled, workload.UnsafeRetry, workload.Resurrected, workload.WrongKey:
 		return onlyIf(w.evidence.wasSettledByFormer(c.Write), settledByFormer)
 	case workload.Stale:
-		return cmp.Or(onlyIf(lost[c.Write], readOfLost), onlyIf(w.evidence.mayHaveReadFormer(c.Began, v.at), readOfFormer))
+		return cmp.Or(onlyIf(w.evidence.wasLostBy(c.Write, v.at), readOfLost), onlyIf(w.evidence.mayHaveReadFormer(c.Began, v.at), readOfFormer))
 	case workload.Undocumented, workload.Exposed:
 		return w.excuseError(v)
 	}
@@ -50,21 +52,23 @@ func (w *world) excuseFor(v violation, lost map[int]bool) excuse {
 func (w *world) excuseError(v violation) excuse {
 	c := v.Call
 	says := func(text string) bool { return c.Err != nil && strings.Contains(c.Err.Error(), text) }
-	duringCall := func(t time.Time) bool { return !t.Before(c.Began) && !t.After(v.at) }
-	// The monitor, which may have been shut out, tries again within a moment.
-	full := slices.ContainsFunc(w.full, func(p period) bool { return p.from.Before(v.at) && p.to.Add(time.Second).After(c.Began) })
+	e, call := w.evidence, period{c.Began, v.at}
+	// The monitor, which may have been shut out, tries again within a moment. Until it gets through, that answer stands.
+	wasFull := e.has(full, call.since(time.Second)) || e.has(full, call.since(keepalive)) && e.has(troubled, call.since(time.Second))
 	switch class := drivers.Classify(c.Err); {
 	case v.Rule == workload.Undocumented && class == engine.Full:
-		return onlyIf(full, serverFull)
+		return onlyIf(wasFull, serverFull)
 	case v.Rule == workload.Undocumented && class == engine.ReadOnly:
-		return onlyIf(slices.ContainsFunc(w.reopened, duringCall) || full || w.shape.hasOneHost() && c.Alias != fastOnce, serverReadOnly)
+		return onlyIf(e.has(reopened, call) || wasFull || w.shape.hasOneHost() && c.Alias != fastOnce, serverReadOnly)
 	case v.Rule == workload.Undocumented:
-	case says(" again, as "):
-		return repeatLimit
+	case says("as it was killed"):
+		return onlyIf(e.has(killed, call), repeatLimit)
+	case says("killed twice"), says("crashed under it twice"):
+		return onlyIf(e.count(troubled, call) > 1, repeatLimit)
 	case says("another database, or to a copy"):
-		return onlyIf(w.flavour != dbmodel.Postgres && slices.ContainsFunc(w.reopened, duringCall), looksLikeCopy)
+		return onlyIf(w.flavour != dbmodel.Postgres && e.has(reopened, call), looksLikeCopy)
 	case c.Alias == fastOnce && (errors.Is(c.Err, failover.ErrFailed) || says("fail-fast")):
-		return gateTripped
+		return onlyIf(e.has(tripped, call), gateTripped)
 	}
 	return ""
 }

@@ -26,8 +26,8 @@ var faults = []*fault{
 	{name: "power loss", play: passing(powerLoss)},
 	{name: "freeze", play: passing(freeze)},
 	{name: "partition", play: passing(partition)},
-	{name: "slow login", play: passing(slowLogins)},
-	{name: "demotion", play: func(a actor) bool { return a.endure(demotion, a.primary) }},
+	{name: "slow login", play: slowLogins},
+	{name: "demotion", play: func(a actor) bool { return a.primary.Answers() && a.endure(demotion, a.primary) }},
 	{name: "killed sessions", play: func(a actor) bool { return a.killSessions(a.victim(), choose(a.dice, 1, 3)) }},
 	{name: "full server", play: fillServers},
 
@@ -109,6 +109,7 @@ func failOverUnseen(a actor) bool {
 		return false
 	}
 	a.note("the client has slept through that, and a crash of %v", former)
+	a.evidence.mark(troubled)
 	former.Kill()
 	a.unfence(former)
 	a.start(former, 0)
@@ -136,7 +137,7 @@ func isolatePrimary(a actor) bool {
 	} else {
 		a.killSessions(n, 1)
 	}
-	a.linger()
+	a.sleep(a.between(100*time.Millisecond, 3*time.Second)) // callers ask again meanwhile
 	replacing(false, crash)(a)
 	return true
 }
@@ -159,22 +160,38 @@ func holdBack(what string, pause func(*dbmodel.Node) (resume func())) func(actor
 
 func (a actor) killSessions(n *dbmodel.Node, share int) bool {
 	a.note("one in %d of the sessions on %v is killed", share, n)
-	n.KillSessions(func() bool { return a.oneIn(share) })
+	count := n.KillSessions(func() bool { return a.oneIn(share) })
 	a.evidence.troubles(n)()
-	return n.Answers()
+	a.evidence.mark(killed)
+	return count > 0
+}
+
+func slowLogins(a actor) bool {
+	n, delay := a.victim(), a.between(50*time.Millisecond, 4*time.Second)
+	return a.alone("slow logins to "+n.Name, func() bool {
+		a.note("logins to %v take %v", n, delay)
+		defer a.evidence.troubles(n)()
+		before := n.Logins()
+		n.SetLoginDelay(delay)
+		a.linger()
+		a.note("logins to %v are quick again", n)
+		n.SetLoginDelay(0)
+		return n.Logins() > before
+	})
 }
 
 func fillServers(a actor) bool {
-	limit := 1 + a.IntN(a.pool.MaxConns)
-	a.note("the servers take only %d sessions", limit)
-	defer a.evidence.troubles(a.cluster.Nodes...)()
-	a.cluster.LimitSessions(limit)
-	began := time.Now()
-	a.linger()
-	a.full = append(a.full, period{began, time.Now()})
-	a.note("the servers have room again")
-	a.cluster.LimitSessions(0)
-	return true
+	return a.alone("full servers", func() bool {
+		limit, before := 1+a.IntN(a.pool.MaxConns), a.cluster.TurnedAway()
+		a.note("the servers take only %d sessions", limit)
+		defer a.evidence.troubles(a.cluster.Nodes...)()
+		defer a.evidence.begin(full)()
+		a.cluster.LimitSessions(limit)
+		a.linger()
+		a.note("the servers have room again")
+		a.cluster.LimitSessions(0)
+		return a.cluster.TurnedAway() > before
+	})
 }
 
 // losing breaks a connection at its next write, which is most often chosen to be a commit. Either end
@@ -198,17 +215,18 @@ func dropConnections(a actor) bool {
 	n, silence := a.victim(), choose(a.dice, 0, a.between(10*time.Millisecond, keepalive))
 	a.note("a firewall drops the connections to %v, and both ends learn of it after %v", n, silence)
 	defer a.evidence.troubles(n)()
-	a.BreakAll(a.ipOf(n), simnet.Break{ClientLearns: silence, ServerLearns: silence})
+	count := a.BreakAll(a.ipOf(n), simnet.Break{ClientLearns: silence, ServerLearns: silence})
 	a.sleep(silence)
-	return true
+	return count > 0
 }
 
 func failDNS(a actor) bool {
 	delay := choose(a.dice, 0, 2*time.Second)
 	a.note("look-ups fail after %v", delay)
 	defer a.noted(a.FailDNS(delay), "look-ups work again")()
+	before := a.Lookups()
 	a.linger()
-	return true
+	return a.Lookups() > before
 }
 
 // lagDNS is a cache that still has an earlier address of the name.
@@ -218,9 +236,10 @@ func lagDNS(a actor) bool {
 		return false
 	}
 	a.pointAt(n)
+	before := a.Lookups()
 	a.linger()
 	a.pointAt(a.primary)
-	return true
+	return a.Lookups() > before
 }
 
 func pausePooler(a actor) bool {
@@ -239,13 +258,16 @@ func reload(a actor) bool {
 		p.Failover.ClearAfter = a.between(time.Second, time.Minute)
 	}
 	cfg.Pools[workload.PoolName] = p
-	a.pools++
 	var err error
 	if a.oneIn(3) {
 		a.note("the pool is restarted")
+		a.pools++
 		err = a.load.Registry().Restart(workload.Patient)
 	} else {
 		a.note("a reload sets max_conns %d, clear_after %v", p.MaxConns, p.Failover.ClearAfter)
+		if p.Failover.ClearAfter != a.clearAfter {
+			a.pools, a.clearAfter = a.pools+1, p.Failover.ClearAfter
+		}
 		err = a.load.Registry().Reload(cfg)
 	}
 	if err != nil {

@@ -43,6 +43,9 @@ const (
 // faultsPerRun are enough to overlap in many ways, and few enough for a history that can be read.
 const faultsPerRun = 25
 
+// wholeRun is longer than any run.
+const wholeRun = time.Hour
+
 // plan is all that a seed fixes.
 type plan struct {
 	seed    uint64
@@ -54,9 +57,9 @@ type plan struct {
 	latency time.Duration
 	// modes is false if no alias has one.
 	modes bool
-	// resendsAll is true if the audit trail's window outlasts the run.
-	resendsAll bool
-	pool       alias.Pool
+	// resendWindow is that of the audit trail.
+	resendWindow time.Duration
+	pool         alias.Pool
 	// fastCap is the max_conns of the alias Fast, and reserved the reserved_conns of Once.
 	fastCap, reserved int
 	steps             []step
@@ -93,12 +96,15 @@ func newPlan(seed uint64) *plan {
 		latency: choose(d, 50*time.Microsecond, 300*time.Microsecond, 2*time.Millisecond),
 		fastCap: choose(d, 0, 2), reserved: choose(d, 0, 0, 1),
 	}
-	p.resendsAll = d.oneIn(4) || !p.sync
 	if p.shape == pooler && p.flavour != dbmodel.Postgres {
 		p.shape = balancer
 	}
 	if p.shape == oneNode {
 		p.nodes, p.sync = 1, false
+	}
+	// With synchronous replication no entry may be lost even if none is sent again.
+	if p.resendWindow = choose(d, 0, 0, workload.ResendWindow, wholeRun); !p.sync {
+		p.resendWindow = wholeRun
 	}
 	p.pool = drawPool(d)
 	p.drawSteps(d)
@@ -151,13 +157,11 @@ func (p *plan) configure(cfg *alias.Config) {
 	if p.modes && (p.shape.listsAll() || p.shape == oneNode) { // the other URLs are for a writer
 		a[strictReader] = alias.Alias{Pool: workload.PoolName, Mode: failover.StrictReader}
 	}
-	if p.resendsAll {
-		cfg.Audit.ResendWindow = new(time.Hour)
-	}
+	cfg.Audit.ResendWindow = &p.resendWindow
 }
 
 func (p *plan) String() string {
 	t := p.pool
-	return fmt.Sprintf("%s, %d nodes, sync %v, through %s, latency %v, modes %v, max_conns %d, refresh %v, connect_timeout %v, max_lag %v",
-		p.flavour, p.nodes, p.sync, p.shape, p.latency, p.modes, t.MaxConns, t.Topology.WithDefaults().Refresh, t.ConnectTimeout, t.Failover.MaxLag)
+	return fmt.Sprintf("%s, %d nodes, sync %v, through %s, latency %v, modes %v, max_conns %d, refresh %v, connect_timeout %v, max_lag %v, resend_window %v",
+		p.flavour, p.nodes, p.sync, p.shape, p.latency, p.modes, t.MaxConns, t.Topology.WithDefaults().Refresh, t.ConnectTimeout, t.Failover.MaxLag, p.resendWindow)
 }

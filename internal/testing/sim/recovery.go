@@ -74,11 +74,10 @@ func (w *world) overrule(ctx context.Context, truth *sql.DB) bool {
 	i := slices.IndexFunc(hosts, func(h pool.HostStats) bool {
 		return h.State == pool.HostBarred && (h.IP == ip || strings.HasPrefix(h.Addr, ip+":"))
 	})
-	if w.flavour == dbmodel.Postgres || i < 0 {
+	if w.flavour == dbmodel.Postgres || i < 0 || w.evidence.isOnPrimary() {
 		return false
 	}
-	write, seen := w.evidence.proofOfStandby()
-	if formerWriter := strings.HasPrefix(hosts[i].Problem, "was replaced"); write != "" && (seen || formerWriter) {
+	if write := w.evidence.proofOfStandby(strings.HasPrefix(hosts[i].Problem, "was replaced")); write != "" {
 		var found int
 		if err := truth.QueryRowContext(ctx, "select count(*) from "+workload.WritesTable+" where id = "+write).Scan(&found); err != nil || found > 0 {
 			return false

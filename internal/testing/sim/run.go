@@ -66,14 +66,25 @@ func (w *world) startService(ctx context.Context, failed *failures) (err error) 
 		},
 	})
 	if err == nil {
-		w.load.Registry().Subscribe(func(e pool.Event) {
-			if e.Kind == pool.EventWriterChanged {
-				w.evidence.writerChanged()
-			}
-			w.history.note("  the pool says: %s %s %s %s: %s (%v)", e.Kind, e.Alias, e.Host, e.IP, e.Message, e.Err)
-		})
+		w.load.Registry().Subscribe(w.listener())
 	}
 	return err
+}
+
+func (w *world) listener() func(pool.Event) {
+	endTrip := func() {}
+	return func(e pool.Event) {
+		switch {
+		case e.Kind == pool.EventWriterChanged:
+			w.evidence.writerChanged()
+		case e.Kind == pool.EventTripped && e.Alias == fastOnce:
+			endTrip()
+			endTrip = sync.OnceFunc(w.evidence.begin(tripped))
+		case e.Kind == pool.EventCleared && e.Alias == fastOnce:
+			endTrip()
+		}
+		w.history.note("  the pool says: %s %s %s %s: %s (%v)", e.Kind, e.Alias, e.Host, e.IP, e.Message, e.Err)
+	}
 }
 
 // playFaults returns when all have been mended, and counts those that have happened.
@@ -101,12 +112,12 @@ func (w *world) checkEnd(ctx context.Context, failed *failures, r *result) {
 	truth := w.cluster.Open(w.primary.Addr)
 	defer truth.Close()
 	if r.recovery, err = w.awaitRecovery(ctx, failed); err != nil && w.overrule(ctx, truth) {
-		r.excused[needsOperator]++
+		r.excused[needsOperator.of(notWell)]++
 		r.recovery, err = w.awaitRecovery(ctx, failed)
 	}
 	w.requireWell(err)
 	if w.load.Stop(); err == nil {
-		w.requireWell(errors.Join(w.checkSlots(ctx), w.checkStops()))
+		w.requireWell(errors.Join(w.checkSlots(ctx), w.checkSizeAtRest(), w.checkStops()))
 	}
 	ctx, cancel := context.WithTimeout(ctx, recoveryLimit)
 	defer cancel()
@@ -122,14 +133,10 @@ func (w *world) requireWell(err error) {
 
 // unexcused returns the violations that the manual does not allow, and counts the others.
 func (w *world) unexcused(excused map[excuse]int) []violation {
-	all, lost := w.evidence.all(), map[int]bool{}
-	for _, v := range all {
-		lost[v.Call.Write] = lost[v.Call.Write] || v.Rule == workload.Lost
-	}
-	return slices.DeleteFunc(all, func(v violation) bool {
-		e := w.excuseFor(v, lost)
+	return slices.DeleteFunc(w.evidence.all(), func(v violation) bool {
+		e := w.excuseFor(v)
 		if e != "" {
-			excused[e]++
+			excused[e.of(v.Rule)]++
 		}
 		return e != "" || v.Rule == workload.Idle // a run may be too short for a kind of call, so the totals check that
 	})

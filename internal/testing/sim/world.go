@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -33,30 +34,28 @@ type world struct {
 	primary *dbmodel.Node
 	// stale are the former primaries that have not become standbys yet.
 	stale []*dbmodel.Node
-	// reopened has the times at which a read-only node came to accept writes.
-	reopened []time.Time
-	// full has the times in which the servers have limited their sessions.
-	full []period
-	// pools counts those that the registry has had.
-	pools int
+	// lasting has the faults under way of which a second one would cut the first short.
+	lasting map[string]bool
+	// pools counts those that the registry has had, and clearAfter is the setting of the latest.
+	pools      int
+	clearAfter time.Duration
 }
-
-type period struct{ from, to time.Time }
 
 const clusterName = "db.test"
 
 func newWorld(t *testing.T, p *plan, h *history, trace bool) *world {
-	w := &world{plan: p, history: h, jitter: newDice(p.seed, 1), pools: 1}
+	w := &world{plan: p, history: h, jitter: newDice(p.seed, 1), pools: 1, lasting: map[string]bool{}}
 	w.Network = simnet.New(w.lag)
 	w.evidence = newEvidence(p, h)
 	opts := dbmodel.Options{Flavour: p.flavour, Network: w.Network, Nodes: p.nodes, Sync: p.sync, Lag: w.lag, Committed: w.evidence.committed}
-	if trace {
-		opts.Trace = func(n *dbmodel.Node, session uint32, statement string) {
+	opts.Trace = func(n *dbmodel.Node, session uint32, statement fmt.Stringer) {
+		if w.evidence.ran(n); trace {
 			h.add(detail, "%v/%d runs %.110s", n, session, statement)
 		}
 	}
 	w.cluster = dbmodel.Start(t, opts)
 	w.primary = w.cluster.Nodes[0]
+	w.evidence.beganWith(w.primary)
 	switch p.shape {
 	case balancer:
 		b := w.cluster.NewBalancer(w.primary)

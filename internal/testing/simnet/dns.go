@@ -14,6 +14,7 @@ type dns struct {
 	// outages counts the calls of FailDNS that are in force, and delay is that of the latest.
 	outages int
 	delay   time.Duration
+	lookups int
 }
 
 // SetName gives a host name its addresses.
@@ -35,11 +36,18 @@ func (n *Network) FailDNS(delay time.Duration) (mend func()) {
 	}
 }
 
+// Lookups counts the calls of Lookup.
+func (n *Network) Lookups() int {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.dns.lookups
+}
+
 // Lookup returns the addresses that a name had when it was asked for.
 func (n *Network) Lookup(ctx context.Context, host string) ([]string, error) {
 	n.mu.Lock()
 	ips, took, down := slices.Clone(n.dns.names[host]), 2*n.latency(), n.dns.outages > 0
-	if down {
+	if n.dns.lookups++; down {
 		took += n.dns.delay
 	}
 	n.mu.Unlock()

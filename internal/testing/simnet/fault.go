@@ -113,15 +113,17 @@ func (n *Network) spring(client *Conn, p []byte) bool {
 	return true
 }
 
-// BreakAll breaks every open connection to an IP, as a firewall does that has lost its state.
-func (n *Network) BreakAll(ip netip.Addr, b Break) {
+// BreakAll breaks every open connection to an IP, as a firewall does that has lost its state, and counts them.
+func (n *Network) BreakAll(ip netip.Addr, b Break) (count int) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for client := range n.clients {
 		if client.server.Addr() == ip {
 			client.sever(b)
+			count++
 		}
 	}
+	return count
 }
 
 func (c *Conn) sever(b Break) {

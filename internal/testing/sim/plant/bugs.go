@@ -14,6 +14,7 @@ const (
 	evidence           = "write reached a server against the evidence"
 	notWell, late      = "not well after the last fault", "call outlived its deadline"
 	stale              = "read missed its request's write"
+	exposed            = "exactly_once caller saw a lost connection"
 )
 
 // wrongVerdict is how it shows when a commit that happens is taken not to.
@@ -110,5 +111,37 @@ var bugs = []bug{
 		name: "an abandoned statement left running", file: "internal/engine/mysql/interruption.go", shows: []string{notWell},
 		replace: "firstKillPause; i.closed;",
 		with:    "firstKillPause; i.closed && !bug;",
+	},
+
+	// The library has had these. The simulator has found them.
+	{
+		name: "a bar on a former writer that has lagged as a standby", file: "topology/history.go", shows: []string{notWell},
+		replace: "(now.GTIDs.Contains(last.GTIDs) || lagged)",
+		with:    "(now.GTIDs.Contains(last.GTIDs) || lagged && !bug)",
+	},
+	{
+		name: "a commit whose marker was refused", file: "internal/session/commits/mark.go", shows: []string{exposed},
+		replace: "!link.TxFailed() && !wrote {",
+		with:    "!link.TxFailed() && (!wrote || bug) {",
+	},
+	{
+		name: "no settling on a server that returns full", file: "internal/session/settle.go", shows: []string{exposed},
+		replace: "drivers.Classify(lost.noHost) != engine.Full",
+		with:    "(drivers.Classify(lost.noHost) != engine.Full || bug && drivers.Classify(lost.Err) != engine.Full)",
+	},
+	{
+		name: "a new connection lent after its server died", file: "internal/hostpool/dial.go", shows: []string{exposed},
+		replace: "c.Transport.Peek() == wire.Hangup {",
+		with:    "c.Transport.Peek() == wire.Hangup && !bug {",
+	},
+	{
+		name: "an unchecked read of an alias with no mode", file: "pool/own_writes.go", shows: []string{stale},
+		replace: `return b.cfg.Mode == "" &&`,
+		with:    `return !bug && b.cfg.Mode == "" &&`,
+	},
+	{
+		name: "a strict read that waits for a lost write", file: "internal/ownwrites/read.go", shows: []string{late},
+		replace: "&& r.comparedIn != epoch {",
+		with:    "&& r.comparedIn != epoch && !(bug && r.comparedIn != 0) {",
 	},
 }

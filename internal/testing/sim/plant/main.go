@@ -50,9 +50,9 @@ func huntAll(bugs []bug, firstSeed int) error {
 		seed, rule, err := sim.hunt(b, firstSeed)
 		if err != nil {
 			errs = append(errs, fmt.Errorf("%s: %w", b.name, err))
-			fmt.Printf("%-52s MISSED\n", b.name)
+			fmt.Printf("%-54s MISSED\n", b.name)
 		} else {
-			fmt.Printf("%-52s %4.1fs  seed %-4d %s\n", b.name, time.Since(began).Seconds(), seed, rule)
+			fmt.Printf("%-54s %4.1fs  seed %-4d %s\n", b.name, time.Since(began).Seconds(), seed, rule)
 		}
 	}
 	return errors.Join(errs...)
