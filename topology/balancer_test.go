@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
 func TestBalancerMayMoveToAReplicatingWriterIfTheLastOneReplicatedToo(t *testing.T) {
@@ -89,6 +90,23 @@ func TestWritersThatTakeTurnsBehindABalancerReplaceNobody(t *testing.T) {
 			assert.Empty(t, db[0].shown().ReplacedRun)
 		}
 	})
+}
+
+func TestLossOfASecondWriterBehindABalancerMayHaveLostCommits(t *testing.T) {
+	for _, multiWriter := range []bool{false, true} {
+		simulate(t, "ww", bare, func(t *testing.T, s *sim, db []*server) {
+			s.pool.Hosts, s.cfg.MultiWriter = s.pool.Hosts[:1], multiWriter
+			s.start()
+			epochAfterLoss := func(v *server) uint64 {
+				s.Recheck(hoststate.Fault{Addr: db[0].addr, Server: v.report().Server()})
+				pass(time.Second)
+				return s.Snapshot().Epoch
+			}
+			before := s.Snapshot().Epoch
+			assert.Equal(t, before, epochAfterLoss(db[0]))
+			assert.Equal(t, !multiWriter, epochAfterLoss(db[1]) > before)
+		})
+	}
 }
 
 func TestConnectionsToALostWriterAreRetiredThoughItsSuccessorWasKnown(t *testing.T) {

@@ -97,6 +97,9 @@ func (m *Monitor) Recheck(fault hoststate.Fault) hoststate.Recheck {
 		if fault.Err != nil {
 			c.noteFailedConnect(h)
 		}
+		if h == c.writer && !c.multiWriter() && !fault.Server.Matches(h.report.Server()) {
+			c.epoch++ // it was a second server behind a balancer, whose end no probe will show
+		}
 		c.recheck(h)
 		recheck.Round = h.recheckRound
 	})

@@ -95,7 +95,9 @@ func (c *Conn) Private() bool { return c.owner != "" }
 func (c *Conn) mayServe(b Borrower) bool { return c.owner == "" || c.owner == b.Name() }
 
 // ReportLoss tells the topology monitor that the connection has broken.
-func (c *Conn) ReportLoss() hoststate.Recheck { return c.pool.reportFault(hoststate.ConnLost, nil) }
+func (c *Conn) ReportLoss() hoststate.Recheck {
+	return c.pool.reportFault(hoststate.Fault{Kind: hoststate.ConnLost, Server: c.Server()})
+}
 
 func (c *Conn) close() {
 	c.Hangup()

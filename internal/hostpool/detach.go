@@ -98,7 +98,7 @@ func (p *Pool) OpenDetached(ctx context.Context, b Borrower) (c *Conn, recheck h
 	case ctx.Err() != nil:
 		return nil, recheck, ErrReroute
 	case !IsWrongServer(err) && !engine.Refused(err):
-		recheck = p.reportFault(p.dialFault(), err)
+		recheck = p.reportFault(hoststate.Fault{Kind: p.dialFault(), Err: err})
 	}
 	return nil, recheck, &ConnectError{Addr: p.cfg.Addr, Err: err}
 }

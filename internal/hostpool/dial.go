@@ -184,7 +184,7 @@ func (p *Pool) dial(ctx context.Context, generation uint64, timeout time.Duratio
 		p.cfg.Monitor.Recheck(hoststate.Fault{Addr: p.cfg.Addr, Kind: hoststate.Full})
 	}
 	if unreachable {
-		recheck := p.reportFault(fault, err)
+		recheck := p.reportFault(hoststate.Fault{Kind: fault, Err: err})
 		if fault != hoststate.NeedsNewConn {
 			recheck.Round = 0 // its answer will not show that the monitor can connect
 		}
@@ -232,11 +232,11 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	return !refused && !wrongServer
 }
 
-// reportFault lowers the host's score, and has the monitor probe. connectErr is nil unless a
-// connect has failed. p.mu is not held.
-func (p *Pool) reportFault(kind hoststate.FaultKind, connectErr error) hoststate.Recheck {
+// reportFault lowers the host's score, and has the monitor probe. p.mu is not held.
+func (p *Pool) reportFault(fault hoststate.Fault) hoststate.Recheck {
 	p.cfg.Health.Fault()
-	return p.cfg.Monitor.Recheck(hoststate.Fault{Addr: p.cfg.Addr, Kind: kind, Err: connectErr})
+	fault.Addr = p.cfg.Addr
+	return p.cfg.Monitor.Recheck(fault)
 }
 
 // login opens a connection that is not the pool's yet.

@@ -1,6 +1,9 @@
 package hoststate
 
-import "github.com/standfast-db/standfast/internal/dsn"
+import (
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+)
 
 // Fault is trouble with a host, seen by someone other than the topology monitor.
 type Fault struct {
@@ -8,6 +11,8 @@ type Fault struct {
 	Kind FaultKind
 	// Err is the reason for Dead. With another kind it is the error of a connect, or nil.
 	Err error
+	// Server is the one to which a lost connection led, if that is known.
+	Server engine.Server
 }
 
 // FaultKind says what the monitor does about a fault, besides probing every host.
