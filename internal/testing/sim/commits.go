@@ -17,6 +17,8 @@ type commit struct {
 	firstRow string
 	// markers and tombstones have keys of the commit table.
 	markers, tombstones []string
+	// makesTable is true if it has a header of the commit table that nothing has swept yet.
+	makesTable bool
 	// onFormer is true if its server had been replaced.
 	onFormer bool
 }
@@ -33,16 +35,21 @@ func readCommit(c dbmodel.Commit) (read commit) {
 	read.writes = slices.Compact(read.writes)
 	applied := c.Values(commits.DefaultName, "applied")
 	for i, key := range c.Values(commits.DefaultName, "id") {
-		if applied[i] == "0" {
+		switch {
+		case key == dbmodel.HeaderKey:
+			read.makesTable = c.Values(commits.DefaultName, "swept_before")[i] == "0"
+		case applied[i] == "0":
 			read.tombstones = append(read.tombstones, key)
-		} else {
+		default:
 			read.markers = append(read.markers, key)
 		}
 	}
 	return read
 }
 
-func (c commit) isEmpty() bool { return len(c.writes)+len(c.markers)+len(c.tombstones) == 0 }
+func (c commit) isEmpty() bool {
+	return !c.makesTable && len(c.writes)+len(c.markers)+len(c.tombstones) == 0
+}
 
 // commitLog has the commits of all servers. The evidence's lock guards it.
 type commitLog struct {
@@ -50,9 +57,18 @@ type commitLog struct {
 	byTombstone map[string][]commit
 	// affirmed has the markers that a settling has found.
 	affirmed map[string]bool
+	// madeTable has the tenures in which a header was written.
+	madeTable map[int]bool
+}
+
+func newCommitLog() commitLog {
+	return commitLog{map[int][]commit{}, map[string][]commit{}, map[string]bool{}, map[int]bool{}}
 }
 
 func (l commitLog) add(c commit) {
+	if c.makesTable {
+		l.madeTable[c.tenure] = true
+	}
 	for _, id := range c.writes {
 		l.byWrite[id] = append(l.byWrite[id], c)
 	}

@@ -72,7 +72,7 @@ type nodeRecord struct {
 func newEvidence(p *plan, h *history) *evidence {
 	return &evidence{
 		plan: p, history: h, nodes: map[*dbmodel.Node]*nodeRecord{}, tenures: []tenure{{}},
-		log: commitLog{map[int][]commit{}, map[string][]commit{}, map[string]bool{}}, unconfirmed: map[int]bool{},
+		log: newCommitLog(), unconfirmed: map[int]bool{},
 	}
 }
 
@@ -275,11 +275,26 @@ func (e *evidence) wasSettledByFormer(write int) bool {
 	return e.log.wasDeniedByFormer(write)
 }
 
+// hasLostTable reports whether more than one primary has had to make the commit table.
+func (e *evidence) hasLostTable() bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return len(e.log.madeTable) > 1
+}
+
 // mayHaveLost reports whether such a primary has ever had an audit entry, which may be sent more than once.
 func (e *evidence) mayHaveLost(entry int) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return slices.ContainsFunc(e.log.byWrite[entry], e.isUnconfirmed)
+}
+
+// endedOnFormer reports whether an entry was last stored on a primary that had been replaced.
+func (e *evidence) endedOnFormer(entry int) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	in := e.log.byWrite[entry]
+	return len(in) > 0 && in[len(in)-1].onFormer
 }
 
 // mayHaveReadFormer reports whether a read may have gone to a former primary, against which the pool had no evidence.

@@ -18,6 +18,7 @@ type excuse string
 
 const (
 	notReplicated   excuse = "lost by a primary that did not wait for a standby"
+	secondWriter    excuse = "stored on a second MySQL writer behind a balancer"
 	readOfLost      excuse = "read of a write that was lost so"
 	readOfFormer    excuse = "read on a former primary against which there was no evidence"
 	settledByFormer excuse = "commit settled on a former primary against which there was no evidence"
@@ -26,6 +27,7 @@ const (
 	repeatLimit     excuse = "not repeated, by a limit on repeats"
 	needsOperator   excuse = "former writer that cannot show that it has been a standby, and needs AcceptWriter"
 	looksLikeCopy   excuse = "not settled, as a MySQL server has returned with other data"
+	tableLost       excuse = "not settled, as a failover has lost the new commit table"
 	gateTripped     excuse = "not settled, as the alias tripped"
 )
 
@@ -38,7 +40,10 @@ func (w *world) excuseFor(v violation) excuse {
 	case workload.Lost:
 		return onlyIf(w.evidence.wasUnconfirmed(c.Write), notReplicated)
 	case workload.AuditLost:
-		return onlyIf(w.evidence.mayHaveLost(c.Write) && w.resendWindow < wholeRun, notReplicated)
+		if w.resendWindow < wholeRun {
+			return onlyIf(w.evidence.mayHaveLost(c.Write), notReplicated)
+		}
+		return onlyIf(w.shape == balancer && w.flavour != dbmodel.Postgres && w.evidence.endedOnFormer(c.Write), secondWriter)
 	case workload.Doubled, workload.UnsafeRetry, workload.Resurrected, workload.WrongKey:
 		return onlyIf(w.evidence.wasSettledByFormer(c.Write), settledByFormer)
 	case workload.Stale:
@@ -67,6 +72,8 @@ func (w *world) excuseError(v violation) excuse {
 		return onlyIf(e.count(troubled, call) > 1, repeatLimit)
 	case says("another database, or to a copy"):
 		return onlyIf(w.flavour != dbmodel.Postgres && e.has(reopened, call), looksLikeCopy)
+	case says("has been emptied or replaced"):
+		return onlyIf(e.hasLostTable(), tableLost)
 	case c.Alias == fastOnce && (errors.Is(c.Err, failover.ErrFailed) || says("fail-fast")):
 		return onlyIf(e.has(tripped, call), gateTripped)
 	}

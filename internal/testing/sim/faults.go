@@ -2,6 +2,7 @@ package sim
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/testing/dbmodel"
@@ -231,12 +232,10 @@ func failDNS(a actor) bool {
 
 // lagDNS is a cache that still has an earlier address of the name.
 func lagDNS(a actor) bool {
-	n := choose(a.dice, a.cluster.Nodes...)
-	if n == a.primary {
-		return false
-	}
-	a.pointAt(n)
+	a.pointAt(choose(a.dice, slices.Concat(a.standbys(), a.stale)...))
 	before := a.Lookups()
+	a.killSessions(a.primary, 3) // so that someone looks
+	a.rush()
 	a.linger()
 	a.pointAt(a.primary)
 	return a.Lookups() > before

@@ -1,23 +1,30 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"flag"
 	"fmt"
+	"maps"
 	oldrand "math/rand"
 	"math/rand/v2"
 	"os"
 	"runtime/debug"
 	"runtime/pprof"
+	"slices"
 	"testing"
 	"testing/cryptotest"
 	"testing/synctest"
 	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/standfast-db/standfast/internal/testing/workload"
 )
 
 var (
 	firstSeed = flag.Uint64("seed", 0, "the seed of the first run; each further run takes the next (default: random)")
-	runs      = flag.Int("runs", 0, "the number of runs, of 25 faults each")
+	runs      = flag.Uint64("runs", 0, "the number of runs, of up to 25 faults each (default: the fixed seeds)")
 	keepGoing = flag.Bool("keep-going", false, "go on after a run that has failed")
 	trace     = flag.Bool("trace", false, "print each run's whole history, with every call and statement")
 )
@@ -34,20 +41,59 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// TestSimulate is "make sim".
+// TestSimulate is "make sim". With no flags it runs the fixed seeds.
 func TestSimulate(t *testing.T) {
-	if *runs == 0 {
-		t.Skip("it needs -runs")
+	seeds, fixed := fixedSeeds(), *firstSeed+*runs == 0
+	if !fixed {
+		seeds = seedsFrom(cmp.Or(*firstSeed, 1+rand.Uint64N(1e9)), max(*runs, 1))
 	}
-	if *firstSeed == 0 {
-		*firstSeed = 1 + rand.Uint64N(1e9)
-	}
-	fmt.Printf("seeds %d to %d\n", *firstSeed, *firstSeed+uint64(*runs)-1)
 	sum := newTotals()
-	for i := 0; i < *runs && (*keepGoing || !t.Failed()); i++ {
-		sum.add(simulate(t, *firstSeed+uint64(i)))
+	for _, seed := range seeds {
+		if sum.add(simulate(t, seed)); t.Failed() && !*keepGoing {
+			break
+		}
 	}
 	fmt.Println(sum)
+	if fixed || sum.runs >= 1000 { // fewer may well lack a rare kind
+		assert.Empty(t, sum.lacks())
+	}
+}
+
+func seedsFrom(first, count uint64) (seeds []uint64) {
+	fmt.Printf("seeds %d to %d\n", first, first+count-1)
+	for i := range count {
+		seeds = append(seeds, first+i)
+	}
+	return seeds
+}
+
+// fixedSeeds has the kept ones, the first with each engine behind each shape of URL, and the first that is
+// rich in each kind of fault.
+func fixedSeeds() []uint64 {
+	first := maps.Clone(Kept)
+	for seed := uint64(2000); seed > 0; seed-- {
+		p, counts := newPlan(seed), map[string]int{}
+		first[fmt.Sprint(p.flavour, p.shape)] = seed
+		for _, s := range p.steps {
+			if counts[s.fault.name]++; counts[s.fault.name] == 6 {
+				first[s.fault.name] = seed
+			}
+		}
+	}
+	return slices.Compact(slices.Sorted(maps.Values(first)))
+}
+
+func TestSeedFixesThePlan(t *testing.T) {
+	assert.Equal(t, newPlan(1), newPlan(1))
+	assert.NotEqual(t, newPlan(1).steps, newPlan(2).steps)
+}
+
+func TestTotalsTellWhatNeverHappened(t *testing.T) {
+	sum := newTotals()
+	sum.add(result{faults: map[string]int{"crash": 1}, report: workload.Report{Writes: 1, AuditEntries: 1}})
+	assert.Subset(t, sum.lacks(), []string{"freeze", "a transaction", "a read of an own write"})
+	assert.NotContains(t, sum.lacks(), "crash")
+	assert.NotContains(t, sum.lacks(), "a write")
 }
 
 // stuckAfter is real time, which a run needs only if its virtual time stands still: in a deadlock on a
@@ -74,7 +120,7 @@ func simulate(t *testing.T, seed uint64) (r result) {
 		})
 	})
 	if len(r.violations) > 0 {
-		t.Errorf(`make sim ARGS="-seed %d -runs 1" may repeat it`, seed)
+		t.Errorf(`to repeat it: make sim ARGS="-seed %d -runs 1 -test.count 100 -test.failfast"; -trace shows more`, seed)
 	}
 	return r
 }

@@ -10,12 +10,12 @@ import (
 
 // totals are those of many runs.
 type totals struct {
-	began                                 time.Time
-	runs, failed                          int
-	faults                                map[string]int
-	excused                               map[excuse]int
-	calls, writes, ownReads, auditEntries int
-	worstRecovery                         time.Duration
+	began                                               time.Time
+	runs, failed                                        int
+	faults                                              map[string]int
+	excused                                             map[excuse]int
+	calls, writes, transactions, ownReads, auditEntries int
+	worstRecovery                                       time.Duration
 }
 
 func newTotals() *totals {
@@ -32,10 +32,21 @@ func (t *totals) add(r result) {
 		t.excused[e] += n
 	}
 	t.calls += r.report.Calls
-	t.writes += r.report.Writes + r.report.Transactions
+	t.writes += r.report.Writes
+	t.transactions += r.report.Transactions
 	t.ownReads += r.report.OwnReads
 	t.auditEntries += r.report.AuditEntries
 	t.worstRecovery = max(t.worstRecovery, r.recovery)
+}
+
+// lacks returns the kinds of fault that have never happened, and of call that have never succeeded.
+func (t *totals) lacks() (kinds []string) {
+	counts := map[string]int{"a write": t.writes, "a transaction": t.transactions, "a read of an own write": t.ownReads, "an audit entry": t.auditEntries}
+	for _, f := range faults {
+		counts[f.name] = t.faults[f.name]
+	}
+	maps.DeleteFunc(counts, func(_ string, n int) bool { return n > 0 })
+	return slices.Sorted(maps.Keys(counts))
 }
 
 func list[K ~string](counts map[K]int) (text string, sum int) {
@@ -51,10 +62,10 @@ func (t *totals) String() string {
 	excuses, excused := list(t.excused)
 	took := time.Since(t.began)
 	return fmt.Sprintf(`%d faults:%s
-%d calls, with %d acknowledged writes, %d reads of own writes and %d audit entries
+%d calls, with %d acknowledged writes, %d transactions, %d reads of own writes and %d audit entries
 %d outcomes that the manual allows under these faults:%s
 all was well at most %v after a run's last fault
 %d faults in %v, which is %.0f a minute; %d of %d runs have failed`,
-		faults, kinds, t.calls, t.writes, t.ownReads, t.auditEntries, excused, excuses, t.worstRecovery.Round(time.Millisecond),
+		faults, kinds, t.calls, t.writes, t.transactions, t.ownReads, t.auditEntries, excused, excuses, t.worstRecovery.Round(time.Millisecond),
 		faults, took.Round(time.Second), float64(faults)/took.Minutes(), t.failed, t.runs)
 }

@@ -27,7 +27,7 @@ var bugs = []bug{
 		with:    "	if bug { _ = t.remove(ctx, conn, h.place, []key{m.key}) }\n	return false, t.checkEvidence(",
 	},
 	{
-		name: "a SELECT to settle", file: "internal/session/commits/settle.go", shows: wrongVerdict,
+		name: "a SELECT to settle", file: "internal/session/commits/settle.go", shows: []string{doubled, lie, resurrected, lost},
 		replace: "	tombstone := t.tombstone(",
 		with:    "	if bug { return t.hasMarker(ctx, conn, m), nil }\n	tombstone := t.tombstone(",
 	},
@@ -113,11 +113,16 @@ var bugs = []bug{
 		with:    "firstKillPause; i.closed && !bug;",
 	},
 
-	// The library has had these. The simulator has found them.
+	// The library has had these. They are rare, so each has a seed in sim.Kept.
 	{
 		name: "a bar on a former writer that has lagged as a standby", file: "topology/history.go", shows: []string{notWell},
 		replace: "(now.GTIDs.Contains(last.GTIDs) || lagged)",
 		with:    "(now.GTIDs.Contains(last.GTIDs) || lagged && !bug)",
+	},
+	{
+		name: "a bar on that one after its predecessor's restart", file: "topology/history.go", shows: []string{notWell},
+		replace: "	if !comeback || !w.report.GTIDs",
+		with:    "	if bug || !comeback || !w.report.GTIDs",
 	},
 	{
 		name: "a commit whose marker was refused", file: "internal/session/commits/mark.go", shows: []string{exposed},
@@ -138,10 +143,5 @@ var bugs = []bug{
 		name: "an unchecked read of an alias with no mode", file: "pool/own_writes.go", shows: []string{stale},
 		replace: `return b.cfg.Mode == "" &&`,
 		with:    `return !bug && b.cfg.Mode == "" &&`,
-	},
-	{
-		name: "a strict read that waits for a lost write", file: "internal/ownwrites/read.go", shows: []string{late},
-		replace: "&& r.comparedIn != epoch {",
-		with:    "&& r.comparedIn != epoch && !(bug && r.comparedIn != 0) {",
 	},
 }

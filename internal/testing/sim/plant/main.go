@@ -14,24 +14,27 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
+
+	"github.com/standfast-db/standfast/internal/testing/sim"
 )
 
-const limit = time.Minute
+var (
+	only      = flag.String("only", "", "plant only the bugs whose name contains this `text`")
+	firstSeed = flag.Uint64("seed", 0, "the seed of each hunt's first run (default: 1, or the bug's kept seed again and again)")
+	limit     = flag.Duration("limit", time.Minute, "the time for each hunt")
+)
 
 func main() {
-	only := flag.String("only", "", "plant only the bugs whose name contains this `text`")
-	seed := flag.Int("seed", 1, "the seed of each hunt's first run")
 	flag.Parse()
-	if err := huntAll(slices.DeleteFunc(bugs, func(b bug) bool { return !strings.Contains(b.name, *only) }), *seed); err != nil {
+	if err := huntAll(slices.DeleteFunc(bugs, func(b bug) bool { return !strings.Contains(b.name, *only) })); err != nil {
 		fmt.Fprintln(os.Stderr, "plant:", err)
 		os.Exit(1)
 	}
 }
 
-func huntAll(bugs []bug, firstSeed int) error {
+func huntAll(bugs []bug) error {
 	if len(bugs) == 0 {
 		return errors.New("no bug has that name")
 	}
@@ -40,19 +43,19 @@ func huntAll(bugs []bug, firstSeed int) error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	sim := simulator(filepath.Join(dir, "sim"))
-	if err := sim.build(dir, bugs); err != nil {
+	s := simulator(filepath.Join(dir, "sim"))
+	if err := s.build(dir, bugs); err != nil {
 		return err
 	}
 	var errs []error
 	for _, b := range bugs {
 		began := time.Now()
-		seed, rule, err := sim.hunt(b, firstSeed)
+		seed, rule, err := s.hunt(b)
 		if err != nil {
 			errs = append(errs, fmt.Errorf("%s: %w", b.name, err))
 			fmt.Printf("%-54s MISSED\n", b.name)
 		} else {
-			fmt.Printf("%-54s %4.1fs  seed %-4d %s\n", b.name, time.Since(began).Seconds(), seed, rule)
+			fmt.Printf("%-54s %4.1fs  seed %-4s %s\n", b.name, time.Since(began).Seconds(), seed, rule)
 		}
 	}
 	return errors.Join(errs...)
@@ -80,10 +83,10 @@ func (s simulator) build(dir string, bugs []bug) error {
 }
 
 // run returns the output. It ends at the first violation, or at the limit.
-func (s simulator) run(planted string, seed, runs int) (string, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), limit)
+func (s simulator) run(planted string, args ...string) (string, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), *limit)
 	defer cancel()
-	cmd := exec.CommandContext(ctx, string(s), "-test.run=^TestSimulate$", fmt.Sprint("-seed=", seed), fmt.Sprint("-runs=", runs))
+	cmd := exec.CommandContext(ctx, string(s), append(args, "-test.run=^TestSimulate$", "-test.failfast")...)
 	cmd.Env = append(os.Environ(), "GOMAXPROCS=1", variable+"="+planted)
 	output, err := cmd.CombinedOutput()
 	return string(output), err
@@ -92,18 +95,23 @@ func (s simulator) run(planted string, seed, runs int) (string, error) {
 var violation = regexp.MustCompile(`(?m)^seed (\d+): ([^:]+):`)
 
 // hunt returns the seed that shows the bug, and the rule that it breaks. That seed must pass without the bug.
-func (s simulator) hunt(b bug, firstSeed int) (seed int, rule string, _ error) {
-	output, _ := s.run(b.name, firstSeed, 1e6) // it fails either way
-	found := violation.FindStringSubmatch(output)
+func (s simulator) hunt(b bug) (seed, rule string, _ error) {
+	const endless = "1000000"
+	args := []string{fmt.Sprint("-seed=", max(*firstSeed, 1)), "-runs=" + endless}
+	if kept, ok := sim.Kept[b.name]; ok && *firstSeed == 0 { // the scheduler decides whether it shows
+		args = []string{fmt.Sprint("-seed=", kept), "-runs=1", "-test.count=" + endless}
+	}
+	output, _ := s.run(b.name, args...) // it fails either way
+	found := violation.FindStringSubmatchIndex(output)
 	if found == nil {
-		return 0, "", fmt.Errorf("no violation within %v:\n%s", limit, output)
+		return "", "", fmt.Errorf("no violation within %v; the output ends:\n%s", *limit, output[max(0, len(output)-2000):])
 	}
-	seed, _ = strconv.Atoi(found[1]) // they are digits
-	if !slices.Contains(b.shows, found[2]) {
-		return 0, "", fmt.Errorf("it should show as one of %q:\n%s", b.shows, output)
+	seed, rule = output[found[2]:found[3]], output[found[4]:found[5]]
+	if !slices.Contains(b.shows, rule) {
+		return "", "", fmt.Errorf("it should show as one of %q:\n%s", b.shows, output[found[0]:])
 	}
-	if output, err := s.run("", seed, 1); err != nil {
-		return 0, "", fmt.Errorf("the seed fails without the bug too: %w\n%s", err, output)
+	if output, err := s.run("", "-seed="+seed, "-runs=1"); err != nil {
+		return "", "", fmt.Errorf("the seed fails without the bug too: %w\n%s", err, output)
 	}
-	return seed, found[2], nil
+	return seed, rule, nil
 }
