@@ -112,13 +112,16 @@ func callerLeaves(t *testing.T, r *rig) {
 	bystanders := r.startReadsOnBoth(reports)
 	waiting := r.atGate()
 
-	for _, rd := range r.startReadsOnBoth(reports) {
+	for i, rd := range r.startReadsOnBoth(reports) {
 		other := r.standbys()[1-slices.Index(r.standbys(), rd.node)]
 		here, there := r.kills(rd.node), r.kills(other)
 		r.abandon(svc, rd)
-		// MySQL ends a wait for the gate by itself when the client hangs up, so count the kills too.
-		if r.Suite.Engine == dsn.MySQL {
-			assert.Greater(t, r.kills(rd.node), here)
+		if r.Suite.Engine != dsn.MySQL {
+			continue
+		}
+		// MySQL ends a wait for the gate by itself when the client hangs up, which may be before the kill.
+		h.Eventually(t, "its server has had a kill", func() bool { return r.kills(rd.node) > here })
+		if i == 0 { // later, the other may still get the last kill for an earlier read
 			assert.Equal(t, there, r.kills(other))
 		}
 	}
