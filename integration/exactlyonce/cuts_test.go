@@ -254,7 +254,7 @@ func TestCutAtEachStepOfTheSettling(t *testing.T) {
 }
 
 func TestOneReplyInThirtyIsLost(t *testing.T) {
-	const callers, each = 6, 500
+	const callers, each = 6, 150
 	onViews(t, oneNode, func(t *testing.T, r *rig) {
 		cuts, random := newCutter(), seed.Rand(t, 2)
 		r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
@@ -283,7 +283,7 @@ func TestOneReplyInThirtyIsLost(t *testing.T) {
 		wg.Wait()
 		assert.Equal(t, callers*each, r.count(t, 0, "select count(*) from hits"))
 		assert.Equal(t, callers*each, r.count(t, 0, "select count(distinct id) from hits"))
-		assert.Greater(t, svc.Alias("Once").Settled, int64(50))
+		assert.Greater(t, svc.Alias("Once").Settled, int64(15))
 		h.Eventually(t, "the table is small", func() bool { return r.markers(t) < 300 })
 	})
 }

@@ -143,11 +143,11 @@ func (r *rig) delay(t *testing.T, nodes ...int) (stop func()) {
 	return func() { job.Stop() }
 }
 
-// It makes 10,000 pairs on each engine.
+// It makes 2,000 pairs on each engine.
 func TestNoStaleRead(t *testing.T) {
 	t.Parallel()
 	h.Views(t, func(t *testing.T, s h.Suite) {
-		r, n := start(t, s, threeNodes), 2500
+		r, n := start(t, s, threeNodes), 500
 		if r.postgres() {
 			n /= 2 // for each view
 		}

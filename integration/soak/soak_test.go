@@ -16,11 +16,18 @@ import (
 	"github.com/standfast-db/standfast/internal/testing/workload"
 )
 
-func TestOneFaultOfEachKind(t *testing.T) {
+// The simulator has the other faults, and far more of them. These keep the soak's own parts working.
+func TestShortSoak(t *testing.T) {
 	testdb.SkipIfShort(t)
+	names := []string{
+		"kill, promote, old primary returns", "freeze, promote, old primary returns", "switch over beside a stale primary",
+		"lose both standbys, kill, promote", "DNS down, kill, promote", "standbys lag", "overload", "cancel slow calls",
+	}
+	few := slices.DeleteFunc(slices.Clone(faults), func(f fault) bool { return !slices.Contains(names, f.name) })
+	require.Len(t, few, len(names))
 	for _, name := range []string{"postgres", "mariadb"} {
 		t.Run(name, func(t *testing.T) {
-			p := plan{name: name, seed: seed.Get(t), count: len(faults), faults: faults, out: t.Output()}
+			p := plan{name: name, seed: seed.Get(t), count: len(few), faults: few, out: t.Output()}
 			require.NoError(t, p.soak(t.Context()))
 		})
 	}

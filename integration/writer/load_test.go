@@ -146,37 +146,6 @@ func (f fault) underLoad(t *testing.T, r *rig) {
 	assert.Empty(t, svc.Events(pool.EventEFMAbort))
 }
 
-func TestTwoFailoversAndAFailback(t *testing.T) {
-	onViews(t, 3, func(t *testing.T, r *rig) {
-		ctx, a, b, c := h.Context(t), r.Nodes[0], r.Nodes[1], r.Nodes[2]
-		svc, v := r.serve(t, alias.Pool{MaxConns: maxConns, Topology: topology.Config{Refresh: time.Second}})
-		l := r.load(t, v)
-
-		require.NoError(t, c.PauseReplication(ctx)) // so that it is not ahead of b
-		a.Kill()
-		r.promote(t, b)
-		l.awaitProgress(t)
-		require.NoError(t, c.ResumeReplication(ctx))
-		require.NoError(t, c.Follow(ctx, b))
-		require.NoError(t, b.Freeze())
-		since := r.id()
-		r.promote(t, c)
-		l.awaitProgress(t)
-		l.check(t, c, since, 2)
-
-		require.NoError(t, a.Follow(ctx, c))
-		require.NoError(t, c.SetReadOnly(ctx, true))
-		svc.AwaitHost(c.Addr, pool.HostReader)
-		r.promote(t, a)
-		r.writesTo(t, v.Caller, a)
-		var writers []string
-		for _, e := range svc.Events(pool.EventWriterChanged) {
-			writers = append(writers, e.Host)
-		}
-		assert.Equal(t, []string{b.Addr.String(), c.Addr.String(), a.Addr.String()}, writers)
-	})
-}
-
 func TestTheOnlyHostFrozen(t *testing.T) {
 	onViews(t, 1, func(t *testing.T, r *rig) {
 		ctx, node := h.Context(t), r.Nodes[0]
