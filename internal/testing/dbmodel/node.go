@@ -185,7 +185,7 @@ func (n *Node) Values(table, column string) (values []string) {
 	n.cluster.change(func() {
 		if t := n.data[table]; t != nil {
 			for _, r := range (scope{session: &session{}}).find(t, condition{}) {
-				values = append(values, r[t.schema.index(column)])
+				values = append(values, r[t.index(column)])
 			}
 		}
 	})

@@ -236,7 +236,7 @@ func lagDNS(a actor) bool {
 	before := a.Lookups()
 	a.killSessions(a.primary, 3) // so that someone looks
 	a.rush()
-	a.linger()
+	a.sleep(a.between(time.Second, 5*time.Second))
 	a.pointAt(a.primary)
 	return a.Lookups() > before
 }
