@@ -170,7 +170,7 @@ func connectFailed(pool string, err error) error {
 // unreachable is failover.ErrFailed for a host that the monitor takes to be well,
 // but to which no connect has worked in time.
 func unreachable(err error) error {
-	return &callerr.Failover{State: callerr.StateFailed, Text: err.Error(), NoEffect: true, Causes: []error{failover.ErrFailed, err}}
+	return &callerr.Failover{State: callerr.StateFailed, Text: err.Error(), NoEffect: true, NoConnect: true, Causes: []error{failover.ErrFailed, err}}
 }
 
 // describeTimeout says why a host had no connection, and who holds them all.

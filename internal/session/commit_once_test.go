@@ -184,6 +184,17 @@ func TestSettlingWaitsForAHostThatShutsDownAndComesBackFull(t *testing.T) {
 	})
 }
 
+func TestSettlingOutlastsConnectsThatBreakWhileTheMonitorsWork(t *testing.T) {
+	const setUp = "select tax_rate()"
+	hook := pool.WithConnectHook(func(ctx context.Context, c *pool.NewConn) error { return c.Exec(ctx, setUp) })
+	modelpool.RunWith(t, alias.Pool{MaxConns: 1}, func(t *testing.T, r *modelpool.Rig) {
+		r.On("commit", dbmodel.LoseReply().Then(func() { r.On(setUp, dbmodel.LoseRequest().Times(4)...) }))
+		_, err := r.Pgx(modelpool.Once).Exec(t.Context(), modelpool.Insert, 1)
+		assert.NoError(t, err)
+		assert.Equal(t, []int64{1}, r.Items())
+	}, hook)
+}
+
 func TestSettlingDoesNotUseAConnectionWithState(t *testing.T) {
 	for name, c := range map[string]struct {
 		after func(*modelpool.Rig)

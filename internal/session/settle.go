@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/drivers"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
+	"github.com/standfast-db/standfast/internal/session/callerr"
 	"github.com/standfast-db/standfast/internal/session/commits"
 )
 
@@ -92,6 +93,9 @@ func (s *Session) askAside(ctx context.Context, ask func(*engine.Link) error) er
 func mayPass(out outcome) bool {
 	switch drivers.Classify(out.Err) {
 	case engine.Conflict, engine.Full, engine.Lost, engine.ReadOnly: // the last while one name moves to the new writer
+		return true
+	}
+	if failed, ok := errors.AsType[*callerr.Failover](out.Err); ok && failed.NoConnect {
 		return true
 	}
 	return out.Loss.Lost() && !errors.Is(out.Err, failover.ErrFailed) ||

@@ -15,6 +15,8 @@ type Failover struct {
 	Text  string
 	// NoEffect is true if the call certainly had none.
 	NoEffect bool
+	// NoConnect is true if there is a suitable host, to which the latest connects have failed.
+	NoConnect bool
 	// Causes holds the failover error and whatever led to it.
 	Causes []error
 }

@@ -45,11 +45,11 @@ func Run(t *testing.T, test func(*testing.T, *Rig)) { RunWith(t, alias.Pool{MaxC
 // RunWith is Run with other settings. A URL in them is appended to the model's, as "&key=value".
 //
 // Afterwards no connection may be in use and no transaction open, and Close must succeed.
-func RunWith(t *testing.T, p alias.Pool, test func(*testing.T, *Rig)) {
+func RunWith(t *testing.T, p alias.Pool, test func(*testing.T, *Rig), options ...pool.Option) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &Rig{Pair: dbmodel.NewPair(t), t: t}
 		var err error
-		r.Registry, err = pool.Open(config(p), pool.WithDialer(r.Dial), pool.WithLogger(slog.New(slog.DiscardHandler)))
+		r.Registry, err = pool.Open(config(p), append(options, pool.WithDialer(r.Dial), pool.WithLogger(slog.New(slog.DiscardHandler)))...)
 		require.NoError(t, err)
 		defer func() {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
