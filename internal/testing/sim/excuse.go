@@ -66,6 +66,8 @@ func (w *world) excuseError(v violation) excuse {
 	case v.Rule == workload.Undocumented && class == engine.ReadOnly:
 		return onlyIf(e.has(reopened, call) || wasFull || w.shape.hasOneHost() && c.Alias != fastOnce, serverReadOnly)
 	case v.Rule == workload.Undocumented:
+	case says("too many connections") && errors.Is(c.Err, failover.ErrFailed) && !says("may have committed"):
+		return onlyIf(wasFull, serverFull)
 	case says("as it was killed"):
 		return onlyIf(e.has(killed, call), repeatLimit)
 	case says("killed twice"), says("crashed under it twice"):

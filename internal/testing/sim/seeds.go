@@ -8,6 +8,7 @@ var Kept = map[string]uint64{
 	"a bar on that one after its predecessor's restart":     578,
 	"a commit whose marker was refused":                     4998,
 	"no settling on a server that returns full":             267,
+	"no settling after a failed connect":                    103426,
 	"a new connection lent after its server died":           1392,
 	"an unchecked read of an alias with no mode":            192,
 }

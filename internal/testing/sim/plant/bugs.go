@@ -135,6 +135,11 @@ var bugs = []bug{
 		with:    "(drivers.Classify(lost.noHost) != engine.Full || bug && drivers.Classify(lost.Err) != engine.Full)",
 	},
 	{
+		name: "no settling after a failed connect", file: "internal/session/settle.go", shows: []string{exposed},
+		replace: "ok && failed.NoConnect {",
+		with:    "ok && failed.NoConnect && !bug {",
+	},
+	{
 		name: "a new connection lent after its server died", file: "internal/hostpool/dial.go", shows: []string{exposed},
 		replace: "c.Transport.Peek() == wire.Hangup {",
 		with:    "c.Transport.Peek() == wire.Hangup && !bug {",
