@@ -143,7 +143,7 @@ func (r *rig) delay(t *testing.T, nodes ...int) (stop func()) {
 	return func() { job.Stop() }
 }
 
-// It makes 2,000 pairs on each engine.
+// It makes at least 2,000 pairs on each engine.
 func TestNoStaleRead(t *testing.T) {
 	t.Parallel()
 	h.Views(t, func(t *testing.T, s h.Suite) {
@@ -154,9 +154,12 @@ func TestNoStaleRead(t *testing.T) {
 		r.createFunction(t)
 		patient, hasty := r.serve(t, longWait, alias.Pool{}), r.serve(t, 3*time.Millisecond, alias.Pool{})
 
-		served := r.pairs(t, patient, n)
-		assert.Zero(t, served[0], "with current readers")
-		assert.Positive(t, min(served[1], served[2]))
+		var served [3]int
+		h.Eventually(t, "both readers serve", func() bool { // one may be slow to answer its first probe, or to catch up
+			served = r.pairs(t, patient, n)
+			assert.Zero(t, served[0], "with current readers")
+			return min(served[1], served[2]) > 0 || t.Failed()
+		})
 
 		r.each(t, pauseApply, 1)
 		assert.Equal(t, [3]int{0, 0, n}, r.pairs(t, patient, n), "with one that lags")
