@@ -183,13 +183,21 @@ func (n *Node) Sessions(table string) Sessions {
 // Values returns those of one column, in the committed rows of a table.
 func (n *Node) Values(table, column string) (values []string) {
 	n.cluster.change(func() {
-		if t := n.data[table]; t != nil {
-			for _, r := range (scope{session: &session{}}).find(t, condition{}) {
-				values = append(values, r[t.index(column)])
-			}
+		rows, _ := n.committedRows(table)
+		for _, r := range rows {
+			values = append(values, r[n.data[table].index(column)])
 		}
 	})
 	return values
+}
+
+// committedRows returns them in the order of their keys, and whether it has the table. The cluster's lock is held.
+func (n *Node) committedRows(table string) (rows []row, exists bool) {
+	t := n.data[table]
+	if t == nil {
+		return nil, false
+	}
+	return scope{session: &session{}}.find(t, condition{}), true
 }
 
 // Exec runs and commits statements as another client would, and does not wait for a standby. They meet

@@ -79,13 +79,9 @@ func (p *Pair) Sessions() (all, inTx int) {
 // Exec runs and commits a statement as another client of the writer. It meets no fault and is not logged.
 func (p *Pair) Exec(statement string) { p.primary().Exec(statement) }
 
-// rowsOf returns the writer's committed rows in the order of their keys, and whether it has the table.
+// rowsOf is committedRows of the writer.
 func (p *Pair) rowsOf(name string) (rows []row, exists bool) {
-	p.change(func() {
-		if t := p.writer.data[name]; t != nil {
-			rows, exists = scope{session: &session{}}.find(t, condition{}), true
-		}
-	})
+	p.change(func() { rows, exists = p.writer.committedRows(name) })
 	return rows, exists
 }
 
