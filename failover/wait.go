@@ -32,7 +32,7 @@ func (r *Router[T]) Wait(ctx context.Context, route *wiring.Route[T]) error {
 		return route.Err
 	case <-ctx.Done():
 	}
-	if !route.Ready() && onlyUnprobed(route.Snapshot) {
+	if route.Snapshot.Resting || !route.Ready() && onlyUnprobed(route.Snapshot) {
 		return fmt.Errorf("standfast: pool %q is still connecting: %w", r.pool.Pool, ctx.Err())
 	}
 	return r.noHost(route.Snapshot, ctx.Err())
@@ -45,6 +45,13 @@ func onlyUnprobed(snapshot *hoststate.Snapshot) bool {
 		return h.Err != nil || h.Silent && !firstLogin
 	})
 	return !troubled && snapshot.First(hoststate.Unknown) != nil
+}
+
+// mayBeWaking reports whether the pool's one server may be asleep behind a proxy. A wrong address
+// is no such case, as nothing accepts the connection there.
+func (r *Router[T]) mayBeWaking(snapshot *hoststate.Snapshot) bool {
+	accepts := func(h hoststate.Host) bool { return engine.Accepted(h.Err) }
+	return r.pool.AwaitsWake && snapshot.OneServer && slices.ContainsFunc(snapshot.Hosts, accepts)
 }
 
 // planWait says how long calls wait on a route without hosts, and what they get
@@ -63,7 +70,7 @@ func (r *Router[T]) planWait(route *wiring.Route[T], availability wiring.Availab
 	case availability == wiring.Refused:
 		h := refusing(route.Snapshot, r.lastUsed)
 		route.Err = fmt.Errorf("standfast: pool %q: %s: %w", r.pool.Pool, h.Addr.Label(), h.Err)
-	case r.lastUsed != nil && *r.cfg.Enabled:
+	case *r.cfg.Enabled && (r.lastUsed != nil || r.mayBeWaking(route.Snapshot)):
 		route.WaitUntil = r.outageAt.Add(r.cfg.Timeout)
 	case availability == wiring.Undecided:
 		route.WaitUntil = now.Add(time.Hour) // the probes end by their own timeout

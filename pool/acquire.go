@@ -10,10 +10,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/session/callerr"
 )
@@ -29,7 +31,7 @@ func (h *handle) Acquire(ctx context.Context) (session.Lease, error) {
 			return lease{conn}, nil
 		}
 		if !errors.Is(err, hostpool.ErrReroute) && (ctx.Err() != nil || !b.fallBack(err)) {
-			return nil, err
+			return nil, asDriverGivesIt(err)
 		}
 	}
 	return nil, ctx.Err()
@@ -42,6 +44,9 @@ func (b *binding) acquire(ctx context.Context) (*hostpool.Conn, error) {
 	r := b.route()
 	if err := b.admit(); err != nil {
 		return nil, err
+	}
+	if r.Snapshot.Resting {
+		return nil, cmp.Or(b.wake(ctx, r), hostpool.ErrReroute)
 	}
 	if timer := b.fallBackInTime(ctx); timer != nil {
 		defer timer.Stop()
@@ -67,6 +72,11 @@ func (b *binding) borrowFrom(ctx context.Context, r *route) (*hostpool.Conn, err
 
 // awaitHost is awaitRoute for a caller who has sent nothing.
 func (b *binding) awaitHost(ctx context.Context, r *route) error {
+	if !r.Ready() {
+		if r = b.afterNewLogins(ctx, r); r.Ready() {
+			return nil
+		}
+	}
 	if err := b.awaitRoute(ctx, r); err != nil {
 		return callerr.NoEffect(err)
 	}
@@ -152,11 +162,20 @@ func (b *binding) acquireError(ctx context.Context, since time.Time, err error) 
 	if ended := ctx.Err(); ended != nil {
 		err = fmt.Errorf("%w (%w)", err, ended)
 	}
-	// A caller's deadline may be shorter than any login, which says nothing about the host.
-	if atHost && (timeout.Unreachable || timeout.Connecting && ctx.Err() == nil) {
+	if atHost && blamesHost(ctx, since, timeout) {
 		return unreachable(err)
 	}
 	return callerr.NoEffect(fmt.Errorf("standfast: %w", err))
+}
+
+// blamesHost reports whether a wait that began at since has ended through the host's fault. A caller's
+// deadline may be shorter than a login or a probe takes on a busy day, which says nothing about the host.
+func blamesHost(ctx context.Context, since time.Time, t *hostpool.TimeoutError) bool {
+	deadline, _ := ctx.Deadline()
+	if ctx.Err() == nil {
+		return t.Connecting
+	}
+	return t.Unreachable || t.Silent && deadline.Sub(since) >= hoststate.SilentAfter
 }
 
 // connectFailed is the caller's error for a failed connect.
@@ -195,4 +214,18 @@ func describeTimeout(pool string, t *hostpool.TimeoutError) error {
 		err = fmt.Errorf("%w; the last connect failed: %w", err, t.ConnectErr)
 	}
 	return err
+}
+
+// asDriverGivesIt returns a server's refusal of a connect in the driver's own type, which programs
+// assert. Any other error stays as it is, and so does a refusal to which a callback has added its own.
+func asDriverGivesIt(err error) error {
+	_, ours := errors.AsType[*callerr.Failover](err)
+	login, failed := errors.AsType[*engine.LoginError](err)
+	if ours || !failed || errors.Is(err, ErrBusy) || errors.Is(err, failfast.ErrTripped) {
+		return err
+	}
+	if refusal, ok := errors.AsType[*engine.Refusal](err); !ok || refusal.Error() != login.Error() {
+		return err
+	}
+	return callerr.OfConnect(login.Plain)
 }

@@ -13,15 +13,15 @@ import (
 )
 
 // check resolves cfg and finds every fault in it, and changes nothing.
-func (r *Registry) check(cfg alias.Config) (alias.Config, map[string]*poolSpec, error) {
-	cfg, err := cfg.Resolve()
+func (r *Registry) check(given alias.Config) (alias.Config, map[string]*poolSpec, error) {
+	cfg, err := given.Resolve()
 	if err != nil {
 		return cfg, nil, err
 	}
 	var errs []error
 	specs := map[string]*poolSpec{}
 	for _, name := range slices.Sorted(maps.Keys(cfg.Pools)) {
-		specs[name], err = r.newSpec(name, cfg.Pools[name])
+		specs[name], err = r.newSpec(name, cfg.Pools[name], chosenIn(given.Pools[name], cfg.Pools[name]))
 		errs = append(errs, err)
 	}
 	for _, name := range slices.Sorted(maps.Keys(cfg.Aliases)) {
@@ -47,7 +47,7 @@ func (r *Registry) apply(cfg alias.Config, specs map[string]*poolSpec, restart s
 	for name, spec := range specs {
 		serving, t := old.clusters[name], old.takeovers[name]
 		if latest := old.latest(name); latest == nil || name == restart || !latest.canResizeTo(spec) {
-			serving, t = r.replace(serving, t, spec, modesOf(cfg, name))
+			serving, t = r.replace(serving, t, spec, needsOf(cfg, name))
 		}
 		if next.clusters[name] = serving; t != nil {
 			next.takeovers[name] = t
@@ -64,16 +64,16 @@ func (r *Registry) apply(cfg alias.Config, specs map[string]*poolSpec, restart s
 
 // replace starts a pool in the place of previous, which may be nil, or of the takeover under way.
 // It returns the pool that is to serve now, and the new takeover if there is one.
-func (r *Registry) replace(previous *cluster, underWay *takeover, spec *poolSpec, modes []failover.Mode) (*cluster, *takeover) {
+func (r *Registry) replace(previous *cluster, underWay *takeover, spec *poolSpec, needs aliasNeeds) (*cluster, *takeover) {
 	if underWay != nil {
 		previous = underWay.old
 	}
 	r.clusters++
 	if previous == nil || !previous.sameDatabase(spec) {
-		return newCluster(spec, r.clusters, r.events, modes, previous), nil
+		return newCluster(spec, r.clusters, r.events, needs, previous), nil
 	}
 	t := &takeover{registry: r, old: previous, epoch: previous.monitor.Snapshot().Epoch}
-	if t.next = newCluster(spec, r.clusters, r.events, modes, previous); underWay != nil {
+	if t.next = newCluster(spec, r.clusters, r.events, needs, previous); underWay != nil {
 		return t.old, t
 	}
 	return t.next, t
@@ -109,13 +109,13 @@ func (r *Registry) install(next *state) {
 		}
 	}
 	for _, c := range running {
-		modes := modesOf(next.cfg, c.name)
-		for _, mode := range modes {
+		needs := needsOf(next.cfg, c.name)
+		for _, mode := range needs.modes {
 			if g := c.group(mode); members[g] == nil { // the other pool of a takeover serves
 				g.setMembers(nil)
 			}
 		}
-		c.finishReload(new(next.cfg.Pools[c.name]), modes)
+		c.finishReload(new(next.cfg.Pools[c.name]), needs)
 	}
 	for _, c := range old.running() {
 		if !slices.Contains(running, c) {
@@ -124,14 +124,22 @@ func (r *Registry) install(next *state) {
 	}
 }
 
-// modesOf returns the modes of the aliases on a pool.
-func modesOf(cfg alias.Config, pool string) (modes []failover.Mode) {
+// aliasNeeds is what the aliases of a pool need from it.
+type aliasNeeds struct {
+	modes    []failover.Mode
+	failFast bool
+}
+
+func needsOf(cfg alias.Config, pool string) (needs aliasNeeds) {
 	for _, a := range cfg.Aliases {
-		if a.Pool == pool && !slices.Contains(modes, a.Mode) {
-			modes = append(modes, a.Mode)
+		if a.Pool != pool {
+			continue
+		}
+		if needs.failFast = needs.failFast || a.FailFast; !slices.Contains(needs.modes, a.Mode) {
+			needs.modes = append(needs.modes, a.Mode)
 		}
 	}
-	return modes
+	return needs
 }
 
 // bind returns the binding of an alias, which is the one it has if nothing has changed.

@@ -56,9 +56,9 @@ type cluster struct {
 	groups    map[failover.Mode]*modeGroup
 }
 
-// newCluster starts a pool alias that serves the given modes. previous is the
+// newCluster starts a pool alias for the given aliases. previous is the
 // cluster that it replaces, or nil.
-func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode, previous *cluster) *cluster {
+func newCluster(spec *poolSpec, id uint64, events *events, needs aliasNeeds, previous *cluster) *cluster {
 	c := &cluster{
 		poolSpec: spec, id: id, events: events,
 		resized: make(chan struct{}, 1),
@@ -79,7 +79,7 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 		c.inherited = slices.DeleteFunc(slices.Concat(previous.inherited, previous.ownHosts()), (*host).IsDrained)
 		previous.mu.Unlock()
 	}
-	for _, mode := range modes {
+	for _, mode := range needs.modes {
 		c.groups[mode] = newModeGroup(c, mode, cmp.Or(previousGroups[mode], previousOutage))
 	}
 	c.toWriter = newModeGroup(c, failover.StrictWriter, previousToWriter)
@@ -94,10 +94,11 @@ func newCluster(spec *poolSpec, id uint64, events *events, modes []failover.Mode
 		ClearAfter:        c.cfg.Failover.ClearAfter,
 		TrackResponse:     c.cfg.Failover.ReaderStrategy == failover.FastestResponse,
 		TrackURL:          !*c.cfg.Failover.ConnectFailover,
+		AwaitsWake:        !c.chosen.connectTimeout,
 		Observe:           c.observe,
 		Emit:              c.emit,
 	}, previousMonitor)
-	c.monitor.Watch(demand(c.groups))
+	c.monitor.Watch(c.demand(needs))
 	c.wg.Go(c.maintain)
 	c.upkeep = upkeep.Start(c.commits, upkeepPool{c})
 	return c
@@ -242,17 +243,17 @@ func (c *cluster) writerOutage() *modeGroup {
 }
 
 // finishReload takes on new sizes, and drops the groups that no alias uses.
-func (c *cluster) finishReload(sizes *alias.Pool, modes []failover.Mode) {
+func (c *cluster) finishReload(sizes *alias.Pool, needs aliasNeeds) {
 	c.sizes.Store(sizes)
 	c.mu.Lock()
 	for mode, g := range c.groups {
-		if !slices.Contains(modes, mode) {
+		if !slices.Contains(needs.modes, mode) {
 			g.watcher.Close()
 			delete(c.groups, mode)
 		}
 	}
 	c.enforceRoutes()
-	wanted := demand(c.groups)
+	wanted := c.demand(needs)
 	c.mu.Unlock()
 	c.monitor.Watch(wanted)
 	select {

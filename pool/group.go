@@ -37,10 +37,11 @@ func newModeGroup(c *cluster, mode failover.Mode, previous *modeGroup) *modeGrou
 		previousRouter = previous.router
 	}
 	g.router = failover.NewRouter(c.cfg.Failover, mode, wiring.Router[*hostpool.Pool]{
-		Pool:    c.name,
-		Machine: c.options.machine,
-		Target:  func(addr dsn.Addr) *hostpool.Pool { return c.hosts[addr].Pool },
-		Observe: g.watcher.Observe,
+		Pool:       c.name,
+		Machine:    c.options.machine,
+		AwaitsWake: !c.chosen.connectTimeout,
+		Target:     func(addr dsn.Addr) *hostpool.Pool { return c.hosts[addr].Pool },
+		Observe:    g.watcher.Observe,
 	}, previousRouter)
 	return g
 }
@@ -101,10 +102,12 @@ func (g *modeGroup) announce(b *binding, cause error) {
 	}
 }
 
-func demand(groups map[failover.Mode]*modeGroup) wiring.Demand {
-	has := func(mode failover.Mode) bool { return groups[mode] != nil }
+// demand returns what the monitor is to do. c.mu is held, or c has not started.
+func (c *cluster) demand(needs aliasNeeds) wiring.Demand {
+	has := func(mode failover.Mode) bool { return c.groups[mode] != nil }
 	return wiring.Demand{
 		Writer: has(failover.StrictWriter), Reader: has(failover.StrictReader),
 		ReaderOrWriter: has(failover.ReaderOrWriter), Unset: has(""),
+		MayRest: !needs.failFast && !c.chosen.refresh, MaxLifetime: c.sizes.Load().MaxLifetime,
 	}
 }

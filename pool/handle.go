@@ -83,6 +83,7 @@ func (b *binding) admit() error {
 	err := b.gate.Err()
 	if err != nil {
 		b.handle.rejected.Add(1)
+		b.cluster().allowLogins(b.route().Snapshot) // or only the rare tries in the background could clear the gate
 	}
 	return err
 }

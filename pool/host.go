@@ -15,7 +15,6 @@ import (
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites"
-	"github.com/standfast-db/standfast/internal/side"
 	"github.com/standfast-db/standfast/internal/wiring"
 	"github.com/standfast-db/standfast/internal/wiring/event"
 )
@@ -29,7 +28,7 @@ type host struct {
 }
 
 func newHost(c *cluster, state hoststate.Host) *host {
-	h, conns := &host{cluster: c}, side.New(engine.NewEndpoint(state.Addr))
+	h, conns := &host{cluster: c}, c.newSide(state.Addr)
 	h.efm = efm.NewMonitor(c.cfg.EFM, wiring.EFM{
 		Prober:     h.newEFMProber,
 		Witness:    h.witness,

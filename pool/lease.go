@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
+	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/session/commits"
 )
 
@@ -53,6 +54,8 @@ func (l lease) MayBeOrphaned(o engine.Orphan) { l.conn.MayBeOrphaned(o) }
 func (l lease) Retire() { l.conn.Retire() }
 
 func (l lease) MarkPrivate() { l.conn.MarkPrivate() }
+
+func (l lease) Claim(settings bool) session.Claim { return l.conn.Claim(settings) }
 
 func (l lease) Private() bool { return l.conn.Private() }
 

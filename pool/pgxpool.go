@@ -55,9 +55,20 @@ func (p pgxpoolBinding) Borrower() hostpool.Borrower  { return p.b }
 func (p pgxpoolBinding) Cluster() pgxpoolview.Cluster { return pgxpoolCluster{p.b.cluster()} }
 func (p pgxpoolBinding) Ended() error                 { return p.b.err }
 func (p pgxpoolBinding) Tripped() error               { return p.b.gate.Err() }
-func (p pgxpoolBinding) Admit() error                 { return p.b.admit() }
 func (p pgxpoolBinding) Route() *route                { return p.b.route() }
 func (p pgxpoolBinding) Pick(r *route) *hostpool.Pool { return p.b.group.router.Pick(r) }
+
+func (p pgxpoolBinding) Admit(ctx context.Context) error {
+	for {
+		r := p.b.route()
+		if err := p.b.admit(); err != nil || !r.Snapshot.Resting || !p.b.current() {
+			return err
+		}
+		if err := p.b.wake(ctx, r); err != nil {
+			return err
+		}
+	}
+}
 
 func (p pgxpoolBinding) AwaitHost(ctx context.Context, r *route) error { return p.b.awaitHost(ctx, r) }
 

@@ -21,6 +21,12 @@ func (p countingProber) Probe(ctx context.Context, request engine.ProbeRequest) 
 	return p.Prober.Probe(ctx, request)
 }
 
+func (c *cluster) newSide(addr dsn.Addr) *side.Conns {
+	endpoint := engine.NewEndpoint(addr)
+	endpoint.PoolerTimeout = c.cfg.Topology.PoolerTimeout
+	return side.New(endpoint)
+}
+
 func (c *cluster) newTopologyProber(addr dsn.Addr) engine.Prober {
 	cfg := side.ProberConfig{Driver: c.monitorDriver, Timeout: c.cfg.Monitoring.ConnectTimeout, Extras: c.extras}
 	c.mu.Lock()
@@ -28,7 +34,7 @@ func (c *cluster) newTopologyProber(addr dsn.Addr) engine.Prober {
 	if h := c.hosts[addr]; h != nil {
 		cfg.Conns, cfg.Witness = h.Side(), h.Pool
 	} else { // a discovered cluster's own name, which has no pool
-		cfg.Conns = side.New(engine.NewEndpoint(addr))
+		cfg.Conns = c.newSide(addr)
 	}
 	return countingProber{side.NewProber(cfg), &c.probes}
 }
@@ -58,6 +64,10 @@ func (p efmProber) Probe(ctx context.Context, request engine.ProbeRequest) (engi
 // witness reports whether a server answers on a connection that is open already. EFM
 // connects only when it is needed, and that may fail where those work.
 func (h *host) witness(ctx context.Context, server engine.Server) bool {
+	// Only the topology monitor waits long enough to tell a pooler's queue from a dead server.
+	if endpoint := h.Side().Endpoint(); endpoint.Pooled() && !endpoint.FellSilent(server.BootID) && h.Stats().Host.State.Usable() {
+		return true
+	}
 	ctx, cancel := context.WithTimeout(ctx, max(h.cluster.cfg.Monitoring.ConnectTimeout, h.cluster.cfg.EFM.Interval/2))
 	defer cancel()
 	answers := make(chan bool)

@@ -55,7 +55,7 @@ func (r *Registry) Restart(name string) error {
 	}
 	s, b := r.state.Load(), h.binding.Load()
 	specs := s.specs()
-	if specs[b.cfg.Pool], err = r.newSpec(b.cfg.Pool, s.cfg.Pools[b.cfg.Pool]); err != nil {
+	if specs[b.cfg.Pool], err = r.newSpec(b.cfg.Pool, s.cfg.Pools[b.cfg.Pool], specs[b.cfg.Pool].chosen); err != nil {
 		return err
 	}
 	r.apply(s.cfg, specs, b.cfg.Pool)

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"reflect"
 	"slices"
+	"sync/atomic"
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/discovery/rds"
@@ -24,6 +25,7 @@ type poolSpec struct {
 	name          string
 	ref           ownwrites.Ref
 	cfg           *alias.Pool
+	chosen        chosen
 	options       *options
 	resolver      *resolve.Resolver
 	source        *dsn.Source
@@ -34,14 +36,14 @@ type poolSpec struct {
 	extras        []engine.ExtraQuery // what the topology monitor's probes also ask
 }
 
-func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
+func (r *Registry) newSpec(name string, cfg alias.Pool, chosen chosen) (*poolSpec, error) {
 	o := r.options
 	warn := func(text string) { r.events.publish(name, event.Event{Kind: event.Warning, Message: text}) }
 	source, err := dsn.Parse(cfg.URL)
 	if err != nil {
 		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
 	}
-	s := &poolSpec{name: name, ref: ownwrites.NewRef(runningPools{r}, name, fold(name), &source), cfg: &cfg, options: o, resolver: r.resolver, source: &source}
+	s := &poolSpec{name: name, ref: ownwrites.NewRef(runningPools{r}, name, fold(name), &source), cfg: &cfg, chosen: chosen, options: o, resolver: r.resolver, source: &source}
 	if cfg.PasswordFile != "" {
 		if _, err := readPassword(cfg.PasswordFile); err != nil {
 			return nil, fmt.Errorf("pools.%s.password_file: %w", name, err)
@@ -60,6 +62,11 @@ func (r *Registry) newSpec(name string, cfg alias.Pool) (*poolSpec, error) {
 	}
 	if s.monitorDriver, err = drivers.New(s.monitorSettings(settings), hooks); err != nil {
 		return nil, fmt.Errorf("pools.%s.monitoring: %w", name, err)
+	}
+	if len(cfg.Monitoring.Options) > 0 {
+		s.monitorDriver = fallbackDriver{Driver: s.monitorDriver, pool: s.driver, warned: new(atomic.Bool), warn: func(refusal error) {
+			r.events.publish(name, event.Event{Kind: event.Warning, Message: "the monitors' own login is refused, so they use the pool's", Err: refusal})
+		}}
 	}
 	discovery, err := rds.NewDiscovery(source.Hosts, engine.Dialect(cfg.Topology.Dialect), cfg.Topology.HostPattern, warn)
 	if err != nil {
@@ -99,7 +106,7 @@ func (s *poolSpec) canResizeTo(other *poolSpec) bool {
 		p.Failover.Mode = "" // each alias has its own copy
 		return p
 	}
-	return s.name == other.name && reflect.DeepEqual(fixed(*s.cfg), fixed(*other.cfg))
+	return s.name == other.name && s.chosen == other.chosen && reflect.DeepEqual(fixed(*s.cfg), fixed(*other.cfg))
 }
 
 // sharesHost reports whether the two URLs have a host in common.

@@ -64,6 +64,9 @@ type cluster struct {
 	// the first answer of one that accepts writes. Where every connect is slow,
 	// they are all silent by then.
 	graceUntil time.Time
+
+	rest    rest
+	wokenAt time.Time // when a call last ended a rest
 }
 
 // member is one address that the monitor probes.
@@ -76,6 +79,7 @@ type member struct {
 	silent     bool // the probe in flight is overdue
 	redialling bool // the monitor itself has asked for a new connection in this probe
 	redial     bool // the next probe needs a new connection
+	link       link
 
 	probeRound   uint64 // in which its latest probe began
 	answerRound  uint64 // the same for its latest finished probe
@@ -205,15 +209,18 @@ func (c *cluster) beginProbe(m *member, now time.Time) engine.ProbeRequest {
 	if redial {
 		m.dialled = now // also if it fails, and the open connection answers
 	}
-	if c.movedBack(m, now) {
-		return engine.ProbeRequest{Redial: redial}
+	request := engine.ProbeRequest{Redial: redial, MayWake: c.mayWake(m.published.State)}
+	if !c.movedBack(m, now) {
+		request.Shuns = c.shuns(m)
 	}
-	return engine.ProbeRequest{Redial: redial, Shuns: c.shuns(m)}
+	return request
 }
 
 // finishProbe notes the result of a probe.
 func (c *cluster) finishProbe(m *member, answer engine.Answer, err error, now time.Time) {
-	watched := m.err == nil && (m.redialling || now.Sub(m.ended) < grace)
+	nothingBroke := m.link.released && m.rechecked >= m.recheckRound
+	watched := m.err == nil && (m.redialling || nothingBroke || now.Sub(m.ended) < grace)
+	m.link.noteProbe(answer, err, now)
 	m.answerRound, m.ended, m.silent = m.probeRound, now, false
 	m.jitter = 0.5 + c.pool.Machine.Float64()/2
 	if err == nil && !m.mayBeOurs(answer.Report) {
@@ -250,7 +257,7 @@ func (c *cluster) finishProbe(m *member, answer engine.Answer, err error, now ti
 		if !m.published.State.Usable() {
 			m.status = refusing
 		}
-	case stillServing && m.published.State.Usable():
+	case stillServing && m.published.State.Usable() && !c.leaves(err):
 		m.err = err
 	default:
 		c.markDown(m, err)

@@ -37,7 +37,8 @@ type Config struct {
 	// stands for the id, and a port may follow. Default: derived from an RDS
 	// endpoint.
 	HostPattern string
-	// Refresh is the time between probes while all is well. Default: 30s.
+	// Refresh is the time between probes while all is well. Unless it is set, a pool
+	// of one server with no fail-fast alias is probed only while it is used. Default: 30s.
 	Refresh time.Duration
 	// HighRefresh is the time between probes for 30s after a failover.
 	// Default: 100ms.
@@ -48,6 +49,9 @@ type Config struct {
 	// StallAfter is how long a call waits before the hosts are probed.
 	// Default: 1s.
 	StallAfter time.Duration
+	// PoolerTimeout is how long a pooler such as PgBouncer may take logins and answer no
+	// statement, on any connection, before it counts as down. Default: 15s.
+	PoolerTimeout time.Duration
 	// MultiWriter says that several hosts accept writes by design, as in
 	// Galera. The first healthy one is used until it fails. Default: false.
 	MultiWriter bool
@@ -67,6 +71,7 @@ func (c Config) WithDefaults() Config {
 	c.HighRefresh = cmp.Or(c.HighRefresh, 100*time.Millisecond)
 	c.SearchInterval = cmp.Or(c.SearchInterval, 25*time.Millisecond)
 	c.StallAfter = cmp.Or(c.StallAfter, time.Second)
+	c.PoolerTimeout = cmp.Or(c.PoolerTimeout, 15*time.Second)
 	c.ReviveAfter = cmp.Or(c.ReviveAfter, 5*time.Minute)
 	c.GreenNodeReplacement = cmp.Or(c.GreenNodeReplacement, new(true))
 	return c

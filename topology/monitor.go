@@ -71,7 +71,9 @@ func (m *Monitor) Snapshot() *hoststate.Snapshot { return m.snapshot.Load() }
 // Refresh asks for a probe of every host, unless one was just asked for.
 func (m *Monitor) Refresh() {
 	m.update(func(c *cluster) {
-		if now := time.Now(); now.Sub(m.refreshedAt) >= c.cfg.StallAfter/2 {
+		if now := time.Now(); c.rest.active() {
+			c.wake(now)
+		} else if now.Sub(m.refreshedAt) >= c.cfg.StallAfter/2 {
 			m.refreshedAt = now
 			c.startRound()
 		}
@@ -83,13 +85,25 @@ func (m *Monitor) Refresh() {
 func (m *Monitor) Recheck(fault hoststate.Fault) hoststate.Recheck {
 	recheck := hoststate.Recheck{Addr: fault.Addr}
 	m.updateHost(fault.Addr, func(c *cluster, h *member) {
+		defer m.wakeLoop(h)
+		if c.leaves(fault.Err) && fault.Kind == hoststate.ShuttingDown {
+			h.link.letGo(false)
+			fault.Kind = hoststate.Dead
+		}
 		switch fault.Kind {
 		case hoststate.Dead:
 			c.markDown(h, fault.Err)
 			c.startRound()
 			return
 		case hoststate.Full:
-			c.noteFailedConnect(h)
+			if c.noteFailedConnect(h); h.failedRound == 0 { // there is no other way to its server
+				h.link.letGo(false)
+			}
+			return
+		case hoststate.Unused:
+			if c.mayRest() && c.searchingAt.IsZero() {
+				h.link.letGo(true)
+			}
 			return
 		case hoststate.NeedsNewConn:
 			h.redial = true

@@ -5,12 +5,11 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/hoststate"
-	"github.com/standfast-db/standfast/internal/wiring"
 )
 
 const (
 	// grace is how long a host may take to answer before it counts as silent.
-	grace = 250 * time.Millisecond
+	grace = hoststate.SilentAfter
 	// slowDownAfter is how often the search interval doubles in a long outage.
 	slowDownAfter = 30 * time.Second
 	// firstRedial is the pause after a host's first failure. It doubles from there.
@@ -39,7 +38,7 @@ func (c *cluster) demandUnmet() bool {
 	d := c.demand
 	switch {
 	case !writer && !reader:
-		return d != wiring.Demand{}
+		return d.Writer || d.Unset || c.needsReader()
 	case !writer:
 		return d.Writer || d.Unset && !c.singleHost()
 	}
@@ -96,7 +95,7 @@ func (c *cluster) due(m *member, now time.Time) time.Time {
 	switch {
 	case m.seed:
 		return c.seedDue(m)
-	case m.status == unprobed, m.answerRound < m.retryRound, wanted && m.err == nil:
+	case m.status == unprobed, m.answerRound < m.retryRound, wanted && m.err == nil, m.link.renew:
 		return now
 	case m.err == nil:
 		return m.began.Add(min(c.interval(now), c.readerInterval(m)))

@@ -41,10 +41,17 @@ func (m *Monitor) syncLoops(wake bool) {
 			s.abandon() // its packets were lost, and TCP is in no hurry to send them again
 		}
 		if wake {
-			select {
-			case s.wake <- struct{}{}:
-			default:
-			}
+			m.wakeLoop(h)
+		}
+	}
+}
+
+// wakeLoop has the loop of h, if it has one, look at what is due. m.mu is held.
+func (m *Monitor) wakeLoop(h *member) {
+	if s := m.loops[h]; s != nil {
+		select {
+		case s.wake <- struct{}{}:
+		default:
 		}
 	}
 }
@@ -55,14 +62,26 @@ func (m *Monitor) runLoop(ctx context.Context, h *member, s *probeLoop, prober e
 	defer timer.Stop()
 	for ctx.Err() == nil {
 		m.mu.Lock()
-		now := time.Now()
-		wait := m.cluster.due(h, now).Sub(now)
+		c, now := m.cluster, time.Now()
+		probeAt, hangUpAt, waitsForCall := c.due(h, now), c.hangUpDue(h, now), c.waitsForCall(h)
+		resting := waitsForCall && c.rest.active()
 		m.mu.Unlock()
-		if wait <= 0 {
+		switch {
+		case !hangUpAt.After(now):
+			prober.Close()
+			m.update(func(c *cluster) { c.noteHangUp(h) })
+			continue
+		case resting:
+			probeAt = never
+		case probeAt.After(now):
+		case waitsForCall:
+			m.update(func(c *cluster) { c.beginRest(h) })
+			continue
+		default:
 			m.probe(ctx, h, s, prober)
 			continue
 		}
-		timer.Reset(wait)
+		timer.Reset(min(probeAt.Sub(now), hangUpAt.Sub(now)))
 		select {
 		case <-ctx.Done():
 		case <-s.wake:

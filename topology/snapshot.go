@@ -75,6 +75,7 @@ func (c *cluster) publish(m *member, now time.Time) bool {
 		Addr: m.addr, State: state, Silent: m.silent && m.status != down || m.unreached(), Report: m.report.WithoutGTIDs(),
 		Primary: state == hoststate.Reader && c.isPrimary(m), Withdrawn: c.withdrawn(m),
 		Generation: m.generation, Rechecked: m.rechecked, Discovered: c.discovered && m.name.addr != c.urlTarget, Health: m.health,
+		MayRest: c.mayRest(), MayWake: c.mayWake(state),
 	}
 	if replaced := c.history.replaced(); m == c.writer && len(replaced) > 0 {
 		next.ReplacedRun = replaced[len(replaced)-1].BootID
@@ -142,6 +143,7 @@ func (c *cluster) announceGap(m *member) {
 // snapshot returns a new snapshot, or nil if nothing has changed since old.
 func (c *cluster) snapshot(old *hoststate.Snapshot, now time.Time) *hoststate.Snapshot {
 	changed := old == nil || old.Epoch != c.epoch || old.SingleHost != c.singleHost() || old.OneServer != c.oneServer() ||
+		old.Resting != c.rest.active() ||
 		len(old.Hosts)+len(old.Dormant) != len(c.members)
 	for _, m := range c.members {
 		changed = c.publish(m, now) || changed || (old.Host(m.addr) == nil) != c.dormant(m)
@@ -151,6 +153,7 @@ func (c *cluster) snapshot(old *hoststate.Snapshot, now time.Time) *hoststate.Sn
 	}
 	v := &hoststate.Snapshot{
 		SingleHost: c.singleHost(), OneServer: c.oneServer(), SeveralWriters: c.multiWriter() || c.anyServer(), Epoch: c.epoch, Replaced: make(chan struct{}),
+		Resting: c.rest.active(),
 	}
 	for _, m := range c.members {
 		if c.dormant(m) {

@@ -59,6 +59,7 @@ func (c *cluster) decide(now time.Time) {
 		c.seat(d.writer, s, d.reason, now)
 	}
 	c.finishRechecks()
+	c.finishRest()
 }
 
 // staysSeated reports whether w is the very server that gets the writes now.

@@ -4,7 +4,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/stretchr/testify/require"
 
 	h "github.com/standfast-db/standfast/integration/harness"
@@ -85,7 +84,7 @@ type realServers struct {
 	t     *testing.T
 	suite h.Suite
 	// console is PgBouncer's.
-	console *pgconn.PgConn
+	pooler *h.Pooler
 }
 
 func startReal(t *testing.T, suite h.Suite, sync bool) *testdb.Cluster {
@@ -155,28 +154,16 @@ func (r *realServers) pauseApply() func() {
 }
 
 func (r *realServers) startPooler() (string, func() func()) {
-	url := r.URLFor(h.PgBouncer(r.t, r.Nodes[primary], "admin_users = "+testdb.User))
-	cfg, err := pgconn.ParseConfig(url)
-	r.must(err)
-	cfg.Database = "pgbouncer"
-	r.console, err = pgconn.ConnectConfig(h.Context(r.t), cfg)
-	r.must(err)
-	r.t.Cleanup(func() { r.console.Conn().Close() })
-	return url, func() func() {
-		r.tellPooler("pause")
-		return func() { r.tellPooler("resume") }
+	r.pooler = h.StartPooler(r.t, r.Nodes[primary])
+	return r.URLFor(r.pooler.Addr), func() func() {
+		r.pooler.Tell("pause")
+		return func() { r.pooler.Tell("resume") }
 	}
-}
-
-func (r *realServers) tellPooler(command string) *pgconn.Result {
-	results, err := r.console.Exec(h.Context(r.t), command).ReadAll()
-	r.must(err)
-	return results[0]
 }
 
 func (r *realServers) poolerQueues() bool {
 	const database, waitingClients = 0, 3
-	for _, row := range r.tellPooler("show pools").Rows {
+	for _, row := range r.pooler.Tell("show pools") {
 		if string(row[database]) == testdb.Database {
 			return string(row[waitingClients]) != "0"
 		}

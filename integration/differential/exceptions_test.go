@@ -49,11 +49,6 @@ var exceptions = []struct {
 		call:   readThroughALongPause, refusal: efm.ErrHostUnhealthy,
 	},
 	{
-		name:   "a server says nothing to the first connect for connect_timeout",
-		reason: "A wrong address must give an error, not a hang. Calls work once a longer connect has got through.",
-		call:   func(_ *testing.T, r *run) error { return r.openSlowToGreet().read(r.ctx()) }, refusal: failover.ErrFailed,
-	},
-	{
 		name:   "max_conns connections are in use",
 		reason: "database/sql has no limit by default, and so lets one process fill the server.",
 		call:   readBesideAFullPool, refusal: pool.ErrBusy,

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"database/sql"
+	"fmt"
 	"net"
 	"net/url"
 	"os"
@@ -21,6 +22,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/pool"
+	_ "github.com/standfast-db/standfast/stdlib"
 )
 
 // maxConns is Standfast's default for max_conns.
@@ -37,15 +39,22 @@ type run struct {
 // compare runs a scenario on both engines and through both sides, all in parallel.
 func compare(t *testing.T, scenario func(*testing.T, *run)) {
 	t.Parallel()
-	harness.Engines(t, func(t *testing.T, s harness.Suite) {
-		t.Parallel()
-		for _, side := range []string{"plain", "standfast"} {
-			t.Run(side, func(t *testing.T) {
-				t.Parallel()
-				scenario(t, &run{Suite: s, t: t, plain: side == "plain"})
-			})
-		}
-	})
+	harness.Engines(t, func(t *testing.T, s harness.Suite) { compareOn(t, s, scenario) })
+}
+
+// compareOnPostgres is compare for what only PostgreSQL has.
+func compareOnPostgres(t *testing.T, scenario func(*testing.T, *run)) {
+	compareOn(t, harness.Suite{Engine: dsn.Postgres}, scenario)
+}
+
+func compareOn(t *testing.T, s harness.Suite, scenario func(*testing.T, *run)) {
+	t.Parallel()
+	for _, side := range []string{"plain", "standfast"} {
+		t.Run(side, func(t *testing.T) {
+			t.Parallel()
+			scenario(t, &run{Suite: s, t: t, plain: side == "plain"})
+		})
+	}
 }
 
 func (r *run) ctx() context.Context { return harness.Context(r.t) }
@@ -60,8 +69,10 @@ type setup struct {
 	caFile string
 	dial   func(ctx context.Context, network, address string) (net.Conn, error)
 	// pool holds the settings of Standfast, apart from the URL. The plain MySQL driver
-	// gets its ConnectTimeout too.
+	// gets its ConnectTimeout too, and database/sql its IdleTimeout and MaxLifetime.
 	pool alias.Pool
+	// noFailFast leaves out the alias Fast, for whose sake a pool of one host is watched.
+	noFailFast bool
 }
 
 // open opens a client with default settings.
@@ -81,6 +92,8 @@ func (r *run) openWith(s setup) *client {
 	if r.plain {
 		db := r.openPlain(s)
 		db.SetMaxIdleConns(maxConns)
+		db.SetConnMaxIdleTime(s.pool.IdleTimeout)
+		db.SetConnMaxLifetime(s.pool.MaxLifetime)
 		r.t.Cleanup(func() { require.NoError(r.t, db.Close()) })
 		return &client{run: r, db: db}
 	}
@@ -95,7 +108,11 @@ func (r *run) openWith(s setup) *client {
 // config has the aliases Slow, with default settings, and Fast, with fail_fast.
 func (r *run) config(s setup) alias.Config {
 	s.pool.URL = r.url(s)
-	return harness.Config(s.pool)
+	cfg := harness.Config(s.pool)
+	if s.noFailFast {
+		delete(cfg.Aliases, "Fast")
+	}
+	return cfg
 }
 
 func (r *run) url(s setup) string {
@@ -147,3 +164,21 @@ func sessionAttrs(role string) url.Values { return url.Values{"target_session_at
 // canChooseRole is false for the plain MySQL driver, which takes the first server that
 // it can reach.
 func (r *run) canChooseRole() bool { return !r.plain || r.Engine == dsn.Postgres }
+
+// noTLS keeps pgx from connecting twice, to try TLS first.
+var noTLS = url.Values{"sslmode": {"disable"}}
+
+// openByName opens what a program gets that changes only the driver's name. It is closed with the test.
+func (r *run) openByName(host dsn.Addr, database, options string) *sql.DB {
+	driver, name := "standfast", fmt.Sprintf("%s:%s@tcp(%s)/%s?%s", testdb.User, testdb.Password, host, database, options)
+	if r.Engine == dsn.Postgres {
+		name = fmt.Sprintf("postgres://%s@%s/%s?%s", url.UserPassword(testdb.User, testdb.Password), host, database, options)
+	}
+	if r.plain {
+		driver = r.Pick("pgx", "mysql")
+	}
+	db, err := sql.Open(driver, name)
+	require.NoError(r.t, err)
+	r.t.Cleanup(func() { require.NoError(r.t, db.Close()) })
+	return db
+}

@@ -1,14 +1,12 @@
 package differential
 
 import (
-	"net/url"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/dsn"
 )
 
@@ -40,14 +38,11 @@ func TestLoginIsSlowAfterTheServersFirstBytes(t *testing.T) {
 	})
 }
 
-// As with a server that looks each client up in a slow DNS. Standfast cannot tell it
-// from a frozen one at first: see the exceptions.
+// As with a server that looks each client up in a slow DNS. It looks like a frozen one at first, so
+// only an alias without fail_fast is served from the start.
 func TestLoginIsSlowBeforeTheServersFirstBytes(t *testing.T) {
 	compare(t, func(t *testing.T, r *run) {
 		c := r.openSlowToGreet()
-		if !r.plain {
-			harness.Eventually(t, "the alias is ready", func() bool { return c.svc.Alias("Slow").Ready })
-		}
 		require.NoError(t, c.write(r.ctx()))
 		require.NoError(t, c.through("Fast").write(r.ctx()))
 	})
@@ -57,6 +52,5 @@ func TestLoginIsSlowBeforeTheServersFirstBytes(t *testing.T) {
 func (r *run) openSlowToGreet() *client {
 	h := r.host(r.primary())
 	r.delayReply(h.Proxies[0], 1, overTimeout+time.Second)
-	// Otherwise pgx connects twice, to try TLS first, and each is delayed.
-	return r.openWith(setup{hosts: []dsn.Addr{h.Addr}, pgOptions: url.Values{"sslmode": {"disable"}}})
+	return r.openWith(setup{hosts: []dsn.Addr{h.Addr}, pgOptions: noTLS})
 }

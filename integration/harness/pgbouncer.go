@@ -4,9 +4,11 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"net/url"
 	"strings"
 	"testing"
 
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -18,6 +20,40 @@ import (
 // PostgreSQL node, and returns its address. Each setting is a line of its
 // [pgbouncer] section.
 func PgBouncer(t testing.TB, n *testdb.Node, settings ...string) dsn.Addr {
+	t.Helper()
+	return StartPooler(t, n, settings...).Addr
+}
+
+// Pooler is a PgBouncer that a test can give orders to.
+type Pooler struct {
+	*testdb.Daemon
+	Addr dsn.Addr
+	t    testing.TB
+	// configure writes its file, and returns the path.
+	configure func(server dsn.Addr) string
+}
+
+// Tell runs a command on its console, such as "pause", and returns the rows.
+func (p *Pooler) Tell(command string) [][][]byte {
+	p.t.Helper()
+	ctx := Context(p.t)
+	console, err := pgconn.Connect(ctx, fmt.Sprintf("postgres://%s@%s/pgbouncer?sslmode=disable", url.UserPassword(testdb.User, testdb.Password), p.Addr))
+	require.NoError(p.t, err)
+	defer console.Close(ctx)
+	results, err := console.Exec(ctx, command).ReadAll()
+	require.NoError(p.t, err)
+	return results[0].Rows
+}
+
+// Retarget sends new transactions to another server.
+func (p *Pooler) Retarget(server dsn.Addr) {
+	p.t.Helper()
+	p.configure(server)
+	p.Tell("reload")
+}
+
+// StartPooler is PgBouncer for a test that gives it orders.
+func StartPooler(t testing.TB, n *testdb.Node, settings ...string) *Pooler {
 	t.Helper()
 	program, err := testdb.FindProgram("pgbouncer", "pgbouncer")
 	require.NoError(t, err)
@@ -31,7 +67,8 @@ func PgBouncer(t testing.TB, n *testdb.Node, settings ...string) dsn.Addr {
 	addr := dsn.Addr{Host: "127.0.0.1", Port: port.Number}
 	users, err := box.WriteFile("users", fmt.Appendf(nil, "%q %q\n", testdb.User, testdb.Password))
 	require.NoError(t, err)
-	ini, err := box.WriteFile("pgbouncer.ini", fmt.Appendf(nil, `[databases]
+	configure := func(server dsn.Addr) string {
+		ini, err := box.WriteFile("pgbouncer.ini", fmt.Appendf(nil, `[databases]
 %s = host=%s port=%d
 [pgbouncer]
 listen_addr = %s
@@ -40,11 +77,14 @@ unix_socket_dir =
 auth_type = plain
 auth_file = %s
 pool_mode = transaction
+admin_users = %s
 default_pool_size = 2
 %s
-`, testdb.Database, n.Addr.Host, n.Addr.Port, addr.Host, addr.Port, users, strings.Join(settings, "\n")))
-	require.NoError(t, err)
-	bouncer, err := box.Start(testdb.Command{Path: program, Args: []string{ini}})
+`, testdb.Database, server.Host, server.Port, addr.Host, addr.Port, users, testdb.User, strings.Join(settings, "\n")))
+		require.NoError(t, err)
+		return ini
+	}
+	bouncer, err := box.Start(testdb.Command{Path: program, Args: []string{configure(n.Addr)}})
 	require.NoError(t, err)
 	require.NoError(t, bouncer.Await(Context(t), func(ctx context.Context) error {
 		conn, err := new(net.Dialer).DialContext(ctx, "tcp", addr.String())
@@ -53,5 +93,5 @@ default_pool_size = 2
 		}
 		return conn.Close()
 	}))
-	return addr
+	return &Pooler{Daemon: bouncer, Addr: addr, t: t, configure: configure}
 }

@@ -11,20 +11,26 @@ import (
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
-const (
-	// maxSilent bounds the silent servers that are remembered.
-	maxSilent = 64
-	// patienceFactor is how many timeouts a patient connect waits.
-	patienceFactor = 10
-)
+// maxSilent bounds the silent servers that are remembered.
+const maxSilent = 64
 
 // Endpoint is one address, with what its connections have shown of the servers there. Behind a
 // proxy those can be several. It is safe for concurrent use.
 type Endpoint struct {
+	// PoolerTimeout is how long a pooler may queue a statement. Set it before the first Dial.
+	PoolerTimeout time.Duration
+
 	addr    dsn.Addr
 	accepts atomic.Bool
+	denials denials
 
 	mu sync.Mutex // guards the fields below
+	// latest is what the latest connection has found, and movedAt when that was first another run.
+	latest struct {
+		bootID         string
+		direct, pooled bool
+	}
+	movedAt time.Time
 	// silent lists the BootIDs of the servers whose last sign was an unanswered question.
 	silent []string
 	// slowLogin is how long a login has taken that the timeout did not allow for. It
@@ -51,6 +57,13 @@ type DialOptions struct {
 	// and says nothing is only slow to, as one that wakes from sleep or looks its clients up in
 	// DNS. If so, later connects allow for that.
 	Patient bool
+	// MayWake is like Patient, but only once the connection has been accepted. It is for a
+	// database that may be asleep.
+	MayWake bool
+	// MayQueue lets the first query wait for PoolerTimeout, unless the address is known to have no pooler.
+	MayQueue bool
+	// ForCaller tries credentials that have been denied. Without it that happens only rarely.
+	ForCaller bool
 }
 
 // Dial connects, and probes the server. The error is a *Refusal if the host is alive.
@@ -60,7 +73,8 @@ func (e *Endpoint) Dial(ctx context.Context, o DialOptions) (Link, Report, error
 		link.Transport.Pin(e.addr.Host, e.addr.IP)
 	}
 	began := time.Now()
-	report, err := link.open(ctx, e.addr.Name(), e.allowance(o), o.As)
+	o.ForCaller = e.denials.takeAllowance() || o.ForCaller
+	report, err := link.open(ctx, &patience{endpoint: e, options: o, timeout: e.allowance(o), began: began})
 	e.accepts.Store(link.Transport.Connected())
 	if err != nil {
 		if link.Drop(err); link.Transport.NeedsIP() {
@@ -68,9 +82,11 @@ func (e *Endpoint) Dial(ctx context.Context, o DialOptions) (Link, Report, error
 		}
 		return Link{}, Report{}, err
 	}
-	link.bootID = report.BootID
+	if link.bootID = report.BootID; e.PoolerTimeout > 0 && link.Session().ID == 0 {
+		link.pooled, link.fence = true, new(atomic.Pointer[error])
+	}
 	e.NoteSilence(report.BootID, false)
-	e.noteLogin(began, o)
+	e.noteLogin(&link, began, o)
 	return link, report, nil
 }
 
@@ -87,10 +103,41 @@ func (e *Endpoint) allowance(o DialOptions) time.Duration {
 	return max(o.Timeout, 2*e.slowLogin)
 }
 
-// noteLogin takes in the time of a login that worked.
-func (e *Endpoint) noteLogin(began time.Time, o DialOptions) {
+// Pooled reports whether the latest connection has led through a pooler.
+func (e *Endpoint) Pooled() bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	return e.latest.pooled
+}
+
+// LedTo reports whether the latest connection has led to the given run of a server.
+func (e *Endpoint) LedTo(boot string) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.latest.bootID == boot
+}
+
+func (e *Endpoint) mayBePooler() bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return !e.latest.direct
+}
+
+// movedSince reports whether the address has been found to lead to another run of a server since a time.
+func (e *Endpoint) movedSince(since time.Time) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.movedAt.After(since)
+}
+
+// noteLogin takes in a login that worked.
+func (e *Endpoint) noteLogin(link *Link, began time.Time, o DialOptions) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.latest.bootID != link.bootID {
+		e.movedAt = time.Now()
+	}
+	e.latest.bootID, e.latest.pooled, e.latest.direct = link.bootID, link.pooled, !link.pooled
 	switch took := time.Since(began); {
 	case took < o.Timeout:
 		e.slowLogin, e.loginAt = 0, time.Now()

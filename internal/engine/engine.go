@@ -41,6 +41,8 @@ type Conn interface {
 	Ping(ctx context.Context) error
 	// Probe asks the server about itself. It needs no privilege.
 	Probe(ctx context.Context) (Report, error)
+	// BootID asks for that of the Report alone. Unlike Probe it works in any transaction.
+	BootID(ctx context.Context) (string, error)
 	// WriterSource says whether the server, which accepts writes, also follows another
 	// server's log. It is SourceUnknown if the user may not know.
 	WriterSource(ctx context.Context) (Source, error)

@@ -40,6 +40,8 @@ func Silence(timeout time.Duration) error {
 type Refusal struct {
 	Err  error
 	Full bool
+	// Remembered is true if nothing was sent, and Err is the host's earlier answer to the same credentials.
+	Remembered bool
 }
 
 func (r *Refusal) Error() string { return r.Err.Error() }
@@ -55,6 +57,55 @@ func Refused(err error) bool {
 func RefusedAsFull(err error) bool {
 	refusal, ok := errors.AsType[*Refusal](err)
 	return ok && refusal.Full
+}
+
+// Remembered reports whether err is a Refusal that says nothing of the host's present state.
+func Remembered(err error) bool {
+	refusal, ok := errors.AsType[*Refusal](err)
+	return ok && refusal.Remembered
+}
+
+// LoginError is a server's error in the driver's own connect, and not in a hook or a probe.
+type LoginError struct {
+	Err error
+	// Plain says the same in the type that the plain driver returns.
+	Plain error
+}
+
+func (l *LoginError) Error() string { return l.Err.Error() }
+func (l *LoginError) Unwrap() error { return l.Err }
+
+// ShuttingDown is a server's word that it takes no new connections, and stops once the open ones have ended.
+type ShuttingDown struct{ Err error }
+
+func (s *ShuttingDown) Error() string { return s.Err.Error() }
+func (s *ShuttingDown) Unwrap() error { return s.Err }
+
+// IsShuttingDown reports whether err is a ShuttingDown.
+func IsShuttingDown(err error) bool {
+	_, ok := errors.AsType[*ShuttingDown](err)
+	return ok
+}
+
+// stalled is the ErrSilent of a connect, with the stage that it had reached.
+type stalled struct {
+	error
+	stage stage
+}
+
+func (s stalled) Unwrap() error { return s.error }
+
+// Accepted reports whether err is the silence of a host that has taken the connection. So
+// something is there, and may be a database that wakes from sleep.
+func Accepted(err error) bool {
+	s, ok := errors.AsType[stalled](err)
+	return ok && s.stage != dialling
+}
+
+// Queued reports whether err is the silence of a host that has taken the login, as a busy or paused pooler does.
+func Queued(err error) bool {
+	s, ok := errors.AsType[stalled](err)
+	return ok && s.stage == loggedIn
 }
 
 // StillServing is the failure of a probe of a host that the pool's own connections

@@ -5,22 +5,17 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/task/awake"
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
-const (
-	// closeGrace is how long a goodbye or a cancel request may take. pgx alone
-	// would wait 15s for a silent host.
-	closeGrace = time.Second
-	// slowLoginFactor is how many more timeouts a login may take once the server has
-	// spoken, and so shown that it is alive.
-	slowLoginFactor = 4
-)
+// closeGrace is how long a goodbye or a cancel request may take. pgx alone
+// would wait 15s for a silent host.
+const closeGrace = time.Second
 
 // Link is a connection together with its transport.
 type Link struct {
@@ -28,27 +23,65 @@ type Link struct {
 	Transport *wire.Transport
 	Account   Account
 	Endpoint  *Endpoint
-	driver    Driver
-	bootID    string // of the server that it was opened to
+	// Locks counts the locks that its session appears to hold beyond a transaction. Its holder keeps that up.
+	Locks int
+
+	driver Driver
+	bootID string // of the server that it was opened to
+	// pooled is true behind a pooler. That may keep a statement waiting on a healthy day, and may send
+	// the next transaction to another server.
+	pooled bool
+	// fence is why that server must commit nothing more. It is nil unless the link is pooled.
+	fence *atomic.Pointer[error]
 }
 
-// open logs in over l.Transport, and probes the server. as may be nil.
-func (l *Link) open(ctx context.Context, addr dsn.Addr, timeout time.Duration, as *Account) (report Report, err error) {
-	err = l.limited(ctx, timeout, func(ctx context.Context, limit *limit) error {
-		limit.loggingIn.Store(true)
-		login := &loginState{limit: limit, timeout: timeout}
-		if as != nil {
+// Fence ends the work of a connection on the server that it was opened to. Anyone may call it.
+//
+// A pooler may have moved on with its connections, and sends a queued call to the new server. So unless the old
+// one holds calls without answering, such a connection stays open, and CheckFence is left to find out.
+func (l *Link) Fence(reason error) {
+	if l.pooled && !l.Endpoint.FellSilent(l.bootID) {
+		l.fence.Store(&reason)
+	} else {
+		l.Transport.Abort(reason)
+	}
+}
+
+// CheckFence precedes a commit. After Fence it aborts the connection, unless the transaction is on another server.
+func (l *Link) CheckFence(ctx context.Context) {
+	if !l.pooled || l.fence.Load() == nil || !l.InTx() || l.TxFailed() || l.Busy() {
+		return
+	}
+	if boot, err := l.BootID(ctx); err != nil || boot == l.bootID {
+		l.Transport.Abort(*l.fence.Load())
+	}
+}
+
+// Allowance returns timeout, or the time for which a pooler may queue a statement if that is longer.
+func (l *Link) Allowance(timeout time.Duration) time.Duration {
+	if l.pooled {
+		return max(timeout, l.Endpoint.PoolerTimeout)
+	}
+	return timeout
+}
+
+// open logs in over l.Transport, and probes the server.
+func (l *Link) open(ctx context.Context, p *patience) (report Report, err error) {
+	var inside atomic.Bool
+	more := func() time.Duration { return p.more(l.stage(inside.Load())) }
+	err = l.limited(ctx, p.timeout, more, func(ctx context.Context, timer *awake.Timer) error {
+		login := &loginState{timer: timer, timeout: p.timeout, denials: &l.Endpoint.denials, forCaller: p.options.ForCaller}
+		if as := p.options.As; as != nil {
 			login.credentials, login.fixed = *as.credentials, true
 		}
-		conn, err := l.driver.Connect(context.WithValue(ctx, loginKey{}, login), addr, l.Transport)
+		conn, err := l.driver.Connect(context.WithValue(ctx, loginKey{}, login), l.Endpoint.addr.Name(), l.Transport)
 		if err != nil {
 			return err
 		}
 		l.Conn = conn
 		l.Transport.Established()
-		// A pooler lets anyone in, so the first query has a limit of its own.
-		limit.loggingIn.Store(false)
-		limit.timer.Reset(timeout)
+		inside.Store(true)
+		timer.Reset(p.timeout)
 		report, err = conn.Probe(ctx)
 		l.Account = Account{conn.Session().User, new(login.credentials)}
 		return err
@@ -56,51 +89,69 @@ func (l *Link) open(ctx context.Context, addr dsn.Addr, timeout time.Duration, a
 	if _, ok := errors.AsType[unready](err); ok && l.Conn != nil {
 		err = unfit{err}
 	}
+	if errors.Is(err, ErrSilent) {
+		err = stalled{err, l.stage(l.Conn != nil)}
+	}
 	return report, err
+}
+
+func (l *Link) stage(inside bool) stage {
+	switch {
+	case inside:
+		return loggedIn
+	case l.Transport.Received() > 0:
+		return greeted
+	case l.Transport.Connected():
+		return accepted
+	}
+	return dialling
 }
 
 // Within runs a step of setting up or checking the connection, and aborts the
 // transport if timeout passes or ctx ends first. The error is a *Refusal if the
 // host is alive.
 func (l Link) Within(ctx context.Context, timeout time.Duration, step func(context.Context) error) error {
-	err := l.limited(ctx, timeout, func(ctx context.Context, _ *limit) error { return step(ctx) })
-	if silent := errors.Is(err, ErrSilent); silent || err == nil {
+	noMore := func() time.Duration { return 0 }
+	err := l.limited(ctx, timeout, noMore, func(ctx context.Context, _ *awake.Timer) error { return step(ctx) })
+	switch silent := errors.Is(err, ErrSilent); {
+	case silent && l.pooled && timeout < l.Endpoint.PoolerTimeout: // it may only have been queued
+	case silent, err == nil:
 		l.Endpoint.NoteSilence(l.bootID, silent)
-	} else {
+	default:
 		l.lastWords(l.Transport.Explain(err)) // so that the endpoint hears of a crash
 	}
 	return err
 }
 
-// limit is the timeout of one step.
-type limit struct {
-	timer     *awake.Timer
-	loggingIn atomic.Bool
-}
-
-func (l Link) limited(ctx context.Context, timeout time.Duration, step func(context.Context, *limit) error) error {
+// limited runs a step with a timer. When that fires, more says how much longer the step may take.
+func (l Link) limited(ctx context.Context, timeout time.Duration, more func() time.Duration, step func(context.Context, *awake.Timer) error) error {
 	// The transport is aborted before the driver's context ends. In the other order
 	// pgx would dial the silent host once more, to cancel its query.
 	inner, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
 	outer, expire := context.WithCancelCause(ctx)
 	defer expire(nil)
-	lim := &limit{}
-	lim.timer = awake.NewTimer(func() {
-		if l.Transport.Received() > 0 && lim.loggingIn.Swap(false) {
-			lim.timer.Reset(slowLoginFactor * timeout)
+	var timer *awake.Timer
+	var firing sync.Mutex // a step may reset the timer while it fires
+	granted := timeout
+	timer = awake.NewTimer(func() {
+		firing.Lock()
+		defer firing.Unlock()
+		if extra := more(); extra > 0 && outer.Err() == nil {
+			granted += extra
+			timer.Reset(extra)
 		} else {
-			expire(Silence(timeout))
+			expire(Silence(granted))
 		}
 	})
-	lim.timer.Reset(timeout)
-	defer lim.timer.Stop()
+	timer.Reset(timeout)
+	defer timer.Stop()
 	abort := func() {
 		l.Transport.Abort(context.Cause(outer))
 		cancel()
 	}
 	stop := context.AfterFunc(outer, abort)
-	err := recovering(func() error { return step(inner, lim) })
+	err := recovering(func() error { return step(inner, timer) })
 	if stop() {
 		return l.sort(err)
 	}

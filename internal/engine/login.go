@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/task/awake"
 )
 
 const (
@@ -60,8 +61,16 @@ func (s Settings) Login(ctx context.Context, addr dsn.Addr, denied func(error) b
 	if !ok {
 		state = &loginState{}
 	}
+	try := func(credentials Credentials) (Conn, error) {
+		var login Credentials
+		if s.Source != nil {
+			login.User, login.Password = s.Source.User, s.Source.Password
+		}
+		credentials.Apply(&login.User, &login.Password)
+		return state.denials.try(login, state.forCaller, denied, func() (Conn, error) { return connect(credentials) })
+	}
 	if state.fixed || s.Credentials == nil {
-		return connect(state.credentials)
+		return try(state.credentials)
 	}
 	next := s.Credentials(addr)
 	credentials, err := state.ask(ctx, next)
@@ -71,7 +80,7 @@ func (s Settings) Login(ctx context.Context, addr dsn.Addr, denied func(error) b
 	var tried []Credentials
 	for {
 		state.credentials = credentials
-		conn, loginErr := connect(credentials)
+		conn, loginErr := try(credentials)
 		tried = append(tried, credentials)
 		if loginErr == nil || !denied(loginErr) || len(tried) == maxLogins {
 			return conn, loginErr
@@ -91,9 +100,11 @@ func (s Settings) Login(ctx context.Context, addr dsn.Addr, denied func(error) b
 
 // loginState is what Link.open and Settings.Login share, by way of the driver's context.
 type loginState struct {
-	// limit, if not nil, keeps the timeout of the connect.
-	limit   *limit
-	timeout time.Duration
+	// timer, if not nil, keeps the timeout of the connect.
+	timer     *awake.Timer
+	timeout   time.Duration
+	denials   *denials
+	forCaller bool
 	// credentials are those of the latest try. If they are fixed, no others are fetched.
 	credentials Credentials
 	fixed       bool
@@ -103,9 +114,9 @@ type loginKey struct{}
 
 // ask gives next a time of its own, so that a slow secret store is not taken for a silent host.
 func (s *loginState) ask(ctx context.Context, next NextCredentials) (Credentials, error) {
-	if s.limit != nil {
-		s.limit.timer.Reset(max(s.timeout, minCredentialsTime))
-		defer s.limit.timer.Reset(s.timeout)
+	if s.timer != nil {
+		s.timer.Reset(max(s.timeout, minCredentialsTime))
+		defer s.timer.Reset(s.timeout)
 	}
 	credentials, err := next(ctx)
 	if err == nil && ctx.Err() != nil {

@@ -64,10 +64,20 @@ func (p *Pool) useIdle(ctx context.Context, target side.Target, use func(engine.
 // RunAside opens a side connection, lends it to use, and closes it. It is admitted, set up,
 // fenced and watched like the pool's own.
 func (p *Pool) RunAside(ctx context.Context, use func(*engine.Link) error) error {
+	return p.runAside(ctx, engine.DialOptions{ForCaller: true}, use)
+}
+
+// RunInBackground is RunAside for work that no caller waits for, which rarely tries denied credentials.
+func (p *Pool) RunInBackground(ctx context.Context, use func(*engine.Link) error) error {
+	return p.runAside(ctx, engine.DialOptions{}, use)
+}
+
+func (p *Pool) runAside(ctx context.Context, options engine.DialOptions, use func(*engine.Link) error) error {
 	c := &Conn{pool: p}
 	guard, forget := p.cfg.Guard(c)
 	defer forget()
-	opened, err := p.cfg.Side.Get(ctx, side.Task, engine.DialOptions{Driver: p.cfg.Driver, Guard: guard, Timeout: p.cfg.ConnectTimeout}, nil)
+	options.Driver, options.Guard, options.Timeout, options.MayQueue = p.cfg.Driver, guard, p.cfg.ConnectTimeout, options.ForCaller
+	opened, err := p.cfg.Side.Get(ctx, side.Task, options, nil)
 	if err != nil {
 		p.cfg.Monitor.Refresh()
 		return err

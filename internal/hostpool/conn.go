@@ -42,6 +42,8 @@ type Conn struct {
 	usedAt   time.Time // when a caller last had it, or the one that it replaces
 	reported bool      // by LongHolds
 	expired  bool      // it has been found past MaxLifetime while nobody held it
+	replaced bool      // it has been retired for that reason alone
+	claim    *Claim    // nil unless its session belongs to a caller
 	stopping bool      // it is busy with an interrupted call, its last holder's or another's
 	closing  bool
 	pinging  bool
@@ -81,6 +83,12 @@ func (c *Conn) AskedAt(since time.Time) { c.waited = c.lentAt.Sub(since) }
 
 // Retire has the connection closed when it is released.
 func (c *Conn) Retire() { c.retired.Store(true) }
+
+// retire is Retire for a reason that no claim overrules. pool.mu is held.
+func (c *Conn) retire() {
+	c.replaced = false
+	c.Retire()
+}
 
 // Retired reports whether the connection is not to be lent again. Anyone may call it.
 func (c *Conn) Retired() bool { return c.retired.Load() }

@@ -79,7 +79,7 @@ func (p *Pool) OpenDetached(ctx context.Context, b Borrower) (c *Conn, recheck h
 		return nil, recheck, ErrReroute
 	}
 	p.detachedDials[dial] = struct{}{}
-	timeout := p.connectTimeout()
+	options := p.dialOptions(true)
 	p.mu.Unlock()
 	defer func() {
 		p.mu.Lock()
@@ -88,7 +88,7 @@ func (p *Pool) OpenDetached(ctx context.Context, b Borrower) (c *Conn, recheck h
 		p.noteDrained()
 	}()
 
-	c, err = p.connect(ctx, timeout, nil)
+	c, err = p.connect(ctx, options, nil)
 	switch {
 	case err == nil && p.keepDetached(ctx, c, b):
 		return c, recheck, nil
@@ -98,17 +98,22 @@ func (p *Pool) OpenDetached(ctx context.Context, b Borrower) (c *Conn, recheck h
 	case ctx.Err() != nil:
 		return nil, recheck, ErrReroute
 	case !IsWrongServer(err) && !engine.Refused(err):
-		recheck = p.reportFault(hoststate.Fault{Kind: p.dialFault(), Err: err})
+		recheck = p.reportFault(hoststate.Fault{Kind: p.dialFault(err), Err: err})
 	}
 	return nil, recheck, &ConnectError{Addr: p.cfg.Addr, Err: err}
 }
 
 // dialFault is what the monitor is told of a detached dial that has reached nobody.
-func (p *Pool) dialFault() hoststate.FaultKind {
-	if len(p.connsTo(engine.Server{})) > 0 {
-		return hoststate.ConnLost
+func (p *Pool) dialFault(err error) hoststate.FaultKind {
+	if len(p.connsTo(engine.Server{})) == 0 {
+		return hoststate.NeedsNewConn
 	}
-	return hoststate.NeedsNewConn
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if engine.IsShuttingDown(err) && p.leadsToOneServer() {
+		return hoststate.ShuttingDown
+	}
+	return hoststate.ConnLost
 }
 
 // keepDetached takes a new connection in, unless it is outdated already.

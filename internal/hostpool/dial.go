@@ -34,12 +34,16 @@ type dials struct {
 	// While lastErr is set there is one dial at a time, and none before retryAt.
 	lastErr error
 	retryAt time.Time
+	// spareAt is the earliest time for a dial that only MinConns calls for.
+	spareAt time.Time
 	// renewAt is the earliest time for a dial that only MaxLifetime calls for.
 	renewAt time.Time
 	// callerErr is lastErr as callers get it. It is nil while they should wait.
 	callerErr error
 	// recheckRound is the round in which the monitor was asked to connect too, or zero.
 	recheckRound uint64
+	// madeRoom is true if the side connections have been closed for the sake of the next dial.
+	madeRoom bool
 
 	total, failed int64
 }
@@ -73,9 +77,10 @@ func (p *Pool) startDials() {
 	}
 	p.offerIdle()
 	p.makeRoom()
-	needed, _ := p.waiters() // those whom a reserve holds back have it opened in advance
-	if p.routed {
-		needed = max(needed, p.limits.MinConns-p.open())
+	waiting, _ := p.waiters() // those whom a reserve holds back have it opened in advance
+	needed := waiting
+	if missing := p.limits.MinConns - p.open(); p.routed && missing > needed && !p.postponeUntil(d.spareAt) {
+		needed = missing
 	}
 	needed = min(needed, p.freeSlots())
 	if p.renewalDue && len(p.conns) <= p.limits.MaxConns && !time.Now().Before(d.renewAt) {
@@ -85,10 +90,10 @@ func (p *Pool) startDials() {
 		if d.running == 0 {
 			d.since = time.Now()
 		}
+		ctx, generation, options := d.ctx, p.host.Generation, p.dialOptions(d.running < waiting)
 		d.running++
 		d.total++
-		ctx, generation, timeout := d.ctx, p.host.Generation, p.connectTimeout()
-		p.wg.Go(func() { p.dial(ctx, generation, timeout) })
+		p.wg.Go(func() { p.dial(ctx, generation, options) })
 	}
 	p.slots.Store(int64(len(p.conns) + d.running))
 }
@@ -97,8 +102,8 @@ func (p *Pool) startDials() {
 // While such a one waits, the idle ones are private to someone else.
 func (p *Pool) makeRoom() {
 	for _, entitled := p.waiters(); len(p.idle) > 0 && entitled > p.slotsToCome(); {
-		p.discard(p.idle[0])
-		p.idle = slices.Delete(p.idle, 0, 1)
+		unclaimed := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.claim == nil })
+		p.discard(p.takeIdle(max(unclaimed, 0)))
 	}
 }
 
@@ -153,9 +158,17 @@ func (p *Pool) connectTimeout() time.Duration {
 	return p.cfg.ReaderConnectTimeout
 }
 
-func (p *Pool) dial(ctx context.Context, generation uint64, timeout time.Duration) {
+// dialOptions returns those for a connection of the pool, without its guard. p.mu is held.
+func (p *Pool) dialOptions(forCaller bool) engine.DialOptions {
+	return engine.DialOptions{
+		Driver: p.cfg.Driver, Timeout: p.connectTimeout(), ForCaller: forCaller,
+		MayQueue: true, MayWake: p.host.MayWake && p.open()+p.suspects == 0,
+	}
+}
+
+func (p *Pool) dial(ctx context.Context, generation uint64, options engine.DialOptions) {
 	began := time.Now()
-	c, err := p.connect(ctx, timeout, p.cfg.SetUp)
+	c, err := p.connect(ctx, options, p.cfg.SetUp)
 	now := time.Now()
 
 	p.mu.Lock()
@@ -163,24 +176,22 @@ func (p *Pool) dial(ctx context.Context, generation uint64, timeout time.Duratio
 	unreachable := false
 	switch {
 	case err == nil:
-		p.dials.lastErr, p.dials.callerErr = nil, nil
+		p.dials.lastErr, p.dials.callerErr, p.dials.madeRoom, p.shuttingDown = nil, nil, false, false
 		c.toWriter = c.report.Writer && p.host.State == hoststate.Writer
 		p.conns[c] = struct{}{}
 		p.closeReplaced(c, now)
 		p.put(c, now)
+	case engine.Remembered(err): // it was never made
+		p.dials.total--
+		p.dials.spareAt, p.dials.renewAt = now.Add(p.cfg.ReconnectInterval), now.Add(renewalPause)
 	case ctx.Err() == nil && generation == p.host.Generation:
 		unreachable = p.dialFailed(err, began, now)
 	}
-	// A server that still serves open connections is not down for failing a new
-	// one, so then the monitor may answer for it on the connection that it has.
-	fault := hoststate.ConnLost
-	if p.open() == 0 {
-		fault = hoststate.NeedsNewConn
-	}
+	fault := p.faultOf(err)
 	p.startDials()
 	p.mu.Unlock()
 
-	if engine.RefusedAsFull(err) && fault == hoststate.NeedsNewConn {
+	if fault == hoststate.Full {
 		p.cfg.Monitor.Recheck(hoststate.Fault{Addr: p.cfg.Addr, Kind: hoststate.Full})
 	}
 	if unreachable {
@@ -194,6 +205,34 @@ func (p *Pool) dial(ctx context.Context, generation uint64, timeout time.Duratio
 	}
 }
 
+// faultOf returns what the monitor is to be told of a dial that has failed with err. p.mu is held.
+func (p *Pool) faultOf(err error) hoststate.FaultKind {
+	switch {
+	case engine.RefusedAsFull(err) && p.needsMonitorsPlace():
+		return hoststate.Full
+	case p.open() == 0:
+		return hoststate.NeedsNewConn
+	case engine.IsShuttingDown(err) && p.leadsToOneServer():
+		return hoststate.ShuttingDown
+	}
+	// A server that still serves open connections is not down for failing a new
+	// one, so the monitor may answer for it on the connection that it has.
+	return hoststate.ConnLost
+}
+
+// needsMonitorsPlace reports whether the monitor is to give up its connection to a full server. Where
+// it has to watch the hosts, it does so only if no call could run otherwise. p.mu is held.
+func (p *Pool) needsMonitorsPlace() bool { return p.open() == 0 || p.host.MayRest }
+
+// leadsToOneServer is false behind a balancer, where a connect speaks for just one of them. p.mu is held.
+func (p *Pool) leadsToOneServer() bool {
+	servers := map[engine.Server]bool{}
+	for c := range p.allConns() {
+		servers[c.Server()] = true
+	}
+	return len(servers) <= 1
+}
+
 // dialFailed fails the waiters whom waiting would not help, and reports whether
 // the host could not be reached. p.mu is held.
 func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
@@ -205,16 +244,21 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	}
 	monitorConnects := d.recheckRound != 0 && p.host.Rechecked >= d.recheckRound
 	// If the monitor connects between two of our failures, it will start no failover.
-	onlyWeFail := monitorConnects && !wrongServer && !now.Before(d.retryAt)
+	onlyWeFail := monitorConnects && !wrongServer && !engine.Queued(err) && !now.Before(d.retryAt)
 
 	d.lastErr, d.callerErr, d.retryAt = err, nil, now.Add(pause)
 	d.renewAt = now.Add(renewalPause)
 	d.failed++
 	p.offerIdle()
+	if engine.IsShuttingDown(err) {
+		p.noteShutdown()
+	}
 	if full {
-		p.wg.Go(func() { p.cfg.Side.CloseIdle(side.Kill) })
 		if p.inService() > 1 {
 			p.retireExpired() // its replacement needs its place on the server
+		}
+		if p.makeRoomOnServer() {
+			return false
 		}
 	}
 	// A connection whose ping is slow may yet serve the waiters. In a full pool they wait for no dial.
@@ -232,6 +276,19 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	return !refused && !wrongServer
 }
 
+// makeRoomOnServer has side connections closed, as they may be what fills the server or the user's
+// limit. It reports whether the waiters are to get another dial for that. p.mu is held.
+func (p *Pool) makeRoomOnServer() (tryAgain bool) {
+	if !p.needsMonitorsPlace() {
+		p.wg.Go(func() { p.cfg.Side.CloseIdle(side.Kill) })
+		return false
+	}
+	tryAgain = p.cfg.Side.Count() > 0 && !p.dials.madeRoom
+	p.dials.madeRoom = tryAgain
+	p.trimSide(0)
+	return tryAgain
+}
+
 // reportFault lowers the host's score, and has the monitor probe. p.mu is not held.
 func (p *Pool) reportFault(fault hoststate.Fault) hoststate.Recheck {
 	p.cfg.Health.Fault()
@@ -240,10 +297,11 @@ func (p *Pool) reportFault(fault hoststate.Fault) hoststate.Recheck {
 }
 
 // login opens a connection that is not the pool's yet.
-func (p *Pool) login(ctx context.Context, timeout time.Duration) (*Conn, error) {
+func (p *Pool) login(ctx context.Context, options engine.DialOptions) (*Conn, error) {
 	c := &Conn{pool: p}
 	guard, forget := p.cfg.Guard(c)
-	link, report, err := p.cfg.Side.Endpoint().Dial(ctx, engine.DialOptions{Driver: p.cfg.Driver, Guard: guard, Timeout: timeout})
+	options.Guard = guard
+	link, report, err := p.cfg.Side.Endpoint().Dial(ctx, options)
 	if err != nil {
 		forget()
 		return nil, err
@@ -253,13 +311,13 @@ func (p *Pool) login(ctx context.Context, timeout time.Duration) (*Conn, error) 
 }
 
 // connect opens and admits a connection, unless an early login will do.
-func (p *Pool) connect(ctx context.Context, timeout time.Duration, setUp func(context.Context, engine.Conn) error) (c *Conn, err error) {
+func (p *Pool) connect(ctx context.Context, options engine.DialOptions, setUp func(context.Context, engine.Conn) error) (c *Conn, err error) {
 	if c = p.takeEarlyLogin(ctx); c == nil {
-		if c, err = p.login(ctx, timeout); err != nil {
+		if c, err = p.login(ctx, options); err != nil {
 			return nil, err
 		}
 	}
-	if err := p.admit(ctx, c, timeout, setUp); err != nil {
+	if err := p.admit(ctx, c, options.Timeout, setUp); err != nil {
 		c.close()
 		return nil, err
 	}
@@ -282,5 +340,5 @@ func (p *Pool) admit(ctx context.Context, c *Conn, timeout time.Duration, setUp 
 	if setUp == nil {
 		return nil
 	}
-	return c.Within(ctx, timeout, func(ctx context.Context) error { return setUp(ctx, c.Conn) })
+	return c.Within(ctx, c.Allowance(timeout), func(ctx context.Context) error { return setUp(ctx, c.Conn) })
 }

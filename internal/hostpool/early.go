@@ -52,9 +52,9 @@ func (p *Pool) loginEarly(ctx context.Context) {
 	defer p.mu.Unlock()
 	e := &p.early
 	for e.wanted && len(e.conns) < min(maxEarlyLogins, p.freeSlots()-p.dials.running) {
-		timeout := p.connectTimeout()
+		options := p.dialOptions(false)
 		p.mu.Unlock()
-		c, err := p.login(ctx, timeout)
+		c, err := p.login(ctx, options)
 		p.mu.Lock()
 		if err != nil {
 			break

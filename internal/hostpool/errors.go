@@ -30,8 +30,10 @@ type TimeoutError struct {
 	// Connecting is true if the caller was waiting for a dial, and not for a
 	// connection to be released.
 	Connecting bool
-	// Unreachable is true if, moreover, the host has failed to answer a connect or a probe.
+	// Unreachable is true if, moreover, the host is unusable or has failed to answer a connect.
 	Unreachable bool
+	// Silent is true if, moreover, a probe of the host is overdue.
+	Silent bool
 	// TooLate is true if the caller's deadline is too near for a call.
 	TooLate bool
 	// InUse counts the connections that are lent or being stopped, and Holders counts
@@ -58,7 +60,7 @@ func (p *Pool) timeoutError(connecting bool) *TimeoutError {
 	for _, part := range p.partitions {
 		err.Reserved += part.unusedReserve()
 	}
-	unanswered := p.Unresponsive() || !engine.Answered(p.dials.lastErr)
-	err.Unreachable = connecting && unanswered
+	unanswered := !p.host.State.Usable() || !engine.Answered(p.dials.lastErr)
+	err.Unreachable, err.Silent = connecting && unanswered, connecting && p.Unresponsive()
 	return err
 }

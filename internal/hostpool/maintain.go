@@ -4,40 +4,68 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"github.com/standfast-db/standfast/internal/hoststate"
 )
+
+// restsAfter is how long no caller must have had a connection for the pool to count as unused.
+const restsAfter = time.Second
 
 // Maintain closes the idle connections that are unused, replaces the old
 // ones, and opens those that are missing. The owner calls it regularly.
 func (p *Pool) Maintain(now time.Time) {
 	p.mu.Lock()
-	defer p.mu.Unlock()
 	keep := 0
 	if p.routed {
 		keep = p.limits.MinConns
 	}
+	rests := p.host.MayRest && now.Sub(p.usedAt) >= restsAfter
 	p.idle = slices.DeleteFunc(p.idle, func(c *Conn) bool {
-		unused := p.open() > keep && now.Sub(c.usedAt) >= p.limits.IdleTimeout
-		if unused {
+		old := !now.Before(c.expires)
+		unused := now.Sub(c.usedAt) >= p.limits.IdleTimeout || old && rests
+		if c.claim == nil && (unused && p.open() > keep || old && p.shuttingDown) {
 			p.discard(c)
 		}
-		return unused
+		return c.closing
 	})
-	if !p.closed {
-		p.wg.Go(p.cfg.Side.Trim)
-	}
 	p.expireEarlyLogins(now)
 	p.renewalDue = len(p.expired()) > 0
 	for _, c := range p.idle {
 		p.noteAge(c, now)
 	}
 	p.startDials()
+	mayGo := p.host.MayRest && p.open()+p.suspects+len(p.detached)+p.dials.running+len(p.detachedDials) == 0
+	if lifetime := p.limits.MaxLifetime; mayGo {
+		p.trimSide(0)
+	} else {
+		p.trimSide(lifetime)
+	}
+	p.mu.Unlock()
+	if mayGo {
+		p.cfg.Monitor.Recheck(hoststate.Fault{Addr: p.cfg.Addr, Kind: hoststate.Unused})
+	}
+}
+
+// trimSide closes the side connections that are idle, and unused or older than lifetime. p.mu is held.
+func (p *Pool) trimSide(lifetime time.Duration) {
+	if !p.closed {
+		p.wg.Go(func() { p.cfg.Side.Trim(lifetime) })
+	}
+}
+
+// noteShutdown lets go of the connections that only wait for a replacement, as the server waits for them. p.mu is held.
+func (p *Pool) noteShutdown() {
+	p.shuttingDown = true
+	for len(p.expired()) > 0 {
+		p.retireExpired()
+	}
 }
 
 // noteAge has a replacement opened for a connection that has reached MaxLifetime. The
 // old one serves until then, so that a pool which cannot connect does not run dry.
 // p.mu is held.
 func (p *Pool) noteAge(c *Conn, now time.Time) {
-	if !c.expired && !now.Before(c.expires) {
+	if !c.expired && c.claim == nil && !now.Before(c.expires) {
 		c.expired, p.renewalDue = true, true
 		p.startDials()
 	}
@@ -62,7 +90,7 @@ var errReplacedSuspect = errors.New("it did not answer a ping before its replace
 // expired returns the connections that have reached MaxLifetime and are still in service. p.mu is held.
 func (p *Pool) expired() (conns []*Conn) {
 	for c := range p.conns {
-		if c.expired && !c.closing && !c.retired.Load() {
+		if c.expired && c.claim == nil && !c.closing && !c.retired.Load() {
 			conns = append(conns, c)
 		}
 	}
@@ -79,7 +107,7 @@ func (p *Pool) retireExpired() *Conn {
 	}
 	i := slices.IndexFunc(p.idle, func(c *Conn) bool { return slices.Contains(expired, c) })
 	if i < 0 {
-		expired[0].Retire()
+		expired[0].replaced = !expired[0].retired.Swap(true)
 		return expired[0]
 	}
 	old := p.idle[i]

@@ -36,6 +36,7 @@ func (p *Pool) check(ctx context.Context, c *Conn, now time.Time) bool {
 	case pending == wire.Hangup:
 		c.Transport.Abort(io.EOF)
 		c.ReportLoss()
+	case c.Locks > 0: // a slow ping would send the caller to a session without them
 	case pending == wire.Data, idleFor > pingAfter:
 		if !p.awaitPing(ctx, c) {
 			return false
@@ -97,7 +98,7 @@ func (p *Pool) pingOverdue(c *Conn, done <-chan struct{}) (ended bool) {
 	p.suspect(c)
 	// A firewall that has dropped this connection has dropped the other idle ones.
 	p.idle = slices.DeleteFunc(p.idle, func(other *Conn) bool {
-		doubtful := time.Since(other.idleAt) > pingAfter
+		doubtful := other.claim == nil && time.Since(other.idleAt) > pingAfter
 		if doubtful {
 			p.suspect(other)
 			p.startPing(other)
@@ -182,7 +183,7 @@ func (p *Pool) ServerAnswers(ctx context.Context, server engine.Server) bool {
 		received[c] = c.Transport.Received()
 	}
 	p.mu.Lock()
-	if i := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.leadsTo(server) }); i >= 0 {
+	if i := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.leadsTo(server) && c.claim == nil }); i >= 0 {
 		c := p.takeIdle(i)
 		p.suspect(c)
 		p.startPing(c)

@@ -42,15 +42,18 @@ type Pool struct {
 	suspects   int
 	renewalDue bool // a connection has reached MaxLifetime
 	hadPrivate bool // any connection has been private
-	shared     partition
-	reserves   map[string]*partition
-	partitions []*partition // the two above
-	routed     bool         // calls are sent here, so MinConns applies
-	closed     bool
-	dials      dials
-	stops      stops
-	early      earlyLogins
-	orphans    orphans
+	// shuttingDown is true if the latest dial was told so. Connections then end at MaxLifetime, unreplaced.
+	shuttingDown bool
+	usedAt       time.Time // when a caller last gave a connection back
+	shared       partition
+	reserves     map[string]*partition
+	partitions   []*partition // the two above
+	routed       bool         // calls are sent here, so MinConns applies
+	closed       bool
+	dials        dials
+	stops        stops
+	early        earlyLogins
+	orphans      orphans
 
 	detached      map[*Conn]struct{} // not among conns
 	detachedDials map[*detachedDial]struct{}
@@ -236,7 +239,10 @@ func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {
 // takeBack frees the slot of a connection that its holder has released. p.mu is held.
 func (p *Pool) takeBack(c *Conn, reusable bool, now time.Time) {
 	p.unlend(c)
-	c.usedAt = now
+	c.usedAt, p.usedAt = now, now
+	if c.claim != nil && !c.claim.needed() {
+		c.claim = nil
+	}
 	if c.orphan != nil {
 		p.noteOrphan(c, reusable, now)
 	}
@@ -253,7 +259,8 @@ func (p *Pool) takeBack(c *Conn, reusable bool, now time.Time) {
 // put gives a working connection to a waiter, or makes it idle. p.mu is held.
 func (p *Pool) put(c *Conn, now time.Time) {
 	outdated := c.retired.Load() || c.generation != p.host.Generation
-	if p.closed || outdated || p.hasTooMany() {
+	unneeded := c.claim == nil && (p.hasTooMany() || p.shuttingDown && !now.Before(c.expires))
+	if p.closed || outdated || unneeded {
 		p.discard(c)
 		return
 	}

@@ -100,7 +100,8 @@ func TestDeadlineDuringALoginBlamesTheHostOnlyOnEvidence(t *testing.T) {
 			var timeout *hostpool.TimeoutError
 			require.ErrorAs(t, q.err, &timeout)
 			assert.True(t, timeout.Connecting)
-			assert.Equal(t, silent, timeout.Unreachable)
+			assert.Equal(t, silent, timeout.Silent)
+			assert.False(t, timeout.Unreachable)
 		}
 	})
 }

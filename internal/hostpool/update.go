@@ -1,6 +1,7 @@
 package hostpool
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -34,13 +35,14 @@ func (p *Pool) Update(host hoststate.Host) {
 	}
 	p.discardIdle()
 	for c := range p.allConns() {
-		c.Retire()
+		c.retire()
 		if c.pinging { // its caller has sent nothing, and need not wait for the ping
 			c.Transport.Abort(errHostChanged)
 		}
 	}
-	p.dials.lastErr, p.dials.callerErr, p.renewalDue = nil, nil, false
+	p.dials.lastErr, p.dials.callerErr, p.renewalDue, p.shuttingDown = nil, nil, false, false
 	if !host.State.Usable() {
+		p.trimSide(0)
 		p.dials.cancel()
 		p.dials.ctx, p.dials.cancel = context.WithCancel(context.Background())
 	}
@@ -51,17 +53,21 @@ func (p *Pool) Update(host hoststate.Host) {
 func (p *Pool) Fence(snapshot *hoststate.Snapshot) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	writer, state := snapshot.First(hoststate.Writer), p.host.State
-	if host := snapshot.Host(p.cfg.Addr); host != nil {
-		state = host.State
-	}
+	writer, host := snapshot.First(hoststate.Writer), cmp.Or(snapshot.Host(p.cfg.Addr), &p.host)
 	for c := range p.allConns() {
-		switch {
-		case !c.toWriter:
-		case writer != nil && c.replacedBy(writer):
-			c.Transport.Abort(fmt.Errorf("%w, %s is", errReplaced, writer.Addr.Label()))
-		case state == hoststate.Barred:
-			c.Transport.Abort(errReplaced)
+		replaced := writer != nil && c.replacedBy(writer)
+		if !c.toWriter || !replaced && host.State != hoststate.Barred {
+			continue
+		}
+		// A new connection may have shown that the address leads to the successor, before the monitor's has.
+		reason, movedOn := errReplaced, !c.Endpoint.LedTo(host.Report.BootID)
+		if replaced {
+			reason, movedOn = fmt.Errorf("%w, %s is", errReplaced, writer.Addr.Label()), writer.Addr == p.cfg.Addr
+		}
+		if movedOn {
+			c.Fence(reason)
+		} else {
+			c.Transport.Abort(reason)
 		}
 	}
 }
@@ -114,7 +120,7 @@ func (p *Pool) RetireServer(server engine.Server) {
 	defer p.mu.Unlock()
 	for c := range p.allConns() {
 		if c.leadsTo(server) {
-			c.Retire()
+			c.retire()
 		}
 	}
 	p.idle = slices.DeleteFunc(p.idle, func(c *Conn) bool {

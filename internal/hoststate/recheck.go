@@ -29,8 +29,14 @@ const (
 	// Dead means that EFM has given the host up. It is down until it answers again.
 	Dead
 	// Full means that the pool has no connection, and was refused one for lack of room. Only another
-	// address of the same server is probed, as a second pooler may have some.
+	// address of the same server is probed, as a second pooler may have some. If there is none, the monitor
+	// gives up its own connection.
 	Full
+	// Unused means that the pool has no connection, and needs none. Nothing is probed.
+	Unused
+	// ShuttingDown means that the server of all the pool's connections has said so to a new one.
+	// A pool with a mode takes it for Dead, and any other for ConnLost.
+	ShuttingDown
 )
 
 // Recheck is the receipt for a reported fault. The zero Recheck is answered by

@@ -5,10 +5,14 @@ package hoststate
 import (
 	"errors"
 	"strings"
+	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 )
+
+// SilentAfter is how long a host may take to answer a probe before it counts as silent.
+const SilentAfter = 250 * time.Millisecond
 
 // State is what a host is good for.
 type State string
@@ -58,7 +62,11 @@ type Host struct {
 	Rechecked uint64
 	// Discovered is true for a discovered host other than the one the URL leads to.
 	Discovered bool
-	Health     *Health
+	// MayRest is true if nothing is to be sent to it while nobody calls.
+	MayRest bool
+	// MayWake is true if a connect may have to wait for a database that is asleep.
+	MayWake bool
+	Health  *Health
 }
 
 // Snapshot is a pool's hosts at one moment. It is never modified.
@@ -73,6 +81,9 @@ type Snapshot struct {
 	OneServer bool
 	// SeveralWriters is true if several hosts may accept writes by design.
 	SeveralWriters bool
+	// Resting is true while the monitor waits for a call. That must ask for a Refresh, and wait
+	// for a snapshot without this.
+	Resting bool
 	// Epoch grows whenever acknowledged commits may have been lost.
 	Epoch uint64
 	// Replaced is closed when there is a newer snapshot.

@@ -37,6 +37,8 @@ type loss struct {
 	rolledBack bool
 	// noEffect is true if the call certainly had none.
 	noEffect bool
+	// state is what the caller had left in the session.
+	state lostState
 	// noHost, if set, is why no suitable host was found afterwards.
 	noHost error
 	// evidence is what bears on a repeat.
@@ -81,9 +83,12 @@ func (l loss) undone(t *transaction) loss {
 	return l
 }
 
+// safeToRetry reports whether the same call may simply be made again. It may not if it counts on state that is gone.
+func (l loss) safeToRetry() bool { return l.noEffect && !l.inTx && l.state == nothingLost }
+
 // err returns the failover error for the loss.
 func (l loss) err() *callerr.Failover {
-	f := &callerr.Failover{State: callerr.StateReconnected, NoEffect: l.noEffect && !l.inTx, Causes: []error{failover.ErrReconnected, l.cause}}
+	f := &callerr.Failover{State: callerr.StateReconnected, NoEffect: l.safeToRetry(), Causes: []error{failover.ErrReconnected, l.cause}}
 	outcome := "the statement may have run"
 	switch {
 	case l.commit:
@@ -102,10 +107,13 @@ func (l loss) err() *callerr.Failover {
 		f.Causes[0] = failover.ErrRolledBack
 	}
 	f.Text = fmt.Sprintf("alias %q lost its connection to %s: %v; %s", l.alias, l.host.Label(), l.cause, outcome)
+	if l.state == lockLost {
+		f.Text += "; the locks of its session are gone"
+	}
 	switch {
 	case l.noHost != nil:
 		l.addNoHost(f)
-	case !l.inTx:
+	case !l.inTx && l.state != lockLost:
 		f.Text += "; a host is available again"
 	}
 	return f
@@ -153,6 +161,9 @@ func SafeToRetry(err error) bool {
 		case *callerr.Failover:
 			return err.NoEffect
 		case *failfast.TrippedError:
+			return true
+		}
+		if callerr.FromConnect(err) {
 			return true
 		}
 		if err == waitqueue.ErrBusy || err == failfast.ErrTripped { //nolint:errorlint // bare, as from a user's mock

@@ -91,7 +91,7 @@ func (s *Session) giveUp(c *call, cause error) loss {
 	t := &s.tx
 	s.noteOrphan()
 	t.on(aborted)
-	l := loss{cause: cause, at: time.Now(), inTx: t.state != txNone, commit: t.state == txInDoubt}
+	l := loss{cause: cause, at: time.Now(), inTx: t.state != txNone, commit: t.state == txInDoubt, state: s.stateAtRisk()}
 	l.alias, l.host = s.lease.Origin()
 	s.unreported = new(l)
 	if t.state == txRolledBack {
@@ -127,8 +127,15 @@ func (s *Session) reportLoss(ctx context.Context, c *call, out outcome) outcome 
 	if c.dispensable {
 		return l.outcome()
 	}
+	if l.state == lockLost { // another process may have it by now, so its holder must not be kept waiting
+		s.unreported = nil
+		if t := &s.tx; t.loss != nil {
+			t.loss.evidence = l.evidence
+		}
+		return l.outcome()
+	}
 	if report.AwaitHost == nil && !l.commit && !policy.ExactlyOnce {
-		out.Err, out.Reach = &callerr.Marked{Err: out.Err, NoEffect: l.noEffect && !l.inTx, Transient: true}, l.outcome().Reach
+		out.Err, out.Reach = &callerr.Marked{Err: out.Err, NoEffect: l.safeToRetry(), Transient: true}, l.outcome().Reach
 		return out
 	}
 	if mayRepeat && needsFate(out) {

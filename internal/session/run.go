@@ -141,14 +141,19 @@ func (s *Session) prepare(ctx context.Context, c *call) outcome {
 		return failure(err, s.tx.reach())
 	}
 	if s.lease != nil {
+		if c.commits() || c.effect.MayCommit {
+			s.link.CheckFence(ctx)
+		}
 		return outcome{}
 	}
-	if err := s.acquire(ctx); err != nil {
-		return failure(err, engine.NothingSent)
+	if earlier := s.unreported; earlier == nil || earlier.state != lockLost { // that is reported without a wait
+		if err := s.acquire(ctx); err != nil {
+			return failure(s.left.unsafe(err), engine.NothingSent)
+		}
 	}
 	if earlier := s.unreported; earlier != nil {
 		s.unreported = nil
-		return loss{alias: earlier.alias, host: earlier.host, cause: earlier.cause, noEffect: true}.outcome()
+		return loss{alias: earlier.alias, host: earlier.host, cause: earlier.cause, state: earlier.state, noEffect: true}.outcome()
 	}
 	return outcome{}
 }
@@ -179,6 +184,7 @@ func (s *Session) onConn(ctx context.Context, c *call, work func() error) error 
 	if commits && !link.Broken() {
 		link.Expect(engine.OnInterrupt{Recover: !s.mustClose})
 	}
+	s.noteState(c)
 	s.afterSend(c)
 	return err
 }

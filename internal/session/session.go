@@ -22,6 +22,8 @@ type Session struct {
 	// mustClose is true if an interrupted connection must be closed, and not recovered: the
 	// caller counts on its state going with it, or has a way to it that we cannot shut.
 	mustClose bool
+	// left is what the caller has left in the server's session. It lasts until the next connection.
+	left leftState
 	// unreported is a loss of which the caller must hear before the session moves
 	// to another connection.
 	unreported *loss
@@ -45,7 +47,7 @@ func Single(source Source) Session { return Session{source: source, single: true
 func Closed(err error) Session { return Session{tx: transaction{err: err}} }
 
 // Attach gives a session without a connection one that the caller has acquired.
-func (s *Session) Attach(lease Lease) { s.lease, s.link = lease, lease.Link() }
+func (s *Session) Attach(lease Lease) { s.lease, s.link, s.left = lease, lease.Link(), leftState{} }
 
 func (s *Session) acquire(ctx context.Context) error {
 	lease, err := s.source.Acquire(ctx)
@@ -105,9 +107,9 @@ func (s *Session) Pin(ctx context.Context) error {
 }
 
 // Reconnect takes a new connection if the last one was lost and the caller has
-// been told so.
+// been told so. After the loss of a lock it does not, as the caller would wait for that.
 func (s *Session) Reconnect(ctx context.Context) {
-	if s.source != nil && s.lease == nil && s.unreported == nil && s.tx.state == txNone {
+	if s.source != nil && s.lease == nil && s.unreported == nil && s.tx.state == txNone && !s.left.lock {
 		_ = s.acquire(ctx) // the next call tries again
 	}
 }

@@ -30,7 +30,7 @@ func (s *Session) settle(caller context.Context, limit time.Duration, t *transac
 			return outcome{}
 		case asked.Err == nil:
 			t.on(foundRolledBack)
-			t.loss.evidence.hostIsBack = true
+			t.loss.evidence.hostIsBack = t.loss.state != lockLost // or it would run again without its lock
 			return t.loss.undone(t).outcome()
 		case ctx.Err() == nil:
 			obstacle = asked.Err

@@ -58,6 +58,9 @@ type Lease interface {
 	MarkPrivate()
 	// Private reports whether anyone has called MarkPrivate on the connection.
 	Private() bool
+	// Claim keeps the pool from ending the session for its age, until its locks are released or,
+	// with settings, for good.
+	Claim(settings bool) Claim
 	// Commits returns the pool's commit table, and how long a lost commit may take to settle.
 	Commits() (*commits.Table, time.Duration)
 	// WritesTo returns the pool, or nil if the connection is a reader's. forReads is true for a reader
@@ -80,6 +83,13 @@ type Lease interface {
 	// Demoted is asked after a read-only error. It reports whether the host has
 	// stopped being the writer, which may take a round of probes to find out.
 	Demoted(context.Context) bool
+}
+
+// Claim is a caller's title to a session that it has given back. A later one takes its place.
+type Claim interface {
+	Stands() bool
+	// End closes the session if the claim stands. It does not block.
+	End()
 }
 
 // LossReport lets a session follow up a loss. Its functions may be called after Release.

@@ -51,8 +51,8 @@ func (s *Session) beginWithBatch(ctx context.Context, c *call) (out outcome) {
 
 // startTx notes the transaction that c has begun. own is nil if that is the caller's.
 func (s *Session) startTx(ctx context.Context, c *call, own *ownTx) {
-	t, op := &s.tx, &c.op
-	*t, s.tied = transaction{ctx: ctx, pgx: c.PgxTx, readOnly: op.ReadOnly(), own: own, exactlyOnce: s.source.Policy().ExactlyOnce}, true
+	t, op, underLock := &s.tx, &c.op, s.holdsLock()
+	*t, s.tied = transaction{ctx: ctx, underLock: underLock, pgx: c.PgxTx, readOnly: op.ReadOnly(), own: own, exactlyOnce: s.source.Policy().ExactlyOnce}, true
 	t.last = statement{inTx: true, sent: s.link.Transport.Sent()}
 	t.customCommit = op.Kind == engine.Batch // a batch does not show its options
 	if custom := op.PgxTxOptions; custom != nil {

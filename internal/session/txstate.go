@@ -96,6 +96,8 @@ type transaction struct {
 	ctx      context.Context
 	pgx      pgx.Tx // on PostgreSQL
 	readOnly bool
+	// underLock is true if the caller held a lock before it began.
+	underLock bool
 	// endsWithContext says that ctx bounds the whole transaction, as in database/sql. In pgx it
 	// bounds the begin alone.
 	endsWithContext bool

@@ -65,6 +65,7 @@ type Conn struct {
 	conns  *Conns
 	job    Job
 	idleAt time.Time
+	opened time.Time
 }
 
 // New returns a set that has no connection yet.
@@ -115,7 +116,7 @@ func (s *Conns) take(job Job, suits func(*Conn) bool) (c *Conn, evicted []*Conn)
 		evicted = s.removeIdle(func(c *Conn) bool { return c == oldest })
 	}
 	s.count++
-	return &Conn{conns: s, job: job}, evicted
+	return &Conn{conns: s, job: job, opened: time.Now()}, evicted
 }
 
 // Release keeps a connection that works for the job's next turn. A job keeps one to each server.
@@ -160,9 +161,11 @@ func (s *Conns) Count() int {
 	return s.count
 }
 
-// Trim closes the connections that have been idle for as long as their job keeps one.
-func (s *Conns) Trim() {
-	s.closeIdle(func(c *Conn) bool { return time.Since(c.idleAt) >= jobs[c.job].keepFor })
+// Trim closes the idle connections that have been so for as long as their job keeps one, or are older than lifetime.
+func (s *Conns) Trim(lifetime time.Duration) {
+	s.closeIdle(func(c *Conn) bool {
+		return time.Since(c.idleAt) >= jobs[c.job].keepFor || time.Since(c.opened) >= lifetime
+	})
 }
 
 // CloseIdle closes the idle connections of a job.

@@ -98,7 +98,7 @@ func TestIdleConnectionServesItsOwnJobUntilItIsTrimmed(t *testing.T) {
 		assert.Equal(t, 1, h.open, "a job keeps one to each server")
 		get(t, conns, side.Sample, h, anyIdle).Release()
 		for _, left := range []int{2, 1, 1, 1, 1, 1, 0} {
-			conns.Trim()
+			conns.Trim(time.Hour)
 			assert.Equal(t, left, h.open)
 			time.Sleep(10 * time.Second)
 		}

@@ -39,6 +39,7 @@ type prober struct {
 	conn    *Conn         // nil without a connection
 	last    engine.Report // from that connection, or from the one before
 	patient *task.Job     // a connect that gives a silent host more time than a probe can
+	mayWake bool          // of the present request
 }
 
 // outcome is that of a probe on one connection. That is nil after an error.
@@ -53,12 +54,15 @@ type outcome struct {
 func (p *prober) Probe(ctx context.Context, req engine.ProbeRequest) (engine.Answer, error) {
 	witness := p.askWitness(ctx, engine.Server{}, p.Timeout*2/3)
 	defer witness.Stop()
+	p.mayWake = req.MayWake
 	var result outcome
 	switch {
-	case p.conn == nil:
-		result = p.askNew(ctx, p.Timeout)
-	case req.Redial:
+	case p.conn != nil && req.Redial:
 		result = p.askNewThenOpen(ctx, req)
+	case p.Conns.endpoint.Pooled():
+		result = p.askPooler(ctx)
+	case p.conn == nil:
+		result = p.askNewPatiently(ctx)
 	default:
 		result = p.askOpenThenNew(ctx)
 	}
@@ -75,7 +79,10 @@ func (p *prober) Probe(ctx context.Context, req engine.ProbeRequest) (engine.Ans
 		return result.answer, nil
 	case ctx.Err() != nil, engine.Refused(result.err), engine.IsUnfit(result.err):
 	case errors.Is(result.err, engine.ErrSilent):
-		if p.connectPatiently(); witness.Stop() {
+		if !engine.Queued(result.err) {
+			p.connectPatiently()
+		}
+		if witness.Stop() {
 			result.err = &engine.StillServing{Err: result.err}
 		}
 	case witness.Stop() || p.poolServes(ctx):
@@ -96,7 +103,7 @@ func (p *prober) askOpenThenNew(ctx context.Context) outcome {
 		if open.Wait().err == nil || ctx.Err() != nil {
 			return open.Wait()
 		}
-		return p.askNew(ctx, p.Timeout)
+		return p.askNewPatiently(ctx)
 	case <-slow:
 	}
 
@@ -116,6 +123,10 @@ func (p *prober) askOpenThenNew(ctx context.Context) outcome {
 		return open.Wait()
 	}
 	result := fresh.Wait()
+	if engine.Remembered(result.err) && errors.Is(open.Wait().err, engine.ErrSilent) {
+		p.Conns.endpoint.AllowLogin(0) // an old refusal must not pass for a sign of life
+		result = p.askNew(ctx, p.Timeout-p.Timeout/3)
+	}
 	if errors.Is(result.err, engine.ErrSilent) {
 		result.err = engine.Silence(p.Timeout) // both tries together
 	}
@@ -126,7 +137,7 @@ func (p *prober) askOpenThenNew(ctx context.Context) outcome {
 // askNewThenOpen falls back to the open connection, unless the pool has none: a host
 // that only the monitor can reach is of no use.
 func (p *prober) askNewThenOpen(ctx context.Context, req engine.ProbeRequest) outcome {
-	fresh := p.askNew(ctx, p.Timeout)
+	fresh := p.askNewPatiently(ctx)
 	switch {
 	case p.supersedes(fresh):
 	case fresh.err == nil: // behind a proxy, no later connection may reach the earlier server
@@ -172,13 +183,22 @@ func (p *prober) askOpen(ctx context.Context, timeout time.Duration) (o outcome)
 }
 
 func (p *prober) askNew(ctx context.Context, timeout time.Duration) outcome {
-	c, err := p.Conns.Get(ctx, Probe, engine.DialOptions{Driver: p.Driver, Timeout: timeout}, nil)
+	return p.dial(ctx, engine.DialOptions{Driver: p.Driver, Timeout: timeout})
+}
+
+// askNewPatiently allows for a pooler's queue, and for a database that is asleep.
+func (p *prober) askNewPatiently(ctx context.Context) outcome {
+	return p.dial(ctx, engine.DialOptions{Driver: p.Driver, Timeout: p.Timeout, MayQueue: true, MayWake: p.mayWake && !p.Witness.HasOpen()})
+}
+
+func (p *prober) dial(ctx context.Context, options engine.DialOptions) outcome {
+	c, err := p.Conns.Get(ctx, Probe, options, nil)
 	if err != nil {
 		return outcome{err: err}
 	}
 	// The host has answered, so the extra queries get their own time.
 	answer := engine.Answer{Report: c.Report, Reconnected: true}
-	if err := c.Within(ctx, p.Timeout, func(ctx context.Context) error { return p.askExtras(ctx, c, &answer) }); err != nil {
+	if err := c.Within(ctx, c.Allowance(p.Timeout), func(ctx context.Context) error { return p.askExtras(ctx, c, &answer) }); err != nil {
 		c.Close()
 		return outcome{err: err}
 	}

@@ -33,17 +33,23 @@ type Topology struct {
 	TrackResponse bool
 	// TrackURL keeps checking which discovered instance the URL leads to.
 	TrackURL bool
+	// AwaitsWake gives a database that may be asleep more than the connect timeout.
+	AwaitsWake bool
 	// Observe gets each snapshot, in order, before anyone else sees it. It must
 	// not block, nor call the monitor.
 	Observe func(*hoststate.Snapshot)
 	Emit    event.Sink
 }
 
-// Demand says which modes the aliases of a pool use. The topology monitor
-// probes fast only while one of those has no host.
+// Demand is what a pool asks of its topology monitor that a reload can change.
 type Demand struct {
-	// Unset stands for the aliases that have no mode.
+	// These are the modes that its aliases use. Unset stands for those that have none. The monitor
+	// probes fast only while one of them has no host.
 	Writer, Reader, ReaderOrWriter, Unset bool
+	// MayRest is true unless the user has asked for the hosts to be watched.
+	MayRest bool
+	// MaxLifetime, if not zero, bounds the age of the monitor's connections.
+	MaxLifetime time.Duration
 }
 
 // EFM is what an efm.Monitor needs from its host. No function may block.
@@ -73,6 +79,8 @@ type Router[T Target] struct {
 	// Pool is the pool's name, for errors.
 	Pool    string
 	Machine machine.Machine
+	// AwaitsWake has the first calls wait for a single server that takes connections and says nothing.
+	AwaitsWake bool
 	// Target returns what a route holds for the host at an address.
 	Target func(dsn.Addr) T
 	// Observe is told of each new route before any caller can see it, so that

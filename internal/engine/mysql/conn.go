@@ -215,6 +215,12 @@ func (c *Conn) Session() engine.Session {
 	return engine.Session{BootID: c.boot.id(), User: c.user, ID: c.sessionID}
 }
 
+// BootID implements engine.Conn.
+func (c *Conn) BootID(ctx context.Context) (string, error) {
+	report, err := c.Probe(ctx)
+	return report.BootID, err
+}
+
 // OneStatementOnly implements engine.Conn.
 func (c *Conn) OneStatementOnly() bool { return !c.multiStatements }
 

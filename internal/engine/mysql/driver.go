@@ -65,7 +65,7 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	}
 	raw, err := connector.Connect(ctx)
 	if err != nil {
-		return nil, d.blameOption(withoutBadConn(err), cfg)
+		return nil, d.loginError(withoutBadConn(err), cfg)
 	}
 	c := newConn(raw.(rawConn), transport, d)
 	c.greeting = greeting

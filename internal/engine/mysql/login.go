@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/url"
 	"reflect"
+	"strings"
 
 	gomysql "github.com/go-sql-driver/mysql"
 
@@ -21,6 +22,17 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 		conn, err := d.connect(ctx, addr, transport, credentials)
 		return conn, blameRouter(err, transport)
 	})
+}
+
+// loginError returns the error for one of the driver's connect.
+func (d *Driver) loginError(err error, cfg *gomysql.Config) error {
+	server, ok := errors.AsType[*gomysql.MySQLError](err)
+	if !ok {
+		return err
+	}
+	blamed, plain := d.blameOption(err, cfg), *server
+	plain.Message = strings.Replace(blamed.Error(), server.Error(), server.Message, 1) // it may name an option, or hide a secret
+	return &engine.LoginError{Err: blamed, Plain: &plain}
 }
 
 // deniesLogin reports whether other credentials might get past err.

@@ -71,7 +71,7 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	cfg.OnNotice = noteLastNotice(watchCommits(cfg.OnNotice), transport)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
-		return nil, d.blameOption(connectCause(err), cfg)
+		return nil, d.loginError(err, cfg)
 	}
 	c.cancels.established.Store(true)
 	c.std = raw.(*stdlib.Conn)

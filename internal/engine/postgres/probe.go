@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,7 +20,10 @@ const (
 	// every query. Statements sent together share a transaction, which this sets up.
 	fixedIsolation = `set transaction isolation level repeatable read; `
 
-	role   = `case when pg_catalog.pg_is_in_recovery() then 'standby' when pg_catalog.current_setting('transaction_read_only') = 'off' then 'writer' end`
+	// Behind a pooler the session may be one that another client has set read-only. Its reset_val is
+	// still that of the server, the database and the role.
+	role = `case when pg_catalog.pg_is_in_recovery() then 'standby' when pg_catalog.current_setting('transaction_read_only') = 'off' then 'writer'` +
+		` when (select reset_val from pg_catalog.pg_settings where name = 'default_transaction_read_only') = 'off' then 'writer' end`
 	bootID = `extract(epoch from pg_catalog.pg_postmaster_start_time())`
 	// The name of the WAL file starts with the live timeline, while
 	// pg_control_checkpoint still shows the old one after a promotion.
@@ -43,6 +47,15 @@ var roleQueries = [][7]string{
 func (c *Conn) DatabaseIDQuery() string {
 	columns := roleQueries[c.roleQuery]
 	return "pg_catalog.concat(" + columns[3] + ", '/', " + columns[5] + ")"
+}
+
+// BootID implements engine.Conn.
+func (c *Conn) BootID(ctx context.Context) (string, error) {
+	rows, err := c.Text(ctx, "select "+roleQueries[c.roleQuery][1])
+	if err != nil || len(rows) != 1 || len(rows[0]) != 1 {
+		return "", cmp.Or(err, errors.New("the server has not said when it started"))
+	}
+	return rows[0][0], nil
 }
 
 // WriterSource implements engine.Conn. A subscriber is told from its publisher by the DatabaseID.

@@ -37,6 +37,8 @@ type body struct {
 	table bool
 	// configDepth counts the open parentheses of a call of set_config.
 	configDepth int
+	// locks is what its function calls do to the session's locks.
+	locks Locks
 }
 
 func (b *body) has(some finding) bool { return b.found&some != 0 }
@@ -130,12 +132,22 @@ func (b *body) seeCall(text string) {
 		b.found, b.configDepth = b.found|setsConfig, max(b.configDepth, 1)
 	case "get_lock", "service_get_read_locks", "service_get_write_locks":
 		b.found |= leavesState
+		b.locks.take()
+	case "release_lock":
+		b.locks.free()
+	case "release_all_locks", "service_release_locks", "pg_advisory_unlock_all":
+		b.locks = Locks{FreesAll: true}
 	case "row_count", "found_rows":
 		b.found |= diagnostics
 	case "lo_get":
 	default:
 		b.note(writesLargeObject, string(name) == "lowrite" || bytes.HasPrefix(name, []byte("lo_")))
-		b.note(leavesState, bytes.Contains(name, []byte("advisory_lock")))
+		if bytes.Contains(name, []byte("advisory_lock")) {
+			b.found |= leavesState
+			b.locks.take()
+		} else if bytes.Contains(name, []byte("advisory_unlock")) {
+			b.locks.free()
+		}
 		b.note(notifies, bytes.Contains(name, []byte("notify")))
 	}
 }

@@ -17,6 +17,9 @@ type Summary struct {
 	// SetsState is true if it may leave something in its session that changes what later
 	// statements do: a setting, a variable, a lock, a temporary table. So does all that is unknown.
 	SetsState bool
+	// Sets is true if it certainly leaves a setting, a variable or a temporary table there.
+	Sets  bool
+	Locks Locks
 	// ReadsDiagnostics is true if it may ask MySQL about the statement before it.
 	ReadsDiagnostics bool
 	// OnlyRollsBack is true for a plain ROLLBACK, with nothing beside it.

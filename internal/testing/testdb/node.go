@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -130,6 +131,14 @@ func (n *Node) Kill() {
 func (n *Node) Stop(ctx context.Context) error {
 	defer n.dropApplyLock()
 	return n.state().daemon.Stop(ctx, n.srv.stopSignal())
+}
+
+// StopWhenUnused is PostgreSQL's smart shutdown. The node takes no new sessions, and stops once the
+// open ones have ended. If ctx ends first, it kills the node and returns an error.
+func (n *Node) StopWhenUnused(ctx context.Context) error {
+	n.admin.SetMaxIdleConns(0)
+	n.observer.SetMaxIdleConns(0)
+	return n.state().daemon.Stop(ctx, syscall.SIGTERM)
 }
 
 // Start starts a node that is down, and returns when it accepts queries. It has

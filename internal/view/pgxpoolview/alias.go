@@ -36,8 +36,9 @@ type Binding interface {
 	Ended() error
 	// Tripped returns an error while the fail-fast gate is shut.
 	Tripped() error
-	// Admit returns the error of Ended or Tripped to a new call, and counts a rejection.
-	Admit() error
+	// Admit returns the error of Ended or Tripped to a new call, and counts a rejection. It
+	// may wait for a monitor that has rested.
+	Admit(context.Context) error
 
 	// Route returns the present route, and Pick the host of a route that the strategy chooses.
 	Route() *Route

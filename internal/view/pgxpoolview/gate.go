@@ -40,7 +40,7 @@ func (g *gate) TraceAcquireStart(ctx context.Context, p *pgxpool.Pool, data pgxp
 	g.mu.Lock()
 	g.waiters[a] = struct{}{}
 	g.mu.Unlock()
-	if err := g.alias.Binding().Admit(); err != nil {
+	if err := g.alias.Binding().Admit(a.Context); err != nil {
 		a.end(err)
 	}
 	return a

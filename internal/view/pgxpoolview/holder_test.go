@@ -49,13 +49,13 @@ type binding struct {
 	tracer         *tracer
 }
 
-func (b binding) Ended() error              { return b.ended }
-func (b binding) Tripped() error            { return b.tripped }
-func (b binding) Admit() error              { return errors.Join(b.ended, b.tripped) }
-func (binding) Borrower() hostpool.Borrower { return nil }
-func (binding) Cluster() Cluster            { return cluster{} }
-func (binding) Route() *Route               { return &Route{} }
-func (binding) Pick(*Route) *hostpool.Pool  { return nil }
+func (b binding) Ended() error                { return b.ended }
+func (b binding) Tripped() error              { return b.tripped }
+func (b binding) Admit(context.Context) error { return errors.Join(b.ended, b.tripped) }
+func (binding) Borrower() hostpool.Borrower   { return nil }
+func (binding) Cluster() Cluster              { return cluster{} }
+func (binding) Route() *Route                 { return &Route{} }
+func (binding) Pick(*Route) *hostpool.Pool    { return nil }
 
 func (binding) AwaitHost(ctx context.Context, _ *Route) error {
 	<-ctx.Done()

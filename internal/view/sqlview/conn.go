@@ -10,6 +10,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"slices"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
@@ -38,6 +39,8 @@ type Conn struct {
 	// lazy is true if the first call takes the physical connection, and not ResetSession.
 	lazy  bool
 	watch *unusedWatch // nil if IsValid is known to be called
+	// claims are on the sessions in which its callers have left locks or settings.
+	claims []session.Claim
 }
 
 var _ interface {
@@ -69,7 +72,7 @@ func Connect(ctx context.Context, alias Alias, known *Statements) (driver.Conn, 
 func (c *Conn) ResetSession(ctx context.Context) error {
 	if c.lazy {
 		c.watch.stop()
-		c.session.End() // in case IsValid has not come
+		c.giveBack() // in case IsValid has not come
 		c.results = 0
 		return nil
 	}
@@ -95,12 +98,25 @@ func (c *Conn) ResetSession(ctx context.Context) error {
 //
 // A Conn with a statement is not kept. Stmt.Close takes the lock of each Conn that
 // it was prepared on, and database/sql holds that lock for a whole call: it would
-// wait for a stranger's call, and so for a failover.
+// wait for a stranger's call, and so for a failover. But a claim weighs more.
 func (c *Conn) IsValid() bool {
 	c.watch.validated()
-	c.session.End()
+	c.giveBack()
 	c.resetErr = nil
-	return c.stmts == 0
+	return c.stmts == 0 || len(c.claims) > 0
+}
+
+// giveBack ends the session. With a plain driver, what the caller has left there would last until
+// database/sql closes c, so c claims it for that long.
+//
+// Settings count only in a *sql.DB of the application's own. The one of an alias never closes
+// a Conn for its age, and its pool's limits take that place.
+func (c *Conn) giveBack() {
+	if claim := c.session.Claim(c.lazy); claim != nil {
+		c.claims = append(c.claims, claim)
+	}
+	c.session.End()
+	c.claims = slices.DeleteFunc(c.claims, func(claim session.Claim) bool { return !claim.Stands() })
 }
 
 // Close ends the physical connection, if c still holds one. database/sql then has
@@ -112,6 +128,9 @@ func (c *Conn) Close() error {
 		c.session.End()
 	}
 	c.session.Discard()
+	for _, claim := range c.claims {
+		claim.End()
+	}
 	if c.OnClose != nil {
 		c.OnClose()
 	}

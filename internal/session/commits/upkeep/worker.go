@@ -142,7 +142,7 @@ func (w *Worker) onPooled(ctx, patience context.Context, writer *hostpool.Pool, 
 
 // onOwn opens a connection that takes no slot, and makes rounds on it for as long as they keep coming.
 func (w *Worker) onOwn(ctx, patience context.Context, writer *hostpool.Pool) (opened bool, err error) {
-	err = writer.RunAside(ctx, func(link *engine.Link) error {
+	err = writer.RunInBackground(ctx, func(link *engine.Link) error {
 		opened = true
 		for {
 			if err := w.round(ctx, link); err != nil || !link.Reusable() || !w.linger(patience, writer) {
