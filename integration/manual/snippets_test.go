@@ -48,14 +48,21 @@ var harmless = regexp.MustCompile(`^# |^go: downloading |declared and not used|i
 
 func isProgram(s snippet) bool { return strings.HasPrefix(s.code, "package main") }
 
-// compileFragments makes each snippet the body of a function, among the names of testdata/scope.go.
+var namedFunc = regexp.MustCompile(`(?m)^func \w`)
+
+// compileFragments compiles the snippets among the names of testdata/scope.go. Each becomes the
+// body of a function, unless it declares functions itself.
 func compileFragments(t *testing.T, snippets []snippet) (faults []string) {
 	t.Helper()
 	scope, err := os.ReadFile("testdata/scope.go")
 	require.NoError(t, err)
 	text := string(scope)
 	for _, s := range snippets {
-		text += fmt.Sprintf("\nfunc _() error {\n//line %s:%d\n%sreturn nil\n}\n", filepath.Base(s.path), s.line, s.code)
+		code := fmt.Sprintf("\n//line %s:%d\n%s", filepath.Base(s.path), s.line, s.code)
+		if !namedFunc.MatchString(s.code) {
+			code = "\nfunc _() error {" + code + "return nil\n}\n"
+		}
+		text += code
 	}
 	_, faults = build(t, map[string]string{"main.go": text})
 	return faults
