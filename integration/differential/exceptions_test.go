@@ -22,6 +22,8 @@ var exceptions = []struct {
 	// call sets the scene, and returns the result of the call in question.
 	call    func(*testing.T, *run) error
 	refusal error
+	// postgresOnly is for what MySQL does not have.
+	postgresOnly bool
 }{
 	{
 		name:   "a replaced primary returns",
@@ -49,8 +51,13 @@ var exceptions = []struct {
 		call:   readThroughALongPause, refusal: efm.ErrHostUnhealthy,
 	},
 	{
+		name:   "the server of a pool with a mode is shutting down",
+		reason: "It waits for the sessions to end, and so does the switchover.",
+		call:   readInASmartShutdown, refusal: failover.ErrFailed, postgresOnly: true,
+	},
+	{
 		name:   "max_conns connections are in use",
-		reason: "database/sql has no limit by default, and so lets one process fill the server.",
+		reason: "database/sql has no limit by default, and so lets one process fill the server. The driver by name has none either.",
 		call:   readBesideAFullPool, refusal: pool.ErrBusy,
 	},
 }
@@ -60,6 +67,10 @@ func TestExceptions(t *testing.T) {
 	t.Parallel()
 	for _, e := range exceptions {
 		t.Run(e.name, func(t *testing.T) {
+			compare := compare
+			if e.postgresOnly {
+				compare = compareOnPostgres
+			}
 			compare(t, func(t *testing.T, r *run) {
 				if err := e.call(t, r); r.plain {
 					assert.NoError(t, err, "the plain driver does not serve this call either")
@@ -146,6 +157,18 @@ func readThroughALongPause(t *testing.T, r *run) error {
 	}
 	resume()
 	return result()
+}
+
+func readInASmartShutdown(t *testing.T, r *run) error {
+	node := r.ownCluster(1).Nodes[0]
+	c := r.openForWrites(node.Addr)
+	conn, err := c.db.Conn(r.ctx())
+	require.NoError(t, err)
+	harness.Go(t, func() error { return node.StopWhenUnused(t.Context()) })
+	harness.Eventually(t, "it takes no new session", func() bool { return node.Admin().PingContext(r.ctx()) != nil })
+	require.Error(t, c.read(r.lastCall()), "a second connection")
+	require.NoError(t, conn.Close())
+	return c.read(r.lastCall())
 }
 
 func readBesideAFullPool(t *testing.T, r *run) error {
