@@ -94,7 +94,7 @@ func (s *Conns) Get(ctx context.Context, job Job, o engine.DialOptions, suits fu
 	}
 	hangUp(evicted)
 	var err error
-	if c.Link, c.Report, err = s.endpoint.Dial(ctx, o); err != nil {
+	if c.Link, c.Report, err = s.endpoint.Dial(engine.OnSide(ctx), o); err != nil {
 		c.free()
 		return nil, err
 	}
