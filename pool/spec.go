@@ -76,6 +76,9 @@ func (r *Registry) newSpec(name string, cfg alias.Pool, chosen chosen) (*poolSpe
 	s.driver = discovery.Adapt(s.driver, *cfg.Topology.GreenNodeReplacement)
 	s.monitorDriver = discovery.Adapt(s.monitorDriver, *cfg.Topology.GreenNodeReplacement)
 	s.extras = []engine.ExtraQuery{discovery.Ask}
+	if s.postgres != nil {
+		s.extras = append(s.extras, s.postgres.AskStoredNames)
+	}
 	if cfg.Failover.MaxLag > 0 {
 		s.extras = append(s.extras, engine.AskProgress)
 	}

@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"slices"
+
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/machine"
 	"github.com/standfast-db/standfast/internal/wire"
@@ -21,4 +23,12 @@ type Settings struct {
 	Monitor bool
 	// MonitorOptions names the options of Source that are the monitors' own.
 	MonitorOptions []string
+}
+
+// MonitorOption returns the value of an option, if it is one of the monitors' own.
+func (s Settings) MonitorOption(name string) string {
+	if !slices.Contains(s.MonitorOptions, name) {
+		return ""
+	}
+	return s.Source.Options.Get(name)
 }

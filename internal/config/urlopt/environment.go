@@ -66,7 +66,7 @@ func inheritedRule(name string, from dsn.Inherited, hosts []dsn.Addr) rule {
 	inService := from.Variable == ""
 	switch {
 	case name == "target_session_attrs", name == "connect_timeout":
-	case inService && libpqPostgres.has(name) && name != "client_encoding":
+	case inService && libpqPostgres.has(name) && name != "client_encoding" && name != "fallback_application_name":
 		return sentToServer
 	case inService, from.Variable == "PGSSLMODE":
 		return alreadySo // pgx reads it at each connect

@@ -54,6 +54,7 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
 	}
+	cfg.ConnectionAttributes = d.namedAttributes(ctx, cfg.ConnectionAttributes)
 	if cfg.DialFunc == nil {
 		cfg.DialFunc = transport.Direct(d.settings.Machine.Dial)
 	}

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -27,6 +28,8 @@ type Driver struct {
 	settings engine.Settings
 	hook     func(*pgx.ConnConfig) error
 	levels   probeLevels
+	// storedNames is nil until a server has been asked.
+	storedNames atomic.Pointer[[]storedName]
 }
 
 // New checks the options, and opens no connection. hook, if not nil, adjusts
@@ -58,6 +61,8 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	if err != nil {
 		return nil, &engine.Refusal{Err: err}
 	}
+	usersParams := cfg.RuntimeParams
+	cfg.RuntimeParams = d.namedParams(ctx, cfg)
 	c := &Conn{transport: transport, driver: d, addr: addr, cancels: &cancels{}}
 	cfg.DialFunc = c.cancels.dialer(transport.Dialer(cfg.DialFunc))
 	cfg.OnPgError = noteLastWords(cfg.OnPgError, transport)
@@ -71,7 +76,7 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	cfg.OnNotice = noteLastNotice(watchCommits(cfg.OnNotice), transport)
 	raw, err := stdlib.GetConnector(*cfg).Connect(ctx)
 	if err != nil {
-		return nil, d.loginError(err, cfg)
+		return nil, d.loginError(err, usersParams)
 	}
 	c.cancels.established.Store(true)
 	c.std = raw.(*stdlib.Conn)

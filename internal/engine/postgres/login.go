@@ -27,9 +27,9 @@ func (d *Driver) Connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 
 // loginError returns the error for one of pgx's connect. pgx's type cannot be reworded, so it is
 // not offered where an option is to blame: that must be named, and its value may be a secret.
-func (d *Driver) loginError(err error, cfg *pgx.ConnConfig) error {
+func (d *Driver) loginError(err error, params map[string]string) error {
 	cause := connectCause(err)
-	blamed := d.blameOption(cause, cfg)
+	blamed := d.blameOption(cause, params)
 	if d.Classify(cause) == engine.Client || blamed.Error() != cause.Error() {
 		return blamed
 	}

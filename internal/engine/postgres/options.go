@@ -4,14 +4,13 @@ import (
 	"errors"
 	"strings"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
 // blameOption names the option, if the error of a connect is the refusal of one.
-func (d *Driver) blameOption(err error, cfg *pgx.ConnConfig) error {
+func (d *Driver) blameOption(err error, params map[string]string) error {
 	if server, ok := errors.AsType[*pgconn.PgError](err); ok && refusesOption(server) {
-		return d.settings.BlameOption(err, server.Message, cfg.RuntimeParams)
+		return d.settings.BlameOption(err, server.Message, params)
 	}
 	return err
 }

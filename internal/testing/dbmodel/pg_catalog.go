@@ -26,6 +26,9 @@ func init() { // they refer to the parser, which refers to them
 		{"select add_item(", parseAddItem},
 		{"copy ", parseCopy},
 		{"select pg_catalog.pg_terminate_backend(pid) ", parseTerminate},
+		{"select r.rolname, d.datname from pg_catalog.pg_db_role_setting ", func(*parser, tokens) *statement {
+			return query(func(scope) []row { return nil }, "rolname", "datname")
+		}},
 		{"select wal_block_size, ", func(*parser, tokens) *statement {
 			return query(func(scope) []row { return []row{{"8192", "16777216"}} }, "wal_block_size", "bytes_per_wal_segment")
 		}},
