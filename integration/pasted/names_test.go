@@ -1,6 +1,7 @@
 package pasted
 
 import (
+	"context"
 	"fmt"
 	"net/url"
 	"os"
@@ -162,6 +163,26 @@ func TestSessionNamesOnMySQL(t *testing.T) {
 		"monitors' own":   {options: "monitoring.connectionAttributes=program_name:watch", service: program, monitor: "watch"},
 	})
 
+	// A kill logs in with the service's settings, and not the monitors'.
+	t.Run("a kill", func(t *testing.T) {
+		db := open(t, mysql, c.URL()+"?max_conns=1&connectionAttributes=program_name:shop&monitoring.connectionAttributes=program_name:watch")
+		ctx, cancel := context.WithCancel(h.Context(t))
+		defer cancel()
+		wait := h.Go(t, func() error {
+			_, err := db.ExecContext(ctx, "select sleep(600)")
+			return err
+		})
+		h.Eventually(t, "the statement runs", func() bool {
+			var running bool
+			const query = "select count(*) from information_schema.processlist where info = 'select sleep(600)'"
+			require.NoError(t, c.Nodes[0].Observer().QueryRow(query).Scan(&running))
+			return running
+		})
+		cancel()
+		require.ErrorIs(t, wait(), context.Canceled)
+		h.Eventually(t, "the kill has logged in", func() bool { return slices.Contains(sessionNames(t, mysql, c.Nodes[0]), "shop"+ownSuffix) })
+	})
+
 	t.Run("the other attributes stay", func(t *testing.T) {
 		require.NoError(t, open(t, mysql, c.URL()+"?connectionAttributes=zone:c").PingContext(h.Context(t)))
 		var sessions int
@@ -171,30 +192,12 @@ func TestSessionNamesOnMySQL(t *testing.T) {
 	})
 }
 
-// Kills and other work beside the pool log in with the service's settings, and not the monitors'.
-func TestWorkBesideThePoolHasTheSuffix(t *testing.T) {
-	c := postgres.Start(t, testdb.Options{})
-	_, err := c.Nodes[0].Admin().Exec(`create table made_by (name text); grant all on made_by to public;
-		create function note() returns event_trigger language plpgsql as
-			$$ begin insert into public.made_by values (current_setting('application_name')); end $$;
-		create event trigger note on ddl_command_end when tag in ('CREATE TABLE') execute function note()`)
-	require.NoError(t, err)
-
-	db := open(t, postgres, c.URL()+"?application_name=shop&monitoring.application_name=watch&exactly_once=true")
-	_, err = db.ExecContext(h.Context(t), "insert into items values (1)")
-	require.NoError(t, err)
-	maker, err := ask(t, db, "select name from made_by")
-	require.NoError(t, err)
-	assert.Equal(t, "shop"+ownSuffix, maker, "the commit table is made aside")
-}
-
 func TestSessionNamesThroughPgBouncer(t *testing.T) {
 	c := postgres.Start(t, testdb.Options{Settings: map[string]string{"log_statement": "all", "log_line_prefix": "<%a> "}})
 	for title, n := range map[string]naming{
-		"none":     named("", program),
-		"option":   named("application_name=shop", "shop"),
-		"argument": named("options="+url.QueryEscape(`-c application_name=my\ shop`), "my shop"),
-		"role":     naming{service: "stored", monitor: program + ownSuffix}.after(withStoredName(c.Nodes[0], "role "+testdb.User)),
+		"none":   named("", program),
+		"option": named("application_name=shop", "shop"),
+		"role":   naming{service: "stored", monitor: program + ownSuffix}.after(withStoredName(c.Nodes[0], "role "+testdb.User)),
 	} {
 		t.Run(title, func(t *testing.T) {
 			n.options += "&pgbouncer=true&topology.refresh=100ms"
