@@ -56,6 +56,7 @@ func (r *Registry) newSpec(name string, cfg alias.Pool, chosen chosen) (*poolSpe
 		return nil, fmt.Errorf("pools.%s.commit_table: %w", name, err)
 	}
 	settings := engine.Settings{Source: &source, Dial: o.dial, Machine: o.machine, Credentials: s.logins, StatementCache: *cfg.StatementCache}
+	settings.SetPins = slices.ContainsFunc(source.Hosts, isRDSProxy)
 	hooks := drivers.Hooks{Pgx: forPool(name, o.pgxConfig), MySQL: forPool(name, o.mysqlConfig)}
 	if s.driver, err = drivers.New(settings, hooks); err != nil {
 		return nil, fmt.Errorf("pools.%s.url: %w", name, err)
@@ -83,6 +84,11 @@ func (r *Registry) newSpec(name string, cfg alias.Pool, chosen chosen) (*poolSpe
 		s.extras = append(s.extras, engine.AskProgress)
 	}
 	return s, nil
+}
+
+func isRDSProxy(addr dsn.Addr) bool {
+	kind, _ := rds.Recognise(addr.Host)
+	return kind == rds.Proxy
 }
 
 // monitorSettings returns the pool's settings as its monitors connect with them.

@@ -19,6 +19,8 @@ type Settings struct {
 	Credentials func(addr dsn.Addr) NextCredentials
 	// StatementCache is for an engine whose driver has no cache of its own.
 	StatementCache int
+	// SetPins is true if the hosts are proxies that stop sharing a session once it has run a SET.
+	SetPins bool
 	// Monitor is true for the connections of the monitors.
 	Monitor bool
 	// MonitorOptions names the options of Source that are the monitors' own.

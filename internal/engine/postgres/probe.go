@@ -16,10 +16,6 @@ import (
 )
 
 const (
-	// A role's default isolation may be serializable, under which a standby refuses
-	// every query. Statements sent together share a transaction, which this sets up.
-	fixedIsolation = `set transaction isolation level repeatable read; `
-
 	// Behind a pooler the session may be one that another client has set read-only. Its reset_val is
 	// still that of the server, the database and the role.
 	role = `case when pg_catalog.pg_is_in_recovery() then 'standby' when pg_catalog.current_setting('transaction_read_only') = 'off' then 'writer'` +
@@ -148,7 +144,7 @@ func unsupported(err error) bool {
 
 // rows runs a query whose rows must have the given number of columns.
 func (c *Conn) rows(ctx context.Context, query string, columns int) ([][]string, error) {
-	rows, err := c.Text(ctx, fixedIsolation+query)
+	rows, err := c.isolated(ctx, query)
 	for _, row := range rows {
 		if len(row) != columns {
 			return nil, fmt.Errorf("a probe returned %d columns, not %d", len(row), columns)

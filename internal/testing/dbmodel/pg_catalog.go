@@ -17,6 +17,7 @@ func init() { // they refer to the parser, which refers to them
 		{"set local synchronous_commit", setting(func(s *session, value string) { s.tx.noWait = value == "off" })},
 		{"set local role none", setting(func(s *session, _ string) { s.tx.role = "" })},
 		{"set local role ", setting(func(s *session, value string) { s.tx.role = value })},
+		{"end", parseCommit},
 		{"do $$", ignored}, // it grants privileges, of which the model has none
 		{"notify ", ignored},
 		{"select pg_advisory_lock(", ignored},
