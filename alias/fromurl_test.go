@@ -110,3 +110,18 @@ func TestAFilesURLTakesPoolKeysOnly(t *testing.T) {
 	_, err = resolvePool(Pool{URL: plainURL + "?fail_fast=true"})
 	assert.ErrorContains(t, err, "option fail_fast: it is a key of an alias, not of a pool; move it to aliases.NAME.fail_fast")
 }
+
+func TestAJDBCModeThatSpreadsCallsGetsOneWarning(t *testing.T) {
+	for mode, warns := range map[string]int{"aws": 0, "sequential": 0, "loadbalance": 1, "replication": 1} {
+		c, err := Parse([]byte("{pools: {main: {url: 'jdbc:mysql:" + mode + "://a,b/shop'}}, aliases: {Orders: {pool: main}}}"))
+		require.NoError(t, err)
+		for range 2 {
+			c, err = c.Resolve()
+			require.NoError(t, err)
+			require.Len(t, c.Warnings(), warns, mode)
+		}
+		for _, warning := range c.Warnings() {
+			assert.Contains(t, warning, mode+" is ignored")
+		}
+	}
+}

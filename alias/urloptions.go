@@ -62,7 +62,7 @@ func (r *report) moveOptions(p path, pool *Pool, alias *Alias) []dsn.Addr {
 	if source.Password != "" && pool.PasswordFile != "" {
 		r.add(p.to("password_file"), "the URL has a password too; keep one of the two")
 	}
-	if origin.Completed || r.urlOnly || source.Options.Encode() != before {
+	if origin.Completed || origin.Balancing != "" || r.urlOnly || source.Options.Encode() != before {
 		pool.URL = source.URL()
 		if origin.JDBC && len(origin.Environment) > 0 {
 			pool.URL = "jdbc:" + pool.URL // or the next Resolve would apply the environment

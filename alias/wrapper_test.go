@@ -125,7 +125,7 @@ func TestWrapperMistakes(t *testing.T) {
 		"wrapperPlugins=efm&plugins=failover":                        "two different values",
 		"monitoring-ApplicationName=a&monitoring-application_name=b": "two different values",
 		"ApplicationName=a&application_name=b":                       "two different values",
-		"user=other":                                                 "given twice",
+		"sslmode=require&sslmode=disable":                            "given twice",
 		"failoverTimeoutMs=soon":                                     "not a duration",
 		"failoverTimeoutMs=-1":                                       "negative",
 		"failoverReaderHostSelectorStrategy=highestWeight":           "unknown strategy",

@@ -49,7 +49,7 @@ func (d *draft) complete() error {
 // namesPort is also true of a URL with several hosts, where libpq gives 5432 to
 // each that has no port.
 func (d *draft) namesPort() bool {
-	inOption, _ := hostList(d.options.Get("host"), hostOption) // source reports the error
+	inOption, _ := hostList(d.options.Get("host"), bareHost) // source reports the error
 	hasPort := func(a Addr) bool { return a.Port != 0 }
 	return d.options.Has("port") || len(d.hosts) > 1 || slices.ContainsFunc(slices.Concat(d.hosts, inOption), hasPort)
 }

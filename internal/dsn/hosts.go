@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"net/url"
 	"regexp"
 	"slices"
 	"strconv"
@@ -21,8 +22,8 @@ var (
 func verbatim(s string) (string, error) { return s, nil }
 
 // readHosts reads the address part of a string: host[:port], with commas.
-func (d *draft) readHosts(list string, unescape func(string) (string, error)) (err error) {
-	d.hosts, err = hostList(list, func(entry string) (Addr, error) { return hostAndPort(entry, unescape) })
+func (d *draft) readHosts(list string, read func(string) (Addr, error)) (err error) {
+	d.hosts, err = hostList(list, read)
 	return err
 }
 
@@ -63,8 +64,10 @@ func hostAndPort(entry string, unescape func(string) (string, error)) (Addr, err
 	return Addr{Host: host, Port: number}, err
 }
 
-// hostOption reads an entry of host=, where an IPv6 address needs no brackets.
-func hostOption(entry string) (Addr, error) {
+func escapedHost(entry string) (Addr, error) { return hostAndPort(entry, url.PathUnescape) }
+
+// bareHost reads an entry of host= or tcp(...), where an IPv6 address needs no brackets.
+func bareHost(entry string) (Addr, error) {
 	if validHost(entry) {
 		return Addr{Host: entry}, nil
 	}
@@ -87,6 +90,29 @@ func portNumber(s string) (int, error) {
 		return 0, errors.New("the port is not a number from 1 to 65535")
 	}
 	return int(n), nil
+}
+
+// overrideAddress lets the options host and port each replace their half of the address
+// part, as libpq does.
+func (d *draft) overrideAddress() {
+	if d.options.Has("port") {
+		for i := range d.hosts {
+			d.hosts[i].Port = 0
+		}
+	}
+	if !d.options.Has("host") {
+		return
+	}
+	ports := make([]string, len(d.hosts))
+	for i, addr := range d.hosts {
+		if addr.Port != 0 {
+			ports[i] = strconv.Itoa(addr.Port)
+		}
+	}
+	if list := strings.Join(ports, ","); list != "" && !d.options.Has("port") {
+		d.options.Set("port", list)
+	}
+	d.hosts = nil
 }
 
 // addresses joins the address part with the options host, socket and port.
@@ -141,7 +167,7 @@ func (d *draft) namedHosts() ([]Addr, error) {
 			return nil, err
 		}
 	}
-	option, err := hostList(d.take("host"), hostOption)
+	option, err := hostList(d.take("host"), bareHost)
 	switch {
 	case err != nil:
 		return nil, err

@@ -6,6 +6,8 @@ type Origin struct {
 	Scheme string
 	// JDBC says that the URL starts with jdbc:.
 	JDBC bool
+	// Balancing is the word by which a JDBC URL asks to spread calls, as in jdbc:mysql:loadbalance://.
+	Balancing string
 	// Environment holds what a PostgreSQL string's service and the PG* variables say.
 	// It is filled for a JDBC URL too, as pgx reads them whatever the URL was.
 	Environment Environment

@@ -22,7 +22,7 @@ const (
 )
 
 var (
-	urlStart     = regexp.MustCompile(`^(?i:jdbc:(?:[\w-]+:)?)?[A-Za-z][A-Za-z0-9+.-]*://`)
+	urlStart     = regexp.MustCompile(`^(?i:jdbc:(?:[\w-]+:)*)?[A-Za-z][A-Za-z0-9+.-]*://`)
 	keywordStart = regexp.MustCompile(`^\w+\s*=`)
 )
 
@@ -30,7 +30,7 @@ func formOf(s string) form {
 	switch {
 	case urlStart.MatchString(s):
 		// In app://x@tcp(db)/ the slashes start a password.
-		if scheme, _, _ := strings.Cut(s, "://"); engineOf(scheme) == "" && namesNetwork(s) {
+		if scheme, _, _ := strings.Cut(s, "://"); engineOf(scheme) == "" && namesAddress(s) {
 			return driverForm
 		}
 		return urlForm
@@ -42,9 +42,9 @@ func formOf(s string) form {
 	return unknownForm
 }
 
-func namesNetwork(s string) bool {
+func namesAddress(s string) bool {
 	parts := driverParts.FindStringSubmatch(s)
-	return parts != nil && parts[2] != ""
+	return parts != nil && parts[2]+parts[3] != ""
 }
 
 // Parse reads a connection string in one of these forms:
@@ -131,7 +131,8 @@ var fields = map[string]string{
 }
 
 func (d *draft) set(key, value string) error {
-	if field, ok := fields[strings.ToLower(key)]; ok {
+	field, isField := fields[strings.ToLower(key)]
+	if isField {
 		if key = field; value == "" {
 			return nil
 		}
@@ -139,12 +140,17 @@ func (d *draft) set(key, value string) error {
 	if strings.ContainsRune(value, 0) {
 		return errors.New("the connection string holds a NUL character, which no server accepts")
 	}
-	if d.options.Has(key) && d.options.Get(key) != value {
+	lastWins := isField && d.isLibpq()
+	if d.options.Has(key) && d.options.Get(key) != value && !lastWins {
 		return fmt.Errorf("%s is given twice, with different values; keep one", key)
 	}
 	d.options.Set(key, value)
 	return nil
 }
+
+// isLibpq reports whether the string is one of libpq's. There a program may put a host, a login
+// or a database at the end, to replace an earlier one.
+func (d *draft) isLibpq() bool { return d.engine == Postgres && !d.origin.JDBC }
 
 func (d *draft) take(key string) string {
 	defer d.options.Del(key)

@@ -45,6 +45,12 @@ var forms = map[string]string{
 	"app:pw@/shop":                                       "mysql://app:pw@127.0.0.1:3306/shop",
 	"tcp(db)/":                                           "mysql://db:3306/",
 	"postgresql+psycopg://db/shop":                       "postgres://db:5432/shop",
+	"postgres://u:p@localhost/db?host=/cloudsql/p:r:i":   "postgres://u:p@%2Fcloudsql%2Fp%3Ar%3Ai:5432/db",
+	"u:p@(db:3306)/app":                                  "mysql://u:p@db:3306/app",
+	"jdbc:mysql:aws://db/app":                            "mysql://db:3306/app",
+	"jdbc:postgresql:aws://db/app":                       "postgres://db:5432/app",
+	"jdbc:mariadb:sequential://a,b/app":                  "mysql://a:3306,b:3306/app",
+	"jdbc:aws-wrapper:mysql:loadbalance://a,b/app":       "mysql://a:3306,b:3306/app",
 	"mysql2://db/shop":                                   "mysql://db:3306/shop",
 }
 
@@ -73,9 +79,9 @@ var faults = map[string]string{
 	"postgres://app:hunter2@a,A:5432":             "host 2 is the same as host 1",
 	"postgres://app:hunter2@a b":                  "not a host name",
 	"postgres://app:hunter2@${HOST}":              "only in a configuration file",
-	"postgres://app:hunter2@a?host=b":             "host is given twice",
-	"postgres://app:hunter2@a:1?port=2":           "two different ports",
-	"postgres://app:hunter2@a?password=b":         "password is given twice",
+	"mysql://app:hunter2@a?host=b":                "host is given twice",
+	"jdbc:postgresql://app:hunter2@a:1?port=2":    "two different ports",
+	"mysql://app:hunter2@a?password=b":            "password is given twice",
 	"postgres://a?sslmode=require&sslmode=prefer": "sslmode is given twice",
 	"postgres://a?password=x&hunter2":             "option 2 is not name=value",
 	"postgres://a?password=x+hunter2":             "plus or a space",
@@ -89,6 +95,7 @@ var faults = map[string]string{
 	"Host=a;User=app;Password=hunter2":            "not semicolons",
 	"app:hunter2@unix(my.sock)/shop":              "absolute path",
 	"/hunter2":                                    "neither a user nor a host",
+	"jdbc:mysql:fabric://app:hunter2@db":          "scheme is unknown",
 	"mysql+srv://app:hunter2@db":                  "scheme is unknown",
 }
 

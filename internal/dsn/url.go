@@ -54,18 +54,35 @@ func (d *draft) readURL(s string) error {
 		login, hosts = authority[:at], authority[at+1:]
 	}
 	user, password, _ := strings.Cut(login, ":")
-	return cmp.Or(
+	err := cmp.Or(
 		d.setEscaped("user", user),
 		d.setEscaped("password", password),
-		d.readHosts(hosts, url.PathUnescape),
+		d.readHosts(hosts, escapedHost),
 		d.setEscaped("dbname", database),
 		d.readQuery(query),
 	)
+	if d.isLibpq() {
+		d.overrideAddress()
+	}
+	return err
 }
+
+// The words that JDBC's drivers take after the engine, as in jdbc:mysql:aws://.
+var (
+	// failoverModes ask for what the pool does in any case.
+	failoverModes = []string{"aws", "aurora", "sequential"}
+	// balancingModes also spread calls over the hosts. To MariaDB's connector, "failover" is one.
+	balancingModes = []string{"loadbalance", "load-balance", "load-balance-read", "replication", "failover"}
+)
 
 func (d *draft) readScheme(scheme string) error {
 	if scheme, d.origin.JDBC = strings.CutPrefix(scheme, "jdbc:"); d.origin.JDBC {
 		scheme = strings.TrimPrefix(scheme, "aws-wrapper:")
+		if name, mode, _ := strings.Cut(scheme, ":"); slices.Contains(balancingModes, mode) {
+			scheme, d.origin.Balancing = name, mode
+		} else if slices.Contains(failoverModes, mode) {
+			scheme = name
+		}
 	}
 	d.origin.Scheme = scheme
 	if d.engine = engineOf(scheme); d.engine != "" {

@@ -144,7 +144,7 @@ var (
 	ignoreSocket     = ignore("the sockets have Go's settings; pool.WithDialer can change them")
 	ignoreCallLimit  = ignore("contexts and EFM bound each call, and connect_timeout each probe")
 	ignoreReconnect  = ignore("the pool reconnects and fails over by itself")
-	ignoreBalancing  = ignore("the mode and failover.reader_strategy choose the host")
+	ignoreBalancing  = ignore(whoBalances)
 	ignoreJava       = ignore("it concerns only the Java driver")
 	ignoreStatements = ignore("prepared statements are cached here by the Go driver, or by statement_cache")
 	ignoreUpkeep     = ignore("the pool checks and replaces its connections by itself")
@@ -166,3 +166,5 @@ func unnamedStatements(t *translation, _ option) error {
 	t.fallbacks.Set("default_query_exec_mode", "cache_describe")
 	return nil
 }
+
+const whoBalances = "the mode and failover.reader_strategy choose the host"

@@ -80,6 +80,9 @@ func Translate(engine dsn.Engine, options url.Values, origin dsn.Origin) Result 
 			pool.options = append(pool.options, o)
 		}
 	}
+	if origin.Balancing != "" {
+		pool.warn("the URL's %s is ignored: %s", origin.Balancing, whoBalances)
+	}
 	pool.tls.named = inherited(origin)["sslmode"].Value
 	pool.run()
 	monitors.tls = tlsWishes{pool: result.Driver, named: pool.tls.named}
