@@ -30,7 +30,10 @@ import (
 )
 
 var driverOptions = map[dsn.Engine][]string{
-	dsn.Postgres: {"application_name=shop", "default_query_exec_mode=exec", "default_query_exec_mode=simple_protocol", "default_query_exec_mode=cache_describe"},
+	dsn.Postgres: { // each has a name, as the plain driver gives none by default
+		"application_name=shop", "application_name=shop&default_query_exec_mode=exec",
+		"application_name=shop&default_query_exec_mode=simple_protocol", "application_name=shop&default_query_exec_mode=cache_describe",
+	},
 	dsn.MySQL: {
 		"charset=utf8mb4", "parseTime=true&loc=Asia%2FTokyo&timeTruncate=1ms", "interpolateParams=true&parseTime=true",
 		"multiStatements=true&clientFoundRows=true&columnsWithAlias=true",
