@@ -44,8 +44,13 @@ var (
 	proxyEndpoint = regexp.MustCompile(`^[^.]+\.endpoint\.(proxy-.+)$`)
 	global        = regexp.MustCompile(`^[^.]+\.global-[a-z0-9]+\.global\.rds(?:-fips)?\.amazonaws\.com$`)
 	green         = regexp.MustCompile(`(?i)-green-[a-z0-9]{6}(\.|$)`)
-	instanceID    = regexp.MustCompile(`^[\w.-]{1,253}$`)
+	nameLetters   = regexp.MustCompile(`^[\w.-]+$`)
 )
+
+// maxName is the most bytes in a name of DNS.
+const maxName = 253
+
+func isName(s string) bool { return len(s) <= maxName && nameLetters.MatchString(s) }
 
 // Canonical returns the one spelling of a host name.
 func Canonical(host string) string { return strings.ToLower(strings.TrimSuffix(host, ".")) }
@@ -88,7 +93,7 @@ func ParsePattern(text string) (Pattern, error) {
 	switch kind, _ := Recognise(sample); {
 	case !strings.Contains(p.host, "?"):
 		return p, errors.New(`has no "?" for the instance's id; write it like ?.example.com`)
-	case !instanceID.MatchString(sample):
+	case !isName(sample):
 		return p, errors.New("is not a host name with an optional port; write it like ?.example.com or ?.example.com:5432")
 	case kind != Other && kind != Instance:
 		return p, errors.New(`names endpoints of the kind "` + string(kind) + `", not instances; leave that part out`)
@@ -102,7 +107,7 @@ func (p Pattern) Addr(id string, port int) (dsn.Addr, bool) {
 	if p.port != 0 {
 		port = p.port
 	}
-	return dsn.Addr{Host: Canonical(strings.ReplaceAll(p.host, "?", id)), Port: port}, instanceID.MatchString(id)
+	return dsn.Addr{Host: Canonical(strings.ReplaceAll(p.host, "?", id)), Port: port}, isName(id)
 }
 
 // WithoutGreen returns the name that a green instance has after a blue/green

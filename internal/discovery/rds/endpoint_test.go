@@ -57,7 +57,7 @@ func TestPatternGivesAddresses(t *testing.T) {
 		addr, ok := p.Addr("DB-1", 5432)
 		assert.True(t, ok)
 		assert.Equal(t, want, addr.String())
-		for _, id := range []string{"", "/tmp", "a b", "a:1", "a,b"} {
+		for _, id := range []string{"", "/tmp", "a b", "a:1", "a,b", strings.Repeat("a", 254)} {
 			_, ok = p.Addr(id, 5432)
 			assert.False(t, ok, id)
 		}
