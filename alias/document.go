@@ -8,6 +8,7 @@ import (
 	"io"
 	"regexp"
 	"strings"
+	"sync"
 	"unicode/utf8"
 
 	"go.yaml.in/yaml/v4"
@@ -29,7 +30,7 @@ func (r *report) document(data []byte) *yaml.Node {
 		r.addAt(at, "", "this is not UTF-8 or UTF-16 text; save the file as UTF-8")
 		return nil
 	}
-	if at := oddIndent.FindIndex(data); at != nil {
+	if at := oddIndent().FindIndex(data); at != nil {
 		line := 1 + bytes.Count(data[:at[0]], []byte("\n"))
 		r.addAt(position{line, 1}, "", "the line is indented with a no-break space or the like, as in text copied from a web page; replace each in the file with a plain space")
 		return nil
@@ -82,7 +83,9 @@ func toUTF8(data []byte) []byte {
 }
 
 // oddIndent matches a key or an item after a space that YAML takes for part of its text.
-var oddIndent = regexp.MustCompile(`(?m)^ *[^\P{Zs} ]\p{Zs}*(-|[^\s\p{Zs}#:]+:)`)
+var oddIndent = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`(?m)^ *[^\P{Zs} ]\p{Zs}*(-|[^\s\p{Zs}#:]+:)`)
+})
 
 var jsonStart = regexp.MustCompile(`^\s*(---\s*)?\{`)
 

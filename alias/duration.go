@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 	"unicode"
 )
@@ -27,7 +28,7 @@ var units = []struct {
 }
 
 // durationPart matches a number and its unit. Group 2 and those after it stand for the units.
-var durationPart = func() *regexp.Regexp {
+var durationPart = sync.OnceValue(func() *regexp.Regexp {
 	var groups []string
 	for _, unit := range units {
 		groups = append(groups, "("+unit.spellings+")")
@@ -35,7 +36,7 @@ var durationPart = func() *regexp.Regexp {
 	part := regexp.MustCompile(`^(\d+\.?\d*|\.\d+)\s*(?:` + strings.Join(groups, "|") + `)\s*`)
 	part.Longest()
 	return part
-}()
+})
 
 // parseDuration reads what time.ParseDuration does, and also 1d, 5 minutes and 1h 30m.
 func parseDuration(text string) (time.Duration, error) {
@@ -49,7 +50,7 @@ func parseDuration(text string) (time.Duration, error) {
 	rest, negative := strings.CutPrefix(strings.TrimPrefix(plain, "+"), "-")
 	var sum float64
 	for more := true; more; more = rest != "" {
-		part := durationPart.FindStringSubmatch(rest)
+		part := durationPart().FindStringSubmatch(rest)
 		if part == nil {
 			return 0, fmt.Errorf("%s is not a duration; write it like 250ms, 30s, 5m or 1h30m", quote(text))
 		}

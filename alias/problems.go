@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 	"unicode/utf8"
 
 	"github.com/standfast-db/standfast/internal/phrase"
@@ -31,10 +31,9 @@ func (p path) parent() path { return p[:max(strings.LastIndexByte(string(p), 0),
 func (p path) last() string { return string(p[strings.LastIndexByte(string(p), 0)+1:]) }
 
 // keyLetters has no limit on the length, with which it would take megabytes as each program starts.
-var keyLetters = regexp.MustCompile(`^[\pL\pN_-]+$`)
-
 func isPlainKey(key string) bool {
-	return utf8.RuneCountInString(key) <= 80 && keyLetters.MatchString(key)
+	odd := func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsNumber(r) && r != '_' && r != '-' }
+	return key != "" && utf8.RuneCountInString(key) <= 80 && !strings.ContainsFunc(key, odd)
 }
 
 func (p path) String() string {

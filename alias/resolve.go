@@ -140,10 +140,11 @@ func (r *report) maxConnsKnown(p path) bool {
 }
 
 // tableName is safe in SQL on both engines, and short enough for both.
-var tableName = regexp.MustCompile(`^([A-Za-z_]\w{0,62}\.)?[A-Za-z_]\w{0,62}$`)
+var tableName = regexp.MustCompile(`^(?:([A-Za-z_]\w*)\.)?([A-Za-z_]\w*)$`)
 
 func (r *report) checkTable(p path, name string) {
-	if !tableName.MatchString(name) {
+	const longest = 63
+	if parts := tableName.FindStringSubmatch(name); parts == nil || max(len(parts[1]), len(parts[2])) > longest {
 		r.add(p, "%s is not a table name; write table or schema.table, each of up to 63 ASCII letters, digits and _, with no digit first", quote(name))
 	}
 }

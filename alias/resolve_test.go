@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"strings"
 	"testing"
 	"time"
 
@@ -146,7 +147,10 @@ func TestAuditResolve(t *testing.T) {
 
 	_, err = Audit{Alias: "A", Loggers: map[string]Logger{"x": {MaxRetries: new(-1)}}}.Resolve()
 	assert.ErrorContains(t, err, "audit.loggers.x.max_retries: -1 is negative")
-	for _, table := range []string{"a.b.c", "1a", "a b", `a"`, "a;drop", "a.", "a\nb"} {
+	longest := strings.Repeat("a", 63)
+	_, err = Audit{Table: longest + "." + longest}.Resolve()
+	assert.NoError(t, err)
+	for _, table := range []string{"a.b.c", "1a", "a b", `a"`, "a;drop", "a.", "a\nb", longest + "a", longest + "a.b", "a." + longest + "b"} {
 		_, err = Audit{Table: table}.Resolve()
 		assert.ErrorContains(t, err, "not a table name", table)
 	}

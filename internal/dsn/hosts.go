@@ -10,14 +10,19 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 )
 
 var defaultPorts = map[Engine]int{Postgres: 5432, MySQL: 3306}
 
-var (
-	hostName  = regexp.MustCompile(`^[\pL\pN_.-]+$`)
-	bracketed = regexp.MustCompile(`^\[([^\[\]]*)\](?::(.*))?$`)
-)
+var bracketed = regexp.MustCompile(`^\[([^\[\]]*)\](?::(.*))?$`)
+
+func isHostName(s string) bool {
+	odd := func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsNumber(r) && !strings.ContainsRune("_.-", r)
+	}
+	return s != "" && !strings.ContainsFunc(s, odd)
+}
 
 func verbatim(s string) (string, error) { return s, nil }
 
@@ -76,9 +81,9 @@ func bareHost(entry string) (Addr, error) {
 
 func validHost(host string) bool {
 	if ip, err := netip.ParseAddr(host); err == nil {
-		return ip.Zone() == "" || hostName.MatchString(ip.Zone())
+		return ip.Zone() == "" || isHostName(ip.Zone())
 	}
-	return hostName.MatchString(host) || strings.HasPrefix(host, "/") && !strings.ContainsRune(host, 0)
+	return isHostName(host) || strings.HasPrefix(host, "/") && !strings.ContainsRune(host, 0)
 }
 
 func portNumber(s string) (int, error) {

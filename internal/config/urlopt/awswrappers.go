@@ -61,7 +61,9 @@ var pluginParts = []struct {
 	{"EFM", "efm.enabled", []string{"~efm", "~efm2", "~hostmonitoring", "~hostmonitoringv2"}},
 }
 
-var pluginName = regexp.MustCompile(`^[\w-]{1,80}$`)
+var pluginLetters = regexp.MustCompile(`^[\w-]+$`)
+
+func isPluginName(s string) bool { return len(s) <= 80 && pluginLetters.MatchString(s) }
 
 // plugins turns off the parts that the list leaves out, as in the wrappers. A
 // setting of its own, such as failureDetectionEnabled, wins.
@@ -81,7 +83,7 @@ func plugins(t *translation, o option) error {
 		t.set(o, s)
 	}
 	for _, plugin := range list {
-		if plugin = strings.TrimSpace(plugin); pluginName.MatchString(plugin) {
+		if plugin = strings.TrimSpace(plugin); isPluginName(plugin) {
 			t.warn("the wrapper plugin %q is ignored; only failover and efm exist here", plugin)
 		} else if plugin != "" {
 			t.warn("option %s has an entry that is no plugin's name", o.written)
