@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net"
 	"slices"
-	"syscall"
 	"time"
 )
 
@@ -143,6 +142,5 @@ func Answered(err error) bool {
 // nothing about the host: DNS is down, or there is no file descriptor or port left.
 func IsLocal(err error) bool {
 	_, dns := errors.AsType[*net.DNSError](err)
-	return dns || slices.ContainsFunc([]error{syscall.EMFILE, syscall.ENFILE, syscall.EADDRNOTAVAIL, syscall.ENOBUFS},
-		func(local error) bool { return errors.Is(err, local) })
+	return dns || slices.ContainsFunc(shortages, func(local error) bool { return errors.Is(err, local) })
 }
