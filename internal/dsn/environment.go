@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 
 	"github.com/jackc/pgservicefile"
@@ -70,8 +72,7 @@ func (d *draft) service() (map[string]string, error) {
 	if name == "" {
 		return nil, nil
 	}
-	home, _ := os.UserHomeDir() // without one, the file is not found
-	path := cmp.Or(d.options.Get("servicefile"), os.Getenv("PGSERVICEFILE"), filepath.Join(home, ".pg_service.conf"))
+	path := cmp.Or(d.options.Get("servicefile"), os.Getenv("PGSERVICEFILE"), defaultServiceFile(runtime.GOOS))
 	file, err := pgservicefile.ReadServicefile(path)
 	if pathErr, ok := errors.AsType[*os.PathError](err); ok {
 		err = pathErr.Err // the path may be part of a password
@@ -84,4 +85,17 @@ func (d *draft) service() (map[string]string, error) {
 		return nil, errors.New("the service file has no section for the service that is named by service or PGSERVICE")
 	}
 	return service.Settings, nil
+}
+
+// defaultServiceFile returns the file that pgx reads on a system, so that both see the same service.
+func defaultServiceFile(system string) string {
+	const name = ".pg_service.conf"
+	if appData := os.Getenv("APPDATA"); system == "windows" && appData != "" {
+		path := filepath.Join(appData, "postgresql", name)
+		if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
+			return path
+		}
+	}
+	home, _ := os.UserHomeDir() // without one, the file is not found
+	return filepath.Join(home, name)
 }

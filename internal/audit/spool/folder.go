@@ -19,7 +19,6 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
-	"syscall"
 )
 
 // The prefixes of the files' names. All end in ".log", until they are rotated.
@@ -69,7 +68,7 @@ func Open(path string, limits Limits) (*Folder, error) {
 	f := &Folder{path: path, limits: limits, sync: (*os.File).Sync, counts: map[string]map[string]lineCount{}}
 	probe, err := f.create(Failed)
 	switch {
-	case errors.Is(err, syscall.ENOSPC):
+	case isDiskFull(err):
 		// A full disk must not stop the replay that would make room.
 	case err != nil:
 		return nil, fmt.Errorf("cannot write to the folder %s: %w", path, err)

@@ -55,3 +55,5 @@ func syncDir(path string, sync func(*os.File) error) error {
 	defer dir.Close()
 	return sync(dir)
 }
+
+func isDiskFull(err error) bool { return errors.Is(err, unix.ENOSPC) }

@@ -44,3 +44,7 @@ func remove(file *os.File, path string) error {
 
 // syncDir does nothing: Windows has no such call.
 func syncDir(string, func(*os.File) error) error { return nil }
+
+func isDiskFull(err error) bool {
+	return errors.Is(err, windows.ERROR_DISK_FULL) || errors.Is(err, windows.ERROR_HANDLE_DISK_FULL)
+}
