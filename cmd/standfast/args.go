@@ -4,7 +4,6 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -19,23 +18,12 @@ type command struct {
 	// setUp defines the flags, and returns what runs once they are parsed.
 	setUp   func(*flagSet) action
 	maxArgs int
+	// takesURL is true if its argument may be a connection string.
+	takesURL bool
 }
 
 // action returns an error for what it has not reported by itself.
 type action func(out *output, args []string) (exitCode, error)
-
-// connectionString matches an argument that may hold a password, and so must
-// not be quoted in an error.
-var connectionString = regexp.MustCompile(`(?is)://|(password|pwd)\s*=|:.*@(\w*\(|/)`)
-
-// hasStrayConnectionString reports whether args hold one that is not an argument of init.
-func hasStrayConnectionString(args []string) bool {
-	first := slices.IndexFunc(args, func(arg string) bool { return !isFlag(arg) })
-	isInit := first >= 0 && args[first] == initCommand.name
-	return slices.ContainsFunc(args, func(arg string) bool {
-		return connectionString.MatchString(arg) && (!isInit || isFlag(arg))
-	})
-}
 
 // dispatch runs the command that args name.
 func dispatch(out *output, args []string) (exitCode, error) {
@@ -47,7 +35,7 @@ func dispatch(out *output, args []string) (exitCode, error) {
 	// An error must come as JSON even if it is met before the flag.
 	out.json = slices.Contains(args, "--json")
 	if hasStrayConnectionString(args) {
-		return misuse(errors.New("an argument looks like a connection string; put it in a configuration file, as init does, and name that file"))
+		return misuse(errors.New("an argument looks like a connection string; only init, check and watch take one, so name a configuration file"))
 	}
 	for len(args) > 0 && cmd.setUp == nil {
 		var err error

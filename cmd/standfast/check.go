@@ -22,10 +22,12 @@ could not use or make its table. It warns if the audit trail could not use its
 folder or its table. Nothing is stored.
 
 Usage:
-  standfast check [flags] [CONFIG]
+  standfast check [flags] [CONFIG | URL]
 
 CONFIG is a YAML or JSON file, by default standfast.yaml. Each ${VAR} in it must
 be set, as it is for the service.
+
+` + urlHelp + `
 
 Flags:
   --offline            Only validate, and connect to nothing
@@ -36,6 +38,7 @@ Flags:
 
 Examples:
   standfast check /etc/shop/standfast.yaml
+  standfast check 'postgres://app@db1,db2/shop?password_file=/run/secrets/db'
   standfast check --offline --strict
   standfast check --json | jq '.pools[].hosts[] | select(.state == "writer")'
 
@@ -45,7 +48,8 @@ Exit codes:
   2  The command line is wrong
   3  The configuration is invalid or cannot be read
 `,
-	maxArgs: 1,
+	maxArgs:  1,
+	takesURL: true,
 	setUp: func(f *flagSet) action {
 		c := checker{offline: f.Bool("offline", false, ""), strict: f.Bool("strict", false, "")}
 		c.timeout = f.duration("timeout", 30*time.Second, time.Millisecond)
@@ -68,7 +72,7 @@ type checkReport struct {
 }
 
 func (c checker) run(out *output, args []string) (exitCode, error) {
-	cfg, err := load(args)
+	cfg, err := loadFileOrURL(args)
 	if err != nil {
 		return exitInput, err
 	}
@@ -104,7 +108,7 @@ func (c checker) run(out *output, args []string) (exitCode, error) {
 	if out.json {
 		out.object(report)
 	} else {
-		c.print(out, configPath(args), report)
+		c.print(out, configTitle(args), report)
 	}
 	if !report.OK {
 		return exitProblem, nil
@@ -197,7 +201,7 @@ func (c checker) countProblems(s state) (aliases, hosts int) {
 	return aliases, hosts
 }
 
-func (c checker) print(out *output, path string, report checkReport) {
+func (c checker) print(out *output, title string, report checkReport) {
 	if !*c.offline {
 		report.print(out)
 	}
@@ -208,7 +212,7 @@ func (c checker) print(out *output, path string, report checkReport) {
 	aliases := phrase.Count(len(report.Aliases), "alias", "aliases")
 	findings := []string{fmt.Sprintf("%d of %s working", len(report.Aliases)-failed, aliases)}
 	if *c.offline {
-		findings[0] = fmt.Sprintf("%s is valid, with %s on %s", path, aliases, phrase.Count(len(report.Pools), "pool", "pools"))
+		findings[0] = fmt.Sprintf("%s is valid, with %s on %s", title, aliases, phrase.Count(len(report.Pools), "pool", "pools"))
 	}
 	if unhealthy > 0 {
 		findings = append(findings, phrase.Count(unhealthy, "host has", "hosts have")+" a problem")

@@ -42,6 +42,32 @@ func load(args []string) (alias.Config, error) {
 	return cfg, byLine(err)
 }
 
+const urlHelp = `URL is a connection string in any form, as sql.Open("standfast", URL) takes it.
+Put it in single quotes. Other users of this machine can see a command line, so
+leave the password out: add the option password_file=PATH, or for PostgreSQL
+use PGPASSWORD or ~/.pgpass.`
+
+// loadFileOrURL is load for a command that also takes a connection string.
+func loadFileOrURL(args []string) (alias.Config, error) {
+	if !isConnectionString(configPath(args)) {
+		return load(args)
+	}
+	cfg, err := alias.FromURL(args[0])
+	if err != nil {
+		return cfg, byLine(fmt.Errorf("the argument names no file, and is no valid connection string: %w", err))
+	}
+	cfg, err = cfg.Resolve()
+	return cfg, byLine(err)
+}
+
+// configTitle is what a report calls the configuration that args name.
+func configTitle(args []string) string {
+	if isConnectionString(configPath(args)) {
+		return "the connection string"
+	}
+	return configPath(args)
+}
+
 // byLine splits the error of a configuration, which has one mistake to a line.
 func byLine(err error) error {
 	if err == nil {

@@ -36,8 +36,9 @@ Exit codes:
   2  The command line is wrong
   3  The connection string is invalid, or the file exists or cannot be written
 `,
-	setUp:   func(*flagSet) action { return initConfig },
-	maxArgs: 1,
+	setUp:    func(*flagSet) action { return initConfig },
+	maxArgs:  1,
+	takesURL: true,
 }
 
 type initReport struct {

@@ -42,7 +42,7 @@ Usage:
 
 Commands:
   init             Write a first configuration from a connection string
-  check            Validate a configuration, and test each alias and host
+  check            Validate a configuration or a URL, and test each alias and host
   watch            Show the present state, then each event as it happens
   audit show       Print the entries in FailedAudit and set-aside files
   audit replay     Take the FailedAudit files to the audit table

@@ -20,9 +20,11 @@ It asks the hosts by itself, over one connection to each. So it shows what a
 service on this machine would see, not what a running service has seen.
 
 Usage:
-  standfast watch [flags] [CONFIG]
+  standfast watch [flags] [CONFIG | URL]
 
 CONFIG is a YAML or JSON file, by default standfast.yaml.
+
+` + urlHelp + `
 
 Flags:
   --interval DURATION   The longest pause between two probes of a host (default 1s)
@@ -30,6 +32,7 @@ Flags:
 
 Examples:
   standfast watch /etc/shop/standfast.yaml
+  standfast watch 'postgres://app@db1,db2/shop?password_file=/run/secrets/db'
   standfast watch --json | jq 'select(.kind == "writer-changed") | .host'
 
 Exit codes:
@@ -38,7 +41,8 @@ Exit codes:
   2  The command line is wrong
   3  The configuration is invalid or cannot be read
 `,
-	maxArgs: 1,
+	maxArgs:  1,
+	takesURL: true,
 	setUp: func(f *flagSet) action {
 		interval := f.duration("interval", time.Second, 100*time.Millisecond)
 		return func(out *output, args []string) (exitCode, error) { return watch(out, args, *interval) }
@@ -59,7 +63,7 @@ type stateLine struct {
 }
 
 func watch(out *output, args []string, interval time.Duration) (exitCode, error) {
-	cfg, err := load(args)
+	cfg, err := loadFileOrURL(args)
 	if err != nil {
 		return exitInput, err
 	}

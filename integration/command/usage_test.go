@@ -56,12 +56,16 @@ func TestWrongCommandLines(t *testing.T) {
 		"audit replay --dir=":          "the value is empty",
 		"audit replay --dir --json":    "--dir needs a value",
 		"audit schema --engine oracle": "oracle",
-		"audit schema --engine mysql --table a;b":  "a;b",
-		"check -p" + secret:                        "unknown flag -p",
-		"check --password " + secret:               "unknown flag --password",
-		"check postgres://app:" + secret + "@h/db": "connection string",
-		"check app:" + secret + "@tcp(h)/db":       "connection string",
-		"audit show password=" + secret:            "connection string",
+		"audit schema --engine mysql --table a;b":         "a;b",
+		"check -p" + secret:                               "unknown flag -p",
+		"check --password " + secret:                      "unknown flag --password",
+		"audit replay postgres://app:" + secret + "@h/db": "connection string",
+		"commits schema app:" + secret + "@tcp(h)/db":     "connection string",
+		"audit schema app:" + secret + "@h/db":            "connection string",
+		"check --url=postgres://app:" + secret + "@h/db":  "connection string",
+		"postgres://app:" + secret + "@h/db":              "connection string",
+		"check user=app password=" + secret:               "too many arguments",
+		"audit show password=" + secret:                   "connection string",
 	} {
 		_, stderr := d.run(2, strings.Fields(line)...)
 		assert.Contains(t, stderr, want)

@@ -42,6 +42,13 @@ func formOf(s string) form {
 	return unknownForm
 }
 
+// HasForm reports whether s is written as a connection string, valid or not. A path such as
+// /shop or tcp/shop is not, though go-sql-driver would take it.
+func HasForm(s string) bool {
+	form := formOf(trim(s))
+	return form != unknownForm && (form != driverForm || strings.ContainsAny(s, "@("))
+}
+
 func namesAddress(s string) bool {
 	parts := driverParts.FindStringSubmatch(s)
 	return parts != nil && parts[2]+parts[3] != ""
