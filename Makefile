@@ -20,7 +20,7 @@ APIDIFF ?= $(CURDIR)/.tools/$(APIDIFF_VERSION)/apidiff
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help sim sim-bugs bench test-clusters soak bench-failover bench-overload picture demo service quick test test-integration test-others test-versions lint api build
+.PHONY: help sim sim-bugs bench test-clusters soak bench-failover bench-overload picture demo service quick test test-integration test-others test-versions lint api build cross
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
@@ -35,6 +35,7 @@ help:
 	@echo 'make lint   run golangci-lint'
 	@echo 'make api    check that the exported API is compatible with the releases'
 	@echo 'make build  compile everything'
+	@echo 'make cross  compile and vet the library for Windows and macOS'
 	@echo 'make bench  compare speed with the bare drivers; ARGS=-h lists the flags'
 	@echo 'make bench-failover  compare failovers with pgxpool and hasql; ARGS=-h lists the flags'
 	@echo 'make bench-overload  compare overload with database/sql and pgxpool; ARGS=-h lists the flags'
@@ -117,6 +118,9 @@ api: $(APIDIFF)
 
 build:
 	@$(call in_each_module,go build ./...)
+
+cross:
+	@scripts/cross.sh windows darwin
 
 $(GOLANGCI):
 	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
