@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/failover"
@@ -43,6 +44,7 @@ type cluster struct {
 	wg         sync.WaitGroup
 
 	failovers, aborts, probes atomic.Int64
+	loginsAllowedAt           atomic.Pointer[time.Time]
 
 	// mu guards the fields below. It is taken after the monitor's lock, and
 	// before that of any host.

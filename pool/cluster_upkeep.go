@@ -32,6 +32,7 @@ func (c *cluster) maintain() {
 		}
 		c.eachHost(func(h *host) {
 			h.Maintain(time.Now())
+			h.wakeForHolders()
 			if holdWarning > 0 {
 				h.warnOfLongHolds(holdWarning)
 			}

@@ -76,7 +76,7 @@ func TestCallsOnATrippedAliasHaveDeniedCredentialsTried(t *testing.T) {
 
 func TestDeniedCredentialsDoNotHideAFrozenHost(t *testing.T) {
 	withGuest(t, func(t *testing.T, g *guest) {
-		db := g.open(g.primary(), "&fail_fast=true")
+		db := g.open(g.primary(), "&fail_fast=true&max_lifetime=1m")
 		stuck := g.start(db, "select pg_sleep(3600)")
 		time.Sleep(time.Second)
 		g.RefuseLogins(wrongPassword)
@@ -89,5 +89,25 @@ func TestDeniedCredentialsDoNotHideAFrozenHost(t *testing.T) {
 		began := time.Now()
 		require.Error(t, stuck())
 		assert.Less(t, time.Since(began), time.Minute)
+	})
+}
+
+func TestReadsBringBackAReaderThatHasDeniedLoginsForAWhile(t *testing.T) {
+	withGuest(t, func(t *testing.T, g *guest) {
+		db := g.open(g.primary()+","+g.Nodes[1].Addr.String(), "&failover.mode=reader-or-writer")
+		read := func(d time.Duration) {
+			for end := time.Now().Add(d); time.Now().Before(end); time.Sleep(time.Second) {
+				require.NoError(t, g.exec(db, selectItems))
+			}
+		}
+		read(time.Second)
+		g.Nodes[1].Kill()
+		read(time.Minute)
+		g.RefuseLogins("28000")
+		g.Nodes[1].Start(0)
+		read(2 * time.Minute)
+		g.RefuseLogins("")
+		read(12 * time.Second)
+		assert.Equal(t, pool.HostReader, g.Stats().Pools[0].Hosts[1].State)
 	})
 }

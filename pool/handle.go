@@ -83,7 +83,10 @@ func (b *binding) admit() error {
 	err := b.gate.Err()
 	if err != nil {
 		b.handle.rejected.Add(1)
-		b.cluster().allowLogins(b.route().Snapshot) // or only the rare tries in the background could clear the gate
+		// Or only the rare tries in the background could clear the gate.
+		b.cluster().allowLoginsInPassing(b.route(), b.cluster().cfg.Failover.ReconnectInterval)
+	} else if usesReaders(b.cfg.Mode) {
+		b.cluster().allowLoginsInPassing(b.route(), readerLoginPause)
 	}
 	return err
 }

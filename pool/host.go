@@ -2,6 +2,7 @@ package pool
 
 import (
 	"fmt"
+	"math"
 	"path"
 	"reflect"
 	"runtime"
@@ -25,10 +26,12 @@ type host struct {
 	cluster *cluster
 	efm     *efm.Monitor
 	sampler *ownwrites.Sampler
+	// sentAtRest is for wakeForHolders, on the goroutine of the upkeep.
+	sentAtRest uint64
 }
 
 func newHost(c *cluster, state hoststate.Host) *host {
-	h, conns := &host{cluster: c}, c.newSide(state.Addr)
+	h, conns := &host{cluster: c, sentAtRest: math.MaxUint64}, c.newSide(state.Addr)
 	h.efm = efm.NewMonitor(c.cfg.EFM, wiring.EFM{
 		Prober:     h.newEFMProber,
 		Witness:    h.witness,

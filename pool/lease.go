@@ -55,7 +55,9 @@ func (l lease) Retire() { l.conn.Retire() }
 
 func (l lease) MarkPrivate() { l.conn.MarkPrivate() }
 
-func (l lease) Claim(settings bool) session.Claim { return l.conn.Claim(settings) }
+func (l lease) Claim(claimant uint64, lock, settings bool) session.Claim {
+	return l.conn.Claim(claimant, lock, settings)
+}
 
 func (l lease) Private() bool { return l.conn.Private() }
 

@@ -146,16 +146,10 @@ func TestLockTakenOnAConnectionThatIsBeingReplacedIsKept(t *testing.T) {
 	withGuest(t, func(t *testing.T, g *guest) {
 		own := sql.OpenDB(g.open(g.primary(), "&max_lifetime=1m&max_conns=1").Connector())
 		defer own.Close()
-		pid := func(on interface {
-			QueryRowContext(context.Context, string, ...any) *sql.Row
-		}) (pid int) {
-			require.NoError(t, on.QueryRowContext(g.ctx(), "select pg_catalog.pg_backend_pid()").Scan(&pid))
-			return pid
-		}
 		take := func() *sql.Conn {
 			conn, err := own.Conn(g.ctx())
 			require.NoError(t, err)
-			pid(conn)
+			g.pid(conn)
 			return conn
 		}
 		conn := take()
@@ -164,10 +158,40 @@ func TestLockTakenOnAConnectionThatIsBeingReplacedIsKept(t *testing.T) {
 		conn = take()
 		time.Sleep(time.Second) // its replacement opens
 		require.NoError(t, g.exec(conn, takeLock))
-		holder := pid(conn)
+		holder := g.pid(conn)
 		require.NoError(t, conn.Close())
 
 		time.Sleep(time.Hour)
-		assert.Equal(t, holder, pid(own))
+		assert.Equal(t, holder, g.pid(own))
 	})
+}
+
+func TestLockOutlastsTheCloseOfAnotherConnectionThatHasUsedItsSession(t *testing.T) {
+	withGuest(t, func(t *testing.T, g *guest) {
+		own := sql.OpenDB(g.open(g.primary(), "").Connector())
+		defer own.Close()
+		own.SetMaxIdleConns(1)
+		leader, err := own.Conn(g.ctx())
+		require.NoError(t, err)
+		other, err := own.Conn(g.ctx())
+		require.NoError(t, err)
+
+		require.NoError(t, g.exec(leader, takeLock))
+		holder := g.pid(leader)
+		require.NoError(t, leader.Close())
+		require.NoError(t, g.exec(other, setPath))
+		require.Equal(t, holder, g.pid(other))
+		require.NoError(t, other.Close()) // database/sql has one too many
+
+		assert.Equal(t, holder, g.pid(own))
+	})
+}
+
+type rowQuerier interface {
+	QueryRowContext(context.Context, string, ...any) *sql.Row
+}
+
+func (g *guest) pid(on rowQuerier) (pid int) {
+	require.NoError(g.t, on.QueryRowContext(g.ctx(), "select pg_catalog.pg_backend_pid()").Scan(&pid))
+	return pid
 }

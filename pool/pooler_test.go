@@ -1,6 +1,7 @@
 package pool_test
 
 import (
+	"errors"
 	"testing"
 	"time"
 
@@ -14,6 +15,10 @@ import (
 
 func TestPauseOfAPoolerFailsNoCall(t *testing.T) {
 	for pause := 100 * time.Millisecond; pause < 15*time.Second; pause += 950 * time.Millisecond {
+		call := "select pg_sleep(60)"
+		if pause < 1500*time.Millisecond { // no probe waits in it, so nothing shows where a call runs
+			call = "select pg_sleep(0.9)"
+		}
 		t.Run(pause.String(), func(t *testing.T) {
 			withGuest(t, func(t *testing.T, g *guest) {
 				pooler := g.NewPooler(g.Nodes[0], 10)
@@ -21,7 +26,7 @@ func TestPauseOfAPoolerFailsNoCall(t *testing.T) {
 				require.NoError(t, g.exec(db, selectItems))
 
 				resume := pooler.Pause()
-				onOpenConn, onNewConn := g.start(db, "select pg_sleep(60)"), g.start(db, "select pg_sleep(60)")
+				onOpenConn, onNewConn := g.start(db, call), g.start(db, call)
 				g.Nodes[0].Stop()
 				g.Nodes[1].Promote()
 				pooler.Retarget(g.Nodes[1])
@@ -102,11 +107,60 @@ func TestOnlyATransactionOnTheNewServerCommitsOnceThePoolerHasMoved(t *testing.T
 		late, err := db.BeginTx(g.ctx(), nil)
 		require.NoError(t, err)
 		require.NoError(t, g.exec(late, "insert into items values (2)"))
-		time.Sleep(2 * time.Second)
+		time.Sleep(1500 * time.Millisecond) // the next probe has found the move
 
 		require.ErrorIs(t, early.Commit(), failover.ErrTxUnknown)
 		require.NoError(t, late.Commit())
 		assert.Empty(t, g.Nodes[0].Values("items", "id"))
 		assert.Equal(t, []string{"2"}, g.Nodes[1].Values("items", "id"))
+	})
+}
+
+func TestWorkThatAPoolerHasLeftOnTheOldServerIsAborted(t *testing.T) {
+	const insert = "insert into items values (1)"
+	for name, begin := range map[string]func(*guest, *pool.DB) (end func() error){
+		"a write that waits": func(g *guest, db *pool.DB) func() error {
+			other := g.Cluster.Open(g.Nodes[0].Addr)
+			blocker, err := other.BeginTx(g.ctx(), nil)
+			require.NoError(g.t, err)
+			require.NoError(g.t, g.exec(blocker, insert))
+			result := g.start(db, insert)
+			return func() error { return errors.Join(blocker.Rollback(), other.Close(), result()) }
+		},
+		"a transaction of pgxpool": func(g *guest, db *pool.DB) func() error {
+			native, err := db.Pgxpool()
+			require.NoError(g.t, err)
+			tx, err := native.Begin(g.ctx())
+			require.NoError(g.t, err)
+			_, err = tx.Exec(g.ctx(), insert)
+			require.NoError(g.t, err)
+			return func() error { return tx.Commit(g.ctx()) }
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withGuest(t, func(t *testing.T, g *guest) {
+				pooler := g.NewPooler(g.Nodes[0], 10)
+				end := begin(g, g.open(pooler.Addr.String(), "&topology.refresh=1s"))
+				time.Sleep(2 * time.Second)
+				g.Nodes[1].Promote()
+				pooler.Retarget(g.Nodes[1])
+				time.Sleep(2500 * time.Millisecond)
+				assert.Error(t, end())
+			})
+		})
+	}
+}
+
+func TestCallEndsIfItsServerFreezesJustAsThePoolerMoves(t *testing.T) {
+	withGuest(t, func(t *testing.T, g *guest) {
+		pooler := g.NewPooler(g.Nodes[0], 10)
+		db := g.open(pooler.Addr.String(), "")
+		began, call := time.Now(), g.start(db, "select pg_sleep(60)")
+		time.Sleep(5500 * time.Millisecond)
+		g.Nodes[1].Promote()
+		time.AfterFunc(time.Minute, g.Nodes[0].Freeze())
+		pooler.Retarget(g.Nodes[1])
+		require.ErrorIs(t, call(), failover.ErrReconnected)
+		assert.Less(t, time.Since(began), 8*time.Second)
 	})
 }

@@ -65,7 +65,7 @@ func (p efmProber) Probe(ctx context.Context, request engine.ProbeRequest) (engi
 // connects only when it is needed, and that may fail where those work.
 func (h *host) witness(ctx context.Context, server engine.Server) bool {
 	// Only the topology monitor waits long enough to tell a pooler's queue from a dead server.
-	if endpoint := h.Side().Endpoint(); endpoint.Pooled() && !endpoint.FellSilent(server.BootID) && h.Stats().Host.State.Usable() {
+	if state := h.Stats().Host; h.Side().Endpoint().Pooled() && state.State.Usable() && server.Matches(state.Report.Server()) {
 		return true
 	}
 	ctx, cancel := context.WithTimeout(ctx, max(h.cluster.cfg.Monitoring.ConnectTimeout, h.cluster.cfg.EFM.Interval/2))

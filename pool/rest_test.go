@@ -83,8 +83,8 @@ func TestFirstCallsAfterARestGoWhereTheNameLeadsNow(t *testing.T) {
 				require.NoError(t, insert(g, db, "insert into items values (1)"))
 				time.Sleep(time.Second)
 
-				g.Nodes[1].Promote() // and the old primary goes on
-				g.SetName("db.test", g.Nodes[1].Addr.Addr().String())
+				g.moveName()
+				g.Nodes[1].SetLoginDelay(time.Second)
 				time.Sleep(time.Minute)
 				require.NoError(t, insert(g, db, "insert into items values (2)"))
 				assert.Equal(t, []string{"1", "2"}, g.Nodes[1].Values("items", "id"))
@@ -166,5 +166,40 @@ func TestShortDeadlineDoesNotBlameAHostThatIsOnlySlow(t *testing.T) {
 		require.ErrorIs(t, err, context.DeadlineExceeded)
 		require.NotErrorIs(t, err, failover.ErrFailed)
 		assert.ErrorIs(t, db.PingContext(g.within(time.Second)), failover.ErrFailed)
+	})
+}
+
+// moveName has db.test lead to the promoted standby. The old primary goes on.
+func (g *guest) moveName() {
+	g.Nodes[1].Promote()
+	g.SetName("db.test", g.Nodes[1].Addr.Addr().String())
+}
+
+func TestCallsOnAPinnedConnectionKeepThePoolWatched(t *testing.T) {
+	withGuest(t, func(t *testing.T, g *guest) {
+		g.SetName("db.test", g.Nodes[0].Addr.Addr().String())
+		conn, err := g.open("db.test", "").Conn(g.ctx())
+		require.NoError(t, err)
+		defer conn.Close()
+		require.NoError(t, g.exec(conn, selectItems))
+		require.Zero(t, g.traffic(10*time.Minute))
+
+		g.moveName()
+		for end := time.Now().Add(time.Minute); err == nil && time.Now().Before(end); time.Sleep(time.Second) {
+			err = g.exec(conn, selectItems)
+		}
+		assert.ErrorIs(t, err, failover.ErrReconnected)
+	})
+}
+
+func TestReloadDoesNotWaitForAServerToWakeThatServesTheOldPool(t *testing.T) {
+	withGuest(t, func(t *testing.T, g *guest) {
+		db := g.open(g.primary(), "")
+		require.NoError(t, g.exec(db, selectItems))
+		g.Nodes[0].SetLoginDelay(time.Minute)
+		require.NoError(t, g.Restart("default"))
+		began := time.Now()
+		require.NoError(t, g.start(db, selectItems)())
+		assert.Less(t, time.Since(began), 4*time.Second)
 	})
 }

@@ -30,7 +30,7 @@ type takeover struct {
 
 // watch ends the takeover once the next pool can serve, unless that is closed first.
 func (t *takeover) watch() {
-	ctx := t.next.life
+	ctx, began := t.next.life, time.Now()
 	for ctx.Err() == nil {
 		changed := t.next.monitor.Snapshot().Replaced
 		err := t.obstacle()
@@ -41,7 +41,8 @@ func (t *takeover) watch() {
 		case err == nil, engine.RefusedAsFull(err): // it may need the old one's places on the server
 			t.serveFrom(t.next, nil)
 			return
-		case !errors.Is(err, errStarting) && !errors.Is(err, hostpool.ErrReroute):
+		case errors.Is(err, errStarting) && time.Since(began) < t.next.cfg.ConnectTimeout, errors.Is(err, hostpool.ErrReroute):
+		default:
 			t.serveFrom(t.old, err)
 		}
 		select {

@@ -205,11 +205,12 @@ func (c *cluster) retryDownHosts() {
 func (c *cluster) beginProbe(m *member, now time.Time) engine.ProbeRequest {
 	redial := m.redial || c.shouldRedial(m, now)
 	m.probeRound, m.began, m.silent, m.redial = c.round, now, false, false
-	m.redialling = redial
+	renew := !now.Before(c.expiry(m))
+	m.redialling = redial || renew
 	if redial {
 		m.dialled = now // also if it fails, and the open connection answers
 	}
-	request := engine.ProbeRequest{Redial: redial, MayWake: c.mayWake(m.published.State)}
+	request := engine.ProbeRequest{Redial: redial, Renew: renew, MayWake: c.mayWake(m.published.State)}
 	if !c.movedBack(m, now) {
 		request.Shuns = c.shuns(m)
 	}

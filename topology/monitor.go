@@ -96,7 +96,7 @@ func (m *Monitor) Recheck(fault hoststate.Fault) hoststate.Recheck {
 			c.startRound()
 			return
 		case hoststate.Full:
-			if c.noteFailedConnect(h); h.failedRound == 0 { // there is no other way to its server
+			if c.noteFailedConnect(h); c.sole() && h.failedRound == 0 { // there is no other way to its server
 				h.link.letGo(false)
 			}
 			return

@@ -98,7 +98,11 @@ func (c *cluster) due(m *member, now time.Time) time.Time {
 	case m.status == unprobed, m.answerRound < m.retryRound, wanted && m.err == nil, m.link.renew:
 		return now
 	case m.err == nil:
-		return m.began.Add(min(c.interval(now), c.readerInterval(m)))
+		routine := m.began.Add(min(c.interval(now), c.readerInterval(m)))
+		if expiry := c.expiry(m); expiry.After(m.began) && expiry.Before(routine) {
+			return expiry
+		}
+		return routine
 	}
 	longest := c.interval(now)
 	if c.needsReader() {

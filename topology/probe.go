@@ -75,7 +75,7 @@ func (m *Monitor) runLoop(ctx context.Context, h *member, s *probeLoop, prober e
 			probeAt = never
 		case probeAt.After(now):
 		case waitsForCall:
-			m.update(func(c *cluster) { c.beginRest(h) })
+			m.update(func(c *cluster) { c.beginRest(h, now) })
 			continue
 		default:
 			m.probe(ctx, h, s, prober)

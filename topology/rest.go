@@ -16,6 +16,7 @@ import (
 type rest struct {
 	// round is the latest that had begun before. The answers of a later one end the rest.
 	round uint64
+	since time.Time
 	// goodUntil is how long the last answers count as current.
 	goodUntil time.Time
 }
@@ -23,7 +24,10 @@ type rest struct {
 func (r rest) active() bool { return r.round != 0 }
 
 // mayRest reports whether nobody needs news of the hosts while nobody calls.
-func (c *cluster) mayRest() bool { return c.demand.MayRest && c.oneName() && c.oneServer() }
+func (c *cluster) mayRest() bool { return c.demand.MayRest && c.sole() }
+
+// sole reports whether the URL leads to one server alone.
+func (c *cluster) sole() bool { return c.oneName() && c.oneServer() }
 
 // waitsForCall reports whether the next probe of m is one that only a call asks for.
 func (c *cluster) waitsForCall(m *member) bool {
@@ -32,9 +36,9 @@ func (c *cluster) waitsForCall(m *member) bool {
 }
 
 // beginRest is called in the place of a routine probe of m.
-func (c *cluster) beginRest(m *member) {
+func (c *cluster) beginRest(m *member, now time.Time) {
 	if !c.rest.active() && c.waitsForCall(m) {
-		c.rest = rest{round: c.round, goodUntil: m.began.Add(c.cfg.Refresh + grace)}
+		c.rest = rest{round: c.round, since: now, goodUntil: m.began.Add(c.cfg.Refresh + grace)}
 	}
 }
 
@@ -50,10 +54,15 @@ func (c *cluster) wake(now time.Time) {
 	}
 }
 
-// finishRest ends the rest once each host has answered again, or is overdue.
+// finishRest ends the rest once each host has answered again. One that is overdue is passed
+// over, unless it may be the successor of a writer that its name has left.
 func (c *cluster) finishRest() {
-	awaits := func(m *member) bool { return c.replyOf(m, c.rest.round+1) == awaited }
-	if !c.mayRest() || c.round > c.rest.round && !slices.ContainsFunc(c.members, awaits) {
+	nameMoved := c.writer != nil && !c.writer.listed()
+	awaits := func(m *member) bool {
+		overdue := m.silent && m.probeRound > c.rest.round
+		return m.answerRound <= c.rest.round && (!overdue || nameMoved && m.listed())
+	}
+	if c.rest.active() && (!c.mayRest() || !slices.ContainsFunc(c.members, awaits)) {
 		c.rest = rest{}
 	}
 }
@@ -87,18 +96,27 @@ func (l *link) letGo(renew bool) {
 	}
 }
 
-// hangUpDue returns when the monitor's connection to m is to be closed.
-func (c *cluster) hangUpDue(m *member, now time.Time) time.Time {
-	switch {
-	case m.link.unwanted:
-		return now
-	case m.link.openedAt.IsZero(), c.demand.MaxLifetime == 0:
+// expiry returns when the monitor's connection to m reaches its lifetime.
+func (c *cluster) expiry(m *member) time.Time {
+	if m.link.openedAt.IsZero() || c.demand.MaxLifetime == 0 {
 		return never
 	}
 	return m.link.openedAt.Add(c.demand.MaxLifetime)
 }
 
-// noteHangUp follows the closing of the monitor's connection to m.
+// hangUpDue returns when that connection is to be closed with no replacement. An old one is
+// replaced by the next probe, if a call asks for that soon.
+func (c *cluster) hangUpDue(m *member, now time.Time) time.Time {
+	switch {
+	case m.link.unwanted:
+		return now
+	case !c.rest.active():
+		return never
+	}
+	return slices.MaxFunc([]time.Time{c.expiry(m), c.rest.since.Add(c.cfg.StallAfter)}, time.Time.Compare)
+}
+
+// noteHangUp follows the closing of that connection.
 func (c *cluster) noteHangUp(m *member) {
 	m.link = link{released: true, renew: m.link.renew || !m.link.unwanted}
 }

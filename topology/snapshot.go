@@ -75,7 +75,7 @@ func (c *cluster) publish(m *member, now time.Time) bool {
 		Addr: m.addr, State: state, Silent: m.silent && m.status != down || m.unreached(), Report: m.report.WithoutGTIDs(),
 		Primary: state == hoststate.Reader && c.isPrimary(m), Withdrawn: c.withdrawn(m),
 		Generation: m.generation, Rechecked: m.rechecked, Discovered: c.discovered && m.name.addr != c.urlTarget, Health: m.health,
-		MayRest: c.mayRest(), MayWake: c.mayWake(state),
+		Sole: c.sole(), MayRest: c.mayRest(), MayWake: c.mayWake(state),
 	}
 	if replaced := c.history.replaced(); m == c.writer && len(replaced) > 0 {
 		next.ReplacedRun = replaced[len(replaced)-1].BootID

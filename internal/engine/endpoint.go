@@ -25,12 +25,14 @@ type Endpoint struct {
 	denials denials
 
 	mu sync.Mutex // guards the fields below
-	// latest is what the latest connection has found, and movedAt when that was first another run.
+	// latest is what the latest connection or probe has found, and movedAt when that was first another run.
 	latest struct {
 		bootID         string
 		direct, pooled bool
 	}
 	movedAt time.Time
+	// queuedInMove is true if that run has answered a question from well before.
+	queuedInMove bool
 	// silent lists the BootIDs of the servers whose last sign was an unanswered question.
 	silent []string
 	// slowLogin is how long a login has taken that the timeout did not allow for. It
@@ -83,9 +85,10 @@ func (e *Endpoint) Dial(ctx context.Context, o DialOptions) (Link, Report, error
 		return Link{}, Report{}, err
 	}
 	if link.bootID = report.BootID; e.PoolerTimeout > 0 && link.Session().ID == 0 {
-		link.pooled, link.fence = true, new(atomic.Pointer[error])
+		link.pooled, link.fence = true, new(atomic.Pointer[fence])
 	}
 	e.NoteSilence(report.BootID, false)
+	e.NoteAnswer(report.BootID, began)
 	e.noteLogin(&link, began, o)
 	return link, report, nil
 }
@@ -110,13 +113,6 @@ func (e *Endpoint) Pooled() bool {
 	return e.latest.pooled
 }
 
-// LedTo reports whether the latest connection has led to the given run of a server.
-func (e *Endpoint) LedTo(boot string) bool {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	return e.latest.bootID == boot
-}
-
 func (e *Endpoint) mayBePooler() bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -134,10 +130,7 @@ func (e *Endpoint) movedSince(since time.Time) bool {
 func (e *Endpoint) noteLogin(link *Link, began time.Time, o DialOptions) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.latest.bootID != link.bootID {
-		e.movedAt = time.Now()
-	}
-	e.latest.bootID, e.latest.pooled, e.latest.direct = link.bootID, link.pooled, !link.pooled
+	e.latest.pooled, e.latest.direct = link.pooled, !link.pooled
 	switch took := time.Since(began); {
 	case took < o.Timeout:
 		e.slowLogin, e.loginAt = 0, time.Now()

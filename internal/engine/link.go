@@ -31,30 +31,7 @@ type Link struct {
 	// pooled is true behind a pooler. That may keep a statement waiting on a healthy day, and may send
 	// the next transaction to another server.
 	pooled bool
-	// fence is why that server must commit nothing more. It is nil unless the link is pooled.
-	fence *atomic.Pointer[error]
-}
-
-// Fence ends the work of a connection on the server that it was opened to. Anyone may call it.
-//
-// A pooler may have moved on with its connections, and sends a queued call to the new server. So unless the old
-// one holds calls without answering, such a connection stays open, and CheckFence is left to find out.
-func (l *Link) Fence(reason error) {
-	if l.pooled && !l.Endpoint.FellSilent(l.bootID) {
-		l.fence.Store(&reason)
-	} else {
-		l.Transport.Abort(reason)
-	}
-}
-
-// CheckFence precedes a commit. After Fence it aborts the connection, unless the transaction is on another server.
-func (l *Link) CheckFence(ctx context.Context) {
-	if !l.pooled || l.fence.Load() == nil || !l.InTx() || l.TxFailed() || l.Busy() {
-		return
-	}
-	if boot, err := l.BootID(ctx); err != nil || boot == l.bootID {
-		l.Transport.Abort(*l.fence.Load())
-	}
+	fence  *atomic.Pointer[fence] // nil unless it is pooled
 }
 
 // Allowance returns timeout, or the time for which a pooler may queue a statement if that is longer.
@@ -70,7 +47,7 @@ func (l *Link) open(ctx context.Context, p *patience) (report Report, err error)
 	var inside atomic.Bool
 	more := func() time.Duration { return p.more(l.stage(inside.Load())) }
 	err = l.limited(ctx, p.timeout, more, func(ctx context.Context, timer *awake.Timer) error {
-		login := &loginState{timer: timer, timeout: p.timeout, denials: &l.Endpoint.denials, forCaller: p.options.ForCaller}
+		login := &loginState{timer: timer, timeout: p.timeout, denials: &l.Endpoint.denials, forCaller: p.options.ForCaller, driver: l.driver}
 		if as := p.options.As; as != nil {
 			login.credentials, login.fixed = *as.credentials, true
 		}

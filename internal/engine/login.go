@@ -67,7 +67,9 @@ func (s Settings) Login(ctx context.Context, addr dsn.Addr, denied func(error) b
 			login.User, login.Password = s.Source.User, s.Source.Password
 		}
 		credentials.Apply(&login.User, &login.Password)
-		return state.denials.try(login, state.forCaller, denied, func() (Conn, error) { return connect(credentials) })
+		// Some hosts deny every login while they reboot, which their driver knows.
+		final := func(err error) bool { return denied(err) && state.driver.Classify(err) != Lost }
+		return state.denials.try(login, state.forCaller, final, func() (Conn, error) { return connect(credentials) })
 	}
 	if state.fixed || s.Credentials == nil {
 		return try(state.credentials)
@@ -105,6 +107,7 @@ type loginState struct {
 	timeout   time.Duration
 	denials   *denials
 	forCaller bool
+	driver    Driver
 	// credentials are those of the latest try. If they are fixed, no others are fetched.
 	credentials Credentials
 	fixed       bool

@@ -21,6 +21,8 @@ type Prober interface {
 type ProbeRequest struct {
 	// Redial asks for a new connection. The open one is kept until that has answered.
 	Redial bool
+	// Renew says that the open connection is too old. It is kept only if no other can log in.
+	Renew bool
 	// MayWake says that the database may be asleep, unless the pool has a connection to it.
 	MayWake bool
 	// Shuns, if not nil, names the servers for which an open connection that works is not given up.

@@ -43,8 +43,8 @@ type Conn struct {
 	reported bool      // by LongHolds
 	expired  bool      // it has been found past MaxLifetime while nobody held it
 	replaced bool      // it has been retired for that reason alone
-	claim    *Claim    // nil unless its session belongs to a caller
-	stopping bool      // it is busy with an interrupted call, its last holder's or another's
+	claims   []*Claim
+	stopping bool // it is busy with an interrupted call, its last holder's or another's
 	closing  bool
 	pinging  bool
 	suspect  bool

@@ -102,7 +102,7 @@ func (p *Pool) startDials() {
 // While such a one waits, the idle ones are private to someone else.
 func (p *Pool) makeRoom() {
 	for _, entitled := p.waiters(); len(p.idle) > 0 && entitled > p.slotsToCome(); {
-		unclaimed := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.claim == nil })
+		unclaimed := slices.IndexFunc(p.idle, func(c *Conn) bool { return !c.claimed() })
 		p.discard(p.takeIdle(max(unclaimed, 0)))
 	}
 }
@@ -208,7 +208,7 @@ func (p *Pool) dial(ctx context.Context, generation uint64, options engine.DialO
 // faultOf returns what the monitor is to be told of a dial that has failed with err. p.mu is held.
 func (p *Pool) faultOf(err error) hoststate.FaultKind {
 	switch {
-	case engine.RefusedAsFull(err) && p.needsMonitorsPlace():
+	case engine.RefusedAsFull(err) && (p.open() == 0 || p.needsMonitorsPlace()):
 		return hoststate.Full
 	case p.open() == 0:
 		return hoststate.NeedsNewConn
@@ -220,9 +220,9 @@ func (p *Pool) faultOf(err error) hoststate.FaultKind {
 	return hoststate.ConnLost
 }
 
-// needsMonitorsPlace reports whether the monitor is to give up its connection to a full server. Where
-// it has to watch the hosts, it does so only if no call could run otherwise. p.mu is held.
-func (p *Pool) needsMonitorsPlace() bool { return p.open() == 0 || p.host.MayRest }
+// needsMonitorsPlace reports whether the monitor is to give up its connection to a full server. Among several
+// it needs that to follow a failover. If it has to watch one, it does so only if no call could run otherwise. p.mu is held.
+func (p *Pool) needsMonitorsPlace() bool { return p.host.MayRest || p.host.Sole && p.open() == 0 }
 
 // leadsToOneServer is false behind a balancer, where a connect speaks for just one of them. p.mu is held.
 func (p *Pool) leadsToOneServer() bool {

@@ -23,7 +23,7 @@ func (p *Pool) Maintain(now time.Time) {
 	p.idle = slices.DeleteFunc(p.idle, func(c *Conn) bool {
 		old := !now.Before(c.expires)
 		unused := now.Sub(c.usedAt) >= p.limits.IdleTimeout || old && rests
-		if c.claim == nil && (unused && p.open() > keep || old && p.shuttingDown) {
+		if !c.claimed() && (unused && p.open() > keep || old && p.shuttingDown) {
 			p.discard(c)
 		}
 		return c.closing
@@ -65,7 +65,7 @@ func (p *Pool) noteShutdown() {
 // old one serves until then, so that a pool which cannot connect does not run dry.
 // p.mu is held.
 func (p *Pool) noteAge(c *Conn, now time.Time) {
-	if !c.expired && c.claim == nil && !now.Before(c.expires) {
+	if !c.expired && !c.claimed() && !now.Before(c.expires) {
 		c.expired, p.renewalDue = true, true
 		p.startDials()
 	}
@@ -90,7 +90,7 @@ var errReplacedSuspect = errors.New("it did not answer a ping before its replace
 // expired returns the connections that have reached MaxLifetime and are still in service. p.mu is held.
 func (p *Pool) expired() (conns []*Conn) {
 	for c := range p.conns {
-		if c.expired && c.claim == nil && !c.closing && !c.retired.Load() {
+		if c.expired && !c.claimed() && !c.closing && !c.retired.Load() {
 			conns = append(conns, c)
 		}
 	}
@@ -114,6 +114,18 @@ func (p *Pool) retireExpired() *Conn {
 	p.idle = slices.Delete(p.idle, i, i+1)
 	p.discard(old)
 	return old
+}
+
+// SentByHolders sums the bytes that have been sent on the connections which callers hold now.
+func (p *Pool) SentByHolders() (sent uint64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for c := range p.allConns() {
+		if c.holder != nil {
+			sent += c.Transport.Sent()
+		}
+	}
+	return sent
 }
 
 // Hold is a connection that has been in use for long.

@@ -98,7 +98,7 @@ func (p *Pool) pingOverdue(c *Conn, done <-chan struct{}) (ended bool) {
 	p.suspect(c)
 	// A firewall that has dropped this connection has dropped the other idle ones.
 	p.idle = slices.DeleteFunc(p.idle, func(other *Conn) bool {
-		doubtful := other.claim == nil && time.Since(other.idleAt) > pingAfter
+		doubtful := !other.claimed() && time.Since(other.idleAt) > pingAfter
 		if doubtful {
 			p.suspect(other)
 			p.startPing(other)
@@ -183,7 +183,7 @@ func (p *Pool) ServerAnswers(ctx context.Context, server engine.Server) bool {
 		received[c] = c.Transport.Received()
 	}
 	p.mu.Lock()
-	if i := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.leadsTo(server) && c.claim == nil }); i >= 0 {
+	if i := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.leadsTo(server) && !c.claimed() }); i >= 0 {
 		c := p.takeIdle(i)
 		p.suspect(c)
 		p.startPing(c)

@@ -240,8 +240,8 @@ func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {
 func (p *Pool) takeBack(c *Conn, reusable bool, now time.Time) {
 	p.unlend(c)
 	c.usedAt, p.usedAt = now, now
-	if c.claim != nil && !c.claim.needed() {
-		c.claim = nil
+	if c.claimed() {
+		c.dropLapsedClaims()
 	}
 	if c.orphan != nil {
 		p.noteOrphan(c, reusable, now)
@@ -259,7 +259,7 @@ func (p *Pool) takeBack(c *Conn, reusable bool, now time.Time) {
 // put gives a working connection to a waiter, or makes it idle. p.mu is held.
 func (p *Pool) put(c *Conn, now time.Time) {
 	outdated := c.retired.Load() || c.generation != p.host.Generation
-	unneeded := c.claim == nil && (p.hasTooMany() || p.shuttingDown && !now.Before(c.expires))
+	unneeded := !c.claimed() && (p.hasTooMany() || p.shuttingDown && !now.Before(c.expires))
 	if p.closed || outdated || unneeded {
 		p.discard(c)
 		return

@@ -59,13 +59,14 @@ func (p *Pool) Fence(snapshot *hoststate.Snapshot) {
 		if !c.toWriter || !replaced && host.State != hoststate.Barred {
 			continue
 		}
-		// A new connection may have shown that the address leads to the successor, before the monitor's has.
-		reason, movedOn := errReplaced, !c.Endpoint.LedTo(host.Report.BootID)
+		reason, successor := errReplaced, c.Endpoint.LeadsTo()
+		movedOn := successor != host.Report.BootID // a new connection may have found that before the monitor
 		if replaced {
-			reason, movedOn = fmt.Errorf("%w, %s is", errReplaced, writer.Addr.Label()), writer.Addr == p.cfg.Addr
+			reason, successor = fmt.Errorf("%w, %s is", errReplaced, writer.Addr.Label()), writer.Report.BootID
+			movedOn = writer.Addr == p.cfg.Addr
 		}
 		if movedOn {
-			c.Fence(reason)
+			c.Fence(successor, reason)
 		} else {
 			c.Transport.Abort(reason)
 		}

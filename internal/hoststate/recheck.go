@@ -30,7 +30,7 @@ const (
 	Dead
 	// Full means that the pool has no connection, and was refused one for lack of room. Only another
 	// address of the same server is probed, as a second pooler may have some. If there is none, the monitor
-	// gives up its own connection.
+	// of a Sole host gives up its own connection.
 	Full
 	// Unused means that the pool has no connection, and needs none. Nothing is probed.
 	Unused

@@ -62,6 +62,8 @@ type Host struct {
 	Rechecked uint64
 	// Discovered is true for a discovered host other than the one the URL leads to.
 	Discovered bool
+	// Sole is true if the URL leads to no other server.
+	Sole bool
 	// MayRest is true if nothing is to be sent to it while nobody calls.
 	MayRest bool
 	// MayWake is true if a connect may have to wait for a database that is asleep.

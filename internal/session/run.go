@@ -141,7 +141,7 @@ func (s *Session) prepare(ctx context.Context, c *call) outcome {
 		return failure(err, s.tx.reach())
 	}
 	if s.lease != nil {
-		if c.commits() || c.effect.MayCommit {
+		if ctx.Err() == nil && !c.cleansUp() {
 			s.link.CheckFence(ctx)
 		}
 		return outcome{}

@@ -59,8 +59,8 @@ type Lease interface {
 	// Private reports whether anyone has called MarkPrivate on the connection.
 	Private() bool
 	// Claim keeps the pool from ending the session for its age, until its locks are released or,
-	// with settings, for good.
-	Claim(settings bool) Claim
+	// with settings, for good. A claimant has one claim on a session, however often it asks.
+	Claim(claimant uint64, lock, settings bool) Claim
 	// Commits returns the pool's commit table, and how long a lost commit may take to settle.
 	Commits() (*commits.Table, time.Duration)
 	// WritesTo returns the pool, or nil if the connection is a reader's. forReads is true for a reader
@@ -85,10 +85,10 @@ type Lease interface {
 	Demoted(context.Context) bool
 }
 
-// Claim is a caller's title to a session that it has given back. A later one takes its place.
+// Claim is a caller's title to a session that it has given back.
 type Claim interface {
 	Stands() bool
-	// End closes the session if the claim stands. It does not block.
+	// End closes the session, unless the claim has lapsed or another needs it. It does not block.
 	End()
 }
 

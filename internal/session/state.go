@@ -54,10 +54,10 @@ func (l leftState) unsafe(err error) error {
 
 // Claim returns a claim on the connection if the caller holds a lock there, or has left settings and
 // those are asked for. Otherwise it returns nil.
-func (s *Session) Claim(settingsToo bool) Claim {
+func (s *Session) Claim(claimant uint64, settingsToo bool) Claim {
 	settings := settingsToo && s.left.settings
 	if s.lease == nil || !s.left.lock && !settings {
 		return nil
 	}
-	return s.lease.Claim(settings)
+	return s.lease.Claim(claimant, s.left.lock, settings)
 }

@@ -55,8 +55,11 @@ func (p *prober) Probe(ctx context.Context, req engine.ProbeRequest) (engine.Ans
 	witness := p.askWitness(ctx, engine.Server{}, p.Timeout*2/3)
 	defer witness.Stop()
 	p.mayWake = req.MayWake
+	hadConn := p.conn != nil
 	var result outcome
 	switch {
+	case p.conn != nil && req.Renew && !req.Redial:
+		result = p.renew(ctx)
 	case p.conn != nil && req.Redial:
 		result = p.askNewThenOpen(ctx, req)
 	case p.Conns.endpoint.Pooled():
@@ -65,6 +68,10 @@ func (p *prober) Probe(ctx context.Context, req engine.ProbeRequest) (engine.Ans
 		result = p.askNewPatiently(ctx)
 	default:
 		result = p.askOpenThenNew(ctx)
+	}
+	if engine.Remembered(result.err) && hadConn { // its loss is news, and an old refusal is no sign of life
+		p.Conns.endpoint.AllowLogin(0)
+		result = p.askNew(ctx, p.Timeout)
 	}
 	if p.conn != nil && p.conn != result.conn {
 		if result.err != nil { // a goodbye would wait for a host that may be silent
@@ -123,10 +130,6 @@ func (p *prober) askOpenThenNew(ctx context.Context) outcome {
 		return open.Wait()
 	}
 	result := fresh.Wait()
-	if engine.Remembered(result.err) && errors.Is(open.Wait().err, engine.ErrSilent) {
-		p.Conns.endpoint.AllowLogin(0) // an old refusal must not pass for a sign of life
-		result = p.askNew(ctx, p.Timeout-p.Timeout/3)
-	}
 	if errors.Is(result.err, engine.ErrSilent) {
 		result.err = engine.Silence(p.Timeout) // both tries together
 	}
@@ -161,6 +164,20 @@ func (p *prober) askNewThenOpen(ctx context.Context, req engine.ProbeRequest) ou
 	return fresh
 }
 
+// renew replaces the open connection. It keeps it only if the login is refused, as nothing else
+// could then show that the host is alive.
+func (p *prober) renew(ctx context.Context) outcome {
+	fresh := p.askNewPatiently(ctx)
+	switch {
+	case engine.RefusedAsFull(fresh.err):
+		p.Close() // it may be what takes the place
+		return p.askNew(ctx, p.Timeout)
+	case engine.Refused(fresh.err):
+		return p.askOpenThenNew(ctx)
+	}
+	return fresh
+}
+
 // supersedes reports whether the answer on a new connection makes that on the open one needless.
 // Behind a proxy it may come from another server, which does not show that the earlier one is gone.
 func (p *prober) supersedes(fresh outcome) bool {
@@ -174,6 +191,7 @@ func (p *prober) askOpen(ctx context.Context, timeout time.Duration) (o outcome)
 			return err
 		}
 		o.answer.Took = time.Since(began)
+		p.Conns.endpoint.NoteAnswer(o.answer.BootID, began)
 		return p.askExtras(ctx, p.conn, &o.answer)
 	})
 	if o.err == nil {

@@ -11,6 +11,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"slices"
+	"sync/atomic"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
@@ -41,7 +42,10 @@ type Conn struct {
 	watch *unusedWatch // nil if IsValid is known to be called
 	// claims are on the sessions in which its callers have left locks or settings.
 	claims []session.Claim
+	id     uint64 // as a claimant
 }
+
+var lastConnID atomic.Uint64
 
 var _ interface {
 	driver.Conn
@@ -112,7 +116,10 @@ func (c *Conn) IsValid() bool {
 // Settings count only in a *sql.DB of the application's own. The one of an alias never closes
 // a Conn for its age, and its pool's limits take that place.
 func (c *Conn) giveBack() {
-	if claim := c.session.Claim(c.lazy); claim != nil {
+	if c.id == 0 {
+		c.id = lastConnID.Add(1)
+	}
+	if claim := c.session.Claim(c.id, c.lazy); claim != nil && !slices.Contains(c.claims, claim) {
 		c.claims = append(c.claims, claim)
 	}
 	c.session.End()
