@@ -52,7 +52,7 @@ func wrappers() (names string) {
 		switch frame, more = frames.Next(); {
 		case strings.HasPrefix(frame.Function, "database/sql."):
 			return names
-		case !strings.HasPrefix(frame.Function, module+"/pool.") && !strings.HasPrefix(frame.Function, module+"/stdlib."):
+		case !strings.HasPrefix(frame.Function, module+"/pool.") && !strings.HasPrefix(frame.Function, module+"/stdlib"):
 			names += frame.Function + " "
 		}
 	}
