@@ -146,7 +146,7 @@ func needsOf(cfg alias.Config, pool string) (needs aliasNeeds) {
 func (r *Registry) bind(name string, cfg alias.Alias, g *modeGroup) *binding {
 	h := r.handles[fold(name)]
 	if h == nil {
-		h = &handle{engine: g.cluster.source.Engine, waitObservers: &r.waits, closing: r.closing}
+		h = &handle{registry: r, engine: g.cluster.source.Engine, waitObservers: &r.waits, closing: r.closing}
 		h.watchCap()
 		h.db.Store(newDB(h))
 		r.handles[fold(name)] = h

@@ -20,6 +20,7 @@ import (
 // handle is a functional alias. It lasts as long as the registry, while its
 // binding changes with each reload. It is the source of both views' connections.
 type handle struct {
+	registry      *Registry
 	engine        dsn.Engine
 	binding       atomic.Pointer[binding]
 	db            atomic.Pointer[DB]
