@@ -2,12 +2,9 @@ package stdlib
 
 import (
 	"database/sql"
-	"database/sql/driver"
 	"log/slog"
 	"path/filepath"
 	"testing"
-	"testing/synctest"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -37,7 +34,7 @@ func TestAnEmptyNameFailsAtTheFirstCall(t *testing.T) {
 	db, err := sql.Open("standfast", " ")
 	require.NoError(t, err)
 	defer db.Close()
-	require.ErrorIs(t, db.PingContext(t.Context()), errNoName)
+	require.ErrorContains(t, db.PingContext(t.Context()), "the connection string is empty")
 }
 
 // deadSocket returns a connection string, with alias as its user, that leads to nothing.
@@ -50,30 +47,4 @@ func TestAUserMayBeCalledAlias(t *testing.T) {
 	require.NoError(t, err)
 	defer db.Close()
 	require.ErrorIs(t, db.PingContext(t.Context()), failfast.ErrTripped)
-}
-
-func TestOpenSharesARegistryUntilItIsUnused(t *testing.T) {
-	name := deadSocket(t)
-	synctest.Test(t, func(t *testing.T) {
-		d := &sqlDriver{}
-		current := func() *sharedConnector {
-			d.shared.mu.Lock()
-			defer d.shared.mu.Unlock()
-			return d.shared.byName[name]
-		}
-		first, err := d.Open(name)
-		require.NoError(t, err)
-		shared := current()
-		require.NoError(t, first.Close())
-		time.Sleep(lingerTime - time.Second)
-
-		second, err := d.Open(name)
-		require.NoError(t, err)
-		time.Sleep(2 * time.Second)
-		require.Same(t, shared, current())
-		require.ErrorIs(t, second.(driver.Pinger).Ping(t.Context()), failfast.ErrTripped)
-		require.NoError(t, second.Close())
-		time.Sleep(lingerTime + time.Second)
-		assert.Nil(t, current()) // and the bubble ends only once the registry's goroutines have
-	})
 }

@@ -21,6 +21,7 @@ const module = "github.com/standfast-db/standfast/"
 var layers = []string{
 	"cmd/standfast",
 	"status metrics stdlib awsauth",
+	"stdlib/internal/sqldriver",
 	"audit internal/wiring/eventjson",
 	"internal/audit/auditsql",
 	"pool",

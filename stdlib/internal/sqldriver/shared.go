@@ -1,12 +1,10 @@
-package stdlib
+package sqldriver
 
 import (
 	"context"
 	"database/sql/driver"
 	"sync"
 	"time"
-
-	"github.com/standfast-db/standfast/internal/view/sqlview"
 )
 
 // lingerTime is how long a shared connector outlives its last connection. database/sql often has
@@ -31,13 +29,7 @@ func (s *sharedConnectors) connect(name string, newConnector func(string) (*conn
 	if err != nil {
 		return nil, err
 	}
-	conn, err := shared.Connect(context.Background())
-	if err != nil {
-		s.release(name, shared)
-		return nil, err
-	}
-	conn.(*sqlview.Conn).OnClose = sync.OnceFunc(func() { s.release(name, shared) })
-	return conn, nil
+	return shared.connect(context.Background(), func() { s.release(name, shared) })
 }
 
 func (s *sharedConnectors) retain(name string, newConnector func(string) (*connector, error)) (*sharedConnector, error) {
@@ -75,7 +67,7 @@ func (s *sharedConnectors) release(name string, shared *sharedConnector) {
 		}
 		s.mu.Unlock()
 		if unused {
-			_ = shared.Close() // no call is in flight that it could abort
+			_ = shared.Close() // it has no error
 		}
 	})
 }
