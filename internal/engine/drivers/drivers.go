@@ -3,6 +3,7 @@ package drivers
 
 import (
 	"cmp"
+	"errors"
 	"maps"
 	"net/url"
 
@@ -54,5 +55,15 @@ func ForMonitors(settings engine.Settings, options map[string]string) engine.Set
 
 // Classify says what kind of error either engine has returned.
 func Classify(err error) engine.Class {
-	return cmp.Or(new(postgres.Driver).Classify(err), new(mysql.Driver).Classify(err))
+	return cmp.Or(new(postgres.Driver).Classify(err), new(mysql.Driver).Classify(err), conflictByState(err))
+}
+
+// conflictByState recognises a serialization failure or a deadlock that has been given another
+// type, as the driver "standfast-pq" does.
+func conflictByState(err error) engine.Class {
+	var coded interface{ SQLState() string }
+	if errors.As(err, &coded) && (coded.SQLState() == "40001" || coded.SQLState() == "40P01") {
+		return engine.Conflict
+	}
+	return engine.Client
 }
