@@ -14,7 +14,7 @@ import (
 // Kind says what an Op does.
 type Kind uint8
 
-// The kinds. Batch, Copy, Savepoint and RollbackTo come only from the pgx view.
+// The kinds. Batch, Savepoint and RollbackTo come only from the pgx view.
 const (
 	Exec Kind = iota
 	Query
@@ -56,6 +56,10 @@ type Op struct {
 	Prepared  *Prepared
 	TxOptions driver.TxOptions
 	Use       func(driver.Conn) error // of Raw
+	// Sender, if not nil, sends an Exec or a Query in place of pgx.
+	Sender Sender
+	// Stream, if not nil, has the rows of a Copy whose statement is SQL.
+	Stream *CopyStream
 
 	PgxArgs      []any
 	PgxTxOptions *pgx.TxOptions
@@ -95,7 +99,7 @@ func (op *Op) HasCallbacks() bool {
 // ReadText fills in Text.
 func (op *Op) ReadText(engine dsn.Engine) {
 	switch op.Kind {
-	case Exec, Query:
+	case Exec, Query, Copy: // the text of the pgx view's Copy is empty
 		op.Text = sqltext.Of(engine, op.SQL)
 	case Batch:
 		texts, previous := sqltext.NewReader(engine), ""

@@ -21,6 +21,8 @@ func (c *Conn) Run(ctx context.Context, op engine.Op) (r engine.Result, err erro
 		r.PgxTx, err = c.beginTx(ctx, &op)
 	case op.Kind == engine.Commit, op.Kind == engine.Rollback:
 		err = c.endTx(ctx, op.Kind)
+	case op.Sender != nil, op.Stream != nil:
+		err = c.runBesidePgx(ctx, &op, &r)
 	case op.Native:
 		err = c.runNative(ctx, &op, &r)
 	default:
