@@ -53,7 +53,7 @@ func TestArguments(t *testing.T) {
 		moment, time.Time{}, moment.AddDate(-3000, 0, 0), &moment,
 		pq.Array([]string{"a", `b"\`, ""}), pq.Array([]int64{1, 2}), pq.Array([][]byte{{0}, {'\\'}}), pq.Array([]int64(nil)),
 		[]int{1, 2}, []string(nil), names{"x"}, &[]int64{3}, [][]int{{1}, {2}}, []any{1, nil},
-		sql.NullString{}, sql.NullInt64{Int64: 3, Valid: true}, pq.NullTime{Time: moment, Valid: true}, uuid.Max, (*uuid.UUID)(nil),
+		sql.NullString{}, sql.NullInt64{Int64: 3, Valid: true}, sql.NullTime{Time: moment, Valid: true}, uuid.Max, (*uuid.UUID)(nil),
 		valuer{value: []byte("7")}, valuer{value: 7}, valuer{err: errors.New("no value")}, binaryValuer{valuer{value: "8"}},
 		struct{}{}, map[string]int{}, sql.Named("a", 1),
 	}
