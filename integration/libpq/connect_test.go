@@ -47,7 +47,7 @@ func TestAnEmptyStringMeansTheEnvironment(t *testing.T) {
 	}
 	const query = "select current_setting('work_mem') || current_setting('application_name')"
 	for _, driver := range []string{plainDriver, ourDriver} {
-		assert.Equal(t, "7MB", ask[string](t, open(t, driver, ""), query))
+		assert.Equal(t, "7MB", ask[string](t, open(t, driver, ""), "show work_mem"))
 		assert.Equal(t, "7MBshop", ask[string](t, open(t, driver, "fallback_application_name=shop"), query))
 	}
 }
