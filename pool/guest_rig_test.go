@@ -49,10 +49,10 @@ func withGuest(t *testing.T, test func(*testing.T, *guest)) {
 func (*guest) Float64() float64 { return 0.5 }
 
 // open opens a pool with one alias. options are those of a URL, as "&key=value".
-func (g *guest) open(host, options string) *pool.DB {
+func (g *guest) open(host, options string, more ...pool.Option) *pool.DB {
 	cfg, err := alias.FromURL(fmt.Sprintf("postgres://app@%s/shop?sslmode=disable&default_query_exec_mode=exec%s", host, options))
 	require.NoError(g.t, err)
-	g.Registry, err = pool.Open(cfg, machine.Option[pool.Option](g), pool.WithLogger(slog.New(slog.DiscardHandler)))
+	g.Registry, err = pool.Open(cfg, append(more, machine.Option[pool.Option](g), pool.WithLogger(slog.New(slog.DiscardHandler)))...)
 	require.NoError(g.t, err)
 	db, err := g.Get("default")
 	require.NoError(g.t, err)

@@ -5,10 +5,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel"
+	"github.com/standfast-db/standfast/internal/testing/dbmodel/modelpool"
 	"github.com/standfast-db/standfast/internal/testing/simnet"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -110,6 +113,7 @@ func TestOnlyATransactionOnTheNewServerCommitsOnceThePoolerHasMoved(t *testing.T
 		time.Sleep(1500 * time.Millisecond) // the next probe has found the move
 
 		require.ErrorIs(t, early.Commit(), failover.ErrTxUnknown)
+		require.NoError(t, g.exec(late, "select pg_sleep(5)"))
 		require.NoError(t, late.Commit())
 		assert.Empty(t, g.Nodes[0].Values("items", "id"))
 		assert.Equal(t, []string{"2"}, g.Nodes[1].Values("items", "id"))
@@ -162,5 +166,28 @@ func TestCallEndsIfItsServerFreezesJustAsThePoolerMoves(t *testing.T) {
 		pooler.Retarget(g.Nodes[1])
 		require.ErrorIs(t, call(), failover.ErrReconnected)
 		assert.Less(t, time.Since(began), 8*time.Second)
+	})
+}
+
+// So it is when the monitors have a user, and with that a queue, of their own.
+func TestCallersWaitInAQueueThatTheMonitorPasses(t *testing.T) {
+	withGuest(t, func(t *testing.T, g *guest) {
+		full, free := g.NewPooler(g.Nodes[0], 10), g.NewPooler(g.Nodes[0], 10)
+		db := g.open(full.Addr.String(), "&topology.pooler_timeout=5s&monitoring.user=watcher", pool.WithPgxConfig(func(_ string, cfg *pgx.ConnConfig) error {
+			if cfg.User == "watcher" {
+				cfg.Host = free.Addr.Addr().String()
+			}
+			return nil
+		}))
+		time.AfterFunc(20*time.Second, full.Pause())
+		assert.NoError(t, g.exec(db, selectItems))
+	})
+}
+
+func TestFirstQueryOfAServerWithNoPoolerHasOnlyTheConnectTimeout(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		time.Sleep(time.Second)
+		r.On(dbmodel.Probe, dbmodel.Delay(time.Minute))
+		assert.NoError(t, r.DB(modelpool.Plain).PingContext(within(t, 4*time.Second)))
 	})
 }

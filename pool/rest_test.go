@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/audit/link"
 	"github.com/standfast-db/standfast/internal/testing/simnet"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -201,5 +202,32 @@ func TestReloadDoesNotWaitForAServerToWakeThatServesTheOldPool(t *testing.T) {
 		began := time.Now()
 		require.NoError(t, g.start(db, selectItems)())
 		assert.Less(t, time.Since(began), 4*time.Second)
+	})
+}
+
+func TestRestIsNoSignOfLostCommits(t *testing.T) {
+	withGuest(t, func(t *testing.T, g *guest) {
+		db := g.open(g.primary(), "")
+		require.NoError(t, g.exec(db, selectItems))
+		epoch := func() uint64 { return db.Driver().(link.Alias).State().Epoch }
+		before := epoch()
+		time.Sleep(time.Hour)
+		require.NoError(t, g.exec(db, selectItems))
+		assert.Equal(t, before, epoch(), "the audit trail would send its entries again")
+	})
+}
+
+func TestWaitForAWakeEndsWhenABalancerHasMovedOn(t *testing.T) {
+	withGuest(t, func(t *testing.T, g *guest) {
+		balancer := g.NewBalancer(g.Nodes[0])
+		db := g.open(balancer.Addr.String(), "")
+		time.Sleep(time.Minute)
+		g.Nodes[0].Freeze()
+		first := g.start(db, selectItems)
+		time.Sleep(time.Second)
+		g.Nodes[1].Promote()
+		balancer.Retarget(g.Nodes[1])
+		require.NoError(t, db.PingContext(g.within(5*time.Second)))
+		assert.NoError(t, first())
 	})
 }

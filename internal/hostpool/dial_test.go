@@ -15,6 +15,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hoststate"
+	"github.com/standfast-db/standfast/internal/testing/enginetest"
 	"github.com/standfast-db/standfast/internal/wire"
 )
 
@@ -226,4 +227,18 @@ func TestConnectionThatDiesDuringItsAdmissionIsNotLent(t *testing.T) {
 		r.take().Release()
 		assert.Len(t, r.driver.Dials(r.began), 2)
 	})
+}
+
+func TestShutdownOfOneServerBehindABalancerIsNotThatOfTheHost(t *testing.T) {
+	for second, want := range map[string]hoststate.FaultKind{"a": hoststate.ShuttingDown, "b": hoststate.ConnLost} {
+		withPool(t, limits(3), func(t *testing.T, r *rig) {
+			for _, boot := range []string{"a", second} {
+				r.driver.BootID = boot
+				r.take()
+			}
+			r.driver.SetLogin(0, &engine.ShuttingDown{Err: enginetest.ServerError(engine.Lost)})
+			r.ask(t.Context(), "A")
+			assert.Equal(t, []hoststate.FaultKind{want}, r.faults)
+		})
+	}
 }

@@ -12,10 +12,7 @@ import (
 // check gives up.
 const checkTries = 4
 
-var (
-	errOtherServer = errors.New("the address now leads to another server")
-	errNotAsked    = errors.New("the login has been denied before, and was not tried again")
-)
+var errOtherServer = errors.New("the address now leads to another server")
 
 // NewChecker returns EFM's Prober. It counts only the answers of one server, whichever the
 // address leads to by now. For the zero Server any will do.
@@ -35,9 +32,6 @@ func (k *checker) Probe(ctx context.Context, _ engine.ProbeRequest) (engine.Answ
 	began := time.Now()
 	for tries := 0; tries < checkTries; {
 		c, err := k.conns.Get(ctx, Check, k.options, k.reaches)
-		if engine.Remembered(err) {
-			return engine.Answer{}, errNotAsked
-		}
 		if err != nil {
 			return engine.Answer{}, err
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/side"
 )
 
@@ -119,5 +120,20 @@ func TestBrokenFailedAndLateConnectionsAreNotKept(t *testing.T) {
 		conns.Close()
 		late.Release()
 		assert.Zero(t, h.open+conns.Count())
+	})
+}
+
+func TestSilenceOfAPoolerCountsOnlyAfterItsTimeout(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		h, conns := &host{boot: "a"}, newConns()
+		conns.Endpoint().PoolerTimeout = 5 * timeout
+		for _, wait := range []time.Duration{timeout, 5 * timeout} {
+			c, err := conns.Get(t.Context(), side.Task, h.options(), nil)
+			require.NoError(t, err)
+			h.queries = []step{hang}
+			require.ErrorIs(t, c.Within(t.Context(), wait, c.Ping), engine.ErrSilent)
+			assert.Equal(t, wait > timeout, conns.Endpoint().FellSilent("a"))
+			c.Close()
+		}
 	})
 }

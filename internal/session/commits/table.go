@@ -113,8 +113,17 @@ func (t *Table) ensureOpen(ctx context.Context, conn engine.Conn) (*header, erro
 	return t.open(ctx, conn)
 }
 
-// open reads the header, and makes it and the table if they are missing.
+// open reads the header, and makes it and the table if they are missing. It starts once more if what it has just
+// made is missing, as a pooler may move to another server between two statements.
 func (t *Table) open(ctx context.Context, conn engine.Conn) (*header, error) {
+	h, err := t.tryOpen(ctx, conn)
+	if errors.Is(err, errNoHeader) || errors.Is(err, errUnseen) || t.dialect.isNoTable(err) {
+		return t.tryOpen(ctx, conn)
+	}
+	return h, err
+}
+
+func (t *Table) tryOpen(ctx context.Context, conn engine.Conn) (*header, error) {
 	var at place
 	var h *header
 	var err error
@@ -191,7 +200,7 @@ func (t *Table) create(ctx context.Context, conn engine.Conn, at place) error {
 // checkPrivileges finds now what would otherwise show in the middle of a failover.
 func (t *Table) checkPrivileges(ctx context.Context, conn engine.Conn, at place) error {
 	if at.table == "" {
-		return errors.New("the user cannot see it")
+		return errUnseen
 	}
 	for _, statement := range []string{t.tombstone(at, key{}, ""), "DELETE FROM " + at.table + " WHERE id = " + t.dialect.literal(key{})} {
 		if _, err := t.dialect.run(ctx, conn, at, "EXPLAIN "+statement); err != nil {
@@ -201,7 +210,10 @@ func (t *Table) checkPrivileges(ctx context.Context, conn engine.Conn, at place)
 	return nil
 }
 
-var errNoHeader = errors.New("it has no header row")
+var (
+	errNoHeader = errors.New("it has no header row")
+	errUnseen   = errors.New("the user cannot see it")
+)
 
 func (t *Table) readHeader(ctx context.Context, conn engine.Conn, at place) (*header, error) {
 	d := t.dialect

@@ -93,9 +93,23 @@ func TestTableThatCannotBeOpened(t *testing.T) {
 
 func TestTableThatTheUserCannotSee(t *testing.T) {
 	onDialects(t, func(t *testing.T, w *world) {
-		w.On(createTable, dbmodel.Fault{}.Then(func() { w.Exec("drop table standfast_commits") }))
+		w.On(createTable, dbmodel.Fault{}.Then(func() { w.Exec("drop table standfast_commits") }).Times(2)...)
 		assert.ErrorContains(t, w.newTable().Open(t.Context(), w.link()), "cannot see it")
 	})
+}
+
+// So it looks when a pooler moves to a standby that lacks the last commit.
+func TestTableOpensThoughWhatItHasMadeIsGone(t *testing.T) {
+	for _, c := range [][2]string{
+		{createTable, "drop table standfast_commits"},
+		{dbmodel.WriteHeader, "drop table standfast_commits"},
+		{dbmodel.WriteHeader, "delete from standfast_commits"},
+	} {
+		onDialects(t, func(t *testing.T, w *world) {
+			w.On(c[0], dbmodel.Fault{}.Then(func() { w.Exec(c[1]) }))
+			assert.NoError(t, w.newTable().Open(t.Context(), w.link()))
+		})
+	}
 }
 
 func TestHeadersThatCannotServe(t *testing.T) {

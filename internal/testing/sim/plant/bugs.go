@@ -59,8 +59,8 @@ var bugs = []bug{
 	},
 	{
 		name: "no abort on a replaced writer", file: "internal/hostpool/update.go", shows: []string{evidence},
-		replace: "case !c.toWriter:",
-		with:    "case !c.toWriter, bug:",
+		replace: "if !c.toWriter ||",
+		with:    "if bug || !c.toWriter ||",
 	},
 	{
 		name: "a reload that forgets the evidence", file: "topology/cluster.go", shows: []string{evidence},
