@@ -43,7 +43,7 @@ func TestLossOfALockIsReportedAtOnce(t *testing.T) {
 		"in a transaction": func(t *testing.T, r *modelpool.Rig, c modelpool.Conn) error {
 			tx, err := c.Begin(t.Context(), false)
 			require.NoError(t, err)
-			defer tx.Rollback()
+			defer func() { assert.NoError(t, tx.Rollback()) }()
 			r.Down()
 			_, err = tx.Exec(t.Context(), modelpool.Insert, 1)
 			return err

@@ -20,7 +20,7 @@ func TestPasswordChangesUnderAnIdleService(t *testing.T) {
 	const lockAfter = 10
 	compare(t, func(t *testing.T, r *run) {
 		node := r.ownCluster(1).Nodes[0]
-		if r.Engine == dsn.MySQL && !(r.OnMySQL() && testdb.MySQLVersion().Before(8, 0, 19)) {
+		if r.Engine == dsn.MySQL && (!r.OnMySQL() || !testdb.MySQLVersion().Before(8, 0, 19)) {
 			r.admin(node, harness.Flavour("set global max_password_errors = 10", "alter user app failed_login_attempts 10 password_lock_time 1"))
 		}
 		h := r.host(node.Addr)
