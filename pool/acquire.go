@@ -219,9 +219,12 @@ func describeTimeout(pool string, t *hostpool.TimeoutError) error {
 // asDriverGivesIt returns a server's refusal of a connect in the driver's own type, which programs
 // assert. Any other error stays as it is, and so does a refusal to which a callback has added its own.
 func asDriverGivesIt(err error) error {
+	if _, tripped := errors.AsType[*failfast.TrippedError](err); tripped { // first, as it must be quick
+		return err
+	}
 	_, ours := errors.AsType[*callerr.Failover](err)
 	login, failed := errors.AsType[*engine.LoginError](err)
-	if ours || !failed || errors.Is(err, ErrBusy) || errors.Is(err, failfast.ErrTripped) {
+	if ours || !failed || errors.Is(err, ErrBusy) {
 		return err
 	}
 	if refusal, ok := errors.AsType[*engine.Refusal](err); !ok || refusal.Error() != login.Error() {
