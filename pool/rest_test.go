@@ -231,3 +231,28 @@ func TestWaitForAWakeEndsWhenABalancerHasMovedOn(t *testing.T) {
 		assert.NoError(t, first())
 	})
 }
+
+func TestProbesGoOnWhenTheAddressThatEndedARestHasGone(t *testing.T) {
+	withGuest(t, func(t *testing.T, g *guest) {
+		second, first := g.NewBalancer(g.Nodes[0]), g.Nodes[0].Addr.Addr().String()
+		g.SetName("db.test", first, second.Addr.Addr().String())
+		db := g.open("db.test", "")
+		require.NoError(t, g.exec(db, selectItems))
+		time.Sleep(time.Minute)
+
+		g.SetName("db.test", first)
+		g.Nodes[1].Kill()
+		second.Retarget(g.Nodes[1])
+		g.BreakAll(second.Addr.Addr(), simnet.Break{})
+		time.AfterFunc(100*time.Millisecond, g.Block(second.Addr.Addr(), simnet.ToServer)) // so it fails after the first has answered
+		require.NoError(t, g.exec(db, selectItems))
+
+		time.Sleep(5 * time.Second)
+		before := g.Stats().Pools[0].Probes
+		for range 90 {
+			require.NoError(t, g.exec(db, selectItems))
+			time.Sleep(time.Second)
+		}
+		assert.Greater(t, g.Stats().Pools[0].Probes, before)
+	})
+}

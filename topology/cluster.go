@@ -79,7 +79,7 @@ type member struct {
 	silent     bool // the probe in flight is overdue
 	redialling bool // the monitor itself has asked for a new connection in this probe
 	redial     bool // the next probe needs a new connection
-	link       link
+	conn       ownConn
 
 	probeRound   uint64 // in which its latest probe began
 	answerRound  uint64 // the same for its latest finished probe
@@ -219,9 +219,9 @@ func (c *cluster) beginProbe(m *member, now time.Time) engine.ProbeRequest {
 
 // finishProbe notes the result of a probe.
 func (c *cluster) finishProbe(m *member, answer engine.Answer, err error, now time.Time) {
-	nothingBroke := m.link.released && m.rechecked >= m.recheckRound
+	nothingBroke := m.conn.released && m.rechecked >= m.recheckRound
 	watched := m.err == nil && (m.redialling || nothingBroke || now.Sub(m.ended) < grace)
-	m.link.noteProbe(answer, err, now)
+	m.conn.noteProbe(answer, err, now)
 	m.answerRound, m.ended, m.silent = m.probeRound, now, false
 	m.jitter = 0.5 + c.pool.Machine.Float64()/2
 	if err == nil && !m.mayBeOurs(answer.Report) {

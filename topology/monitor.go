@@ -87,7 +87,7 @@ func (m *Monitor) Recheck(fault hoststate.Fault) hoststate.Recheck {
 	m.updateHost(fault.Addr, func(c *cluster, h *member) {
 		defer m.wakeLoop(h)
 		if c.leaves(fault.Err) && fault.Kind == hoststate.ShuttingDown {
-			h.link.letGo(false)
+			h.conn.letGo(false)
 			fault.Kind = hoststate.Dead
 		}
 		switch fault.Kind {
@@ -97,12 +97,12 @@ func (m *Monitor) Recheck(fault hoststate.Fault) hoststate.Recheck {
 			return
 		case hoststate.Full:
 			if c.noteFailedConnect(h); c.sole() && h.failedRound == 0 { // there is no other way to its server
-				h.link.letGo(false)
+				h.conn.letGo(false)
 			}
 			return
 		case hoststate.Unused:
 			if c.mayRest() && c.searchingAt.IsZero() {
-				h.link.letGo(true)
+				h.conn.letGo(true)
 			}
 			return
 		case hoststate.NeedsNewConn:
@@ -142,6 +142,7 @@ func (m *Monitor) update(change func(*cluster)) {
 		m.graceEnd = time.AfterFunc(time.Until(c.graceUntil), func() { m.update(func(*cluster) {}) })
 	}
 	old := m.snapshot.Load()
+	restEnded := old != nil && old.Resting && !c.rest.active()
 	if snapshot := c.snapshot(old, now); snapshot != nil {
 		c.pool.Observe(snapshot)
 		m.snapshot.Store(snapshot)
@@ -149,6 +150,6 @@ func (m *Monitor) update(change func(*cluster)) {
 			close(old.Replaced)
 		}
 	}
-	m.syncLoops(c.updateSearch(now) || m.wokenRound != c.round)
+	m.syncLoops(c.updateSearch(now) || m.wokenRound != c.round || restEnded)
 	m.wokenRound = c.round
 }

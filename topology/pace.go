@@ -95,7 +95,7 @@ func (c *cluster) due(m *member, now time.Time) time.Time {
 	switch {
 	case m.seed:
 		return c.seedDue(m)
-	case m.status == unprobed, m.answerRound < m.retryRound, wanted && m.err == nil, m.link.renew:
+	case m.status == unprobed, m.answerRound < m.retryRound, wanted && m.err == nil, m.conn.renew:
 		return now
 	case m.err == nil:
 		routine := m.began.Add(min(c.interval(now), c.readerInterval(m)))
