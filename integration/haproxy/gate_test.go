@@ -44,7 +44,7 @@ func (r *rig) atGate() (sessions []session) {
 	query := r.Pick("select pid from pg_locks where locktype = 'advisory' and not granted",
 		"select id from information_schema.processlist where state = 'User lock'")
 	for _, n := range r.standbys() {
-		for _, id := range numbers(r.t, n, query) {
+		for _, id := range h.Column[int64](r.t, n, query) {
 			sessions = append(sessions, session{n, id})
 		}
 	}

@@ -87,7 +87,7 @@ func (l *load) finish() {
 	l.awaitProgress()
 	l.stopping.Store(true)
 	require.NoError(t, h.Go(t, func() error { l.callers.Wait(); return nil })())
-	stored := numbers(t, l.r.primary, "select id from hits order by id")
+	stored := h.Column[int64](t, l.r.primary, "select id from hits order by id")
 	distinct := slices.Compact(slices.Clone(stored))
 	assert.Zero(t, len(stored)-len(distinct), "writes were doubled")
 	assert.Zero(t, int(l.lastID.Load())-len(distinct), "writes were lost")

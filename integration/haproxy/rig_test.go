@@ -87,18 +87,3 @@ func admin(t *testing.T, n *testdb.Node, statements ...string) {
 		require.NoError(t, err)
 	}
 }
-
-// numbers runs a query for one column, as the node's superuser.
-func numbers(t *testing.T, n *testdb.Node, query string) (found []int64) {
-	t.Helper()
-	rows, err := n.Observer().QueryContext(h.Context(t), query)
-	require.NoError(t, err)
-	defer rows.Close()
-	for rows.Next() {
-		var number int64
-		require.NoError(t, rows.Scan(&number))
-		found = append(found, number)
-	}
-	require.NoError(t, rows.Err())
-	return found
-}

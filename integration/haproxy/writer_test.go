@@ -59,7 +59,7 @@ func switchover(t *testing.T, r *rig) {
 	require.NoError(t, r.primary.SetReadOnly(ctx, true))
 	if r.Suite.Engine == dsn.Postgres { // it lets open transactions finish
 		h.Eventually(t, "no transaction writes", func() bool {
-			return len(numbers(t, r.primary, "select pid from pg_stat_activity where backend_xid is not null")) == 0
+			return len(h.Column[int64](t, r.primary, "select pid from pg_stat_activity where backend_xid is not null")) == 0
 		})
 	}
 	require.NoError(t, r.WaitReplicated(ctx))
@@ -90,8 +90,10 @@ func primaryIsKilledAndReturns(t *testing.T, r *rig) {
 		admin(t, old, h.Reword("set global rpl_semi_sync_master_enabled = off"))
 	}
 	const countHits = "select count(*) from hits"
-	hits := numbers(t, old, countHits)
-	defer func() { assert.Equal(t, hits, numbers(t, old, countHits), "writes have reached the old primary") }()
+	hits := h.Column[int64](t, old, countHits)
+	defer func() {
+		assert.Equal(t, hits, h.Column[int64](t, old, countHits), "writes have reached the old primary")
+	}()
 
 	// Each round makes the callers and the monitor connect again, to whichever is next in turn.
 	r.Writer.Route(old, r.primary)
@@ -147,7 +149,7 @@ func (r *rig) failOver() {
 func (r *rig) writes(v h.View, id int64) {
 	r.t.Helper()
 	require.NoError(r.t, v.Insert(h.Context(r.t), id))
-	require.Contains(r.t, numbers(r.t, r.primary, "select id from items"), id)
+	require.Contains(r.t, h.Column[int64](r.t, r.primary, "select id from items"), id)
 }
 
 // startWaitingWrite makes an insert that nothing would repeat, once the pool knows that it has no
@@ -161,6 +163,6 @@ func (r *rig) startWaitingWrite(svc *h.Service, id int64) (written func()) {
 	return func() {
 		t.Helper()
 		require.NoError(t, wait())
-		require.Contains(t, numbers(t, r.primary, "select id from items"), id)
+		require.Contains(t, h.Column[int64](t, r.primary, "select id from items"), id)
 	}
 }

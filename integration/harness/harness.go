@@ -129,6 +129,21 @@ func Proxy(t testing.TB, n *testdb.Node) *testdb.Proxy {
 	return p
 }
 
+// Column returns the only column of a query, which the node's superuser runs.
+func Column[T any](t testing.TB, n *testdb.Node, query string, args ...any) (values []T) {
+	t.Helper()
+	rows, err := n.Observer().QueryContext(Context(t), query, args...)
+	require.NoError(t, err)
+	defer rows.Close()
+	for rows.Next() {
+		var value T
+		require.NoError(t, rows.Scan(&value))
+		values = append(values, value)
+	}
+	require.NoError(t, rows.Err())
+	return values
+}
+
 // Config puts two aliases on the pool "main": Fast has fail_fast, and Slow has not.
 func Config(p alias.Pool) alias.Config {
 	return alias.Config{

@@ -55,20 +55,11 @@ func (n naming) open(t *testing.T, s h.Suite, c *testdb.Cluster, addr dsn.Addr) 
 }
 
 // sessionNames returns the names of the user's sessions, as the server's administrator sees them.
-func sessionNames(t *testing.T, s h.Suite, n *testdb.Node) (names []string) {
-	rows, err := n.Observer().QueryContext(h.Context(t), s.Pick(
+func sessionNames(t *testing.T, s h.Suite, n *testdb.Node) []string {
+	return h.Column[string](t, n, s.Pick(
 		"select application_name from pg_stat_activity where usename = $1",
 		`select attr_value from performance_schema.session_connect_attrs join performance_schema.threads using (processlist_id)
 			where attr_name = 'program_name' and processlist_user = ?`), testdb.User)
-	require.NoError(t, err)
-	defer rows.Close()
-	for rows.Next() {
-		var name string
-		require.NoError(t, rows.Scan(&name))
-		names = append(names, name)
-	}
-	require.NoError(t, rows.Err())
-	return names
 }
 
 func testNamings(t *testing.T, s h.Suite, c *testdb.Cluster, namings map[string]naming) {

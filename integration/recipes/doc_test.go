@@ -106,18 +106,3 @@ func exec(t *testing.T, n *testdb.Node, statement string, args ...any) {
 	_, err := n.Admin().ExecContext(h.Context(t), statement, args...)
 	require.NoError(t, err)
 }
-
-// column returns the only column of a query.
-func column[T any](t *testing.T, n *testdb.Node, query string) (values []T) {
-	t.Helper()
-	rows, err := n.Observer().QueryContext(h.Context(t), query)
-	require.NoError(t, err)
-	defer rows.Close()
-	for rows.Next() {
-		var value T
-		require.NoError(t, rows.Scan(&value))
-		values = append(values, value)
-	}
-	require.NoError(t, rows.Err())
-	return values
-}

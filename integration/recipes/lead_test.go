@@ -98,8 +98,8 @@ func (e *election) awaitLeader(t *testing.T, n *testdb.Node, former int64) (term
 	t.Helper()
 	var terms []int64
 	h.Eventually(t, "there is a new leader", func() bool {
-		require.Empty(t, column[int64](t, n, "select term from steps where not locked"), "these wrote without the lock")
-		terms = column[int64](t, n, "select term from steps order by id desc")
+		require.Empty(t, h.Column[int64](t, n, "select term from steps where not locked"), "these wrote without the lock")
+		terms = h.Column[int64](t, n, "select term from steps order by id desc")
 		return len(terms) >= 2 && terms[0] == terms[1] && terms[0] != former
 	})
 	runs := slices.Compact(slices.Clone(terms))
@@ -161,7 +161,7 @@ func TestLeadWritesNothingOnceItsSessionIsLost(t *testing.T) {
 				return e.write(ctx, conn, 1)
 			})
 			require.Error(t, err, w.name)
-			assert.Empty(t, column[int64](t, n, "select term from steps"), w.name)
+			assert.Empty(t, h.Column[int64](t, n, "select term from steps"), w.name)
 		}
 	})
 }
@@ -179,7 +179,7 @@ func TestLeadFreesTheLockWhenItEnds(t *testing.T) {
 			})
 			require.ErrorIs(t, err, context.Canceled, w.name)
 			h.Eventually(t, w.name+" has freed the lock", func() bool {
-				return column[bool](t, e.Nodes[0], s.Pick(
+				return h.Column[bool](t, e.Nodes[0], s.Pick(
 					"select count(*) = 0 from pg_locks where locktype = 'advisory'", "select is_free_lock('shop.leader')"))[0]
 			})
 		}
@@ -204,7 +204,7 @@ func TestLeadIsTakenFromASilentLeader(t *testing.T) {
 					return e.write(ctx, conn, silent)
 				})
 				require.Error(t, err)
-				assert.NotContains(t, column[int64](t, e.Nodes[0], "select term from steps"), silent)
+				assert.NotContains(t, h.Column[int64](t, e.Nodes[0], "select term from steps"), silent)
 			})
 		}
 	})

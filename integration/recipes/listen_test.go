@@ -69,7 +69,7 @@ func (l *listener) awaitDone(t *testing.T, n *testdb.Node, want ...string) {
 	t.Helper()
 	var done []string
 	h.Eventually(t, "the listener has caught up", func() bool {
-		done = column[string](t, n, "select payload from done order by id")
+		done = h.Column[string](t, n, "select payload from done order by id")
 		return len(done) >= len(want) && l.idle.Load()
 	})
 	require.Equal(t, want, done)
@@ -185,15 +185,15 @@ func TestListenMissesNoJob(t *testing.T) {
 		first.awaitDone(t, n)
 		second.awaitDone(t, n)
 		exec(t, n, "insert into jobs (payload) select generate_series(1, 200)")
-		h.Eventually(t, "no job is left", func() bool { return column[int](t, n, "select id from jobs") == nil })
-		done := column[int](t, n, "select payload::int from done order by 1")
+		h.Eventually(t, "no job is left", func() bool { return h.Column[int](t, n, "select id from jobs") == nil })
+		done := h.Column[int](t, n, "select payload::int from done order by 1")
 		assert.Len(t, done, 200)
 		assert.Len(t, slices.Compact(done), 200)
 
 		stopFirst()
 		stopSecond()
 		h.Eventually(t, "no session listens", func() bool {
-			return column[int](t, n, "select pid from pg_stat_activity where query = 'listen jobs'") == nil
+			return h.Column[int](t, n, "select pid from pg_stat_activity where query = 'listen jobs'") == nil
 		})
 	})
 }

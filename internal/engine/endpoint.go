@@ -85,7 +85,7 @@ func (e *Endpoint) Dial(ctx context.Context, o DialOptions) (Link, Report, error
 		return Link{}, Report{}, err
 	}
 	if link.bootID = report.BootID; e.PoolerTimeout > 0 && link.Session().ID == 0 {
-		link.pooled, link.fence = true, new(atomic.Pointer[fence])
+		link.fence = new(atomic.Pointer[fence])
 	}
 	e.NoteSilence(report.BootID, false)
 	e.NoteAnswer(report.BootID, began)
@@ -130,7 +130,7 @@ func (e *Endpoint) movedSince(since time.Time) bool {
 func (e *Endpoint) noteLogin(link *Link, began time.Time, o DialOptions) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.latest.pooled, e.latest.direct = link.pooled, !link.pooled
+	e.latest.pooled, e.latest.direct = link.pooled(), !link.pooled()
 	switch took := time.Since(began); {
 	case took < o.Timeout:
 		e.slowLogin, e.loginAt = 0, time.Now()

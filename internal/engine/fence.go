@@ -27,7 +27,7 @@ type fence struct {
 // A pooler takes its connections along, and runs a queued call on the new server. So a pooled one is spared
 // if the pooler has queued across the move, as in a pause, or if [Link.CheckFence] finds it there in time.
 func (l *Link) Fence(successor string, reason error) {
-	if !l.pooled || l.Endpoint.FellSilent(l.bootID) {
+	if !l.pooled() || l.Endpoint.FellSilent(l.bootID) {
 		l.Transport.Abort(reason)
 		return
 	}
@@ -46,7 +46,7 @@ func (l *Link) Fence(successor string, reason error) {
 
 // CheckFence precedes a call. After Fence it asks where the connection leads, and aborts it unless that is the successor.
 func (l *Link) CheckFence(ctx context.Context) {
-	if !l.pooled {
+	if !l.pooled() {
 		return
 	}
 	f := l.fence.Load()

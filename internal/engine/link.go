@@ -27,16 +27,17 @@ type Link struct {
 	Locks int
 
 	driver Driver
-	bootID string // of the server that it was opened to
-	// pooled is true behind a pooler. That may keep a statement waiting on a healthy day, and may send
-	// the next transaction to another server.
-	pooled bool
+	bootID string                 // of the server that it was opened to
 	fence  *atomic.Pointer[fence] // nil unless it is pooled
 }
 
+// pooled reports whether the connection leads through a pooler. That may keep a statement waiting on a
+// healthy day, and may send the next transaction to another server.
+func (l *Link) pooled() bool { return l.fence != nil }
+
 // Allowance returns timeout, or the time for which a pooler may queue a statement if that is longer.
 func (l *Link) Allowance(timeout time.Duration) time.Duration {
-	if l.pooled {
+	if l.pooled() {
 		return max(timeout, l.Endpoint.PoolerTimeout)
 	}
 	return timeout
@@ -44,8 +45,8 @@ func (l *Link) Allowance(timeout time.Duration) time.Duration {
 
 // open logs in over l.Transport, and probes the server.
 func (l *Link) open(ctx context.Context, p *patience) (report Report, err error) {
-	var inside atomic.Bool
-	more := func() time.Duration { return p.more(l.stage(inside.Load())) }
+	var loginDone atomic.Bool
+	more := func() time.Duration { return p.more(l.stage(loginDone.Load())) }
 	err = l.limited(ctx, p.timeout, more, func(ctx context.Context, timer *awake.Timer) error {
 		login := &loginState{timer: timer, timeout: p.timeout, denials: &l.Endpoint.denials, forCaller: p.options.ForCaller, driver: l.driver}
 		if as := p.options.As; as != nil {
@@ -57,7 +58,7 @@ func (l *Link) open(ctx context.Context, p *patience) (report Report, err error)
 		}
 		l.Conn = conn
 		l.Transport.Established()
-		inside.Store(true)
+		loginDone.Store(true)
 		timer.Reset(p.timeout)
 		report, err = conn.Probe(ctx)
 		l.Account = Account{conn.Session().User, new(login.credentials)}
@@ -72,9 +73,9 @@ func (l *Link) open(ctx context.Context, p *patience) (report Report, err error)
 	return report, err
 }
 
-func (l *Link) stage(inside bool) stage {
+func (l *Link) stage(loginDone bool) stage {
 	switch {
-	case inside:
+	case loginDone:
 		return loggedIn
 	case l.Transport.Received() > 0:
 		return greeted
@@ -91,7 +92,7 @@ func (l Link) Within(ctx context.Context, timeout time.Duration, step func(conte
 	noMore := func() time.Duration { return 0 }
 	err := l.limited(ctx, timeout, noMore, func(ctx context.Context, _ *awake.Timer) error { return step(ctx) })
 	switch silent := errors.Is(err, ErrSilent); {
-	case silent && l.pooled && timeout < l.Endpoint.PoolerTimeout: // it may only have been queued
+	case silent && l.pooled() && timeout < l.Endpoint.PoolerTimeout: // it may only have been queued
 	case silent, err == nil:
 		l.Endpoint.NoteSilence(l.bootID, silent)
 	default:

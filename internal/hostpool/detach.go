@@ -110,10 +110,7 @@ func (p *Pool) dialFault(err error) hoststate.FaultKind {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if engine.IsShuttingDown(err) && p.leadsToOneServer() {
-		return hoststate.ShuttingDown
-	}
-	return hoststate.ConnLost
+	return p.faultBesideOpenConns(err)
 }
 
 // keepDetached takes a new connection in, unless it is outdated already.

@@ -212,11 +212,16 @@ func (p *Pool) faultOf(err error) hoststate.FaultKind {
 		return hoststate.Full
 	case p.open() == 0:
 		return hoststate.NeedsNewConn
-	case engine.IsShuttingDown(err) && p.leadsToOneServer():
+	}
+	return p.faultBesideOpenConns(err)
+}
+
+// faultBesideOpenConns is faultOf for a pool that has connections. A server that still serves those is
+// not down for failing a new one, so the monitor may answer for it on its own. p.mu is held.
+func (p *Pool) faultBesideOpenConns(err error) hoststate.FaultKind {
+	if engine.IsShuttingDown(err) && p.leadsToOneServer() {
 		return hoststate.ShuttingDown
 	}
-	// A server that still serves open connections is not down for failing a new
-	// one, so the monitor may answer for it on the connection that it has.
 	return hoststate.ConnLost
 }
 

@@ -21,9 +21,11 @@ func (p *Pool) Maintain(now time.Time) {
 	}
 	rests := p.host.MayRest && now.Sub(p.usedAt) >= restsAfter
 	p.idle = slices.DeleteFunc(p.idle, func(c *Conn) bool {
-		old := !now.Before(c.expires)
-		unused := now.Sub(c.usedAt) >= p.limits.IdleTimeout || old && rests
-		if !c.claimed() && (unused && p.open() > keep || old && p.shuttingDown) {
+		pastIdleTimeout, pastLifetime := now.Sub(c.usedAt) >= p.limits.IdleTimeout, !now.Before(c.expires)
+		notWorthRenewing := pastLifetime && rests
+		surplus := p.open() > keep && (pastIdleTimeout || notWorthRenewing)
+		holdsUpShutdown := pastLifetime && p.shuttingDown
+		if !c.claimed() && (surplus || holdsUpShutdown) {
 			p.discard(c)
 		}
 		return c.closing
@@ -34,14 +36,14 @@ func (p *Pool) Maintain(now time.Time) {
 		p.noteAge(c, now)
 	}
 	p.startDials()
-	mayGo := p.host.MayRest && p.open()+p.suspects+len(p.detached)+p.dials.running+len(p.detachedDials) == 0
-	if lifetime := p.limits.MaxLifetime; mayGo {
+	emptyAtRest := p.host.MayRest && p.open()+p.suspects+len(p.detached)+p.dials.running+len(p.detachedDials) == 0
+	if emptyAtRest {
 		p.trimSide(0)
 	} else {
-		p.trimSide(lifetime)
+		p.trimSide(p.limits.MaxLifetime)
 	}
 	p.mu.Unlock()
-	if mayGo {
+	if emptyAtRest {
 		p.cfg.Monitor.Recheck(hoststate.Fault{Addr: p.cfg.Addr, Kind: hoststate.Unused})
 	}
 }
