@@ -97,6 +97,10 @@ type Alias struct {
 	// write has committed, and runs it again if not. That needs the pool's CommitTable,
 	// and adds a row to each transaction. Default: false.
 	ExactlyOnce bool
+	// TransactionReplay also hides the loss of a transaction that the caller has opened. It
+	// runs the statements again, and goes on only if their results are the same. It implies
+	// ExactlyOnce. Default: false.
+	TransactionReplay bool
 	// RetryReads repeats a read whose connection was lost before its first row.
 	// Default: true with ExactlyOnce or a reader mode.
 	RetryReads *bool

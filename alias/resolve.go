@@ -70,6 +70,9 @@ func (r *report) config(c Config) Config {
 			if a.ExactlyOnce && usesReaders(a.Mode) {
 				r.warn(p.to("exactly_once"), "a reader can neither write nor settle a commit, and the mode %s repeats reads without it", a.Mode)
 			}
+			if a.TransactionReplay && usesReaders(a.Mode) {
+				r.warn(p.to("transaction_replay"), "it implies exactly_once, but in the mode %s a reader can neither write nor settle a commit", a.Mode)
+			}
 			if a.MaxConns > pool.MaxConns && r.maxConnsKnown(poolsPath.to(a.Pool)) {
 				r.add(p.to("max_conns"), "%d is above the %d of pool %s; lower it, or raise the pool's max_conns", a.MaxConns, pool.MaxConns, quote(a.Pool))
 			}

@@ -16,6 +16,7 @@ const (
 	keyPort      attribute.Key = "server.port"
 	keyPeer      attribute.Key = "network.peer.address"
 	keyAlias     attribute.Key = "standfast.alias"
+	keyReason                  = attribute.Key("standfast.reason")
 	keyHostState attribute.Key = "standfast.host.state"
 )
 
@@ -28,6 +29,7 @@ type instruments struct {
 	ready, tripped, held, acquired, waits, rejected, lost         metric.Int64Observable
 	abandoned, aliasOverloaded, hostOverloaded                    metric.Int64Observable
 	repeated, settled, unsettled, readsWaited, readsOnWriter      metric.Int64Observable
+	txReplayed, txNotReplayed                                     metric.Int64Observable
 	failovers, aborts, droppedEvents                              metric.Int64Observable
 	hostState, dials, dialErrors                                  metric.Int64Observable
 	written, spooled, replayed, resent, setAside, failed, backlog metric.Int64Observable
@@ -55,9 +57,12 @@ func newInstruments(m *builder) instruments {
 		rejected: m.counter("standfast.alias.rejected", "{call}", "Calls refused in fail-fast mode."),
 		lost:     m.counter("standfast.alias.lost", "{call}", "Calls that lost their connection."),
 
-		repeated:  m.counter("standfast.alias.repeated", "{call}", "Times that a call outside a transaction was made again."),
+		repeated:  m.counter("standfast.alias.repeated", "{call}", "Times that a call was made again: one outside a transaction, or the first in one."),
 		settled:   m.counter("standfast.alias.settled", "{commit}", "Lost commits whose outcome exactly_once has found out."),
 		unsettled: m.counter("standfast.alias.unsettled", "{commit}", "Lost commits that exactly_once had to leave unknown."),
+
+		txReplayed:    m.counter("standfast.alias.replayed", "{transaction}", "Times that a lost transaction was run again, with the same results."),
+		txNotReplayed: m.counter("standfast.alias.not_replayed", "{transaction}", "Lost transactions that transaction_replay had to give up, by the reason."),
 
 		readsWaited:   m.counter("standfast.alias.reads_waited", "{call}", "Reads that waited for a reader to have their request's writes."),
 		readsOnWriter: m.counter("standfast.alias.reads_on_writer", "{call}", "Such reads that went to the writer."),

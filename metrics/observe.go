@@ -61,6 +61,25 @@ func (c *collector) observeAlias(o metric.Observer, a pool.AliasStats) {
 	o.ObserveInt64(c.aliasOverloaded, boolToInt(a.Overloaded), at)
 	o.ObserveInt64(c.timeouts, c.totals.add(source{"timeouts", a.Name, ""}, a.Pool, a.Timeouts),
 		metric.WithAttributes(name, keyPool.String(a.Pool)))
+	if a.TransactionReplay {
+		c.observeReplays(o, a)
+	}
+}
+
+func (c *collector) observeReplays(o metric.Observer, a pool.AliasStats) {
+	name := keyAlias.String(a.Name)
+	refused := func(reason string, count int64) {
+		o.ObserveInt64(c.txNotReplayed, count, metric.WithAttributes(name, keyReason.String(reason)))
+	}
+	o.ObserveInt64(c.txReplayed, a.Replayed, metric.WithAttributes(name))
+	refused("differs", a.NotReplayed.Differs)
+	refused("key", a.NotReplayed.Key)
+	refused("lock", a.NotReplayed.Lock)
+	refused("statement", a.NotReplayed.Statement)
+	refused("session", a.NotReplayed.Session)
+	refused("not_kept", a.NotReplayed.NotKept)
+	refused("repeat_limit", a.NotReplayed.RepeatLimit)
+	refused("no_host", a.NotReplayed.NoHost)
 }
 
 func (c *collector) observeHost(o metric.Observer, p pool.PoolStats, h pool.HostStats) {

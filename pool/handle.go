@@ -12,6 +12,7 @@ import (
 	"github.com/standfast-db/standfast/internal/ownwrites"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/session/callerr"
+	"github.com/standfast-db/standfast/internal/session/replay"
 	"github.com/standfast-db/standfast/internal/view/pgxpoolview"
 	"github.com/standfast-db/standfast/internal/view/sqlview"
 	"github.com/standfast-db/standfast/internal/wiring"
@@ -34,6 +35,7 @@ type handle struct {
 	awaitingHost                                                   atomic.Int64
 	reads                                                          ownwrites.Counts
 	recoveries                                                     [session.Unsettled + 1]atomic.Int64
+	refusals                                                       [replay.Reasons]atomic.Int64
 }
 
 // binding is what an alias means under one configuration. It is never modified.

@@ -101,7 +101,7 @@ func (r *Registry) Test(ctx context.Context, name string) error {
 		return err
 	}
 	return runAside(ctx, func() *binding { return r.onLatestPool(h.binding.Load()) }, func(b *binding, link *engine.Link) error {
-		if !b.cfg.ExactlyOnce {
+		if !b.policy.ExactlyOnce {
 			return nil
 		}
 		return b.cluster().commits.Check(ctx, link.Conn)

@@ -6,6 +6,7 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/session/replay"
 )
 
 // These methods, with Acquire, make a handle the session.Source of both views.
@@ -16,7 +17,10 @@ func (h *handle) Policy() session.Policy { return h.binding.Load().policy }
 
 func (h *handle) Count(r session.Recovery) { h.recoveries[r].Add(1) }
 
+func (h *handle) CountRefusal(r replay.Reason) { h.refusals[r].Add(1) }
+
 func policyOf(cfg alias.Alias, pool *alias.Pool) session.Policy {
-	usual := cfg.ExactlyOnce || usesReaders(cfg.Mode)
-	return session.Policy{ExactlyOnce: cfg.ExactlyOnce, RetryReads: *cmp.Or(cfg.RetryReads, &usual), StallAfter: pool.Topology.StallAfter}
+	once := cfg.ExactlyOnce || cfg.TransactionReplay
+	usual := once || usesReaders(cfg.Mode)
+	return session.Policy{ExactlyOnce: once, Replay: cfg.TransactionReplay, RetryReads: *cmp.Or(cfg.RetryReads, &usual), StallAfter: pool.Topology.StallAfter}
 }

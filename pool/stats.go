@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/session/replay"
 )
 
 // Stats is the state of a registry, sorted by name. It holds no password.
@@ -32,9 +33,10 @@ type AliasStats struct {
 	// ModeInForce is Mode, or the default where that is empty. It is empty itself for a
 	// single host that is used whatever its role.
 	ModeInForce failover.Mode `json:"mode_in_force,omitempty"`
-	// ExactlyOnce and RetryReads are the settings in force.
-	ExactlyOnce bool `json:"exactly_once"`
-	RetryReads  bool `json:"retry_reads"`
+	// ExactlyOnce, TransactionReplay and RetryReads are the settings in force.
+	ExactlyOnce       bool `json:"exactly_once"`
+	TransactionReplay bool `json:"transaction_replay"`
+	RetryReads        bool `json:"retry_reads"`
 	// MaxConns is the alias's cap, or zero.
 	MaxConns int `json:"max_conns,omitempty"`
 	// ReservedConns is its reserved_conns: how many the other aliases leave to it on each host.
@@ -65,8 +67,12 @@ type AliasStats struct {
 	Lost int64 `json:"lost"`
 	// Abandoned counts the calls and transactions that were broken off because their context ended.
 	Abandoned int64 `json:"abandoned"`
-	// Repeated counts the times that a call outside a transaction was made again.
+	// Repeated counts the times that a call was made again: one outside a transaction, or the first in one.
 	Repeated int64 `json:"repeated"`
+	// Replayed counts the times that transaction_replay has run a lost transaction again, with the
+	// same results. NotReplayed counts the lost transactions that it had to give up.
+	Replayed    int64          `json:"replayed"`
+	NotReplayed ReplayRefusals `json:"not_replayed"`
 	// Settled counts the lost commits whose outcome exactly_once has found out, and
 	// Unsettled those that it had to leave unknown.
 	Settled   int64 `json:"settled"`
@@ -75,6 +81,26 @@ type AliasStats struct {
 	// up, and ReadsOnWriter those that went to the writer in place of a reader.
 	ReadsWaited   int64 `json:"reads_waited"`
 	ReadsOnWriter int64 `json:"reads_on_writer"`
+}
+
+// ReplayRefusals counts the lost transactions that were not replayed, by the reason.
+type ReplayRefusals struct {
+	// Differs is for a statement that gave another result.
+	Differs int64 `json:"differs"`
+	// Key is for a generated value that could not be kept.
+	Key int64 `json:"key"`
+	// Lock is for an advisory or table lock.
+	Lock int64 `json:"lock"`
+	// Statement is for COPY, CALL, DDL and the like.
+	Statement int64 `json:"statement"`
+	// Session is for session state, a pinned connection and raw access.
+	Session int64 `json:"session"`
+	// NotKept is for over 1 MiB of statements and arguments, or an argument that cannot be copied.
+	NotKept int64 `json:"not_kept"`
+	// RepeatLimit is for a loss after which no call is repeated, such as a kill or a time limit.
+	RepeatLimit int64 `json:"repeat_limit"`
+	// NoHost is for a transaction that got no new connection in time.
+	NoHost int64 `json:"no_host"`
 }
 
 // PoolStats is the state of a pool alias. Its counters start again when a reload
@@ -171,6 +197,14 @@ func (r *Registry) Stats() Stats {
 	return stats
 }
 
+func (h *handle) replayRefusals() ReplayRefusals {
+	count := func(r replay.Reason) int64 { return h.refusals[r].Load() }
+	return ReplayRefusals{
+		Differs: count(replay.Differs), Key: count(replay.Key), Lock: count(replay.Lock), Statement: count(replay.Statement),
+		Session: count(replay.Session), NotKept: count(replay.NotKept), RepeatLimit: count(replay.RepeatLimit), NoHost: count(replay.NoHost),
+	}
+}
+
 func (h *handle) stats(inUse int) AliasStats {
 	b := h.binding.Load()
 	stats := AliasStats{
@@ -180,6 +214,7 @@ func (h *handle) stats(inUse int) AliasStats {
 		Acquired: h.acquired.Load(), Waits: h.waits.Load(), WaitTime: time.Duration(h.waitTime.Load()),
 		Timeouts: h.timeouts.Load(), Rejected: h.rejected.Load(), Lost: h.lost.Load(), Abandoned: h.abandoned.Load(),
 		ExactlyOnce: b.policy.ExactlyOnce, RetryReads: b.policy.RetryReads, Repeated: h.recoveries[session.Repeated].Load(),
+		TransactionReplay: b.policy.Replay, Replayed: h.recoveries[session.Replayed].Load(), NotReplayed: h.replayRefusals(),
 		ReadsWaited: h.reads.Waited.Load(), ReadsOnWriter: h.reads.OnWriter.Load(),
 		Settled: h.recoveries[session.Settled].Load(), Unsettled: h.recoveries[session.Unsettled].Load(),
 	}

@@ -44,7 +44,7 @@ func auditWarnings(ctx context.Context, cfg alias.Config, reg *pool.Registry, al
 func withoutExactlyOnce(cfg alias.Config) alias.Config {
 	cfg.Aliases = maps.Clone(cfg.Aliases)
 	for name, a := range cfg.Aliases {
-		a.ExactlyOnce = false
+		a.ExactlyOnce, a.TransactionReplay = false, false
 		cfg.Aliases[name] = a
 	}
 	return cfg

@@ -94,7 +94,7 @@ func commitTables(args []string, flags schemaReport) (tables []schemaReport, err
 			return nil, err
 		}
 		table := schemaReport{Engine: cmp.Or(flags.Engine, string(source.Engine)), Table: cmp.Or(flags.Table, p.CommitTable, commits.DefaultName)}
-		if a.ExactlyOnce && !slices.Contains(tables, table) {
+		if (a.ExactlyOnce || a.TransactionReplay) && !slices.Contains(tables, table) {
 			tables = append(tables, table)
 		}
 	}

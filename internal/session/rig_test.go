@@ -18,6 +18,7 @@ import (
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/session/replay"
 	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
 )
@@ -51,9 +52,10 @@ type source struct {
 	ahead []bool
 }
 
-func (s *source) Engine() dsn.Engine     { return s.engine }
-func (s *source) Policy() session.Policy { return s.policy }
-func (s *source) Count(session.Recovery) { s.repeats++ }
+func (s *source) Engine() dsn.Engine       { return s.engine }
+func (s *source) Policy() session.Policy   { return s.policy }
+func (s *source) Count(session.Recovery)   { s.repeats++ }
+func (*source) CountRefusal(replay.Reason) {}
 
 func (s *source) Acquire(ctx context.Context) (session.Lease, error) {
 	if s.refusal != nil {

@@ -8,6 +8,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
 	"github.com/standfast-db/standfast/internal/session/commits"
+	"github.com/standfast-db/standfast/internal/session/replay"
 )
 
 // Source lends connections. In the product it is a functional alias.
@@ -18,13 +19,14 @@ type Source interface {
 	Acquire(context.Context) (Lease, error)
 	// Policy may change with a reload.
 	Policy() Policy
-	// Count is for the statistics.
+	// Count and CountRefusal are for the statistics.
 	Count(Recovery)
+	CountRefusal(replay.Reason)
 }
 
 // Policy says which losses are hidden from the caller.
 type Policy struct {
-	ExactlyOnce, RetryReads bool
+	ExactlyOnce, Replay, RetryReads bool
 	// StallAfter is how long a statement must have run for a kill to be meant for it.
 	StallAfter time.Duration
 }
@@ -35,6 +37,8 @@ type Recovery uint8
 const (
 	// Repeated is a call that was made again.
 	Repeated Recovery = iota
+	// Replayed is a transaction that was run again, with the same results.
+	Replayed
 	// Settled is a lost commit whose outcome was found out.
 	Settled
 	// Unsettled is one whose outcome was not.

@@ -15,7 +15,7 @@ var mariaDBConnector = table{dsn.MySQL, []row{
 	{"allowLocalInfile", localFiles},
 	{"tcpKeepIdle tcpKeepCount tcpKeepInterval tcpAbortiveClose", ignoreSocket},
 	{"poolValidMinDelay", ignoreUpkeep},
-	{"transactionReplay transactionReplaySize", ignore("the alias's exactly_once hides a lost connection")},
+	{"transactionReplay transactionReplaySize", ignore("set the alias's transaction_replay")},
 	{"galeraAllowedState", ignore("the monitor reads each Galera node's state; see topology.multi_writer")},
 	{"initSql", refuse("statements in a connection string are not run; use pool.WithConnectHook")},
 	{"transactionIsolation", refuse("write the server's own variable, as in tx_isolation='READ-COMMITTED', or transaction_isolation on MySQL")},

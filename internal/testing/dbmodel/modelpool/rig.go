@@ -23,9 +23,10 @@ import (
 
 // The aliases of a rig, which share one pool.
 const (
-	Once  = "Once"  // with exactly_once
-	Reads = "Reads" // with retry_reads alone
-	Plain = "Plain" // with neither
+	Once   = "Once"   // with exactly_once
+	Replay = "Replay" // with transaction_replay
+	Reads  = "Reads"  // with retry_reads alone
+	Plain  = "Plain"  // with neither
 )
 
 // Insert adds the item $1.
@@ -66,6 +67,7 @@ func config(p alias.Pool) alias.Config {
 	p.Failover.Timeout = cmp.Or(p.Failover.Timeout, 10*time.Second) // the probes of a long outage cost real time
 	return alias.Config{Pools: map[string]alias.Pool{"main": p}, Aliases: map[string]alias.Alias{
 		Once: {Pool: "main", ExactlyOnce: true}, Reads: {Pool: "main", RetryReads: new(true)}, Plain: {Pool: "main"},
+		Replay: {Pool: "main", TransactionReplay: true},
 	}}
 }
 
