@@ -16,7 +16,7 @@ const (
 	keyPort      attribute.Key = "server.port"
 	keyPeer      attribute.Key = "network.peer.address"
 	keyAlias     attribute.Key = "standfast.alias"
-	keyReason                  = attribute.Key("standfast.reason")
+	keyReason    attribute.Key = "standfast.reason"
 	keyHostState attribute.Key = "standfast.host.state"
 )
 

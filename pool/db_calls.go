@@ -29,7 +29,8 @@ func (db *DB) PrepareContext(ctx context.Context, query string) (*sql.Stmt, erro
 	return db.live().PrepareContext(ctx, query)
 }
 
-// BeginTx is [sql.DB.BeginTx]. The transaction never moves to another connection.
+// BeginTx is [sql.DB.BeginTx]. A transaction that is lost in its first statement starts again. After
+// that it moves to another connection only with transaction_replay.
 func (db *DB) BeginTx(ctx context.Context, opts *sql.TxOptions) (*sql.Tx, error) {
 	return db.live().BeginTx(ctx, opts)
 }

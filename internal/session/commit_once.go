@@ -41,7 +41,7 @@ func (s *Session) runAside(ctx context.Context, use func(*engine.Link) error) (r
 // attempt would wait for the locks of this one.
 func (s *Session) noteOrphan() {
 	t := &s.tx
-	if !t.exactlyOnce || t.state.failed() {
+	if !t.exactlyOnce && !t.fresh || t.state.failed() {
 		return
 	}
 	s.lease.MayBeOrphaned(engine.Orphan{Session: s.txSession(), MayCommit: t.state != txOpen, Marker: t.marker.Digits()})

@@ -63,6 +63,8 @@ type modelCut struct {
 	stands bool
 }
 
+func (c modelCut) inFirstStatement() bool { return c.at == "begin" || c.at == modelInsert }
+
 var modelCuts = []modelCut{
 	{"begin is lost", "begin", dbmodel.LoseRequest(), false},
 	{"the reply to begin", "begin", dbmodel.LoseReply(), false},
@@ -133,7 +135,7 @@ func TestEachCutOfInTx(t *testing.T) {
 		}))
 		r.AssertIdle()
 		assert.Equal(t, []int64{1, 2}, r.Items())
-		assert.Equal(t, cut.stands || cut.at == "begin", runs == 1)
+		assert.Equal(t, cut.stands || cut.inFirstStatement(), runs == 1)
 	})
 }
 
@@ -144,12 +146,12 @@ func TestEachCutOfACallersOwnTransaction(t *testing.T) {
 		addErr := modelAdd(t.Context(), tx.Caller, 1)
 		err = tx.Commit()
 		r.AssertIdle()
-		if cut.stands || cut.at == "begin" {
-			assert.NoError(t, cmp.Or(addErr, err))
+		require.NoError(t, addErr)
+		if cut.stands || cut.inFirstStatement() {
+			assert.NoError(t, err)
 			assert.Equal(t, []int64{1}, r.Items())
 			return
 		}
-		assert.Equal(t, cut.at == modelInsert, errors.Is(addErr, failover.ErrRolledBack))
 		assert.ErrorIs(t, err, failover.ErrRolledBack)
 		assert.ErrorIs(t, err, failover.ErrTxUnknown)
 		assert.False(t, pool.SafeToRetry(err))
@@ -426,20 +428,14 @@ func TestCallsThatAreNotMadeAgain(t *testing.T) {
 func TestLossesWithoutExactlyOnce(t *testing.T) {
 	modelpool.Views(t, modelpool.Plain, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		ctx, runs := t.Context(), 0
-		r.On("begin", dbmodel.LoseReply())
-		r.On(modelInsert, dbmodel.LoseReply())
+		r.On(modelInsert, dbmodel.Fault{}, dbmodel.LoseReply())
 		r.On("commit", dbmodel.LoseReply())
-		err := v.InTx(ctx, func(tx modelpool.Caller) error { runs++; return modelAdd(ctx, tx, 1) })
+		err := v.InTx(ctx, func(tx modelpool.Caller) error { runs++; return cmp.Or(modelAdd(ctx, tx, 1), modelAdd(ctx, tx, 2)) })
 		assert.ErrorIs(t, err, failover.ErrTxUnknown)
 		assert.NotErrorIs(t, err, failover.ErrRolledBack)
 		assert.Equal(t, 2, runs, "again after a loss before the commit, and not after a lost commit")
-		assert.Equal(t, []int64{1}, r.Items())
+		assert.Equal(t, []int64{1, 2}, r.Items())
 		assert.Nil(t, r.CommitRows())
-
-		r.On("begin", dbmodel.LoseReply())
-		_, err = v.Begin(ctx, false)
-		assert.ErrorIs(t, err, failover.ErrReconnected)
-		assert.True(t, pool.SafeToRetry(err))
 	})
 }
 
@@ -560,9 +556,13 @@ func TestWhenInTxRunsAgain(t *testing.T) {
 			assert.Equal(t, 1, n)
 			require.Empty(t, r.Items())
 
-			r.On(modelInsert, dbmodel.Fail("40P01"), dbmodel.LoseReply())
+			r.On(modelInsert, dbmodel.Fail("40P01"))
+			r.On(modelRead, dbmodel.LoseReply())
 			r.On("commit", dbmodel.Fail("40001"))
-			n, err = runs(func(_ modelpool.Caller, err error) error {
+			n, err = runs(func(tx modelpool.Caller, err error) error {
+				if err == nil {
+					_, err = tx.IDs(t.Context(), modelRead)
+				}
 				if errors.Is(err, failover.ErrTxUnknown) {
 					return fmt.Errorf("its cause is dropped: %s", err.Error())
 				}

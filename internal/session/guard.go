@@ -22,6 +22,8 @@ const (
 	read
 	// once runs a write in a transaction with a marker, so that it is known whether it has committed.
 	once
+	// replayed is for a call in the caller's transaction, which is first brought to where it was.
+	replayed
 	// wholeTx is for the function of InTx or Retry.
 	wholeTx
 )

@@ -52,6 +52,13 @@ func (s *Session) noteWrite(ctx context.Context, c *call) {
 	}
 }
 
+// trackAgain carries the trackers of a transaction's writes over to its replay.
+func (s *Session) trackAgain(trackers []*bookmark.Tracker) {
+	if pool, _ := s.lease.WritesTo(); pool != nil && len(trackers) > 0 {
+		s.trackWrites(pool).pending = trackers
+	}
+}
+
 // mayWrite reports whether c counts as a write. joinsLate is true if its tracker has not seen
 // all of the transaction.
 func (s *Session) mayWrite(c *call, forReads, joinsLate bool) bool {

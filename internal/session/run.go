@@ -61,12 +61,16 @@ func (s *Session) run(ctx context.Context, c *call) error {
 		return s.rollback(ctx, c).Err
 	case kind == engine.Exec && s.skipRollback(&c.op):
 		c.Affected, c.Tag = driver.RowsAffected(0), pgconn.NewCommandTag("ROLLBACK")
+	case kind == engine.Commit && s.tx.mayReplay():
+		out = s.withReplay(ctx, c, func() outcome { return s.commit(ctx, c) })
 	case kind == engine.Commit:
 		out = s.commit(ctx, c)
 	case kind == engine.Begin:
 		out = s.begin(ctx, c)
 	case c.op.BeginsTx():
 		out = s.beginWithBatch(ctx, c)
+	case s.tx.mayReplay():
+		out = s.inCallersTx(ctx, c)
 	default:
 		out = s.guarded(ctx, c)
 	}

@@ -78,11 +78,10 @@ func (s *Session) Detach() {
 // Expose says that the caller has been given the driver's connection, and may make
 // calls on it that the session does not see.
 func (s *Session) Expose() {
-	if s.lease != nil {
+	if s.ExposeTx(); s.lease != nil {
 		s.exposed = true
 		s.lease.MarkPrivate()
 		s.noteExposed()
-		s.CloseIfInterrupted()
 	}
 }
 

@@ -20,10 +20,7 @@ var (
 // beforeSend brings the transaction's state up to date, and refuses a call in one
 // that has failed.
 func (s *Session) beforeSend(ctx context.Context, c *call) error {
-	if s.lease != nil {
-		s.watchTx(ctx)
-		s.followServer(ctx)
-	}
+	s.catchUp(ctx)
 	t := &s.tx
 	if t.state == txNone {
 		return nil
@@ -36,6 +33,14 @@ func (s *Session) beforeSend(ctx context.Context, c *call) error {
 		return s.refuse(c)
 	}
 	return nil
+}
+
+// catchUp takes in what the transaction's context and the server have done since the last call.
+func (s *Session) catchUp(ctx context.Context) {
+	if s.lease != nil {
+		s.watchTx(ctx)
+		s.followServer(ctx)
+	}
 }
 
 func (s *Session) effectOf(op *engine.Op) sqltext.Effect {

@@ -11,8 +11,17 @@ import (
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
-// PgxTx returns pgx's own transaction between a Begin and its Commit or Rollback, and otherwise nil.
-func (s *Session) PgxTx() pgx.Tx { return s.tx.pgx }
+// InPgxTx reports whether tx, which a Begin has returned, has yet to get its Commit or Rollback.
+func (s *Session) InPgxTx(tx pgx.Tx) bool { return s.tx.firstPgx == tx }
+
+// ExposeTx returns pgx's own transaction, on which the caller will make calls that the session does not see.
+func (s *Session) ExposeTx() pgx.Tx {
+	s.tx.fresh = false
+	if s.lease != nil {
+		s.CloseIfInterrupted()
+	}
+	return s.tx.pgx
+}
 
 // nested reports whether a transaction is open. The end of another within it would leave
 // the outer one pointing at a connection that it no longer holds.
@@ -22,9 +31,11 @@ func (s *Session) begin(ctx context.Context, c *call) outcome {
 	if s.nested() {
 		return failure(errNestedBegin, engine.NothingSent)
 	}
+	tied := s.tied
 	out := s.guarded(ctx, c)
 	if out.Err == nil {
 		s.startTx(ctx, c, nil)
+		s.allowReplay(tied)
 	}
 	return out
 }
@@ -52,7 +63,8 @@ func (s *Session) beginWithBatch(ctx context.Context, c *call) (out outcome) {
 // startTx notes the transaction that c has begun. own is nil if that is the caller's.
 func (s *Session) startTx(ctx context.Context, c *call, own *ownTx) {
 	t, op, underLock := &s.tx, &c.op, s.holdsLock()
-	*t, s.tied = transaction{ctx: ctx, underLock: underLock, pgx: c.PgxTx, readOnly: op.ReadOnly(), own: own, exactlyOnce: s.source.Policy().ExactlyOnce}, true
+	*t, s.tied = transaction{ctx: ctx, underLock: underLock, readOnly: op.ReadOnly(), own: own, exactlyOnce: s.source.Policy().ExactlyOnce}, true
+	t.options, t.pgxOptions, t.pgx, t.firstPgx = op.TxOptions, op.PgxTxOptions, c.PgxTx, c.PgxTx
 	t.last = statement{inTx: true, sent: s.link.Transport.Sent()}
 	t.customCommit = op.Kind == engine.Batch // a batch does not show its options
 	if custom := op.PgxTxOptions; custom != nil {
@@ -72,7 +84,8 @@ func (s *Session) startTx(ctx context.Context, c *call, own *ownTx) {
 // commit ends the transaction.
 func (s *Session) commit(ctx context.Context, c *call) outcome {
 	s.leaveTx(ctx)
-	if c.doomed = ctx.Err() != nil || s.link.Busy(); !c.doomed && s.canMark(ctx) {
+	c.dispensable = false
+	if c.doomed = ctx.Err() != nil || s.lease == nil || s.link.Busy(); !c.doomed && s.canMark(ctx) {
 		return s.commitOnce(ctx, c)
 	}
 	out := s.send(ctx, c)
@@ -90,8 +103,8 @@ func (s *Session) noteCommit(out outcome) {
 
 // rollback ends the transaction with c, unless it has failed. It has then been rolled back already.
 func (s *Session) rollback(ctx context.Context, c *call) (out outcome) {
-	s.watchTx(ctx)
-	switch s.followServer(ctx); {
+	s.catchUp(ctx)
+	switch {
 	case s.tx.state.failed():
 	case s.link.Broken():
 		s.giveUp(&call{}, s.link.Transport.Explain(net.ErrClosed))
@@ -110,7 +123,9 @@ func (s *Session) endTx(ctx context.Context) {
 		t.log.track(&t.counted, false)
 	}
 	txErr, toldOfLoss := s.tx.err, s.tx.loss != nil
-	s.tx = transaction{}
+	if s.tx = (transaction{}); s.lease == nil { // a replay has failed, and given it back
+		return
+	}
 	if poolCleansUp := s.link.Broken() && !s.mustClose; txErr != nil && !poolCleansUp {
 		// The driver must forget the transaction, and the server what is left of it.
 		_, _ = s.link.Run(ctx, engine.Op{Kind: engine.Rollback})

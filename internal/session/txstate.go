@@ -2,6 +2,7 @@ package session
 
 import (
 	"context"
+	"database/sql/driver"
 
 	"github.com/jackc/pgx/v5"
 
@@ -93,8 +94,14 @@ type transaction struct {
 
 	// The rest is set only for a transaction from Begin. One that a statement has
 	// begun has a nil ctx.
-	ctx      context.Context
-	pgx      pgx.Tx // on PostgreSQL
+	ctx context.Context
+	// options or pgxOptions are those of the Begin.
+	options    driver.TxOptions
+	pgxOptions *pgx.TxOptions
+	// pgx is the driver's transaction on PostgreSQL, and firstPgx the one before any replay.
+	pgx, firstPgx pgx.Tx
+	// fresh is true while it can simply start again, as the caller has seen nothing of it.
+	fresh    bool
 	readOnly bool
 	// underLock is true if the caller held a lock before it began.
 	underLock bool
@@ -120,6 +127,9 @@ type statement struct {
 // managed reports whether the transaction came from Begin, and so lasts until its
 // Commit or Rollback whatever the server does.
 func (t *transaction) managed() bool { return t.ctx != nil }
+
+// mayReplay reports whether a loss in the next call need not end the transaction.
+func (t *transaction) mayReplay() bool { return t.fresh && !t.state.failed() }
 
 func (t *transaction) on(e txEvent) {
 	t.state = t.state.after(e)

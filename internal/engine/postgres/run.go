@@ -65,6 +65,9 @@ func (c *Conn) runNative(ctx context.Context, op *engine.Op, r *engine.Result) (
 			return err
 		}
 		r.PgxRows, r.Open, err = held.ReadPgx(r.PgxRows, op.Hold)
+		if err != nil && op.Hold == held.FirstRow && c.InTx() && !c.Broken() && c.driver.Classify(err) != engine.ReadOnly {
+			r.Open, err = true, nil // no repeat can follow, so the error stays in the rows, as with pgx
+		}
 	default:
 		r.Tag, err = c.pgx.Exec(ctx, op.SQL, op.PgxArgs...)
 	}

@@ -74,7 +74,15 @@ func Track(ctx context.Context, marks []Mark) (context.Context, *Tracker) {
 	if !used.Load() {
 		used.Store(true)
 	}
-	return context.WithValue(ctx, trackerKey{}, t), t
+	return WithTracker(ctx, t), t
+}
+
+// WithTracker returns a context that has t, or ctx itself if t is nil.
+func WithTracker(ctx context.Context, t *Tracker) context.Context {
+	if t == nil {
+		return ctx
+	}
+	return context.WithValue(ctx, trackerKey{}, t)
 }
 
 // TrackerOf returns nil if ctx has none.

@@ -38,7 +38,7 @@ func Begin(ctx context.Context, s *session.Session, opts pgx.TxOptions) (pgx.Tx,
 }
 
 func (t *transaction) over() bool {
-	return t.closed || t.parent != nil && t.parent.over() || t.session.PgxTx() != t.Tx
+	return t.closed || t.parent != nil && t.parent.over() || !t.session.InPgxTx(t.Tx)
 }
 
 // live returns the session, or one that refuses every call once t is over.
@@ -86,8 +86,11 @@ func (t *transaction) Rollback(ctx context.Context) error {
 func (t *transaction) close() { t.closed = true }
 
 func (t *transaction) Conn() *pgx.Conn {
-	t.live().Expose()
-	return t.Tx.Conn()
+	if t.over() {
+		return t.Tx.Conn()
+	}
+	t.session.Expose()
+	return t.session.ExposeTx().Conn()
 }
 
 func (t *transaction) LargeObjects() pgx.LargeObjects {
@@ -96,8 +99,7 @@ func (t *transaction) LargeObjects() pgx.LargeObjects {
 		begin.BeginTx(pgx.TxOptions{})
 		return pgx.FailedBatchResults(&begin, pgx.ErrTxClosed).Tx().LargeObjects()
 	}
-	t.session.CloseIfInterrupted()
-	return t.Tx.LargeObjects()
+	return t.session.ExposeTx().LargeObjects()
 }
 
 func (t *transaction) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
