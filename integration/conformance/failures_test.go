@@ -133,7 +133,7 @@ func pooler(r *rig) {
 	resume()
 	r.NoError(queued())
 
-	orphan, err := c.BeginOwn(r.ctx, false)
+	orphan, err := c.BeginOwn(r.ctx)
 	r.NoError(err)
 	c.run(bump(1))
 	r.NoError(a.EndSession(r.ctx, engine.Orphan{Session: orphan}))

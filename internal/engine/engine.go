@@ -31,10 +31,12 @@ type Conn interface {
 	Run(ctx context.Context, op Op) (Result, error)
 	// Exec runs a statement that has not come through a session, as that of a connect hook.
 	Exec(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error)
-	// BeginOwn is a Begin for a transaction of the library's, around the next call. If that is an
-	// Exec or Query with arguments, BEGIN may go out with it and cost no round trip. It returns
+	// BeginOwn is a Begin for a transaction of the library's, around the next call. It returns
 	// the session of this transaction, which Session may not know.
-	BeginOwn(ctx context.Context, nextHasArgs bool) (Session, error)
+	BeginOwn(ctx context.Context) (Session, error)
+	// SendBegin reports whether a BEGIN was waiting to go out with the next call, as it may after
+	// a Begin or BeginOwn. If so it sends that now, and does not wait for the answer.
+	SendBegin() (waited bool)
 	// Text runs a query of the library's own, and returns its rows as text. NULL is the
 	// empty string. It prepares nothing, so it passes any pooler.
 	Text(ctx context.Context, query string) ([][]string, error)

@@ -24,7 +24,7 @@ func (s *Session) inOwnTx(ctx context.Context, c *call) (out outcome) {
 	} else {
 		out = s.attempt(ctx, &begin, func() (err error) {
 			if err = s.openTable(ctx); err == nil {
-				own.session, err = s.link.BeginOwn(ctx, len(c.op.Args)+len(c.op.PgxArgs) > 0)
+				own.session, err = s.link.BeginOwn(ctx)
 			}
 			return err
 		})

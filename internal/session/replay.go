@@ -22,6 +22,11 @@ func (s *Session) inCallersTx(ctx context.Context, c *call) outcome {
 	if c.op.Kind == engine.Query || c.op.Kind == engine.Batch && s.tx.exactlyOnce {
 		c.op.Hold = held.FirstRow // so that a loss shows before the caller has the results
 	}
+	if c.op.UsesUpInput() && s.link.SendBegin() { // c can be tried only once, so a ping meets a dead connection first
+		if out := s.inCallersTx(ctx, &call{op: engine.Op{Kind: engine.Ping}}); out.Err != nil {
+			return out
+		}
+	}
 	out := s.withReplay(ctx, c, func() outcome { return s.send(ctx, c) })
 	if showsNothing := c.op.Kind == engine.Ping || c.op.Kind == engine.Prepare && !c.op.Native; !showsNothing || out.Err != nil {
 		s.tx.fresh = false

@@ -18,6 +18,7 @@ func (s *Session) InPgxTx(tx pgx.Tx) bool { return s.tx.firstPgx == tx }
 func (s *Session) ExposeTx() pgx.Tx {
 	s.tx.fresh = false
 	if s.lease != nil {
+		s.link.SendBegin()
 		s.CloseIfInterrupted()
 	}
 	return s.tx.pgx
@@ -36,6 +37,9 @@ func (s *Session) begin(ctx context.Context, c *call) outcome {
 	if out.Err == nil {
 		s.startTx(ctx, c, nil)
 		s.allowReplay(tied)
+		if s.exposed { // the caller may use the driver's connection at any time
+			s.ExposeTx()
+		}
 	}
 	return out
 }

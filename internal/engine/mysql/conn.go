@@ -165,8 +165,11 @@ func (c *Conn) begin(ctx context.Context, opts driver.TxOptions) error {
 	})
 }
 
-// BeginOwn implements engine.Conn. The driver cannot send two statements at once.
-func (c *Conn) BeginOwn(ctx context.Context, _ bool) (engine.Session, error) {
+// SendBegin implements engine.Conn. The driver cannot send two statements at once, so none waits.
+func (*Conn) SendBegin() bool { return false }
+
+// BeginOwn implements engine.Conn.
+func (c *Conn) BeginOwn(ctx context.Context) (engine.Session, error) {
 	return c.Session(), c.begin(ctx, driver.TxOptions{})
 }
 

@@ -2,30 +2,81 @@ package postgres
 
 import (
 	"context"
-	"io"
+	"database/sql"
+	"fmt"
 	"slices"
 	"strconv"
-	"sync"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/standfast-db/standfast/internal/engine"
 )
 
-// BeginOwn implements engine.Conn. A pooler may reorder the messages of the two protocols,
-// so behind one BEGIN has a round trip of its own.
-func (c *Conn) BeginOwn(ctx context.Context, nextHasArgs bool) (session engine.Session, err error) {
+// BeginOwn implements engine.Conn.
+func (c *Conn) BeginOwn(ctx context.Context) (session engine.Session, err error) {
 	c.tx, session = nil, c.Session()
 	switch {
 	case !c.direct && c.bootID != "":
 		err = c.beginBehindPooler(ctx, &session)
-	case !c.direct, !nextHasArgs, c.mode == pgx.QueryExecModeSimpleProtocol, c.InTx(), ctx.Err() != nil:
-		_, err = c.beginTx(ctx, &engine.Op{})
+	case c.beginMayWait(pgx.TxOptions{}) && ctx.Err() == nil:
+		c.begin.keep("begin")
 	default:
-		c.begin.due, c.stream.unwanted = true, beginAnswer
+		_, err = c.beginTx(ctx, &engine.Op{})
 	}
 	return session, err
+}
+
+// isolations are the levels of database/sql that pgx's own driver takes.
+var isolations = map[sql.IsolationLevel]pgx.TxIsoLevel{
+	sql.LevelDefault: "", sql.LevelReadUncommitted: pgx.ReadUncommitted, sql.LevelReadCommitted: pgx.ReadCommitted,
+	sql.LevelRepeatableRead: pgx.RepeatableRead, sql.LevelSnapshot: pgx.RepeatableRead, sql.LevelSerializable: pgx.Serializable,
+}
+
+// beginTx always has pgx begin the transaction, so that its tracer and its Tx work as usual.
+func (c *Conn) beginTx(ctx context.Context, op *engine.Op) (pgx.Tx, error) {
+	level, known := isolations[sql.IsolationLevel(op.TxOptions.Isolation)]
+	opts := pgx.TxOptions{IsoLevel: level}
+	switch {
+	case op.Native:
+		opts = *op.PgxTxOptions
+	case !known:
+		return nil, fmt.Errorf("unsupported isolation: %v", op.TxOptions.Isolation)
+	case op.TxOptions.ReadOnly:
+		opts.AccessMode = pgx.ReadOnly
+	}
+	c.begin.catching = c.beginMayWait(opts)
+	tx, err := c.pgx.BeginTx(ctx, opts)
+	if c.begin.catching = false; err == nil {
+		c.tx = tx
+	}
+	return tx, err
+}
+
+// beginMayWait reports whether BEGIN may travel with the next statement. One that the server could
+// refuse may not, as the caller expects that error from its Begin.
+func (c *Conn) beginMayWait(opts pgx.TxOptions) bool {
+	switch {
+	case !c.direct, c.mode == pgx.QueryExecModeSimpleProtocol: // a pooler may reorder the messages of the two protocols
+		return false
+	case c.InTx(), opts.BeginQuery != "":
+		return false
+	case c.standby && (opts.IsoLevel == pgx.Serializable || opts.AccessMode == pgx.ReadWrite):
+		return false
+	}
+	return slices.Contains([]pgx.TxIsoLevel{"", pgx.ReadUncommitted, pgx.ReadCommitted, pgx.RepeatableRead, pgx.Serializable}, opts.IsoLevel) &&
+		slices.Contains([]pgx.TxAccessMode{"", pgx.ReadOnly, pgx.ReadWrite}, opts.AccessMode) &&
+		slices.Contains([]pgx.TxDeferrableMode{"", pgx.Deferrable, pgx.NotDeferrable}, opts.DeferrableMode)
+}
+
+// SendBegin implements engine.Conn.
+func (c *Conn) SendBegin() (waited bool) {
+	if !c.begin.waits() || c.Broken() {
+		return false
+	}
+	if _, err := c.begin.Write(nil); err != nil {
+		c.transport.Abort(err)
+	}
+	return true
 }
 
 // beginBehindPooler also learns which session the transaction has got, so that it can be
@@ -41,32 +92,4 @@ func (c *Conn) beginBehindPooler(ctx context.Context, session *engine.Session) e
 		session.ID, session.TxStart = uint32(id), rows[0][1]
 	}
 	return nil
-}
-
-// beginAnswer lists the types of the messages that answer beginMessages.
-const beginAnswer = "12C"
-
-// beginMessages end with no Sync. So if BEGIN fails, the server skips the statement behind
-// it, which would otherwise commit by itself.
-var beginMessages = sync.OnceValue(func() (messages []byte) {
-	for _, m := range []pgproto3.FrontendMessage{&pgproto3.Parse{Query: "begin"}, &pgproto3.Bind{}, &pgproto3.Execute{}} {
-		messages, _ = m.Encode(messages) // only an oversized message fails
-	}
-	return slices.Clip(messages)
-})
-
-// lazyBegin stands between pgx and the socket, and can put a BEGIN in front of what pgx
-// sends next. The [stream] keeps its answer from pgx.
-type lazyBegin struct {
-	to  io.Writer
-	due bool
-}
-
-func (b *lazyBegin) Write(p []byte) (int, error) {
-	if !b.due {
-		return b.to.Write(p)
-	}
-	b.due = false
-	n, err := b.to.Write(append(beginMessages(), p...))
-	return max(n-len(beginMessages()), 0), err
 }

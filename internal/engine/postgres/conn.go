@@ -34,6 +34,7 @@ type Conn struct {
 
 	// direct is true if the session is known to be the server's own, and not a pooler's.
 	direct     bool
+	standby    bool // at the last probe
 	bootID     string
 	databaseID string
 	roleQuery  int // the one of roleQueries that the server has answered
@@ -86,7 +87,7 @@ func (c *Conn) Session() engine.Session {
 func (*Conn) OneStatementOnly() bool { return false }
 
 // InTx implements engine.Conn.
-func (c *Conn) InTx() bool { return c.pgx.PgConn().TxStatus() != 'I' || c.begin.due }
+func (c *Conn) InTx() bool { return c.pgx.PgConn().TxStatus() != 'I' || c.begin.waits() }
 
 // TxFailed implements engine.Conn.
 func (c *Conn) TxFailed() bool { return c.pgx.PgConn().TxStatus() == 'E' }

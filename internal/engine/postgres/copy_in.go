@@ -26,6 +26,7 @@ func (c *Conn) copyIn(ctx context.Context, query string, from *engine.CopyStream
 	if !c.InTx() {
 		return pgconn.CommandTag{}, errCopyNeedsTx
 	}
+	c.SendBegin()                  // the messages below go past pgx, and so past a BEGIN that waits
 	c.Expect(engine.OnInterrupt{}) // a server that waits for rows does not act on a cancel request
 	watch := c.transport.Watch(ctx)
 	tag, failure, err := c.exchangeCopy(query, from)

@@ -70,7 +70,7 @@ func (d *Driver) connect(ctx context.Context, addr dsn.Addr, transport *wire.Tra
 	buildFrontend := cfg.BuildFrontend
 	cfg.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
 		c.stream = &stream{from: r, transport: transport}
-		c.begin = &lazyBegin{to: w}
+		c.begin = &lazyBegin{to: w, stream: c.stream}
 		return buildFrontend(c.stream, c.begin)
 	}
 	cfg.OnNotice = noteLastNotice(watchCommits(cfg.OnNotice), transport)

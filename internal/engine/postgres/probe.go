@@ -101,7 +101,7 @@ func (c *Conn) probeFrom(ctx context.Context, level probeLevel) (engine.Report, 
 	}
 	c.roleQuery, c.databaseID = level.query, report.DatabaseID
 	c.positions.clusterID = report.ClusterID
-	if row[0] == "standby" {
+	if c.standby = row[0] == "standby"; c.standby {
 		report.Source = engine.Replicating
 	}
 	if len(row[2]) >= 8 {

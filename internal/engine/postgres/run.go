@@ -2,11 +2,7 @@ package postgres
 
 import (
 	"context"
-	"database/sql"
 	"database/sql/driver"
-	"fmt"
-
-	"github.com/jackc/pgx/v5"
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/held"
@@ -34,6 +30,7 @@ func (c *Conn) Run(ctx context.Context, op engine.Op) (r engine.Result, err erro
 func (c *Conn) runStd(ctx context.Context, op *engine.Op, r *engine.Result) (err error) {
 	switch op.Kind {
 	case engine.Raw:
+		c.SendBegin()
 		return op.Use(c.std)
 	case engine.Prepare:
 		r.Prepared, err = c.prepare(ctx, op.SQL)
@@ -78,30 +75,6 @@ func (c *Conn) runNative(ctx context.Context, op *engine.Op, r *engine.Result) (
 func (c *Conn) Exec(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
 	r, err := c.Run(ctx, engine.Op{SQL: query, Args: args})
 	return r.Affected, err
-}
-
-// isolations are the levels of database/sql that pgx's own driver takes.
-var isolations = map[sql.IsolationLevel]pgx.TxIsoLevel{
-	sql.LevelDefault: "", sql.LevelReadUncommitted: pgx.ReadUncommitted, sql.LevelReadCommitted: pgx.ReadCommitted,
-	sql.LevelRepeatableRead: pgx.RepeatableRead, sql.LevelSnapshot: pgx.RepeatableRead, sql.LevelSerializable: pgx.Serializable,
-}
-
-func (c *Conn) beginTx(ctx context.Context, op *engine.Op) (pgx.Tx, error) {
-	level, known := isolations[sql.IsolationLevel(op.TxOptions.Isolation)]
-	opts := pgx.TxOptions{IsoLevel: level}
-	switch {
-	case op.Native:
-		opts = *op.PgxTxOptions
-	case !known:
-		return nil, fmt.Errorf("unsupported isolation: %v", op.TxOptions.Isolation)
-	case op.TxOptions.ReadOnly:
-		opts.AccessMode = pgx.ReadOnly
-	}
-	tx, err := c.pgx.BeginTx(ctx, opts)
-	if err == nil {
-		c.tx = tx
-	}
-	return tx, err
 }
 
 func (c *Conn) endTx(ctx context.Context, kind engine.Kind) (err error) {

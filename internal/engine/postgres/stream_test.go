@@ -74,15 +74,15 @@ func TestStreamTakesOutTheAnswerToBegin(t *testing.T) {
 				want = append(want, message...)
 			}
 		}
-		failsAt := rapid.IntRange(0, len(beginAnswer)).Draw(t, "fails at")
-		for _, kind := range []byte(beginAnswer[:failsAt]) {
+		failsAt := rapid.IntRange(0, len(keptAnswer)).Draw(t, "fails at")
+		for _, kind := range []byte(keptAnswer[:failsAt]) {
 			if rapid.Bool().Draw(t, "a notice comes first") {
 				send('N', true)
 			}
 			send(kind, false)
 		}
 		wantErr := errBeginFailed
-		if failsAt < len(beginAnswer) {
+		if failsAt < len(keptAnswer) {
 			send('E', true)
 		} else {
 			wantErr = os.ErrDeadlineExceeded
@@ -91,7 +91,7 @@ func TestStreamTakesOutTheAnswerToBegin(t *testing.T) {
 			}
 		}
 		from := pieces(slices.Collect(slices.Chunk(data, rapid.IntRange(1, 40).Draw(t, "piece"))))
-		got, err := io.ReadAll(&stream{from: &from, transport: wire.New(nil), unwanted: beginAnswer})
+		got, err := io.ReadAll(&stream{from: &from, transport: wire.New(nil), unwanted: keptAnswer})
 		require.ErrorIs(t, err, wantErr)
 		require.Equal(t, string(want), string(got))
 	})

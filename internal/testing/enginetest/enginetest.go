@@ -218,6 +218,9 @@ func (c *Conn) Probe(context.Context) (engine.Report, error) {
 // Session implements engine.Conn.
 func (c *Conn) Session() engine.Session { return engine.Session{BootID: c.driver.BootID} }
 
+// SendBegin implements engine.Conn.
+func (*Conn) SendBegin() bool { return false }
+
 // InTx implements engine.Conn.
 func (c *Conn) InTx() bool { return c.Tx }
 

@@ -154,7 +154,7 @@ func TestReleaseEndsAnOpenBatch(t *testing.T) {
 func TestBeginThatFailsGivesItsConnectionBack(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
 		r.On("begin", dbmodel.Fail("0A000"))
-		tx, err := r.Pgx(modelpool.Once).Begin(t.Context())
+		tx, err := r.Pgx(modelpool.Once).BeginTx(t.Context(), pgx.TxOptions{BeginQuery: "begin"})
 		requireCode(t, "0A000", err)
 		assert.Nil(t, tx)
 	})
