@@ -23,12 +23,31 @@ type Link struct {
 	Transport *wire.Transport
 	Account   Account
 	Endpoint  *Endpoint
-	// Locks counts the locks that its session appears to hold beyond a transaction. Its holder keeps that up.
-	Locks int
+	// Locks counts the locks that its session appears to hold beyond a transaction. HasSettings is
+	// true once a caller has left a setting, a variable or a temporary table there. Its holder keeps both up.
+	Locks       int
+	HasSettings bool
 
 	driver Driver
 	bootID string                 // of the server that it was opened to
 	fence  *atomic.Pointer[fence] // nil unless it is pooled
+}
+
+// Run is the connection's, and adds to the digest of op. Rows add theirs as they are read.
+func (l *Link) Run(ctx context.Context, op Op) (Result, error) {
+	r, err := l.Conn.Run(ctx, op)
+	switch d := op.Digest; {
+	case d == nil:
+	case err != nil:
+		d.Fail(err)
+	case r.Affected != nil:
+		d.Affected(r.Affected)
+	case r.Description != nil:
+		d.Statement(r.Description)
+	case op.Kind == Exec:
+		d.Tag(r.Tag)
+	}
+	return r, err
 }
 
 // pooled reports whether the connection leads through a pooler. That may keep a statement waiting on a

@@ -8,6 +8,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine/digest"
+	"github.com/standfast-db/standfast/internal/engine/held"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
@@ -49,6 +51,8 @@ type Op struct {
 	Text sqltext.Summary
 	// Hold is how far the results of a Query or Batch are read ahead, as a limit of package held.
 	Hold int
+	// Digest, if not nil, is given the results. A Query or Batch then needs a Hold.
+	Digest *digest.Digest
 
 	// Args are as the caller gave them.
 	Args []driver.NamedValue
@@ -151,6 +155,15 @@ type Result struct {
 	Batch       pgx.BatchResults
 	Description *pgconn.StatementDescription
 	PgxTx       pgx.Tx
+}
+
+// GoOnWith has the rows of r show those of other from now on. Both have been held.
+func (r *Result) GoOnWith(other Result) {
+	if r.Rows != nil {
+		held.ReplaceSQL(r.Rows, other.Rows)
+	} else {
+		held.ReplacePgx(r.PgxRows, other.PgxRows)
+	}
 }
 
 // Close closes the rows or the batch.

@@ -1,82 +1,116 @@
 package session
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"slices"
+	"strings"
 
-	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/engine"
-	"github.com/standfast-db/standfast/internal/engine/held"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
+	"github.com/standfast-db/standfast/internal/session/replay"
 )
 
-// allowReplay follows the caller's Begin. tied says whether the caller was so before that.
-func (s *Session) allowReplay(tied bool) {
-	t := &s.tx
-	// On MySQL a rollback leaves the writes to a table without transactions. exactly_once rules those out.
-	t.fresh = !tied && !t.customBegin && (t.exactlyOnce || s.source.Engine() == dsn.Postgres)
+// recovery is the replay of one lost transaction, through any further losses. One that was lost
+// in its first statement has nothing to run again, and needs no journal.
+type recovery struct {
+	s *Session
+	// c is the call that has met the loss, and original the transaction before it.
+	c        *call
+	original transaction
+	// rerun brings a new transaction to where the original was. goOn then makes c, or what is left of it.
+	rerun func() error
+	goOn  func() outcome
+
+	// lost is the latest outcome of c, and failed the transaction that it has left.
+	lost   outcome
+	failed transaction
+	// obstacle is the error that has ended the recovery, unless decide has.
+	obstacle error
 }
 
-// inCallersTx makes a call in a transaction that may be replayed.
-func (s *Session) inCallersTx(ctx context.Context, c *call) outcome {
-	if c.op.Kind == engine.Query || c.op.Kind == engine.Batch && s.tx.exactlyOnce {
-		c.op.Hold = held.FirstRow // so that a loss shows before the caller has the results
-	}
-	if c.op.UsesUpInput() && s.link.SendBegin() { // c can be tried only once, so a ping meets a dead connection first
-		if out := s.inCallersTx(ctx, &call{op: engine.Op{Kind: engine.Ping}}); out.Err != nil {
-			return out
-		}
-	}
-	out := s.withReplay(ctx, c, func() outcome { return s.send(ctx, c) })
-	if showsNothing := c.op.Kind == engine.Ping || c.op.Kind == engine.Prepare && !c.op.Native; !showsNothing || out.Err != nil {
-		s.tx.fresh = false
-	}
-	return out
-}
+// lostUncommitted reports whether out tells of a transaction that is gone, with nothing left of it.
+func (out outcome) lostUncommitted() bool { return out.Loss.Lost() && out.Reach == engine.NoEffect }
 
-// withReplay has send make the call c. If that loses the transaction, it replays that on another
-// connection and calls send again, for as long as decide allows.
-func (s *Session) withReplay(ctx context.Context, c *call, send func() outcome) outcome {
-	original := s.tx // a commit ends it
-	out := send()
-	if !out.Loss.Lost() || out.Reach != engine.NoEffect || c.op.UsesUpInput() && c.try.Started {
-		return out
-	}
+// run returns the outcome of c in the end. out is its first.
+func (r *recovery) run(ctx context.Context, out outcome) outcome {
+	s, c := r.s, r.c
 	ctx, release := s.waitContext(ctx, c)
 	defer release()
-	// lost is what the caller is told if all else fails, and left its transaction from then on.
-	lost, left := out, s.tx
-	log := logOf(original.ctx)
-	budget := budget{own: log.lend(maxRepeats)}
-	out, _ = budget.obey(ctx, replayed, out, func(ctx context.Context, _ step, _ outcome) outcome {
-		if out := s.replay(ctx, &original); out.Err != nil {
-			s.dropTx(ctx)
-			s.tx, s.tied, s.unreported = left, true, nil
-			s.tx.watch = nil
-			return lost.after(out)
-		}
-		s.source.Count(Repeated)
-		c.Result = engine.Result{}
-		out := send()
-		lost, left = out, s.tx
+	r.lost, r.failed = out, s.tx
+	var why refusal
+	if r.obstacle = r.refusal(); r.obstacle == nil {
+		log := logOf(r.original.ctx)
+		budget := budget{own: *cmp.Or(c.tries, new(log.lend(maxRepeats)))}
+		out, why = budget.obey(ctx, replayed, out, r.try)
+		c.tries = &budget.own
+		log.takeBack(budget.own)
+	}
+	if r.obstacle != nil {
+		out = r.lost
+	}
+	if !out.lostUncommitted() {
 		return out
-	})
-	log.takeBack(budget.own)
+	}
+	if out = r.giveUp(ctx, out, why); s.tx.state.failed() {
+		s.tx.err = out.Err
+	}
 	return out
 }
 
-// after returns the outcome of a lost transaction whose replay has failed.
-func (lost outcome) after(failed outcome) outcome {
-	if !failed.Loss.Lost() {
-		lost.hostIsBack = false
-		return lost
+// refusal returns an error if what the caller has done rules a replay out.
+func (r *recovery) refusal() error {
+	switch op := &r.c.op; {
+	case op.UsesUpInput() && r.c.try.Started:
+		return cmp.Or(replay.RefusalAfter(op), &replay.Refusal{Reason: replay.Statement, Why: "its batch may have run callbacks"})
+	case r.s.reading != nil:
+		return &replay.Refusal{Reason: replay.Statement, Why: "the rows of another call were open"}
+	case !r.original.fresh && r.original.journal.Refusal() != nil:
+		return r.original.journal.Refusal()
 	}
-	failed.Err = lost.Err
-	return failed
+	return nil
 }
 
-// replay begins the original transaction on another connection.
-func (s *Session) replay(ctx context.Context, original *transaction) outcome {
+// try replays the transaction once, and goes on with the caller's call.
+func (r *recovery) try(ctx context.Context, _ step, _ outcome) outcome {
+	s := r.s
+	if r.obstacle = r.refusal(); r.obstacle != nil {
+		return failure(r.obstacle, engine.NoEffect)
+	}
+	out := r.replay(ctx)
+	if out.Err == nil {
+		if r.original.journal == nil {
+			s.source.Count(Repeated)
+		} else {
+			s.source.Count(Replayed)
+		}
+		r.lost = r.goOn()
+		r.failed = s.tx
+		return r.lost
+	}
+	if s.lease != nil {
+		s.lease.Retire() // a setting for a generated key may be left in it
+	}
+	s.dropTx(ctx)
+	s.tx, s.tied, s.unreported = r.failed, true, nil
+	s.tx.watch = nil
+	switch {
+	case out.Loss.Lost():
+		out.Err = r.lost.Err // the caller knows of no other transaction
+		return out
+	case out.Class == engine.Conflict:
+		return r.lost
+	}
+	r.obstacle = out.Err
+	return failure(r.obstacle, engine.NoEffect)
+}
+
+// replay gives the session a transaction that stands where the original did.
+func (r *recovery) replay(ctx context.Context) outcome {
+	s, original := r.s, &r.original
 	var trackers []*bookmark.Tracker
 	if s.writes != nil {
 		trackers = slices.Clone(s.writes.pending)
@@ -89,9 +123,14 @@ func (s *Session) replay(ctx context.Context, original *transaction) outcome {
 		return out
 	}
 	s.startTx(original.ctx, &begin, nil)
-	s.tx.firstPgx, s.tx.fresh = original.firstPgx, original.fresh
+	t := &s.tx
+	t.firstPgx, t.fresh, t.journal = original.firstPgx, original.fresh, original.journal
+	t.exactlyOnce, t.work, t.mayWrite = original.exactlyOnce, original.work, original.mayWrite
 	s.trackAgain(trackers)
-	return outcome{}
+	if t.fresh {
+		return outcome{}
+	}
+	return s.attempt(ctx, &call{op: engine.Op{Kind: engine.Exec}}, r.rerun)
 }
 
 // dropTx rolls back what is left of the transaction, and gives its connection back.
@@ -101,3 +140,46 @@ func (s *Session) dropTx(ctx context.Context) {
 	}
 	s.release(ErrReleased)
 }
+
+// giveUp counts why the transaction stays lost, and adds that to the caller's error.
+func (r *recovery) giveUp(ctx context.Context, out outcome, why refusal) outcome {
+	refused, isRefusal := errors.AsType[*replay.Refusal](r.obstacle)
+	cause := cmp.Or(r.obstacle, out.noHost, ctx.Err())
+	switch {
+	case isRefusal:
+	case why != "" && why != contextEnded:
+		refused = &replay.Refusal{Reason: replay.RepeatLimit, Why: string(why)}
+	default:
+		refused, out.hostIsBack = &replay.Refusal{Reason: replay.NoHost}, false
+		if cause != nil && r.lost.noHost == nil { // or the error says so already
+			out.Err = withCause(ctx, out.Err, cause)
+		}
+	}
+	if r.original.journal == nil {
+		return out
+	}
+	if r.s.source.CountRefusal(refused.Reason); refused.Why != "" {
+		out.Err = fmt.Errorf("standfast: the transaction is not replayed, as %s: %w", refused.Why, out.Err)
+	}
+	return out
+}
+
+// withCause adds why a lost transaction has got no other connection. The result does not match all
+// that cause does, as ErrTripped and ErrBusy promise that nothing was sent.
+func withCause(ctx context.Context, lost, cause error) error {
+	err := fmt.Errorf("%w; it could not be run again: %s", lost, strings.TrimPrefix(cause.Error(), "standfast: "))
+	for _, kind := range []error{failover.ErrFailed, ctx.Err()} {
+		if kind != nil && errors.Is(cause, kind) {
+			err = &alsoIs{err, kind}
+		}
+	}
+	return err
+}
+
+// alsoIs is an error that matches kind too.
+type alsoIs struct {
+	error
+	kind error
+}
+
+func (e *alsoIs) Unwrap() []error { return []error{e.error, e.kind} }

@@ -80,9 +80,26 @@ func (r *Results) Close() error {
 		r.err = ownError(r.Result.Close())
 		return r.err
 	}
+	if r.op.Kind == engine.Query {
+		return r.closeRows()
+	}
 	r.err = ErrPanicked // unless the callbacks return
 	s.stopReading(r)
 	return r.finish(s.protect(&r.call, r.Result.Close))
+}
+
+// closeRows is Close for open rows. The driver reads the rest of them, and may lose its connection in that.
+func (r *Results) closeRows() error {
+	failedBefore := r.PgxRows != nil && r.PgxRows.Err() != nil // which a replay must not hide
+	err := r.Result.Close()
+	for r.closed = false; !failedBefore && r.Resume(err); {
+		err = r.Result.Close()
+	}
+	if r.closed {
+		return r.err
+	}
+	r.closed = true
+	return r.finish(err)
 }
 
 // finish ends a call whose results have been open until now. err is the driver's.

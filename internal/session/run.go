@@ -24,6 +24,8 @@ type call struct {
 	doomed bool
 	// firstErr is the failure after which it is being repeated.
 	firstErr error
+	// tries is nil until a loss has had its transaction replayed. Its rows may be lost again after that.
+	tries *tries
 	// log is nil outside InTx and Retry. counted is true while the call itself counts in it as a write.
 	log     *runLog
 	counted bool
@@ -62,7 +64,7 @@ func (s *Session) run(ctx context.Context, c *call) error {
 	case kind == engine.Exec && s.skipRollback(&c.op):
 		c.Affected, c.Tag = driver.RowsAffected(0), pgconn.NewCommandTag("ROLLBACK")
 	case kind == engine.Commit && s.tx.mayReplay():
-		out = s.withReplay(ctx, c, func() outcome { return s.commit(ctx, c) })
+		out = s.commitCallersTx(ctx, c)
 	case kind == engine.Commit:
 		out = s.commit(ctx, c)
 	case kind == engine.Begin:

@@ -25,7 +25,7 @@ func (s *Session) noteState(c *call) {
 	if c.op.Kind.Harmless() || !text.SetsState && s.link.Locks == 0 || s.link.Broken() {
 		return
 	}
-	s.link.Locks = text.Locks.After(s.link.Locks)
+	s.link.Locks, s.link.HasSettings = text.Locks.After(s.link.Locks), s.link.HasSettings || text.Sets
 	s.left.some, s.left.settings = s.left.some || text.SetsState, s.left.settings || text.Sets
 	s.left.lock = (s.left.lock || text.Locks.Takes) && s.link.Locks > 0
 }

@@ -16,7 +16,7 @@ func (s *Session) InPgxTx(tx pgx.Tx) bool { return s.tx.firstPgx == tx }
 
 // ExposeTx returns pgx's own transaction, on which the caller will make calls that the session does not see.
 func (s *Session) ExposeTx() pgx.Tx {
-	s.tx.fresh = false
+	s.tx.noteRawAccess()
 	if s.lease != nil {
 		s.link.SendBegin()
 		s.CloseIfInterrupted()

@@ -8,6 +8,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session/commits"
+	"github.com/standfast-db/standfast/internal/session/replay"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 	"github.com/standfast-db/standfast/internal/wire"
 )
@@ -101,7 +102,9 @@ type transaction struct {
 	// pgx is the driver's transaction on PostgreSQL, and firstPgx the one before any replay.
 	pgx, firstPgx pgx.Tx
 	// fresh is true while it can simply start again, as the caller has seen nothing of it.
-	fresh    bool
+	fresh bool
+	// journal is nil without transaction_replay.
+	journal  *replay.Journal
 	readOnly bool
 	// underLock is true if the caller held a lock before it began.
 	underLock bool
@@ -129,7 +132,7 @@ type statement struct {
 func (t *transaction) managed() bool { return t.ctx != nil }
 
 // mayReplay reports whether a loss in the next call need not end the transaction.
-func (t *transaction) mayReplay() bool { return t.fresh && !t.state.failed() }
+func (t *transaction) mayReplay() bool { return (t.fresh || t.journal != nil) && !t.state.failed() }
 
 func (t *transaction) on(e txEvent) {
 	t.state = t.state.after(e)

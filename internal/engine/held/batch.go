@@ -7,6 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/standfast-db/standfast/internal/engine/digest"
 )
 
 var errBatchClosed = errors.New("batch already closed")
@@ -26,12 +28,13 @@ type batch struct {
 }
 
 // SendBatch sends queries, reads their results up to limit, and reports whether pgx's are still
-// open. With a limit it sends a copy, since pgx ties a batch to one connection.
-func SendBatch(ctx context.Context, conn *pgx.Conn, queries *pgx.Batch, limit int) (_ pgx.BatchResults, open bool, err error) {
+// open. With a limit it sends a copy, since pgx ties a batch to one connection. What it reads is
+// added to d, which may be nil.
+func SendBatch(ctx context.Context, conn *pgx.Conn, queries *pgx.Batch, limit int, d *digest.Digest) (_ pgx.BatchResults, open bool, err error) {
 	if limit == 0 {
 		return conn.SendBatch(ctx, queries), true, nil
 	}
-	b, err := send(ctx, conn, queries, limit)
+	b, err := send(ctx, conn, queries, limit, d)
 	return b, b.open, err
 }
 
@@ -46,7 +49,7 @@ func ShowBefore(results pgx.BatchResults, err error) bool {
 	return true
 }
 
-func send(ctx context.Context, conn *pgx.Conn, queries *pgx.Batch, room int) (*batch, error) {
+func send(ctx context.Context, conn *pgx.Conn, queries *pgx.Batch, room int, d *digest.Digest) (*batch, error) {
 	var plain pgx.Batch
 	for _, q := range queries.QueuedQueries {
 		plain.Queue(q.SQL, q.Arguments...)
@@ -54,7 +57,7 @@ func send(ctx context.Context, conn *pgx.Conn, queries *pgx.Batch, room int) (*b
 	b := &batch{BatchResults: conn.SendBatch(ctx, &plain), queries: queries.QueuedQueries}
 	for range queries.QueuedQueries {
 		rows, err := b.BatchResults.Query()
-		result := &pgxRows{Rows: rows}
+		result := &pgxRows{Rows: rows, digest: d}
 		if err == nil {
 			b.open, err = result.fill(&room)
 		}

@@ -5,6 +5,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/standfast-db/standfast/internal/engine/digest"
 )
 
 // pgxRows are rows that have been read ahead, followed by those that pgx still has.
@@ -17,21 +19,47 @@ type pgxRows struct {
 	// inBuffer is true while the current row is a held one.
 	inBuffer bool
 	err      error
+	// digest is nil once it has been told how the rows have ended.
+	digest *digest.Digest
 }
 
-// ReadPgx reads rows up to limit, and reports whether pgx's rows are still open.
-func ReadPgx(rows pgx.Rows, limit int) (_ pgx.Rows, open bool, err error) {
+// ReadPgx reads rows up to limit, and reports whether pgx's rows are still open. All that pgx
+// gives is added to d, which may be nil.
+func ReadPgx(rows pgx.Rows, limit int, d *digest.Digest) (_ pgx.Rows, open bool, err error) {
 	if limit == 0 {
 		return rows, true, nil
 	}
-	h := &pgxRows{Rows: rows}
+	h := &pgxRows{Rows: rows, digest: d}
 	open, err = h.fill(&limit)
 	return h, open, err
 }
 
+// ReplacePgx has rows go on as other would. Both come from ReadPgx, with a limit.
+func ReplacePgx(rows, other pgx.Rows) { *rows.(*pgxRows) = *other.(*pgxRows) }
+
+// fetch takes a row from pgx.
+func (h *pgxRows) fetch() bool {
+	if h.Rows.Next() {
+		h.digest.PgxRow(h.Rows)
+		return true
+	}
+	h.digest.NoMoreRows()
+	h.noteEnd()
+	return false
+}
+
+func (h *pgxRows) noteEnd() {
+	if d := h.digest; d != nil {
+		d.Tag(h.Rows.CommandTag())
+		d.FailInRows(h.Rows.Err())
+		h.digest = nil
+	}
+}
+
 func (h *pgxRows) fill(room *int) (open bool, err error) {
+	h.digest.Fields(h.Rows.FieldDescriptions())
 	open = h.buffer.fill(room, func() ([][]byte, bool) {
-		more := h.Rows.Next()
+		more := h.fetch()
 		return h.Rows.RawValues(), more
 	})
 	if err = h.Rows.Err(); !open && err == nil {
@@ -50,12 +78,13 @@ func (h *pgxRows) FieldDescriptions() []pgconn.FieldDescription {
 func (h *pgxRows) Next() bool {
 	row, where := h.buffer.next()
 	h.current, h.inBuffer = row, where == inBuffer
-	return where != unread || h.Rows.Next()
+	return where != unread || h.fetch()
 }
 
 func (h *pgxRows) Close() {
 	h.buffer, h.current, h.inBuffer = buffer[[]byte]{}, nil, false
 	h.Rows.Close()
+	h.noteEnd()
 }
 
 func (h *pgxRows) Err() error { return cmp.Or(h.err, h.Rows.Err()) }

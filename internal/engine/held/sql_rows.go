@@ -5,6 +5,8 @@ import (
 	"io"
 
 	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/standfast-db/standfast/internal/engine/digest"
 )
 
 // SQLRows are rows that have been read ahead, followed by those that the driver still has.
@@ -12,6 +14,7 @@ type SQLRows struct {
 	driver.Rows
 	// Types is the connection's, on PostgreSQL.
 	Types  *pgtype.Map
+	digest *digest.Digest
 	buffer buffer[driver.Value]
 	latest []driver.Value // that the driver has given
 	// atEnd is true if the driver has no more rows in this result set.
@@ -22,15 +25,17 @@ type SQLRows struct {
 }
 
 // ReadSQL reads rows up to limit, and reports whether the driver's rows are still open. With
-// FirstRow they always are, as a read may have further result sets.
-func ReadSQL(rows driver.Rows, types *pgtype.Map, limit int) (_ driver.Rows, open bool, err error) {
+// FirstRow they always are, as a read may have further result sets. All that the driver gives is
+// added to d, which may be nil.
+func ReadSQL(rows driver.Rows, types *pgtype.Map, limit int, d *digest.Digest) (_ driver.Rows, open bool, err error) {
 	if limit == 0 {
 		return rows, true, nil
 	}
 	names, room := rows.Columns(), limit
-	h := &SQLRows{Rows: rows, Types: types, latest: make([]driver.Value, len(names))}
+	h := &SQLRows{Rows: rows, Types: types, digest: d, latest: make([]driver.Value, len(names))}
+	d.Columns(names)
 	h.atEnd = !h.buffer.fill(&room, func() ([]driver.Value, bool) {
-		err = rows.Next(h.latest)
+		err = h.fetch(h.latest)
 		return h.latest, err == nil
 	})
 	switch {
@@ -46,6 +51,21 @@ func ReadSQL(rows driver.Rows, types *pgtype.Map, limit int) (_ driver.Rows, ope
 	}
 	h.names, h.columns = names, columns
 	return h, false, rows.Close()
+}
+
+// ReplaceSQL has rows go on as other would. Both come from ReadSQL, with a limit.
+func ReplaceSQL(rows, other driver.Rows) { *rows.(*SQLRows) = *other.(*SQLRows) }
+
+// fetch takes a row from the driver.
+func (h *SQLRows) fetch(dest []driver.Value) error {
+	err := h.Rows.Next(dest)
+	if err != nil {
+		h.digest.NoMoreRows()
+		h.digest.FailInRows(err)
+		return err
+	}
+	h.digest.Row(dest)
+	return nil
 }
 
 func (h *SQLRows) closed() bool { return h.columns != nil }
@@ -68,7 +88,7 @@ func (h *SQLRows) Next(dest []driver.Value) error {
 	case h.atEnd:
 		return io.EOF
 	default:
-		return h.Rows.Next(dest)
+		return h.fetch(dest)
 	}
 	return nil
 }
@@ -78,7 +98,9 @@ func (h *SQLRows) Close() error {
 	if h.buffer = (buffer[driver.Value]{}); h.closed() {
 		return nil
 	}
-	return h.Rows.Close()
+	err := h.Rows.Close()
+	h.digest.FailInRows(err)
+	return err
 }
 
 // HasNextResultSet implements driver.RowsNextResultSet.

@@ -14,14 +14,14 @@ import (
 
 func TestNoLimitLeavesTheDriversRowsAsTheyAre(t *testing.T) {
 	source := &enginetest.Rows{Sets: [][]driver.Value{{1}}}
-	rows, open, err := held.ReadSQL(source, nil, 0)
+	rows, open, err := held.ReadSQL(source, nil, 0, nil)
 	require.NoError(t, err)
 	assert.True(t, open)
 	assert.Same(t, source, rows)
 }
 
 func TestRowsThatAreAllHeldAskTheDriverNothing(t *testing.T) {
-	rows, open, err := held.ReadSQL(&enginetest.Rows{Sets: [][]driver.Value{{1}, {2}}}, nil, 1000)
+	rows, open, err := held.ReadSQL(&enginetest.Rows{Sets: [][]driver.Value{{1}, {2}}}, nil, 1000, nil)
 	require.NoError(t, err)
 	assert.False(t, open)
 	assert.Equal(t, []string{"n"}, rows.Columns())
@@ -44,7 +44,7 @@ func TestFurtherResultSetsAreThoseOfTheDriver(t *testing.T) {
 		{&enginetest.Rows{Sets: [][]driver.Value{{1}}}, io.EOF},
 		{struct{ driver.Rows }{&enginetest.Rows{Sets: [][]driver.Value{{1}}}}, io.EOF},
 	} {
-		rows, open, err := held.ReadSQL(c.source, nil, held.FirstRow)
+		rows, open, err := held.ReadSQL(c.source, nil, held.FirstRow, nil)
 		require.NoError(t, err)
 		assert.True(t, open)
 		assert.Equal(t, c.next == nil, rows.(driver.RowsNextResultSet).HasNextResultSet())

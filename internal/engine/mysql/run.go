@@ -18,7 +18,7 @@ func (c *Conn) Run(ctx context.Context, op engine.Op) (r engine.Result, err erro
 		r.Affected, err = c.exec(ctx, &op)
 	case engine.Query:
 		if r.Rows, err = c.query(ctx, &op); err == nil {
-			r.Rows, r.Open, err = held.ReadSQL(r.Rows, nil, op.Hold)
+			r.Rows, r.Open, err = held.ReadSQL(r.Rows, nil, op.Hold, op.Digest)
 		}
 	case engine.Prepare:
 		r.Prepared, err = c.check(ctx, op.SQL)

@@ -36,8 +36,8 @@ func (c *Conn) runStd(ctx context.Context, op *engine.Op, r *engine.Result) (err
 		r.Prepared, err = c.prepare(ctx, op.SQL)
 	case engine.Query:
 		r.Rows, err = c.std.QueryContext(ctx, op.SQL, c.withOptions(op))
-		if r.Open = true; err == nil && op.Hold > held.FirstRow { // pgx has read the first row
-			r.Rows, r.Open, err = held.ReadSQL(r.Rows, c.pgx.TypeMap(), op.Hold)
+		if r.Open = true; err == nil && (op.Hold > held.FirstRow || op.Digest != nil) { // pgx has read the first row
+			r.Rows, r.Open, err = held.ReadSQL(r.Rows, c.pgx.TypeMap(), op.Hold, op.Digest)
 		}
 	default:
 		r.Affected, err = c.std.ExecContext(ctx, op.SQL, c.withOptions(op))
@@ -52,7 +52,7 @@ func (c *Conn) runNative(ctx context.Context, op *engine.Op, r *engine.Result) (
 	case engine.Copy:
 		r.Copied, err = c.pgx.CopyFrom(ctx, op.Copy.Table, op.Copy.Columns, op.Copy.Rows)
 	case engine.Batch:
-		r.Batch, r.Open, err = held.SendBatch(ctx, c.pgx, op.Batch, op.Hold)
+		r.Batch, r.Open, err = held.SendBatch(ctx, c.pgx, op.Batch, op.Hold, op.Digest)
 		if r.PgxTx = r.Batch.Tx(); r.PgxTx != nil {
 			c.tx = r.PgxTx
 		}
@@ -61,7 +61,7 @@ func (c *Conn) runNative(ctx context.Context, op *engine.Op, r *engine.Result) (
 			r.PgxRows.Close()
 			return err
 		}
-		r.PgxRows, r.Open, err = held.ReadPgx(r.PgxRows, op.Hold)
+		r.PgxRows, r.Open, err = held.ReadPgx(r.PgxRows, op.Hold, op.Digest)
 		if err != nil && op.Hold == held.FirstRow && c.InTx() && !c.Broken() && c.driver.Classify(err) != engine.ReadOnly {
 			r.Open, err = true, nil // no repeat can follow, so the error stays in the rows, as with pgx
 		}

@@ -29,8 +29,8 @@ func (c *Conn) runBesidePgx(ctx context.Context, op *engine.Op, r *engine.Result
 	switch op.Kind {
 	case engine.Query:
 		r.Rows, err = op.Sender.Query(ctx, conn, op.SQL, op.Args)
-		if r.Open = true; err == nil && op.Hold > held.FirstRow {
-			r.Rows, r.Open, err = held.ReadSQL(r.Rows, nil, op.Hold)
+		if r.Open = true; err == nil && (op.Hold > held.FirstRow || op.Digest != nil) {
+			r.Rows, r.Open, err = held.ReadSQL(r.Rows, nil, op.Hold, op.Digest)
 		}
 		return err
 	case engine.Copy:

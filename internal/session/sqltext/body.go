@@ -21,6 +21,7 @@ const (
 	notifies
 	setsConfig
 	leavesState
+	locksForTx
 	writesFile
 	writesLargeObject
 )
@@ -148,6 +149,7 @@ func (b *body) seeCall(text string) {
 		} else if bytes.Contains(name, []byte("advisory_unlock")) {
 			b.locks.free()
 		}
+		b.note(locksForTx, bytes.Contains(name, []byte("advisory_xact_lock")))
 		b.note(notifies, bytes.Contains(name, []byte("notify")))
 	}
 }

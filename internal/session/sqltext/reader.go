@@ -62,6 +62,8 @@ func (r *Reader) addStatement(st *statement) {
 	sum.Work |= work
 	sum.SetsState = sum.SetsState || st.setsState(verb, work)
 	sum.Sets, sum.Locks = sum.Sets || st.sets(), sum.Locks.then(st.lockChange())
+	sum.LocksForTx = sum.LocksForTx || st.has(locksForTx) || st.postgres && st.head[0].is("lock")
+	sum.Unusual = sum.Unusual || work.Has(Unknown) && !st.head[0].is("savepoint", "release", "rollback")
 	sum.ReadsDiagnostics = sum.ReadsDiagnostics || st.has(diagnostics) || st.head[0].is("show", "get")
 	sum.readStores = sum.readStores || st.has(selectsInto|nextValue) || st.explainRuns()
 	sum.escapesReadOnly = sum.escapesReadOnly || st.has(writesFile|writesLargeObject)

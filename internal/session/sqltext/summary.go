@@ -20,6 +20,10 @@ type Summary struct {
 	// Sets is true if it certainly leaves a setting, a variable or a temporary table there.
 	Sets  bool
 	Locks Locks
+	// LocksForTx is true if it takes an advisory or table lock that ends with its transaction.
+	LocksForTx bool
+	// Unusual is true if its Work is Unknown for more than a savepoint, as for COPY, CALL and DDL.
+	Unusual bool
 	// ReadsDiagnostics is true if it may ask MySQL about the statement before it.
 	ReadsDiagnostics bool
 	// OnlyRollsBack is true for a plain ROLLBACK, with nothing beside it.

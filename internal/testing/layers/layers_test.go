@@ -34,7 +34,7 @@ var layers = []string{
 	"internal/side internal/hoststate internal/engine/postgres internal/engine/mysql",
 	"internal/engine internal/audit/link internal/config/urlopt",
 	"internal/session/sqltext internal/engine/held",
-	"internal/dsn internal/wire internal/audit/spool internal/machine",
+	"internal/engine/digest internal/dsn internal/wire internal/audit/spool internal/machine",
 	"internal/session/callerr internal/wiring/event internal/discovery/resolve internal/engine/gtid internal/phrase internal/hostpool/waitqueue",
 	"internal/task/awake internal/task internal/ownwrites/position internal/engine/servererr internal/config/configkey",
 }

@@ -113,8 +113,10 @@ func (r *rows) Err() error {
 }
 
 func (r *rows) Next() bool {
-	if !r.over() && r.Rows.Next() {
-		return true
+	for again := !r.over(); again; again = r.query != nil && r.results.Resume(r.Rows.Err()) {
+		if r.Rows.Next() {
+			return true
+		}
 	}
 	r.Close()
 	return false

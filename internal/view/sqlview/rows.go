@@ -27,7 +27,16 @@ func (r *rows) Next(dest []driver.Value) error {
 	if r.closed() {
 		return r.closedErr()
 	}
-	return r.check(r.rows.Next(dest))
+	err := r.rows.Next(dest)
+	for r.resume(err) {
+		err = r.rows.Next(dest)
+	}
+	return r.check(err)
+}
+
+// resume reports whether the driver's error for a row has been cured, so that it can be asked again.
+func (r *rows) resume(err error) bool {
+	return err != nil && err != io.EOF && r.results.Resume(err) //nolint:errorlint // a lost connection may wrap io.EOF
 }
 
 func (r *rows) closed() bool { return r.results == nil || r.results.Closed() }

@@ -73,7 +73,11 @@ func (r scanningRows) NextRow() error {
 	if r.closed() {
 		return r.closedErr()
 	}
-	return r.check(r.scanner.NextRow())
+	err := r.scanner.NextRow()
+	for r.resume(err) {
+		err = r.scanner.NextRow()
+	}
+	return r.check(err)
 }
 
 // ScanColumn does no I/O, so its errors are not the session's concern.

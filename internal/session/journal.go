@@ -1,0 +1,125 @@
+package session
+
+import (
+	"context"
+
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/engine/held"
+	"github.com/standfast-db/standfast/internal/session/replay"
+)
+
+// allowReplay follows the caller's Begin. tied says whether the caller was so before that.
+func (s *Session) allowReplay(tied bool) {
+	t := &s.tx
+	// On MySQL a rollback leaves the writes to a table without transactions. exactly_once rules those out.
+	t.fresh = !tied && !t.customBegin && (t.exactlyOnce || s.source.Engine() == dsn.Postgres)
+	if !s.source.Policy().Replay {
+		return
+	}
+	switch t.journal = replay.New(s.source.Engine()); {
+	case tied:
+		t.journal.Refuse(&replay.Refusal{Reason: replay.Session, Why: "it is on a pinned connection"})
+	case s.link.HasSettings, s.link.Locks > 0:
+		t.journal.Refuse(&replay.Refusal{Reason: replay.Session, Why: "its connection had session state"})
+	case t.customBegin:
+		t.journal.Refuse(&replay.Refusal{Reason: replay.Statement, Why: "it has a BeginQuery"})
+	}
+}
+
+// inCallersTx makes a call in a transaction that may be replayed, and notes it in the journal.
+func (s *Session) inCallersTx(ctx context.Context, c *call) outcome {
+	t, kind := &s.tx, c.op.Kind
+	s.noticeRawCalls()
+	if t.fresh && (kind == engine.Query || kind == engine.Batch && t.exactlyOnce) {
+		c.op.Hold = held.FirstRow // so that a loss shows before the caller has the results
+	}
+	journal := t.journal
+	var entry *replay.Entry
+	if journal != nil && kind != engine.Ping {
+		_ = s.protect(c, func() error { entry = journal.Keep(&c.op); return nil })
+	}
+	if c.op.UsesUpInput() && s.link.SendBegin() { // c can be tried only once, so a ping meets a dead connection first
+		t.last.sent = s.link.Transport.Sent()
+		if out := s.inCallersTx(ctx, &call{op: engine.Op{Kind: engine.Ping}}); out.Err != nil {
+			return out
+		}
+	}
+	out := s.withReplay(ctx, c, func() outcome {
+		c.Result = engine.Result{}
+		c.op.Digest.Reset()
+		return s.send(ctx, c)
+	})
+	showsNothing := out.Err == nil && (kind == engine.Ping || kind == engine.Prepare && !c.op.Native)
+	if !showsNothing && !t.state.failed() && (out.Err == nil || s.link.Sent(c.try)) {
+		t.fresh = false
+		journal.Add(entry, &c.Result)
+	}
+	return out
+}
+
+// commitCallersTx commits a transaction that may be replayed.
+func (s *Session) commitCallersTx(ctx context.Context, c *call) outcome {
+	s.noticeRawCalls()
+	return s.withReplay(ctx, c, func() outcome { return s.commit(ctx, c) })
+}
+
+// noticeRawCalls refuses a replay if bytes have left since the last call. pgx hands its connection
+// to rows, tracers and others, and a replay would lack what they have run on it.
+func (s *Session) noticeRawCalls() {
+	if t := &s.tx; t.pgx != nil && s.link.Transport.Sent() != t.last.sent {
+		t.noteRawAccess()
+	}
+}
+
+func (t *transaction) noteRawAccess() {
+	t.fresh = false
+	t.journal.Refuse(replay.RawAccess)
+}
+
+// withReplay has send make the call c. If that loses the transaction, it replays that on another
+// connection and calls send again.
+func (s *Session) withReplay(ctx context.Context, c *call, send func() outcome) outcome {
+	if !s.tx.mayReplay() {
+		return send()
+	}
+	original := s.tx // a commit ends it
+	out := send()
+	if !out.lostUncommitted() {
+		return out
+	}
+	r := recovery{s: s, c: c, original: original, goOn: send, rerun: func() error { return original.journal.Replay(ctx, s.link) }}
+	return r.run(ctx, out)
+}
+
+// Resume is given the driver's error for a step in reading rows. It reports whether a replay has
+// cured that, so that the step can be taken again. If not, the error goes to Check or Close as usual.
+func (r *Results) Resume(err error) bool {
+	s := r.session
+	if err == nil || r.closed || s.reading != r || !s.link.Broken() || r.op.Digest == nil || !s.tx.mayReplay() {
+		return false
+	}
+	journal := s.tx.journal
+	if journal.Refusal() == nil && !journal.EndsWith(&r.op) {
+		return false
+	}
+	original := s.tx
+	s.stopReading(r)
+	_ = r.Result.Close() // it would repeat err
+	out := s.failed(r.ctx, &r.call, err)
+	if out.lostUncommitted() {
+		var again engine.Result
+		rec := recovery{s: s, c: &r.call, original: original, goOn: func() outcome { return outcome{} }, rerun: func() (err error) {
+			again, err = journal.Resume(r.ctx, s.link)
+			return err
+		}}
+		if out = rec.run(r.ctx, out); out.Err == nil {
+			r.Result.GoOnWith(again)
+			s.reading, r.op.Digest, r.try.SentBefore = r, journal.LastDigest(), 0
+			return true
+		}
+	}
+	r.closed, r.err = true, out.Err
+	r.report(r.ctx, out)
+	return false
+}

@@ -1,0 +1,118 @@
+package replay
+
+import (
+	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/engine/digest"
+	"github.com/standfast-db/standfast/internal/engine/held"
+)
+
+const (
+	// limit bounds a journal's statements and arguments, in bytes. The values that its INSERTs have
+	// returned have as much again, and so have the results of one batch.
+	limit = 1 << 20
+	// callBytes is what a call counts for, beside its text and arguments.
+	callBytes = 64
+)
+
+var (
+	tooLarge  = &Refusal{NotKept, "its statements and arguments are over 1 MiB"}
+	longBatch = &Refusal{NotKept, "the results of a batch are over 1 MiB"}
+	// RawAccess is the refusal after a call that the session has not seen.
+	RawAccess = &Refusal{Session, "it has used the driver's own connection"}
+)
+
+// Journal is what one transaction has sent and seen. Its methods do nothing on a nil Journal.
+type Journal struct {
+	engine  dsn.Engine
+	entries []*Entry
+	// room and returnedRoom are what is left of limit.
+	room, returnedRoom int
+	// refusal is set once the transaction cannot be replayed. The entries are gone then.
+	refusal *Refusal
+}
+
+// Entry is one call. Its Op has the digest of its results.
+type Entry struct {
+	op engine.Op
+	// refusal holds from when the call is over. Until then the calls before it can be replayed.
+	refusal *Refusal
+}
+
+// New returns the journal of a transaction that has just begun.
+func New(engine dsn.Engine) *Journal {
+	return &Journal{engine: engine, room: limit, returnedRoom: limit}
+}
+
+// Refuse says that the transaction cannot be replayed any more. The first reason stands.
+func (j *Journal) Refuse(why *Refusal) {
+	if j != nil && j.refusal == nil {
+		j.entries, j.refusal = nil, why
+	}
+}
+
+// Refusal returns nil if the transaction can be replayed.
+func (j *Journal) Refusal() *Refusal { return j.refusal }
+
+// Keep precedes the first try of a call. It runs the arguments' Valuers, and changes op so that it
+// sends their values and sums up its results. It returns nil if there is no point in that.
+func (j *Journal) Keep(op *engine.Op) *Entry {
+	if j == nil || j.refusal != nil {
+		return nil
+	}
+	if j.engine == dsn.MySQL && op.Text.ReadsDiagnostics { // they would be those of a statement of ours
+		j.Refuse(&Refusal{Statement, "it asks about the statement before, as with ROW_COUNT or SHOW"})
+		return nil
+	}
+	e := &Entry{refusal: RefusalAfter(op)}
+	if e.refusal != nil {
+		return e
+	}
+	args := copier{room: j.room - callBytes - len(op.SQL) - len(op.Name)}
+	kept := args.of(op)
+	if j.room, e.refusal = args.room, args.refusal(); e.refusal != nil {
+		return e
+	}
+	switch op.Digest = new(digest.Digest); {
+	case op.Kind == engine.Batch:
+		op.Hold = limit
+	case op.Kind == engine.Query:
+		op.Hold = held.FirstRow
+		if op.Text.StartsWith("insert") {
+			op.Digest.Returned = digest.NewReturned(&j.returnedRoom)
+		}
+	}
+	e.op = *op
+	e.op.Batch = kept
+	return e
+}
+
+// Add follows a call that has reached the server. Its rows may still be open.
+func (j *Journal) Add(e *Entry, result *engine.Result) {
+	switch {
+	case e == nil || j.refusal != nil:
+	case e.refusal != nil:
+		j.Refuse(e.refusal)
+	case e.op.Kind == engine.Batch && result.Open:
+		j.Refuse(longBatch)
+	default:
+		j.entries = append(j.entries, e)
+	}
+}
+
+// RefusalAfter returns why a transaction that has run op cannot be replayed, or nil.
+func RefusalAfter(op *engine.Op) *Refusal {
+	switch text := &op.Text; {
+	case op.Kind == engine.Raw:
+		return RawAccess
+	case text.Locks.Takes, text.LocksForTx:
+		return &Refusal{Lock, "it has taken an advisory or table lock"}
+	case text.Sets, text.SetsState && !text.Unusual:
+		return &Refusal{Session, "it has set session state"}
+	case op.Kind == engine.Copy, text.Unusual, text.Effect.MayCommit, text.Effect.RollsBack, text.Effect.Opaque:
+		return &Refusal{Statement, "it has run COPY, CALL, DDL or the like"}
+	case op.Kind == engine.Query && text.MayBeSeveral: // a digest covers one result
+		return &Refusal{Statement, "a query of it has several statements"}
+	}
+	return nil
+}
