@@ -20,7 +20,7 @@ const module = "github.com/standfast-db/standfast/"
 // layers go from the top down. A package imports only from later lines.
 var layers = []string{
 	"cmd/standfast",
-	"status metrics stdlib stdlib/pq awsauth",
+	"status metrics stdlib stdlib/pq awsauth pool/pooltest",
 	"stdlib/internal/sqldriver",
 	"audit internal/wiring/eventjson",
 	"internal/audit/auditsql",
