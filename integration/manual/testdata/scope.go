@@ -9,7 +9,9 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"os"
 	"sync"
+	"testing"
 	"time"
 
 	"github.com/XSAM/otelsql"
@@ -34,6 +36,7 @@ import (
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/metrics"
 	"github.com/standfast-db/standfast/pool"
+	"github.com/standfast-db/standfast/pool/pooltest"
 	"github.com/standfast-db/standfast/status"
 )
 
