@@ -104,6 +104,20 @@ func TestThePoolsOwnTrafficDoesNotCount(t *testing.T) {
 	})
 }
 
+// After a SET, the pool opens its commit table on a second connection, within the caller's call.
+func TestALoginWithinACallDoesNotCount(t *testing.T) {
+	m := startModel(t, dbmodel.Postgres)
+	withFirst := func(statement string) []string {
+		return runsOf(t, m.url+once, func(t *testing.T, db *sql.DB) {
+			_, _ = db.ExecContext(patient(t), statement)
+			tx, err := db.BeginTx(patient(t), nil)
+			require.NoError(t, err)
+			_ = tx.Rollback()
+		})
+	}
+	assert.Equal(t, withFirst("select 1"), withFirst("set application_name = 'shop'"))
+}
+
 func TestARequestWithoutAReplyHasOneCut(t *testing.T) {
 	m := startModel(t, dbmodel.MariaDB)
 	runs := runsOf(t, m.url+"&statement_cache=0", func(t *testing.T, db *sql.DB) {
