@@ -101,6 +101,7 @@ type promise struct {
 
 var promises = []promise{
 	{option: "exactly_once", mayRollBack: true},
+	{option: "transaction_replay"},
 }
 
 // check runs do at each cut, under each promise.
