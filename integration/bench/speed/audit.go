@@ -62,7 +62,7 @@ func logging(ctx context.Context, s *server) error {
 	if err != nil {
 		return err
 	}
-	plain, err := s.plain()
+	plain, err := s.plain(s.Nodes[0].Addr)
 	if err != nil {
 		return err
 	}

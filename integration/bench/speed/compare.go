@@ -3,6 +3,9 @@ package main
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
+	"runtime/pprof"
+	"strconv"
 	"time"
 
 	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
@@ -14,29 +17,60 @@ type side struct {
 	call    func(context.Context) error
 }
 
+// noTarget stands for the target of a ratio that has none.
+const noTarget = 0.0
+
 // compare prints one row. target is the least ratio that is good enough.
 func compare(ctx context.Context, work, against string, target float64, ours, theirs side) error {
-	sides := [2]side{ours, theirs}
-	// Long enough for each of many callers to make several calls.
-	length := max(*duration, time.Duration(max(ours.callers, theirs.callers))*100*time.Microsecond)
-	var rates [2][]float64
-	var ratios []float64
-	for round := -2; round < *rounds; round++ { // two rounds warm up
-		var rate [2]float64
-		for _, i := range []int{round & 1, 1 - round&1} {
-			var err error
-			if rate[i], err = benchkit.Rate(ctx, sides[i].callers, length, sides[i].call); err != nil {
-				return err
+	rates, err := race(ctx, *rounds, ours, theirs)
+	if err == nil {
+		ratioRow(work, against, target, rates[0], rates[1])
+	}
+	return err
+}
+
+// race runs the sides in turn, and returns each one's rate in each round. In a CPU
+// profile, the tag "side" has the index of the side that was running.
+func race(ctx context.Context, rounds int, sides ...side) (rates [][]float64, err error) {
+	length := *duration
+	for _, s := range sides {
+		// Long enough for each of many callers to make several calls.
+		length = max(length, time.Duration(s.callers)*100*time.Microsecond)
+	}
+	const warmUp = 2 // rounds
+	rates = make([][]float64, len(sides))
+	for round := range warmUp + rounds {
+		// In a random order, as a side may leave the server with work that slows the next.
+		for _, i := range rand.Perm(len(sides)) {
+			var rate float64
+			pprof.Do(ctx, pprof.Labels("side", strconv.Itoa(i)), func(ctx context.Context) {
+				rate, err = benchkit.Rate(ctx, sides[i].callers, length, sides[i].call)
+			})
+			if err != nil {
+				return nil, err
+			}
+			if round >= warmUp {
+				rates[i] = append(rates[i], rate)
 			}
 		}
-		if round >= 0 {
-			rates[0], rates[1], ratios = append(rates[0], rate[0]), append(rates[1], rate[1]), append(ratios, rate[0]/rate[1])
-		}
+	}
+	return rates, nil
+}
+
+// ratioRow prints the row for two sides of one race.
+func ratioRow(work, against string, target float64, ours, theirs []float64) {
+	ratios := make([]float64, len(ours))
+	for round := range ratios {
+		ratios[round] = ours[round] / theirs[round]
 	}
 	ratio := benchkit.Quantile(ratios, 0.5)
-	row(work, against, fmt.Sprintf("%.0f/s", benchkit.Quantile(rates[0], 0.5)), fmt.Sprintf("%.0f/s", benchkit.Quantile(rates[1], 0.5)),
-		fmt.Sprintf("%.2f× (%.2f–%.2f)", ratio, benchkit.Quantile(ratios, 0.25), benchkit.Quantile(ratios, 0.75)), fmt.Sprintf("≥ %g×", target), ratio >= target)
-	return nil
+	median := func(rates []float64) string { return fmt.Sprintf("%.0f/s", benchkit.Quantile(rates, 0.5)) }
+	result := fmt.Sprintf("%.2f× (%.2f–%.2f)", ratio, benchkit.Quantile(ratios, 0.25), benchkit.Quantile(ratios, 0.75))
+	if target == noTarget {
+		printRow(work, against, median(ours), median(theirs), result, "no target")
+		return
+	}
+	row(work, against, median(ours), median(theirs), result, fmt.Sprintf("≥ %g×", target), ratio >= target)
 }
 
 func row(work, against, ours, theirs, result, target string, met bool) {

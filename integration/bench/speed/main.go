@@ -1,8 +1,8 @@
 // Command speed measures Standfast against the bare drivers on a healthy day,
 // and prints a Markdown table. Run it with make bench.
 //
-// Each comparison alternates short rounds of both sides, so that a drift in the
-// machine's speed hits both, and reports the median of the rounds' ratios.
+// Each comparison alternates short rounds of its sides, so that a drift in the
+// machine's speed hits all, and reports the median of the rounds' ratios.
 package main
 
 import (
@@ -10,18 +10,16 @@ import (
 	"flag"
 	"fmt"
 	"log"
-	"log/slog"
 	"os"
 	"os/signal"
+	"path"
 	"regexp"
 	"runtime"
 	"runtime/pprof"
 	"time"
 
-	"github.com/standfast-db/standfast/alias"
+	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/testing/testdb"
-	"github.com/standfast-db/standfast/pool"
 )
 
 const (
@@ -32,9 +30,44 @@ const (
 var (
 	rounds   = flag.Int("rounds", 31, "rounds for each side of a comparison")
 	duration = flag.Duration("round", 200*time.Millisecond, "length of a round")
-	only     = flag.String("run", "", "run only the groups whose name matches: reads, once, ownwrites, audit, gate, scale, replay")
+	only     = flag.String("run", "", "run only what matches this `regexp`, as in tx- or point/postgres/sql. It is matched against group/engine,\nand for the groups of reads and tx against group/engine/view. The groups: "+benchkit.Names(groups))
 	profile  = flag.String("cpuprofile", "", "write a CPU profile to this `file`")
 )
+
+// group is some rows of the table, which are measured on servers of their own.
+type group struct {
+	name  string
+	nodes int
+	// perView says that run measures only the server's view, and is called for each.
+	perView bool
+	run     func(context.Context, *server) error
+}
+
+func (g group) String() string { return g.name }
+
+var groups = []group{
+	{"reads-point", 1, true, pointReads},
+	{"reads-short", 1, true, shortTransactions},
+	{"once", 1, false, once},
+	{"tx-write", 1, true, oneWrite},
+	{"tx-rows", 1, true, readAndWrite},
+	{"tx-far", 1, true, farWrite},
+	{"ownwrites", 3, false, ownWrites},
+	{"audit", 1, false, logging},
+	{"gate", 1, false, gate},
+	{"scale", 1, false, scale},
+	{"replay", 1, false, replay},
+}
+
+func (g group) views(engine dsn.Engine) []view {
+	switch {
+	case !g.perView:
+		return []view{anyView}
+	case engine == dsn.MySQL:
+		return []view{sqlView}
+	}
+	return []view{sqlView, pgxView}
+}
 
 func main() {
 	flag.Parse()
@@ -66,87 +99,21 @@ func run(filter *regexp.Regexp) error {
 		runtime.Version(), runtime.NumCPU(), *rounds, *duration)
 	fmt.Println("| Work | Against | Ours | Theirs | Result | Target |\n|---|---|---|---|---|---|")
 	for _, engine := range []dsn.Engine{dsn.Postgres, dsn.MySQL} {
-		for _, group := range []struct {
-			name  string
-			nodes int
-			run   func(context.Context, *server) error
-		}{
-			{"reads", 1, reads}, {"once", 1, once}, {"ownwrites", 3, ownWrites}, {"audit", 1, logging},
-			{"gate", 1, gate}, {"scale", 1, scale}, {"replay", 1, replay},
-		} {
-			if !filter.MatchString(group.name + "/" + string(engine)) {
-				continue
-			}
-			s, err := start(ctx, engine, group.nodes)
-			if err != nil {
-				return err
-			}
-			err = group.run(ctx, s)
-			if s.close(); err != nil {
-				return fmt.Errorf("%s on %s: %w", group.name, s.name, err)
+		for _, g := range groups {
+			for _, v := range g.views(engine) {
+				if !filter.MatchString(path.Join(g.name, string(engine), string(v))) {
+					continue
+				}
+				s, err := start(ctx, engine, g.nodes, v)
+				if err != nil {
+					return err
+				}
+				err = g.run(ctx, s)
+				if s.close(); err != nil {
+					return fmt.Errorf("%s on %s: %w", g.name, s.name, err)
+				}
 			}
 		}
 	}
 	return nil
-}
-
-// server is a primary and any replicas, with fsync on, and what has been opened on it.
-type server struct {
-	*testdb.Cluster
-	name, driver, pointRead string
-	cleanups                []func()
-}
-
-func start(ctx context.Context, engine dsn.Engine, nodes int) (*server, error) {
-	c, err := testdb.Start(ctx, engine, testdb.Options{Nodes: nodes, Durable: true})
-	if err != nil {
-		return nil, err
-	}
-	s := &server{Cluster: c, name: "PostgreSQL", driver: "pgx", pointRead: "select name from things where id = $1"}
-	fill := fmt.Sprintf("insert into things select n, 'thing ' || n from generate_series(1, %d) n", rows)
-	if engine == dsn.MySQL {
-		s.name, s.driver, s.pointRead = "MariaDB", "mysql", "select name from things where id = ?"
-		fill = fmt.Sprintf("insert into things select seq, concat('thing ', seq) from seq_1_to_%d", rows)
-	}
-	for _, statement := range []string{"create table things (id int primary key, name varchar(40))", fill} {
-		if _, err := c.Nodes[0].Admin().ExecContext(ctx, statement); err != nil {
-			s.close()
-			return nil, err
-		}
-	}
-	return s, nil
-}
-
-func (s *server) onClose(cleanup func()) { s.cleanups = append([]func(){cleanup}, s.cleanups...) }
-
-func (s *server) close() {
-	for _, cleanup := range s.cleanups {
-		cleanup()
-	}
-	s.Close()
-}
-
-// open returns a registry with default settings, and fail-fast aliases A0, A1 and so on.
-func (s *server) open(aliases int) (*pool.Registry, *pool.DB, error) {
-	all := map[string]alias.Alias{"Patient": {Pool: "main"}}
-	for i := range aliases {
-		all[fmt.Sprint("A", i)] = alias.Alias{Pool: "main", FailFast: true}
-	}
-	reg, err := s.openRegistry(all)
-	if err != nil {
-		return nil, nil, err
-	}
-	db, err := reg.Get("A0")
-	return reg, db, err
-}
-
-// openRegistry returns a registry with the given aliases, and a pool "main" on all nodes with default settings.
-func (s *server) openRegistry(aliases map[string]alias.Alias) (*pool.Registry, error) {
-	cfg := alias.Config{Pools: map[string]alias.Pool{"main": {URL: s.URL()}}, Aliases: aliases}
-	reg, err := pool.Open(cfg, pool.WithLogger(slog.New(slog.DiscardHandler)))
-	if err != nil {
-		return nil, err
-	}
-	s.onClose(func() { reg.Close(context.Background()) })
-	return reg, nil
 }

@@ -9,7 +9,6 @@ import (
 
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/session/commits"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -20,17 +19,11 @@ type onceCalls struct {
 
 // once compares an alias that has exactly_once with the same alias without it.
 func once(ctx context.Context, s *server) error {
-	table, err := commits.New(&dsn.Source{Engine: s.Engine}, commits.DefaultName, nil)
-	if err != nil {
+	if err := s.createOrders(ctx); err != nil {
 		return err
 	}
-	for _, ddl := range []string{"create table orders (id serial primary key, thing int not null)", table.DDL()} {
-		if _, err := s.Nodes[0].Admin().ExecContext(ctx, ddl); err != nil {
-			return err
-		}
-	}
-	with, withErr := s.openAlias(alias.Alias{ExactlyOnce: true})
-	without, withoutErr := s.openAlias(alias.Alias{})
+	with, withErr := s.openAlias(s.Nodes[0].Addr, alias.Alias{ExactlyOnce: true})
+	without, withoutErr := s.openAlias(s.Nodes[0].Addr, alias.Alias{})
 	if err := errors.Join(withErr, withoutErr); err != nil {
 		return err
 	}
@@ -69,16 +62,6 @@ func compareOnce(ctx context.Context, view string, transactionTarget, statementT
 	return nil
 }
 
-// openAlias opens a on a pool of its own, with default settings.
-func (s *server) openAlias(a alias.Alias) (*pool.DB, error) {
-	a.Pool = "main"
-	reg, err := s.openRegistry(map[string]alias.Alias{"Orders": a})
-	if err != nil {
-		return nil, err
-	}
-	return reg.Get("Orders")
-}
-
 func (s *server) sqlCalls(db *pool.DB, insert string) onceCalls {
 	return onceCalls{
 		transaction: func(ctx context.Context) error {
@@ -107,6 +90,6 @@ func (s *server) pgxCalls(db *pool.Pgx, insert string) onceCalls {
 			_, err := db.Exec(ctx, insert, anyRow())
 			return err
 		},
-		read: func(ctx context.Context) error { return db.QueryRow(ctx, s.pointRead, anyRow()).Scan(new(string)) },
+		read: s.pgxRead(db),
 	}
 }

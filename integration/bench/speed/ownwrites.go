@@ -27,7 +27,7 @@ func ownWrites(ctx context.Context, s *server) error {
 	if _, err := s.Nodes[0].Admin().ExecContext(ctx, "create table orders (id bigint primary key)"); err != nil {
 		return err
 	}
-	reg, err := s.openRegistry(map[string]alias.Alias{
+	reg, err := s.openRegistry(s.URL(), map[string]alias.Alias{
 		"Write": {Pool: "main", Mode: failover.StrictWriter},
 		"Read":  {Pool: "main", Mode: failover.ReaderOrWriter},
 	})

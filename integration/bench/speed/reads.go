@@ -9,7 +9,6 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/internal/dsn"
@@ -37,63 +36,53 @@ func (s *server) shortTx(db *sql.DB) func(context.Context) error {
 	}
 }
 
-// plain opens database/sql on the bare driver, with all its connections kept open.
-func (s *server) plain() (*sql.DB, error) {
-	db, err := sql.Open(s.driver, s.Nodes[0].DriverDSN())
-	if err != nil {
-		return nil, err
-	}
-	s.onClose(func() { db.Close() })
-	db.SetMaxOpenConns(conns)
-	db.SetMaxIdleConns(conns)
-	return db, nil
+func (s *server) pgxRead(db pgxReader) func(context.Context) error {
+	return func(ctx context.Context) error { return db.QueryRow(ctx, s.pointRead, anyRow()).Scan(new(string)) }
 }
 
-func reads(ctx context.Context, s *server) error {
+func (s *server) pgxShortTx(db pgxReader) func(context.Context) error {
+	return func(ctx context.Context) error {
+		return pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error { return s.pgxRead(tx)(ctx) })
+	}
+}
+
+func pointReads(ctx context.Context, s *server) error {
+	target := 1.0
+	switch {
+	case s.view == pgxView:
+		target = 1.15
+	case s.Engine == dsn.MySQL:
+		target = 2.2
+	}
+	return s.compareReads(ctx, "Point read", target, s.read, s.pgxRead)
+}
+
+func shortTransactions(ctx context.Context, s *server) error {
+	return s.compareReads(ctx, "Short transaction", shortTxTarget, s.shortTx, s.pgxShortTx)
+}
+
+// compareReads compares the server's view with its peer. onSQL and onPgx make the call for each view.
+func (s *server) compareReads(ctx context.Context, what string, target float64,
+	onSQL func(*sql.DB) func(context.Context) error, onPgx func(pgxReader) func(context.Context) error,
+) error {
 	_, db, err := s.open(1)
 	if err != nil {
 		return err
 	}
-	plain, err := s.plain()
-	if err != nil {
-		return err
-	}
-	against, target := "database/sql with pgx", 1.0
-	if s.Engine == dsn.MySQL {
-		against, target = "database/sql with the plain driver", 2.2
-	}
-	err = errors.Join(
-		compare(ctx, "Point read, `*sql.DB`, "+s.name, against, target, side{16, s.read(db.DB)}, side{16, s.read(plain)}),
-		compare(ctx, "Short transaction, `*sql.DB`, "+s.name, against, shortTxTarget, side{16, s.shortTx(db.DB)}, side{16, s.shortTx(plain)}))
-	if err != nil || s.Engine == dsn.MySQL {
-		return err
-	}
-
-	native, err := db.Pgx()
-	if err != nil {
-		return err
-	}
-	cfg, err := pgxpool.ParseConfig(s.Nodes[0].DriverDSN())
-	if err != nil {
-		return err
-	}
-	cfg.MaxConns = conns
-	peer, err := pgxpool.NewWithConfig(ctx, cfg)
-	if err != nil {
-		return err
-	}
-	defer peer.Close()
-	read := func(db pgxReader) func(context.Context) error {
-		return func(ctx context.Context) error { return db.QueryRow(ctx, s.pointRead, anyRow()).Scan(new(string)) }
-	}
-	shortTx := func(db pgxReader) func(context.Context) error {
-		return func(ctx context.Context) error {
-			return pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error { return read(tx)(ctx) })
+	what += ", " + s.viewName()
+	if s.view == sqlView {
+		plain, err := s.plain(s.Nodes[0].Addr)
+		if err != nil {
+			return err
 		}
+		return compare(ctx, what, s.peerName(), target, side{16, onSQL(db.DB)}, side{16, onSQL(plain)})
 	}
-	return errors.Join(
-		compare(ctx, "Point read, pgx view", "pgxpool", 1.15, side{16, read(native)}, side{16, read(peer)}),
-		compare(ctx, "Short transaction, pgx view", "pgxpool", shortTxTarget, side{16, shortTx(native)}, side{16, shortTx(peer)}))
+	native, nativeErr := db.Pgx()
+	theirs, theirErr := s.pgxpool(ctx, s.Nodes[0].Addr)
+	if err := errors.Join(nativeErr, theirErr); err != nil {
+		return err
+	}
+	return compare(ctx, what, s.peerName(), target, side{16, onPgx(native)}, side{16, onPgx(theirs)})
 }
 
 type pgxReader interface {
