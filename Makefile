@@ -20,7 +20,7 @@ APIDIFF ?= $(CURDIR)/.tools/$(APIDIFF_VERSION)/apidiff
 # Every build tag in the tree that is not a platform, so that no file escapes the linter.
 TAGS = $(shell scripts/tags.sh)
 
-.PHONY: help sim sim-bugs bench test-clusters soak bench-failover bench-overload picture demo service quick test test-integration test-others test-versions lint api build cross
+.PHONY: help sim sim-bugs bench test-clusters soak bench-failover bench-overload bench-replay picture demo service quick test test-integration test-others test-versions lint api build cross
 
 help:
 	@echo 'make demo   break a throwaway PostgreSQL under traffic, and watch'
@@ -39,6 +39,7 @@ help:
 	@echo 'make bench  compare speed with the bare drivers; ARGS=-h lists the flags'
 	@echo 'make bench-failover  compare failovers with pgxpool and hasql; ARGS=-h lists the flags'
 	@echo 'make bench-overload  compare overload with database/sql and pgxpool; ARGS=-h lists the flags'
+	@echo 'make bench-replay  count the failed calls of GORM under lost replies and failovers; ARGS=-h lists the flags'
 	@echo 'make picture  draw the picture in the README from docs/benchmarks.md'
 
 demo:
@@ -65,6 +66,11 @@ bench-overload:
 	@scripts/need.sh postgresql mariadb-server
 	@go build -C integration -o "$(CURDIR)/.tools/bench-overload" ./bench/overload
 	@.tools/bench-overload $(ARGS)
+
+bench-replay:
+	@scripts/need.sh postgresql mariadb-server
+	@go build -C integration -o "$(CURDIR)/.tools/bench-replay" ./bench/replay
+	@.tools/bench-replay $(ARGS)
 
 picture:
 	@go build -C integration -o "$(CURDIR)/.tools/picture" ./bench/picture
