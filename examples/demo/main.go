@@ -1,13 +1,14 @@
 // Demo breaks a throwaway PostgreSQL cluster under traffic, and shows what a
 // service sees. Run it with "make demo".
 //
-// Two aliases share one pool. Orders has exactly_once, so its calls wait through
-// a failover or an outage and then succeed. ISCoreAudit fails fast, so its audit
-// entries go to a FailedAudit file and are replayed later. The exit status is
-// zero only if no call fails, and every write is in its table exactly once.
+// Two aliases share one pool. Orders has transaction_replay, so the service's own
+// transactions wait through a failover or an outage and then go on. ISCoreAudit
+// fails fast, so its audit entries go to a FailedAudit file and are replayed later.
+// The exit status is zero only if no call fails, and every write is in its table
+// exactly once.
 //
 // The standby is synchronous. An asynchronous one can lack commits that were
-// acknowledged, and exactly_once cannot bring those back.
+// acknowledged, and the pool cannot bring those back.
 package main
 
 import (
@@ -68,7 +69,8 @@ func run(ctx context.Context, out *screen) (err error) {
 	defer func() { err = errors.Join(err, svc.close(ctx)) }()
 
 	out.line(plain, fmt.Sprintf("Two aliases share one pool. Each has %d callers, who never retry.", callers))
-	out.line(plain, "  Orders       has exactly_once. An INSERT waits until there is a writer.")
+	out.line(plain, "  Orders       has transaction_replay. Each call is a plain transaction:")
+	out.line(plain, "               BeginTx, SELECT, INSERT RETURNING id, INSERT with that id, Commit")
 	out.line(plain, "  ISCoreAudit  has fail_fast. In an outage, audit entries go to a file.")
 	out.line(plain, "               Only the first to meet the outage waits, and tries again.")
 

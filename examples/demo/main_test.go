@@ -31,10 +31,11 @@ func TestDemo(t *testing.T) {
 	assert.Zero(t, failed)
 	assert.Positive(t, toFile)
 	assert.Regexp(t, fmt.Sprintf(`\n  Orders +%d +%[1]d +0 +0 +0\n`, ok), text)
+	assert.Regexp(t, fmt.Sprintf(`\n  Their payments +%d +%[1]d +0 +0 +0\n`, ok), text)
 	assert.Regexp(t, fmt.Sprintf(`\n  Audit entries +%d +%[1]d +0 +0 +0\n`, toTable+toFile), text)
-	assert.Regexp(t, `the pool repeated [1-9]\d* calls`, text)
+	assert.Regexp(t, `the pool replayed [1-9]\d* lost transactions`, text)
 	assert.Contains(t, text, fmt.Sprintf("%d went to the table and %d to the file, where 0 are left.", toTable, toFile))
-	assert.Contains(t, text, fmt.Sprintf("No call failed, and all %d writes are stored exactly once.", ok+toTable+toFile))
+	assert.Contains(t, text, fmt.Sprintf("No call failed, and all %d writes are stored exactly once.", 2*ok+toTable+toFile))
 	assert.NotContains(t, text, "\x1b")
 	for line := range strings.SplitSeq(text, "\n") {
 		assert.LessOrEqual(t, len(line), 80, line)
@@ -93,15 +94,16 @@ func TestVerdict(t *testing.T) {
 	extra := compare(calls, map[string]int{"a": 1, "b": 1, "c": 1})
 	failed := compare(&meter{acked: []string{"a"}, failed: 1}, map[string]int{"a": 1})
 
-	assert.NoError(t, tally{orders: whole, entries: whole}.verdict())
+	assert.NoError(t, tally{orders: whole, payments: whole, entries: whole}.verdict())
 	for want, bad := range map[string]tally{
-		"orders: 1 lost, 0 doubled, 0 failed": {orders: lost, entries: whole},
-		"orders: 0 lost, 1 doubled, 0 failed": {orders: doubled, entries: whole},
-		"orders: 0 lost, 0 doubled, 1 failed": {orders: failed, entries: whole},
-		"orders: 2 acknowledged, 3 stored":    {orders: extra, entries: whole},
-		"orders: 0 acknowledged":              {entries: whole},
-		"audit entries: 1 lost":               {orders: whole, entries: lost},
-		"3 audit entries are still":           {orders: whole, entries: whole, leftInFiles: 3},
+		"orders: 1 lost, 0 doubled, 0 failed": {orders: lost, payments: whole, entries: whole},
+		"orders: 0 lost, 1 doubled, 0 failed": {orders: doubled, payments: whole, entries: whole},
+		"orders: 0 lost, 0 doubled, 1 failed": {orders: failed, payments: whole, entries: whole},
+		"orders: 2 acknowledged, 3 stored":    {orders: extra, payments: whole, entries: whole},
+		"orders: 0 acknowledged":              {payments: whole, entries: whole},
+		"payments: 1 lost":                    {orders: whole, payments: lost, entries: whole},
+		"audit entries: 1 lost":               {orders: whole, payments: whole, entries: lost},
+		"3 audit entries are still":           {orders: whole, payments: whole, entries: whole, leftInFiles: 3},
 	} {
 		assert.ErrorContains(t, bad.verdict(), want)
 		var out bytes.Buffer

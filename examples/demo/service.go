@@ -35,7 +35,7 @@ func openService(ctx context.Context, url, folder string) (_ *service, err error
 	cfg := alias.Config{
 		Pools: map[string]alias.Pool{"main": {URL: url}},
 		Aliases: map[string]alias.Alias{
-			"Orders":      {Pool: "main", ExactlyOnce: true},
+			"Orders":      {Pool: "main", TransactionReplay: true},
 			"ISCoreAudit": {Pool: "main", FailFast: true},
 		},
 		Audit: alias.Audit{Alias: "ISCoreAudit", FailedDir: folder, Loggers: map[string]alias.Logger{"Security": {}}},
@@ -62,8 +62,7 @@ func openService(ctx context.Context, url, folder string) (_ *service, err error
 	if s.security, err = s.trail.Logger("Security"); err != nil {
 		return nil, err
 	}
-	// No key, so that a write made twice would show.
-	if _, err = s.orders.ExecContext(ctx, "CREATE TABLE orders (name text NOT NULL)"); err != nil {
+	if _, err = s.orders.ExecContext(ctx, schema); err != nil {
 		return nil, err
 	}
 	return s, nil
@@ -82,13 +81,14 @@ func (s *service) serve(ctx context.Context, enough <-chan struct{}) {
 	for range callers {
 		wg.Go(func() { s.orderCalls.repeat(ctx, enough, s.placeOrder) })
 		wg.Go(func() { s.logCalls.repeat(ctx, enough, s.logLogin) })
+		// Out of step, so that a fault finds some of them in the middle of a transaction.
+		time.Sleep((paymentTime + pause) / callers)
 	}
 	wg.Wait()
 }
 
 func (s *service) placeOrder(ctx context.Context, name string) error {
-	_, err := s.orders.ExecContext(ctx, "INSERT INTO orders (name) VALUES ($1)", name)
-	return err
+	return placeOrder(ctx, s.orders.DB, name)
 }
 
 func (s *service) logLogin(ctx context.Context, name string) error {

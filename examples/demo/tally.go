@@ -12,10 +12,10 @@ import (
 
 // tally compares what callers were told with what the tables and files hold.
 type tally struct {
-	orders, entries outcome
-	leftInFiles     int
+	orders, payments, entries outcome
+	leftInFiles               int
 	// These are the library's own counters. They are shown, and the verdict does not use them.
-	repeated, settled, toTable, toFile int64
+	replayed, settled, toTable, toFile int64
 }
 
 // outcome is what became of the calls of one kind.
@@ -44,14 +44,17 @@ func compare(m *meter, rows map[string]int) outcome {
 // count must be called after the traffic has ended.
 func count(ctx context.Context, db *sql.DB, folder string, svc *service) (tally, error) {
 	orders, ordersErr := readTable(ctx, db, "SELECT name FROM orders")
+	// A payment holds the key that its caller was given. If the order has another, the payment counts as lost.
+	payments, paymentsErr := readTable(ctx, db, "SELECT p.name FROM payments p JOIN orders o ON o.id = p.order_id AND o.name = p.name")
 	// Not by id: the primary key would hide an entry that was stored under two.
 	entries, entriesErr := readTable(ctx, db, "SELECT resource FROM audit_log")
 	left, filesErr := countLines(folder)
 	alias, trail := svc.orderStats(), svc.trail.Stats()
 	return tally{
-		orders: compare(&svc.orderCalls, orders), entries: compare(&svc.logCalls, entries), leftInFiles: left,
-		repeated: alias.Repeated, settled: alias.Settled, toTable: trail.Written, toFile: trail.Spooled,
-	}, errors.Join(ordersErr, entriesErr, filesErr)
+		orders: compare(&svc.orderCalls, orders), payments: compare(&svc.orderCalls, payments),
+		entries: compare(&svc.logCalls, entries), leftInFiles: left,
+		replayed: alias.Replayed, settled: alias.Settled, toTable: trail.Written, toFile: trail.Spooled,
+	}, errors.Join(ordersErr, paymentsErr, entriesErr, filesErr)
 }
 
 func readTable(ctx context.Context, db *sql.DB, query string) (map[string]int, error) {
@@ -93,7 +96,7 @@ func (t tally) verdict() error {
 	if t.leftInFiles > 0 {
 		return fmt.Errorf("%d audit entries are still in the FailedAudit files", t.leftInFiles)
 	}
-	return errors.Join(t.orders.verdict("orders"), t.entries.verdict("audit entries"))
+	return errors.Join(t.orders.verdict("orders"), t.payments.verdict("payments"), t.entries.verdict("audit entries"))
 }
 
 func (o outcome) verdict(what string) error {
@@ -114,12 +117,13 @@ func (t tally) print(out *screen) {
 		out.line(plain, fmt.Sprintf("  %-15s%12d%9d%9d%9d%9d", label, o.acknowledged, o.stored, o.lost, o.doubled, o.failed))
 	}
 	row("Orders", t.orders)
+	row("Their payments", t.payments)
 	row("Audit entries", t.entries)
 	out.line(plain, "")
-	out.line(plain, fmt.Sprintf("Orders: the pool repeated %d calls, and settled %d lost commits.", t.repeated, t.settled))
+	out.line(plain, fmt.Sprintf("Orders: the pool replayed %d lost transactions, and settled %d lost commits.", t.replayed, t.settled))
 	out.line(plain, fmt.Sprintf("Audit entries: %d went to the table and %d to the file, where %d are left.", t.toTable, t.toFile, t.leftInFiles))
 	out.line(plain, "With an asynchronous standby, a failover can lose acknowledged orders.")
 	if t.verdict() == nil {
-		out.line(green, fmt.Sprintf("No call failed, and all %d writes are stored exactly once.", t.orders.stored+t.entries.stored))
+		out.line(green, fmt.Sprintf("No call failed, and all %d writes are stored exactly once.", t.orders.stored+t.payments.stored+t.entries.stored))
 	}
 }
