@@ -7,6 +7,7 @@ import (
 	"testing/synctest"
 
 	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 )
@@ -16,13 +17,19 @@ var cases = []struct {
 	name string
 	run  func(*rig)
 	// async gives the case a cluster of its own, whose commits wait for no standby.
-	async, postgresOnly bool
+	async bool
+	// only, if not empty, is the one engine that the case is for.
+	only dsn.Engine
 }{
 	{name: "commit and rollback", run: commitAndRollback},
+	{name: "savepoints of one name", run: savepointsOfOneName},
 	{name: "error in a transaction", run: errorInTransaction},
 	{name: "row locks", run: rowLocks},
 	{name: "deadlock", run: deadlock},
 	{name: "generated keys", run: generatedKeys},
+	{name: "chosen keys", run: chosenKeys},
+	{name: "insert_id", run: insertID, only: dsn.MySQL},
+	{name: "upserts", run: upserts},
 	{name: "read-only", run: readOnly},
 	{name: "client leaves", run: clientLeaves},
 	{name: "interruption", run: interruption},
@@ -33,8 +40,9 @@ var cases = []struct {
 	{name: "freeze", run: freeze},
 	{name: "last words", run: lastWords},
 	{name: "crash while a commit waits", run: crashWhileCommitWaits},
-	{name: "pooler", run: pooler, postgresOnly: true},
+	{name: "pooler", run: pooler, only: dsn.Postgres},
 	{name: "promotion", run: promotion, async: true},
+	{name: "keys after a promotion", run: keysAfterPromotion, async: true},
 }
 
 func TestConformance(t *testing.T) {
@@ -50,7 +58,7 @@ func TestConformance(t *testing.T) {
 
 func onModel(t *testing.T, flavour dbmodel.Flavour) {
 	for _, c := range cases {
-		if c.postgresOnly && flavour != dbmodel.Postgres {
+		if c.only != "" && c.only != flavour.Engine() {
 			continue
 		}
 		t.Run(c.name, func(t *testing.T) {
@@ -64,7 +72,7 @@ func onReal(t *testing.T, flavour dbmodel.Flavour) {
 	suite := h.Suite{Engine: flavour.Engine()}
 	var cluster *testdb.Cluster
 	for _, c := range cases {
-		if c.postgresOnly && flavour != dbmodel.Postgres {
+		if c.only != "" && c.only != flavour.Engine() {
 			continue
 		}
 		t.Run(c.name, func(sub *testing.T) {

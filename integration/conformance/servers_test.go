@@ -98,7 +98,7 @@ func startReal(t *testing.T, suite h.Suite, sync bool) *testdb.Cluster {
 // useReal removes what an earlier case has left.
 func useReal(t *testing.T, suite h.Suite, c *testdb.Cluster) *realServers {
 	require.NoError(t, c.Nodes[primary].KillConnections(h.Context(t)))
-	_, err := c.Nodes[primary].Admin().ExecContext(h.Context(t), "drop table if exists stock")
+	_, err := c.Nodes[primary].Admin().ExecContext(h.Context(t), "drop table if exists stock, orders")
 	require.NoError(t, err)
 	require.NoError(t, c.WaitReplicated(h.Context(t)))
 	return &realServers{Cluster: c, t: t, suite: suite}

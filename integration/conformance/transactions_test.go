@@ -2,7 +2,6 @@ package conformance
 
 import (
 	"cmp"
-	"strconv"
 
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -21,6 +20,15 @@ func commitAndRollback(r *rig) {
 	a.run("release savepoint s", "commit", "begin", insert(3), "rollback")
 	r.False(a.InTx())
 	r.Equal("1:0 2:0", b.stock())
+}
+
+func savepointsOfOneName(r *rig) {
+	c := r.connect(primary)
+	c.run("begin", "savepoint s", insert(1), "savepoint s", insert(2), "savepoint later", "release savepoint s")
+	r.failsWith("3B001", "1305", c.try("release savepoint later"))
+	r.failsWith("0", "1305", c.try("rollback to savepoint s")) // only PostgreSQL has kept the first
+	c.run("commit")
+	r.Equal(r.Pick("", "1:0 2:0"), c.stock())
 }
 
 func errorInTransaction(r *rig) {
@@ -82,28 +90,6 @@ func deadlock(r *rig) {
 	a.run("commit")
 	b.run("commit")
 	r.Equal("1:1 2:1", a.stock())
-}
-
-func generatedKeys(r *rig) {
-	const add = "insert into orders (n) values (0)"
-	c := r.connect(primary)
-	draw := func() string {
-		if r.postgres {
-			return c.run(add + " returning id")
-		}
-		result, err := c.Exec(r.ctx, add, nil)
-		r.NoError(err)
-		key, err := result.LastInsertId()
-		r.NoError(err)
-		return strconv.FormatInt(key, 10)
-	}
-	c.run("create table orders (id serial primary key, n bigint)")
-	r.Equal("1", draw())
-	c.run("begin")
-	r.Equal("2", draw())
-	c.run("rollback")
-	r.Equal("3", draw())
-	r.Equal("1 3", c.run("select id from orders order by id"))
 }
 
 func readOnly(r *rig) {

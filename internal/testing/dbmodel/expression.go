@@ -11,6 +11,8 @@ type scope struct {
 	args []string
 	from *table
 	row  row
+	// proposed is the row that an upsert would have inserted.
+	proposed row
 }
 
 // expression is a value in a statement.
@@ -78,6 +80,11 @@ func (p *parser) expression(ts tokens) expression {
 		e.eval = p.function("+", []tokens{left, right})
 	case text == "count(*)":
 		e.columnType, e.isCount = integerType, true
+	case ts[0].is("excluded"):
+		e.eval = func(s scope) string { return s.at(s.from, s.proposed).valueOf(name) }
+	case name == "values":
+		column := after[1].value
+		e.eval = func(s scope) string { return s.at(s.from, s.proposed).valueOf(column) }
 	case len(after) > 0:
 		args, _ := after.list()
 		e.eval = p.function(name, args)
@@ -86,7 +93,7 @@ func (p *parser) expression(ts tokens) expression {
 	case ts[0].kind == parameter:
 		index := integer(name) - 1
 		e.eval = func(s scope) string { return s.args[index] }
-	case name == "null":
+	case name == "null", name == "default":
 		e.eval = func(scope) string { return "" }
 	default:
 		e.name, e.column, e.eval = name, name, func(s scope) string { return s.valueOf(name) }

@@ -16,6 +16,7 @@ var mySQLForms = []form{
 	{"show replica status", parseReplicaStatus},
 	{"show all replicas status", parseReplicaStatus},
 	{"select sleep(", parseSleep},
+	{"set insert_id", setting(func(s *session, value string) { s.insertID = integer(value) })},
 	{"select command, state from information_schema.processlist ", parseProcessList},
 	{"kill connection ", parseKill},
 	{"select table_schema, engine, transactions ", func(_ *parser, ts tokens) *statement {
@@ -46,6 +47,7 @@ var mySQLBuiltins = []builtin{
 	{"@@port", onNode(func(n *Node) string { return decimal(n.Addr.Port()) })},
 	{"@@max_allowed_packet", always("16777216")},
 	{"@@sql_log_bin", always("1")},
+	{"@@insert_id", func(s *session, _ tokens) string { return decimal(s.insertID) }},
 	{"connection_id()", func(s *session, _ tokens) string { return decimal(s.id) }},
 	{"current_user()", always("app@%")},
 	{"(uuid_short() >> 24)", onNode(func(n *Node) string { return decimal(n.started.Unix()) })},

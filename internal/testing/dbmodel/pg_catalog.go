@@ -20,6 +20,7 @@ func init() { // they refer to the parser, which refers to them
 		{"end", parseCommit},
 		{"do $$", ignored}, // it grants privileges, of which the model has none
 		{"notify ", ignored},
+		{"discard sequences", ignored}, // the model has neither currval nor a cache of keys
 		{"select pg_advisory_lock(", ignored},
 		{"select pg_advisory_unlock(", ignored},
 		{"select tax_rate()", ignored}, // a function of the user's that only reads

@@ -18,6 +18,8 @@ type session struct {
 	tx transaction
 	// readOnly is default_transaction_read_only.
 	readOnly bool
+	// insertID is MySQL's insert_id: the next key that it generates in any table, or zero.
+	insertID int64
 	// used has the tables that it has run statements on.
 	used map[string]bool
 

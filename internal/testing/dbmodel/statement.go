@@ -160,32 +160,6 @@ func parseRollback(*parser, tokens) *statement {
 	return st
 }
 
-func parseSavepoint(_ *parser, ts tokens) *statement {
-	verb, name := ts[0].value, ts[len(ts)-1].value
-	st := command("SAVEPOINT", func(s scope) error {
-		tx := &s.tx
-		switch kept, exists := tx.savepoints[name]; {
-		case !tx.open && s.isPostgres():
-			return errNoTx
-		case verb == "savepoint":
-			if tx.savepoints == nil {
-				tx.savepoints = map[string]int{}
-			}
-			tx.savepoints[name], tx.logs = len(tx.changes), tx.wrote // MySQL logs one that follows a write
-		case !exists:
-			return errNoSavepoint
-		case verb == "release":
-			delete(tx.savepoints, name)
-		default:
-			s.undoTo(kept)
-			tx.failed = false
-		}
-		return nil
-	})
-	st.endsFailedTx = verb == "rollback"
-	return st
-}
-
 // parseExplain is for the library's check of its privileges.
 func parseExplain(_ *parser, ts tokens) *statement {
 	name, _ := ts[3:].name() // after INSERT INTO, or DELETE FROM

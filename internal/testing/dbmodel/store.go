@@ -71,6 +71,8 @@ type change struct {
 	kind   changeKind
 	schema *schema
 	row    row
+	// sequence is how far the table's had come when a row was inserted.
+	sequence int64
 }
 
 type changeKind int
@@ -90,9 +92,7 @@ func (s store) apply(changes []change) {
 			s[c.schema.name] = &table{schema: c.schema, rows: map[string]row{}}
 		case t == nil:
 		case c.kind == putRow:
-			if t.rows[c.row[0]] = c.row; t.generated {
-				t.committed = max(t.committed, integer(c.row[0]))
-			}
+			t.rows[c.row[0]], t.committed = c.row, max(t.committed, c.sequence)
 		case c.kind == deleteRow:
 			delete(t.rows, c.row[0])
 		case c.kind == dropTable:
@@ -101,16 +101,4 @@ func (s store) apply(changes []change) {
 			clear(t.rows)
 		}
 	}
-}
-
-// forgetDrawnKeys has the keys of inserts that never committed handed out again.
-func (s store) forgetDrawnKeys() {
-	for _, t := range s {
-		t.drawn = 0
-	}
-}
-
-func (t *table) drawKey() string {
-	t.drawn = max(t.drawn, t.committed) + 1
-	return decimal(t.drawn)
 }

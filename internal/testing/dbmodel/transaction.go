@@ -2,7 +2,6 @@ package dbmodel
 
 import (
 	"iter"
-	"maps"
 	"slices"
 	"time"
 )
@@ -21,7 +20,7 @@ type transaction struct {
 	// wrote stays true when its changes are undone. logs is true if its commit is logged even so.
 	wrote, logs bool
 	locked      []rowID
-	savepoints  map[string]int // how many changes came before each
+	savepoints  []savepoint
 	// logged is set while its commit waits for a standby.
 	logged *record
 }
@@ -205,7 +204,7 @@ func (s *session) failTx() {
 	case len(s.tx.savepoints) == 0:
 		s.unlock(anyRow)
 	default:
-		s.undoTo(slices.Max(slices.Collect(maps.Values(s.tx.savepoints))))
+		s.undoTo(s.tx.savepoints[len(s.tx.savepoints)-1].kept)
 	}
 }
 
