@@ -25,6 +25,8 @@ type Digest struct {
 	LastInsertID int64
 	// Returned, if not nil, is given the rows too.
 	Returned *Returned
+	// Parts, if not nil, are given the results of a batch's statements in place of this digest.
+	Parts []*Digest
 
 	// content is for the columns and rows, and ending for the counts that follow them.
 	content, ending sum
@@ -108,9 +110,21 @@ func (d *Digest) Failed() bool { return d.failure != sum{} }
 
 // Reset makes d ready for another try of its call.
 func (d *Digest) Reset() {
-	if d != nil {
-		*d = Digest{Returned: d.Returned.Another()}
+	if d == nil {
+		return
 	}
+	*d = Digest{Returned: d.Returned.Another(), Parts: d.Parts}
+	for _, part := range d.Parts {
+		part.Reset()
+	}
+}
+
+// Part returns the digest for the statement of a batch with that index.
+func (d *Digest) Part(index int) *Digest {
+	if d == nil || d.Parts == nil {
+		return d
+	}
+	return d.Parts[index]
 }
 
 // Columns adds those of a result in the database/sql view.

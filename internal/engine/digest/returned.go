@@ -32,6 +32,15 @@ func (r *Returned) Another() *Returned {
 	return NewReturned(r.room)
 }
 
+// Column returns the values of the column with that index.
+func (r *Returned) Column(index int) []string {
+	values := make([]string, len(r.Rows))
+	for i, row := range r.Rows {
+		values[i] = row[index]
+	}
+	return values
+}
+
 func (r *Returned) addName(name string) {
 	if r != nil && r.take(len(name)) {
 		r.Names = append(r.Names, name)

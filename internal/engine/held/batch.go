@@ -55,9 +55,9 @@ func send(ctx context.Context, conn *pgx.Conn, queries *pgx.Batch, room int, d *
 		plain.Queue(q.SQL, q.Arguments...)
 	}
 	b := &batch{BatchResults: conn.SendBatch(ctx, &plain), queries: queries.QueuedQueries}
-	for range queries.QueuedQueries {
+	for i := range queries.QueuedQueries {
 		rows, err := b.BatchResults.Query()
-		result := &pgxRows{Rows: rows, digest: d}
+		result := &pgxRows{Rows: rows, digest: d.Part(i)}
 		if err == nil {
 			b.open, err = result.fill(&room)
 		}

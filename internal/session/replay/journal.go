@@ -1,10 +1,16 @@
 package replay
 
 import (
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/digest"
 	"github.com/standfast-db/standfast/internal/engine/held"
+	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
 const (
@@ -35,6 +41,8 @@ type Journal struct {
 // Entry is one call. Its Op has the digest of its results.
 type Entry struct {
 	op engine.Op
+	// parts, if not nil, are replayed in place of a batch.
+	parts []*Entry
 	// refusal holds from when the call is over. Until then the calls before it can be replayed.
 	refusal *Refusal
 }
@@ -73,18 +81,42 @@ func (j *Journal) Keep(op *engine.Op) *Entry {
 	if j.room, e.refusal = args.room, args.refusal(); e.refusal != nil {
 		return e
 	}
-	switch op.Digest = new(digest.Digest); {
-	case op.Kind == engine.Batch:
-		op.Hold = limit
-	case op.Kind == engine.Query:
+	switch op.Digest = j.digestFor(op); op.Kind {
+	case engine.Batch:
+		op.Hold, e.parts = limit, j.takeApart(kept, op.Digest)
+	case engine.Query:
 		op.Hold = held.FirstRow
-		if op.Text.StartsWith("insert") {
-			op.Digest.Returned = digest.NewReturned(&j.returnedRoom)
-		}
 	}
 	e.op = *op
 	e.op.Batch = kept
 	return e
+}
+
+func (j *Journal) digestFor(op *engine.Op) *digest.Digest {
+	if op.Kind == engine.Query && op.Text.StartsWith("insert") {
+		return &digest.Digest{Returned: digest.NewReturned(&j.returnedRoom)}
+	}
+	return new(digest.Digest)
+}
+
+// takeApart returns an entry for each statement of a batch that has an INSERT with RETURNING. Its keys
+// can be kept only if it runs by itself. Within a transaction that makes no other difference.
+func (j *Journal) takeApart(batch *pgx.Batch, whole *digest.Digest) (parts []*Entry) {
+	if !slices.ContainsFunc(batch.QueuedQueries, mayReturnKeys) {
+		return nil
+	}
+	for _, q := range batch.QueuedQueries {
+		op := engine.Op{Kind: engine.Query, Native: true, SQL: q.SQL, PgxArgs: q.Arguments, Hold: held.FirstRow}
+		op.ReadText(j.engine)
+		op.Digest = j.digestFor(&op)
+		parts, whole.Parts = append(parts, &Entry{op: op}), append(whole.Parts, op.Digest)
+	}
+	return parts
+}
+
+func mayReturnKeys(q *pgx.QueuedQuery) bool {
+	text := sqltext.Of(dsn.Postgres, q.SQL)
+	return text.StartsWith("insert") && strings.Contains(strings.ToLower(q.SQL), "returning")
 }
 
 // Add follows a call that has reached the server. Its rows may still be open.
@@ -95,8 +127,12 @@ func (j *Journal) Add(e *Entry, result *engine.Result) {
 		j.Refuse(e.refusal)
 	case e.op.Kind == engine.Batch && result.Open:
 		j.Refuse(longBatch)
-	default:
+	case e.parts == nil:
 		j.entries = append(j.entries, e)
+	case e.op.Digest.Failed(): // which of its statements have run is not known
+		j.Refuse(&Refusal{Key, "a batch with an INSERT that returns values has failed"})
+	default:
+		j.entries = append(j.entries, e.parts...)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/digest"
 )
@@ -49,8 +50,12 @@ func (j *Journal) LastDigest() *digest.Digest { return j.entries[len(j.entries)-
 
 func (j *Journal) replay(ctx context.Context, link *engine.Link, entries []*Entry) error {
 	for i, e := range entries {
-		r := rerun{link: link, op: e.op, differs: differs(i)}
-		if err := r.asWritten(ctx); err != nil {
+		r := rerun{link: link, dialect: j.engine, op: e.op, index: i}
+		again := r.asWritten
+		if r.showsGenerated() {
+			again = r.insert
+		}
+		if err := again(ctx); err != nil {
 			return err
 		}
 	}
@@ -63,16 +68,19 @@ func differs(index int) *Refusal {
 
 // rerun is the replay of one call.
 type rerun struct {
-	link *engine.Link
-	// op has the digest of what the caller saw.
-	op      engine.Op
-	differs *Refusal
+	link    *engine.Link
+	dialect dsn.Engine
+	// op has the digest of what the caller saw, and index is its place in the journal.
+	op    engine.Op
+	index int
 }
+
+func (r *rerun) differs() *Refusal { return differs(r.index) }
 
 func (r *rerun) asWritten(ctx context.Context) error {
 	got, err := r.run(ctx, r.op.SQL)
 	if err == nil && !r.matches(got) {
-		return r.differs
+		return r.differs()
 	}
 	return err
 }
@@ -93,7 +101,7 @@ func (r *rerun) run(ctx context.Context, query string) (*digest.Digest, error) {
 		err = readAsFar(&result, seen)
 	}
 	if !r.link.InTx() { // a further call would commit by itself
-		return nil, orRefusal(ctx, r.link, err, r.differs)
+		return nil, orRefusal(ctx, r.link, err, r.differs())
 	}
 	if r.matches(op.Digest) && !r.link.Broken() {
 		return op.Digest, nil

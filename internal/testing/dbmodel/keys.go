@@ -55,3 +55,36 @@ func (s *session) sequenceAfter(t *table, key string) int64 {
 	}
 	return t.drawn
 }
+
+// describing returns a query whose rows tell of the key of a table. No other column has a default or an index.
+func describing(name string, describe func(key string, generated bool) row, outputs ...string) *statement {
+	return query(func(s scope) []row {
+		t, err := s.table(name)
+		if err != nil || t.hasHiddenKey() {
+			return nil
+		}
+		return []row{describe(t.columns[0].name, t.generated)}
+	}, outputs...)
+}
+
+func parsePostgresColumns(_ *parser, ts tokens) *statement {
+	literals := ts.literals()
+	name, _ := splitStatements(literals[len(literals)-1])[0].name()
+	return describing(name, func(key string, generated bool) row {
+		return row{key, "", boolean(generated), boolean(generated)}
+	}, "attname", "pg_get_expr", "?column?", "?column?")
+}
+
+func parseShowIndex(_ *parser, ts tokens) *statement {
+	name, _ := ts[3:].name()
+	return describing(name, func(key string, _ bool) row {
+		return row{name, "0", "PRIMARY", "1", key}
+	}, "Table", "Non_unique", "Key_name", "Seq_in_index", "Column_name")
+}
+
+func parseShowColumns(_ *parser, ts tokens) *statement {
+	name, _ := ts[3:].name()
+	return describing(name, func(key string, generated bool) row {
+		return row{key, "bigint", "NO", "PRI", "", pick(generated, "auto_increment", emptyText)}
+	}, "Field", "Type", "Null", "Key", "Default", "Extra")
+}

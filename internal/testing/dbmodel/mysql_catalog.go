@@ -15,6 +15,8 @@ var mySQLForms = []form{
 	{"show global status ", parseShow},
 	{"show replica status", parseReplicaStatus},
 	{"show all replicas status", parseReplicaStatus},
+	{"show index from ", parseShowIndex},
+	{"show columns from ", parseShowColumns},
 	{"select sleep(", parseSleep},
 	{"set insert_id", setting(func(s *session, value string) { s.insertID = integer(value) })},
 	{"select command, state from information_schema.processlist ", parseProcessList},

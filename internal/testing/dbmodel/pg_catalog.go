@@ -27,6 +27,7 @@ func init() { // they refer to the parser, which refers to them
 		{"select pg_sleep(", parseSleep},
 		{"select add_item(", parseAddItem},
 		{"copy ", parseCopy},
+		{"select a.attname, ", parsePostgresColumns},
 		{"select pg_catalog.pg_terminate_backend(pid) ", parseTerminate},
 		{"select r.rolname, d.datname from pg_catalog.pg_db_role_setting ", func(*parser, tokens) *statement {
 			return query(func(scope) []row { return nil }, "rolname", "datname")
