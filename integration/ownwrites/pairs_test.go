@@ -163,8 +163,16 @@ func TestNoStaleRead(t *testing.T) {
 
 		r.each(t, pauseApply, 1)
 		assert.Equal(t, [3]int{0, 0, n}, r.pairs(t, patient, n), "with one that lags")
+
+		r.each(t, pauseApply, 2)
+		ctx, id := r.wrote(t, patient)
+		waited := patient.Alias("Read").ReadsWaited
+		wait := h.Go(t, func() error { r.sees(ctx, t, patient.View("Read"), id); return nil })
+		h.Eventually(t, "it waits, as both lag", func() bool { return patient.Alias("Read").Waiting == 1 })
+		r.each(t, resumeApply, 1, 2)
+		require.NoError(t, wait())
+		assert.Equal(t, waited+1, patient.Alias("Read").ReadsWaited)
 		assert.Zero(t, patient.Alias("Read").ReadsOnWriter)
-		r.each(t, resumeApply, 1)
 
 		stop := r.delay(t, 1, 2)
 		served = r.pairs(t, hasty, n)
@@ -174,7 +182,6 @@ func TestNoStaleRead(t *testing.T) {
 		require.NoError(t, r.WaitReplicated(h.Context(t)))
 		r.each(t, disconnect, 1, 2)
 		assert.Equal(t, [3]int{n, 0, 0}, r.pairs(t, hasty, n), "with replication stopped")
-		assert.Positive(t, hasty.Alias("Read").ReadsWaited)
 	})
 }
 
