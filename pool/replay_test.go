@@ -84,6 +84,22 @@ func TestFirstStatementThatMayHaveCommittedIsNotRepeated(t *testing.T) {
 	})
 }
 
+func TestStatementBehindABeginThatFailsDoesNotRun(t *testing.T) {
+	modelpool.Views(t, modelpool.Plain, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
+		for _, args := range [][]any{nil, {1}} { // pgx sends these by different protocols
+			r.On("begin", dbmodel.Fail("57014"))
+			tx, rollback := begin(t, v.Conn)
+			defer rollback()
+			for range 2 {
+				_, err := tx.Exec(t.Context(), []string{"insert into items values (1)", modelpool.Insert}[len(args)], args...)
+				require.Error(t, err)
+			}
+			assert.Error(t, tx.Commit())
+			assert.Empty(t, r.Items())
+		}
+	})
+}
+
 func TestReplayHidesALossAtEachStep(t *testing.T) {
 	for name, loss := range losses {
 		for _, at := range []string{insertItem, selectItems, "delete from items", dbmodel.Marker, "commit"} {

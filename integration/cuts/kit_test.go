@@ -38,7 +38,7 @@ func TestALongRequestOverTLSIsOneRequest(t *testing.T) {
 }
 
 func TestAReplyIsLostOnlyWhenTheWorkIsDone(t *testing.T) {
-	onPostgres(t, testdb.Options{TLS: true}, func(t *testing.T, r rig) {
+	onPostgres(t, testdb.Options{}, func(t *testing.T, r rig) {
 		t.Run("a notice comes first", func(t *testing.T) {
 			stored := r.authorsByRun(t, func(t *testing.T, db *sql.DB) error {
 				_, err := db.ExecContext(h.Context(t),

@@ -1,0 +1,108 @@
+package replay
+
+import (
+	"bytes"
+	"context"
+	"sync"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/testing/testdb"
+)
+
+// trips returns how often do has had to wait for the server, on the connection that has sent a BEGIN.
+func (r *rig) trips(do func()) (count int) {
+	var mu sync.Mutex
+	conn, asked := -1, false
+	r.proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
+		mu.Lock()
+		defer mu.Unlock()
+		if conn < 0 && c.ToServer && bytes.Contains(c.Data, []byte("begin")) {
+			conn = c.Conn
+		}
+		if c.Conn == conn {
+			if asked && !c.ToServer {
+				count++
+			}
+			asked = c.ToServer
+		}
+		return testdb.Pass
+	})
+	do()
+	r.proxy.Intercept(nil)
+	mu.Lock()
+	defer mu.Unlock()
+	return count
+}
+
+func (r *rig) roundTrips(t *testing.T) {
+	id := int64(0)
+	for _, native := range []bool{false, true} {
+		inView := *r
+		inView.Native = native
+		for _, name := range []string{"Plain", "Once", "Replay"} {
+			v := inView.open(t, r.url()).View(name)
+			write := func() {
+				ctx, tx := begin(t, v)
+				id++
+				require.NoError(t, tx.Insert(ctx, id))
+				require.NoError(t, tx.Commit())
+			}
+			write() // the first prepares its statements
+			write()
+			assert.Equal(t, 2, r.trips(write), "%s, in the pgx view: %v", name, native)
+		}
+	}
+}
+
+// Whatever comes first must run in the transaction, and so be rolled back with it.
+func (r *rig) beginGoesFirst(t *testing.T) {
+	const insert = "insert into items values (1)"
+	view := r.open(t, r.url()).View("Plain").Pgx
+	for name, first := range map[string]func(context.Context, pgx.Tx) error{
+		"several statements": func(ctx context.Context, tx pgx.Tx) error { return errOf(tx.Exec(ctx, "select 1; "+insert)) },
+		"COPY": func(ctx context.Context, tx pgx.Tx) error {
+			return errOf(tx.CopyFrom(ctx, pgx.Identifier{"items"}, []string{"id"}, pgx.CopyFromRows([][]any{{1}})))
+		},
+		"a batch": func(ctx context.Context, tx pgx.Tx) error {
+			var b pgx.Batch
+			b.Queue(insert)
+			return tx.SendBatch(ctx, &b).Close()
+		},
+		"a savepoint": func(ctx context.Context, tx pgx.Tx) error {
+			return pgx.BeginFunc(ctx, tx, func(tx pgx.Tx) error { return errOf(tx.Exec(ctx, insert)) })
+		},
+		"a large object": func(ctx context.Context, tx pgx.Tx) error {
+			objects := tx.LargeObjects()
+			return errOf(objects.Create(ctx, 0))
+		},
+		"pgx's connection": func(ctx context.Context, tx pgx.Tx) error { return errOf(tx.Conn().Exec(ctx, insert)) },
+		"pgconn":           func(ctx context.Context, tx pgx.Tx) error { return tx.Conn().PgConn().Exec(ctx, insert).Close() },
+		"the socket": func(ctx context.Context, tx pgx.Tx) error {
+			conn := tx.Conn().PgConn()
+			require.NoError(t, conn.SyncConn(ctx))
+			return conn.Exec(ctx, insert).Close()
+		},
+	} {
+		ctx := h.Context(t)
+		tx, err := view.Begin(ctx)
+		require.NoError(t, err)
+		require.NoError(t, first(ctx, tx), name)
+		require.NoError(t, tx.Rollback(ctx), name)
+		assert.Zero(t, h.Count(t, r.Nodes[0]), name)
+		assert.Empty(t, h.Column[int64](t, r.Nodes[0], "select oid from pg_largeobject_metadata"), name)
+	}
+}
+
+func errOf[T any](_ T, err error) error { return err }
+
+// As with pgx, it is Begin that reports wrong options.
+func (r *rig) beginIsRefused(t *testing.T) {
+	view, ctx := r.open(t, r.url()).View("Plain").Pgx, h.Context(t)
+	_, err := view.BeginTx(ctx, pgx.TxOptions{IsoLevel: "no such level"})
+	assert.Equal(t, "42601", h.SQLState(err))
+}
