@@ -90,11 +90,8 @@ func TestStatementBehindABeginThatFailsDoesNotRun(t *testing.T) {
 			r.On("begin", dbmodel.Fail("57014"))
 			tx, rollback := begin(t, v.Conn)
 			defer rollback()
-			for range 2 {
-				_, err := tx.Exec(t.Context(), []string{"insert into items values (1)", modelpool.Insert}[len(args)], args...)
-				require.Error(t, err)
-			}
-			assert.Error(t, tx.Commit())
+			exec(t, tx.Caller, []string{"insert into items values (1)", modelpool.Insert}[len(args)], args...) // it starts again
+			require.NoError(t, tx.Rollback())
 			assert.Empty(t, r.Items())
 		}
 	})

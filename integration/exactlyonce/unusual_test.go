@@ -143,10 +143,12 @@ func TestWithFailoverOff(t *testing.T) {
 		for _, at := range []func(testdb.Chunk) bool{isCommit, atUpdate} {
 			cutAt(r.proxy, at)
 			assert.NoError(t, v.Exec(ctx, increment))
-			cutAt(r.proxy, at)
-			assert.ErrorIs(t, incrementAndCommit(ctx, v), failover.ErrRolledBack)
 		}
-		assert.Equal(t, 2, r.increments(t))
+		cutAt(r.proxy, isCommit)
+		assert.ErrorIs(t, incrementAndCommit(ctx, v), failover.ErrRolledBack)
+		cutAt(r.proxy, atUpdate)
+		assert.NoError(t, incrementAndCommit(ctx, v), "at its first statement")
+		assert.Equal(t, 3, r.increments(t))
 	})
 }
 

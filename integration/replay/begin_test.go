@@ -7,11 +7,13 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	h "github.com/standfast-db/standfast/integration/harness"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
+	"github.com/standfast-db/standfast/pool"
 )
 
 // trips returns how often do has had to wait for the server, on the connection that has sent a BEGIN.
@@ -61,10 +63,25 @@ func (r *rig) roundTrips(t *testing.T) {
 
 // Whatever comes first must run in the transaction, and so be rolled back with it.
 func (r *rig) beginGoesFirst(t *testing.T) {
+	for _, mode := range []string{"cache_statement", "cache_describe", "describe_exec", "exec", "simple_protocol"} {
+		t.Run(mode, func(t *testing.T) {
+			view := r.open(t, r.url()+"&default_query_exec_mode="+mode).View("Plain").Pgx
+			r.rollBackEachFirstCall(t, view)
+			r.rollBackEachFirstCall(t, view) // pgx has now cached the statements
+		})
+	}
+}
+
+func (r *rig) rollBackEachFirstCall(t *testing.T, view *pool.Pgx) {
 	const insert = "insert into items values (1)"
-	view := r.open(t, r.url()).View("Plain").Pgx
 	for name, first := range map[string]func(context.Context, pgx.Tx) error{
 		"several statements": func(ctx context.Context, tx pgx.Tx) error { return errOf(tx.Exec(ctx, "select 1; "+insert)) },
+		"an argument": func(ctx context.Context, tx pgx.Tx) error {
+			return errOf(tx.Exec(ctx, "insert into items values ($1)", 1))
+		},
+		"a query": func(ctx context.Context, tx pgx.Tx) error {
+			return tx.QueryRow(ctx, insert+" returning id").Scan(new(int))
+		},
 		"COPY": func(ctx context.Context, tx pgx.Tx) error {
 			return errOf(tx.CopyFrom(ctx, pgx.Identifier{"items"}, []string{"id"}, pgx.CopyFromRows([][]any{{1}})))
 		},
@@ -82,10 +99,10 @@ func (r *rig) beginGoesFirst(t *testing.T) {
 		},
 		"pgx's connection": func(ctx context.Context, tx pgx.Tx) error { return errOf(tx.Conn().Exec(ctx, insert)) },
 		"pgconn":           func(ctx context.Context, tx pgx.Tx) error { return tx.Conn().PgConn().Exec(ctx, insert).Close() },
-		"the socket": func(ctx context.Context, tx pgx.Tx) error {
-			conn := tx.Conn().PgConn()
-			require.NoError(t, conn.SyncConn(ctx))
-			return conn.Exec(ctx, insert).Close()
+		"pgconn's batch": func(ctx context.Context, tx pgx.Tx) error {
+			var b pgconn.Batch
+			b.ExecParams(insert, nil, nil, nil, nil)
+			return tx.Conn().PgConn().ExecBatch(ctx, &b).Close()
 		},
 	} {
 		ctx := h.Context(t)

@@ -44,9 +44,9 @@ func (c *Conn) beginTx(ctx context.Context, op *engine.Op) (pgx.Tx, error) {
 	case op.TxOptions.ReadOnly:
 		opts.AccessMode = pgx.ReadOnly
 	}
-	c.begin.catching = c.beginMayWait(opts)
+	c.begin.catching.Store(c.beginMayWait(opts))
 	tx, err := c.pgx.BeginTx(ctx, opts)
-	if c.begin.catching = false; err == nil {
+	if c.begin.catching.Store(false); err == nil {
 		c.tx = tx
 	}
 	return tx, err
@@ -70,7 +70,7 @@ func (c *Conn) beginMayWait(opts pgx.TxOptions) bool {
 
 // SendBegin implements engine.Conn.
 func (c *Conn) SendBegin() (waited bool) {
-	if !c.begin.waits() || c.Broken() {
+	if c.Broken() || !c.begin.waits() {
 		return false
 	}
 	if _, err := c.begin.Write(nil); err != nil {

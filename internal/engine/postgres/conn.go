@@ -87,7 +87,9 @@ func (c *Conn) Session() engine.Session {
 func (*Conn) OneStatementOnly() bool { return false }
 
 // InTx implements engine.Conn.
-func (c *Conn) InTx() bool { return c.pgx.PgConn().TxStatus() != 'I' || c.begin.waits() }
+func (c *Conn) InTx() bool {
+	return c.pgx.PgConn().TxStatus() != 'I' || !c.pgx.IsClosed() && c.begin.waits()
+}
 
 // TxFailed implements engine.Conn.
 func (c *Conn) TxFailed() bool { return c.pgx.PgConn().TxStatus() == 'E' }

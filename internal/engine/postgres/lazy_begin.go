@@ -4,17 +4,21 @@ import (
 	"bytes"
 	"io"
 	"sync"
+	"sync/atomic"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
 // lazyBegin stands between pgx and the socket. It keeps a BEGIN back, and puts it in front of what
 // pgx sends next. The [stream] keeps the server's answer to it from pgx.
+//
+// Whatever writes to the socket in another way must follow a [Conn.SendBegin], or it would commit by
+// itself. Once pgx has given the connection up, it writes from a goroutine of its own.
 type lazyBegin struct {
 	to     io.Writer
 	stream *stream
 	// catching is true while a BEGIN that pgx sends is to be kept, and answered in the server's place.
-	catching bool
+	catching atomic.Bool
 	// kept is empty unless a BEGIN waits.
 	kept []byte
 }
@@ -37,7 +41,7 @@ func (b *lazyBegin) keep(begin string) {
 }
 
 func (b *lazyBegin) Write(p []byte) (int, error) {
-	if b.catching && b.catch(p) {
+	if b.catching.Load() && b.catch(p) {
 		return len(p), nil
 	}
 	if !b.waits() {
@@ -65,7 +69,8 @@ func (b *lazyBegin) catch(message []byte) bool {
 		return false
 	}
 	b.keep(string(query))
-	b.catching, b.stream.answer = false, begunAnswer()
+	b.catching.Store(false)
+	b.stream.answer = begunAnswer()
 	return true
 }
 

@@ -52,6 +52,7 @@ func (c *Conn) runNative(ctx context.Context, op *engine.Op, r *engine.Result) (
 	case engine.Copy:
 		r.Copied, err = c.pgx.CopyFrom(ctx, op.Copy.Table, op.Copy.Columns, op.Copy.Rows)
 	case engine.Batch:
+		c.SendBegin() // in some modes pgx writes a batch straight to the socket
 		r.Batch, r.Open, err = held.SendBatch(ctx, c.pgx, op.Batch, op.Hold, op.Digest)
 		if r.PgxTx = r.Batch.Tx(); r.PgxTx != nil {
 			c.tx = r.PgxTx
