@@ -273,3 +273,26 @@ func TestEachAddressOfANameIsShownBesideIt(t *testing.T) {
 	status.Handler(svc.Registry, nil).ServeHTTP(page, httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/", nil))
 	assert.Contains(t, page.Body.String(), name.Addr.String()+"<small>"+name.IP(1)+"</small>")
 }
+
+func TestReplaysAreCountedByTheirReason(t *testing.T) {
+	s := harness.Suite{Engine: dsn.Postgres}
+	c := s.Start(t, testdb.Options{})
+	proxy := harness.Proxy(t, c.Nodes[0])
+	svc := s.Open(t, alias.Config{
+		Pools:   map[string]alias.Pool{"main": {URL: c.URLFor(proxy.Addr)}},
+		Aliases: map[string]alias.Alias{"Orders": {Pool: "main", TransactionReplay: true}},
+	})
+	g, ctx := register(t, svc, nil), harness.Context(t)
+	for _, query := range []string{"select 1", "select pg_backend_pid()", "select txid_current()"} {
+		tx, err := svc.View("Orders").Begin(ctx)
+		require.NoError(t, err)
+		_, err = tx.Int(ctx, query)
+		require.NoError(t, err)
+		proxy.CutAll()
+		assert.Equal(t, query == "select 1", tx.Commit() == nil)
+	}
+	because := attribute.Key("standfast.reason").String
+	g.is(1, "standfast.alias.replayed", onAlias("Orders"))
+	g.is(2, "standfast.alias.not_replayed", onAlias("Orders"), because("differs"))
+	g.is(0, "standfast.alias.not_replayed", onAlias("Orders"), because("key"))
+}

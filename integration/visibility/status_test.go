@@ -76,6 +76,9 @@ var promised = strings.Fields(`time dropped_events
 	aliases.acquired aliases.waits aliases.wait_time_ns aliases.timeouts aliases.rejected aliases.lost
 	aliases.reserved_conns aliases.overloaded aliases.abandoned pools.hosts.overloaded
 	aliases.exactly_once aliases.retry_reads aliases.repeated aliases.settled aliases.unsettled
+	aliases.transaction_replay aliases.replayed aliases.not_replayed.differs aliases.not_replayed.key aliases.not_replayed.lock
+	aliases.not_replayed.statement aliases.not_replayed.session aliases.not_replayed.not_kept
+	aliases.not_replayed.repeat_limit aliases.not_replayed.no_host
 	aliases.reads_waited aliases.reads_on_writer aliases.mode_in_force
 	pools.name pools.url pools.min_conns pools.max_conns pools.failovers pools.efm_aborts pools.probes
 	pools.hosts.addr pools.hosts.state pools.hosts.since pools.hosts.problem pools.hosts.idle

@@ -2,6 +2,7 @@ package writer
 
 import (
 	"context"
+	"errors"
 	"net"
 	"strings"
 	"sync/atomic"
@@ -16,6 +17,7 @@ import (
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/failover"
 	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/pool"
 	"github.com/standfast-db/standfast/topology"
 )
@@ -80,15 +82,21 @@ func (r *rig) blockers() []blocker {
 			_, err := c.Port(ctx)
 			return err
 		})},
-		{"begin", failover.ErrReconnected, true, pinned(func(ctx context.Context, c h.Pinned) error {
-			_, err := c.Begin(ctx)
-			return err
-		})},
 		{"exec in a transaction", failover.ErrTxUnknown, false, inTx(func(tx h.Tx) error { return tx.Insert(context.Background(), r.id()) })},
 		{"commit", failover.ErrTxUnknown, false, inTx(func(tx h.Tx) error { return tx.Commit() })},
 		{"rollback", failover.ErrTxUnknown, false, inTx(func(tx h.Tx) error { return tx.Rollback() })},
 	}
-	if r.Native {
+	begins := blocker{"begin", failover.ErrReconnected, true, pinned(func(ctx context.Context, c h.Pinned) error {
+		tx, err := c.Begin(ctx)
+		if err == nil {
+			err = errors.Join(tx.Insert(ctx, r.id()), tx.Rollback())
+		}
+		return err
+	})}
+	if r.Suite.Engine == dsn.Postgres { // where BEGIN goes with the first statement
+		begins.lost, begins.safe = failover.ErrTxUnknown, false
+	}
+	if all = append(all, begins); r.Native {
 		return append(all, r.pgxBlockers()...)
 	}
 	return append(all, r.sqlBlockers()...)
@@ -142,18 +150,24 @@ func (r *rig) pgxBlockers() []blocker {
 			}
 		}
 	}
+	underWay := func(t *testing.T, v h.View) pgx.Tx { // so that it does not just start again
+		tx := pgxTx(t, v.Pgx.Begin)
+		_, err := tx.Exec(t.Context(), "select 1")
+		require.NoError(t, err)
+		return tx
+	}
 	return []blocker{
 		{"reading rows", failover.ErrReconnected, false, rows(true)},
 		{"closing rows", failover.ErrReconnected, false, rows(false)},
 		{"prepare", failover.ErrTxUnknown, false, func(t *testing.T, v h.View) func() error {
-			tx := pgxTx(t, v.Pgx.Begin)
+			tx := underWay(t, v)
 			return func() error {
 				_, err := tx.Prepare(t.Context(), "one", "select 1")
 				return err
 			}
 		}},
 		{"savepoint", failover.ErrTxUnknown, false, func(t *testing.T, v h.View) func() error {
-			tx := pgxTx(t, v.Pgx.Begin)
+			tx := underWay(t, v)
 			return func() error {
 				_, err := tx.Begin(t.Context())
 				return err

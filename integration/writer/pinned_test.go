@@ -195,6 +195,9 @@ func TestAReadOnlyError(t *testing.T) {
 			wait := h.Go(t, func() error {
 				return v.InTx(ctx, func(tx h.Caller) error {
 					runs++
+					if err := tx.Exec(ctx, "select 1"); err != nil { // a first statement would just start again
+						return err
+					}
 					return r.InsertByQuery(ctx, tx, "insert into items values (?)", id)
 				})
 			})

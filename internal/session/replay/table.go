@@ -28,7 +28,7 @@ type column struct {
 // postgresColumns lists those of a table. A sequence with a cache, or that goes down or round, may
 // hand out lower values later. One that serves several columns may have given the key to another table.
 const postgresColumns = `select a.attname, pg_catalog.pg_get_expr(d.adbin, d.adrelid),
-	a.attidentity <> '' or pg_catalog.pg_get_expr(d.adbin, d.adrelid) ~ '^nextval[(]''[^'']*''::regclass[)]$',
+	a.attidentity <> '' or pg_catalog.pg_get_expr(d.adbin, d.adrelid) ~ '^nextval[(]''([^'']|'''')*''::regclass[)]$',
 	exists (select from pg_catalog.pg_index i
 		where i.indrelid = a.attrelid and i.indisunique and i.indisvalid and i.indnkeyatts = 1 and i.indkey[0] = a.attnum and i.indpred is null)
 	and exists (select from pg_catalog.pg_sequence s
