@@ -3,10 +3,13 @@ package replay
 import (
 	"database/sql"
 	"fmt"
+	"io"
 	"runtime"
 	"strings"
+	"sync"
 	"testing"
 
+	"github.com/go-sql-driver/mysql"
 	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -90,11 +93,61 @@ func (r *rig) locks(t *testing.T, svc *h.Service) {
 // A setting from before the transaction is gone with its connection.
 func (r *rig) sessionState(t *testing.T, svc *h.Service) {
 	v := svc.View("Replay")
-	require.NoError(t, v.Exec(h.Context(t), r.Pick("set timezone = 'Asia/Tokyo'", "set time_zone = '+09:00'")))
+	setZone := r.Pick("set timezone = 'Asia/Tokyo'", "set time_zone = '+09:00'")
+	require.NoError(t, v.Exec(h.Context(t), setZone))
 	ctx, tx := begin(t, v)
 	require.NoError(t, tx.Insert(ctx, 1))
 	r.cut(t)
 	assertRefused(t, svc, tx.Commit(), "session state", pool.ReplayRefusals{Session: 1})
+
+	require.NoError(t, v.Exec(ctx, setZone))
+	ctx, tx = begin(t, v)
+	r.cut(t)
+	assertRefused(t, svc, tx.Insert(ctx, 1), "session state", pool.ReplayRefusals{Session: 2})
+}
+
+// cuttingReader loses the connection when it has been read in part.
+type cuttingReader struct {
+	io.Reader
+	cut func()
+}
+
+func (c cuttingReader) Read(p []byte) (int, error) {
+	defer c.cut()
+	return c.Reader.Read(p[:4])
+}
+
+func TestMySQLAlone(t *testing.T) {
+	t.Parallel()
+	t.Run(h.Flavour("mariadb", "mysql"), func(t *testing.T) {
+		r := start(t, h.Suite{Engine: dsn.MySQL}, testdb.Options{})
+		t.Run("LOAD is not sent again", r.load)
+		t.Run("ROW_COUNT after a replay", r.rowCount)
+	})
+}
+
+func (r *rig) load(t *testing.T) {
+	r.admin(t, "set global local_infile = 1")
+	for _, name := range []string{"Once", "Replay"} {
+		source := cuttingReader{strings.NewReader("1\n2\n3\n4\n5\n6\n7\n8\n"), sync.OnceFunc(r.proxy.CutAll)}
+		mysql.RegisterReaderHandler("items", func() io.Reader { return source })
+		ctx, tx := begin(t, r.open(t, r.url()).View(name))
+		assert.ErrorIs(t, tx.Exec(ctx, "load data local infile 'Reader::items' into table items"), failover.ErrRolledBack, name)
+	}
+}
+
+func (r *rig) rowCount(t *testing.T) {
+	svc, ctx := r.open(t, r.url()), h.Context(t)
+	tx, err := svc.DB("Replay").BeginTx(ctx, nil)
+	require.NoError(t, err)
+	defer func() { _ = tx.Rollback() }()
+	_, err = tx.ExecContext(ctx, "insert into items values (11), (12)")
+	require.NoError(t, err)
+	r.cut(t)
+	stmt, err := tx.PrepareContext(ctx, "select row_count()")
+	require.NoError(t, err)
+	defer stmt.Close()
+	assertRefused(t, svc, stmt.QueryRowContext(ctx).Scan(new(int)), "earlier statement", pool.ReplayRefusals{Statement: 1})
 }
 
 // It is not parallel, as it measures the heap.

@@ -2,7 +2,6 @@ package writer
 
 import (
 	"context"
-	"errors"
 	"net"
 	"strings"
 	"sync/atomic"
@@ -17,7 +16,6 @@ import (
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/failover"
 	h "github.com/standfast-db/standfast/integration/harness"
-	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/pool"
 	"github.com/standfast-db/standfast/topology"
 )
@@ -82,21 +80,15 @@ func (r *rig) blockers() []blocker {
 			_, err := c.Port(ctx)
 			return err
 		})},
+		{"begin", failover.ErrReconnected, true, pinned(func(ctx context.Context, c h.Pinned) error {
+			_, err := c.Begin(ctx)
+			return err
+		})},
 		{"exec in a transaction", failover.ErrTxUnknown, false, inTx(func(tx h.Tx) error { return tx.Insert(context.Background(), r.id()) })},
 		{"commit", failover.ErrTxUnknown, false, inTx(func(tx h.Tx) error { return tx.Commit() })},
 		{"rollback", failover.ErrTxUnknown, false, inTx(func(tx h.Tx) error { return tx.Rollback() })},
 	}
-	begins := blocker{"begin", failover.ErrReconnected, true, pinned(func(ctx context.Context, c h.Pinned) error {
-		tx, err := c.Begin(ctx)
-		if err == nil {
-			err = errors.Join(tx.Insert(ctx, r.id()), tx.Rollback())
-		}
-		return err
-	})}
-	if r.Suite.Engine == dsn.Postgres { // where BEGIN goes with the first statement
-		begins.lost, begins.safe = failover.ErrTxUnknown, false
-	}
-	if all = append(all, begins); r.Native {
+	if r.Native {
 		return append(all, r.pgxBlockers()...)
 	}
 	return append(all, r.sqlBlockers()...)

@@ -33,6 +33,9 @@ type Link struct {
 	fence  *atomic.Pointer[fence] // nil unless it is pooled
 }
 
+// HasState reports whether a caller is known to have left something in the session that another would lack.
+func (l *Link) HasState() bool { return l.HasSettings || l.Locks > 0 }
+
 // Run is the connection's, and adds to the digest of op. Rows add theirs as they are read.
 func (l *Link) Run(ctx context.Context, op Op) (Result, error) {
 	r, err := l.Conn.Run(ctx, op)

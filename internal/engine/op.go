@@ -51,6 +51,8 @@ type Op struct {
 	Text sqltext.Summary
 	// Hold is how far the results of a Query or Batch are read ahead, as a limit of package held.
 	Hold int
+	// AtOnce is true for a Begin that must not wait to go out with the next call.
+	AtOnce bool
 	// Digest, if not nil, is given the results. A Query or Batch then needs a Hold.
 	Digest *digest.Digest
 
@@ -82,7 +84,7 @@ type CopyFrom struct {
 // UsesUpInput reports whether op reads a source or runs callbacks, and so cannot be started twice
 // even if nothing was sent. A batch that is held back is sent as a copy, without its callbacks.
 func (op *Op) UsesUpInput() bool {
-	return op.Kind == Copy || op.Kind == Raw || op.Kind == Batch && op.Hold == 0
+	return op.Kind == Copy || op.Kind == Raw || op.Kind == Batch && op.Hold == 0 || op.Text.Loads
 }
 
 // ReadOnly reports whether a Begin asks for a read-only transaction.

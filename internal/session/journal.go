@@ -2,6 +2,7 @@ package session
 
 import (
 	"context"
+	"errors"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -13,14 +14,14 @@ import (
 func (s *Session) allowReplay(tied bool) {
 	t := &s.tx
 	// On MySQL a rollback leaves the writes to a table without transactions. exactly_once rules those out.
-	t.fresh = !tied && !t.customBegin && (t.exactlyOnce || s.source.Engine() == dsn.Postgres)
+	t.fresh = !tied && !s.link.HasState() && !t.customBegin && (t.exactlyOnce || s.source.Engine() == dsn.Postgres)
 	if !s.source.Policy().Replay {
 		return
 	}
 	switch t.journal = replay.New(s.source.Engine()); {
 	case tied:
 		t.journal.Refuse(&replay.Refusal{Reason: replay.Session, Why: "it is on a pinned connection"})
-	case s.link.HasSettings, s.link.Locks > 0:
+	case s.link.HasState():
 		t.journal.Refuse(&replay.Refusal{Reason: replay.Session, Why: "its connection had session state"})
 	case t.customBegin:
 		t.journal.Refuse(&replay.Refusal{Reason: replay.Statement, Why: "it has a BeginQuery"})
@@ -38,6 +39,9 @@ func (s *Session) inCallersTx(ctx context.Context, c *call) outcome {
 	var entry *replay.Entry
 	if journal != nil && kind != engine.Ping {
 		_ = s.protect(c, func() error { entry = journal.Keep(&c.op); return nil })
+		if journal.Misleads(&c.op) { // so the loss that the replay has hidden must stand after all
+			s.link.Transport.Abort(errReplayShows)
+		}
 	}
 	if c.op.UsesUpInput() && s.link.SendBegin() { // c can be tried only once, so a ping meets a dead connection first
 		t.last.sent = s.link.Transport.Sent()
@@ -45,11 +49,7 @@ func (s *Session) inCallersTx(ctx context.Context, c *call) outcome {
 			return out
 		}
 	}
-	out := s.withReplay(ctx, c, func() outcome {
-		c.Result = engine.Result{}
-		c.op.Digest.Reset()
-		return s.send(ctx, c)
-	})
+	out := s.withReplay(ctx, c)
 	showsNothing := out.Err == nil && (kind == engine.Ping || kind == engine.Prepare && !c.op.Native)
 	if !showsNothing && !t.state.failed() && (out.Err == nil || s.link.Sent(c.try)) {
 		t.fresh = false
@@ -58,11 +58,7 @@ func (s *Session) inCallersTx(ctx context.Context, c *call) outcome {
 	return out
 }
 
-// commitCallersTx commits a transaction that may be replayed.
-func (s *Session) commitCallersTx(ctx context.Context, c *call) outcome {
-	s.noticeRawCalls()
-	return s.withReplay(ctx, c, func() outcome { return s.commit(ctx, c) })
-}
+var errReplayShows = errors.New("it was given up, as a statement would have noticed an earlier replay")
 
 // noticeRawCalls refuses a replay if bytes have left since the last call. pgx hands its connection
 // to rows, tracers and others, and a replay would lack what they have run on it.
@@ -77,19 +73,27 @@ func (t *transaction) noteRawAccess() {
 	t.journal.Refuse(replay.RawAccess)
 }
 
-// withReplay has send make the call c. If that loses the transaction, it replays that on another
-// connection and calls send again.
-func (s *Session) withReplay(ctx context.Context, c *call, send func() outcome) outcome {
-	if !s.tx.mayReplay() {
-		return send()
-	}
+// withReplay makes the call c. If that loses the transaction, it replays that on another connection
+// and makes the call again.
+func (s *Session) withReplay(ctx context.Context, c *call) outcome {
 	original := s.tx // a commit ends it
-	out := send()
-	if !out.lostUncommitted() {
+	out := s.sendInTx(ctx, c)
+	if !original.mayReplay() || !out.lostUncommitted() {
 		return out
 	}
-	r := recovery{s: s, c: c, original: original, goOn: send, rerun: func() error { return original.journal.Replay(ctx, s.link) }}
-	return r.run(ctx, out)
+	r := &recovery{s: s, ctx: ctx, c: *c, original: original} // with a copy, or every call would be allocated
+	out = r.run(out)
+	*c = r.c
+	return out
+}
+
+func (s *Session) sendInTx(ctx context.Context, c *call) outcome {
+	if c.op.Kind == engine.Commit {
+		return s.commit(ctx, c)
+	}
+	c.Result = engine.Result{}
+	c.op.Digest.Reset()
+	return s.send(ctx, c)
 }
 
 // Resume is given the driver's error for a step in reading rows. It reports whether a replay has
@@ -108,13 +112,10 @@ func (r *Results) Resume(err error) bool {
 	_ = r.Result.Close() // it would repeat err
 	out := s.failed(r.ctx, &r.call, err)
 	if out.lostUncommitted() {
-		var again engine.Result
-		rec := recovery{s: s, c: &r.call, original: original, goOn: func() outcome { return outcome{} }, rerun: func() (err error) {
-			again, err = journal.Resume(r.ctx, s.link)
-			return err
-		}}
-		if out = rec.run(r.ctx, out); out.Err == nil {
-			r.Result.GoOnWith(again)
+		rec := &recovery{s: s, ctx: r.ctx, c: r.call, original: original, inRows: true}
+		out = rec.run(out)
+		if r.tries = rec.c.tries; out.Err == nil {
+			r.Result.GoOnWith(rec.rows)
 			s.reading, r.op.Digest, r.try.SentBefore = r, journal.LastDigest(), 0
 			return true
 		}

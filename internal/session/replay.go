@@ -18,12 +18,14 @@ import (
 // in its first statement has nothing to run again, and needs no journal.
 type recovery struct {
 	s *Session
+	// ctx is that of c. Results that stay open are read under it, so it outlasts the context of the waits.
+	ctx context.Context
 	// c is the call that has met the loss, and original the transaction before it.
-	c        *call
+	c        call
 	original transaction
-	// rerun brings a new transaction to where the original was. goOn then makes c, or what is left of it.
-	rerun func() error
-	goOn  func() outcome
+	// inRows is true if c has met it while its rows were read. rows are then those to go on with.
+	inRows bool
+	rows   engine.Result
 
 	// lost is the latest outcome of c, and failed the transaction that it has left.
 	lost   outcome
@@ -36,9 +38,9 @@ type recovery struct {
 func (out outcome) lostUncommitted() bool { return out.Loss.Lost() && out.Reach == engine.NoEffect }
 
 // run returns the outcome of c in the end. out is its first.
-func (r *recovery) run(ctx context.Context, out outcome) outcome {
-	s, c := r.s, r.c
-	ctx, release := s.waitContext(ctx, c)
+func (r *recovery) run(out outcome) outcome {
+	s, c := r.s, &r.c
+	ctx, release := s.waitContext(r.ctx, c)
 	defer release()
 	r.lost, r.failed = out, s.tx
 	var why refusal
@@ -87,9 +89,11 @@ func (r *recovery) try(ctx context.Context, _ step, _ outcome) outcome {
 		} else {
 			s.source.Count(Replayed)
 		}
-		r.lost = r.goOn()
-		r.failed = s.tx
-		return r.lost
+		if !r.inRows {
+			out = s.sendInTx(r.ctx, &r.c)
+		}
+		r.lost, r.failed = out, s.tx
+		return out
 	}
 	if s.lease != nil {
 		s.lease.Retire() // a setting for a generated key may be left in it
@@ -130,7 +134,13 @@ func (r *recovery) replay(ctx context.Context) outcome {
 	if t.fresh {
 		return outcome{}
 	}
-	return s.attempt(ctx, &call{op: engine.Op{Kind: engine.Exec}}, r.rerun)
+	return s.attempt(ctx, &call{op: engine.Op{Kind: engine.Exec}}, func() (err error) {
+		if !r.inRows {
+			return original.journal.Replay(r.ctx, s.link)
+		}
+		r.rows, err = original.journal.Resume(r.ctx, s.link)
+		return err
+	})
 }
 
 // dropTx rolls back what is left of the transaction, and gives its connection back.

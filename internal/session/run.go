@@ -64,7 +64,8 @@ func (s *Session) run(ctx context.Context, c *call) error {
 	case kind == engine.Exec && s.skipRollback(&c.op):
 		c.Affected, c.Tag = driver.RowsAffected(0), pgconn.NewCommandTag("ROLLBACK")
 	case kind == engine.Commit && s.tx.mayReplay():
-		out = s.commitCallersTx(ctx, c)
+		s.noticeRawCalls()
+		out = s.withReplay(ctx, c)
 	case kind == engine.Commit:
 		out = s.commit(ctx, c)
 	case kind == engine.Begin:
@@ -123,6 +124,7 @@ func (s *Session) send(ctx context.Context, c *call) outcome {
 				return err
 			}
 		}
+		c.op.AtOnce = s.tied || s.link.HasState() // as the transaction could not start again elsewhere
 		c.Result, err = s.link.Run(ctx, c.op)
 		return err
 	})

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
@@ -237,4 +238,11 @@ func TestReconnectTakesAConnectionOnlyAfterALossThatIsOverWith(t *testing.T) {
 			assert.Equal(t, c.acquired, r.acquired, name)
 		})
 	}
+}
+
+func TestHealthyCallAllocatesNothing(t *testing.T) {
+	r := newRig(t.Context(), dsn.Postgres)
+	r.OnRun = func(c *enginetest.Conn, _ engine.Op) (engine.Result, error) { return engine.Result{}, ok(c) }
+	defer r.End()
+	assert.Zero(t, testing.AllocsPerRun(100, func() { _, _ = r.Run(r.ctx, engine.Op{Kind: engine.Ping}) }))
 }

@@ -44,7 +44,7 @@ func (c *Conn) beginTx(ctx context.Context, op *engine.Op) (pgx.Tx, error) {
 	case op.TxOptions.ReadOnly:
 		opts.AccessMode = pgx.ReadOnly
 	}
-	c.begin.catching.Store(c.beginMayWait(opts))
+	c.begin.catching.Store(!op.AtOnce && c.beginMayWait(opts))
 	tx, err := c.pgx.BeginTx(ctx, opts)
 	if c.begin.catching.Store(false); err == nil {
 		c.tx = tx

@@ -96,22 +96,26 @@ func (c *copier) arg(value any) any {
 		c.stuckAt = reflect.TypeOf(value)
 		return value
 	case driver.Valuer:
-		if v := reflect.ValueOf(value); encodesItself(v.Type()) || v.Kind() == reflect.Pointer && v.IsNil() {
+		if v := reflect.ValueOf(value); selfEncoding.has(v.Type()) || v.Kind() == reflect.Pointer && v.IsNil() {
 			break
 		}
 		result, err := arg.Value()
-		if err != nil {
-			return failedValuer{err}
-		}
-		value = result
+		return valued{reflect.TypeOf(value), c.plain(result), err}
 	}
 	return c.plain(value)
 }
 
-// failedValuer stands for one that has returned an error, which the driver then reports as usual.
-type failedValuer struct{ err error }
+// valued stands for a Valuer that has run. It is one too, so that the driver treats it in the same way.
+type valued struct {
+	of    reflect.Type
+	value driver.Value
+	err   error
+}
 
-func (f failedValuer) Value() (driver.Value, error) { return nil, f.err }
+func (v valued) Value() (driver.Value, error) { return v.value, v.err }
+
+// Format is for a tracer, and for the driver's errors. The value may be a secret that its Valuer hides.
+func (v valued) Format(f fmt.State, _ rune) { _, _ = fmt.Fprintf(f, "(%s)", v.of) }
 
 func (c *copier) plain(value any) any {
 	switch value := value.(type) {
@@ -145,11 +149,15 @@ func (c *copier) detach(v reflect.Value, depth int) bool {
 	case kind == reflect.String:
 		c.room -= v.Len()
 	case isFlat(t):
+	case locking.has(t): // the copy of a lock that is held would never be released
+		return false
 	case kind == reflect.Struct, kind == reflect.Array:
 		return c.detachParts(v, depth)
 	case kind == reflect.UnsafePointer:
 		return false
 	case v.IsNil():
+	case kind == reflect.Pointer && locking.has(t.Elem()): // its fields may be read only under the lock
+		return false
 	case !v.CanSet(), kind == reflect.Func, kind == reflect.Chan:
 		return false
 	default:
@@ -217,19 +225,41 @@ func isFlat(t reflect.Type) bool {
 	return reflect.Bool <= t.Kind() && t.Kind() <= reflect.Complex128 || t.Kind() == reflect.Array && isFlat(t.Elem())
 }
 
-// selfEncoding remembers the answers of encodesItself. A program has only so many types.
-var selfEncoding sync.Map
+// typeSet is the types that pass a test. It remembers the answers, as a program has only so many types.
+type typeSet struct {
+	test  func(reflect.Type) bool
+	known sync.Map
+}
 
-// encodesItself reports whether pgx may pass over the Value method of t, for one of its own
-// interfaces. Those have methods such as TextValue. Such an argument is copied as it is.
-func encodesItself(t reflect.Type) bool {
-	if known, ok := selfEncoding.Load(t); ok {
+func (s *typeSet) has(t reflect.Type) bool {
+	if known, ok := s.known.Load(t); ok {
 		return known.(bool)
 	}
-	does := slices.ContainsFunc(pgxInterfaces, t.Implements)
-	selfEncoding.Store(t, does)
-	return does
+	passes := s.test(t)
+	s.known.Store(t, passes)
+	return passes
 }
+
+var locking = typeSet{test: hasLock}
+
+// hasLock reports whether t is, or has among its own fields, a lock or an atomic value.
+func hasLock(t reflect.Type) bool {
+	if t.Kind() != reflect.Struct {
+		return false
+	}
+	for field := range t.Fields() {
+		if hasLock(field.Type) || field.Type.Kind() == reflect.Pointer && isOfSync(field.Type.Elem()) {
+			return true
+		}
+	}
+	return isOfSync(t)
+}
+
+func isOfSync(t reflect.Type) bool { return t.PkgPath() == "sync" || t.PkgPath() == "sync/atomic" }
+
+// selfEncoding has the types whose Value method pgx may pass over, for one of its own interfaces.
+// Those have methods such as TextValue. Such an argument is copied as it is.
+var selfEncoding = typeSet{test: func(t reflect.Type) bool { return slices.ContainsFunc(pgxInterfaces, t.Implements) }}
 
 var pgxInterfaces = []reflect.Type{
 	reflect.TypeFor[pgtype.ArrayGetter](), reflect.TypeFor[pgtype.BitsValuer](), reflect.TypeFor[pgtype.BoolValuer](),

@@ -3,8 +3,10 @@ package replay
 import (
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"math/big"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -63,7 +65,12 @@ func TestValuerRunsOnce(t *testing.T) {
 	}
 	op, c := engine.Op{Args: given}, copier{room: limit}
 	c.of(&op)
-	assert.Equal(t, int64(1), op.Args[0].Value)
+	for range 2 {
+		value, err := op.Args[0].Value.(driver.Valuer).Value()
+		require.NoError(t, err)
+		assert.Equal(t, int64(1), value)
+	}
+	assert.Equal(t, "(replay.valuer)", fmt.Sprintf("%#v", op.Args[0].Value), "it may be a secret")
 	_, err := op.Args[1].Value.(driver.Valuer).Value()
 	assert.ErrorIs(t, err, errBroken)
 	assert.Equal(t, (*valuer)(nil), op.Args[2].Value)
@@ -72,11 +79,16 @@ func TestValuerRunsOnce(t *testing.T) {
 
 type ring struct{ Next *ring }
 
+type guarded struct {
+	sync.Mutex
+	Tags map[string]string
+}
+
 func TestArgumentThatCannotBeCopiedIsSentAsItIs(t *testing.T) {
 	loop := new(ring)
 	loop.Next = loop
 	for says, args := range map[string][]any{
-		"cannot be copied": {&struct{ hidden []int }{[]int{1}}, new(make(chan int)), loop},
+		"cannot be copied": {&struct{ hidden []int }{[]int{1}}, new(make(chan int)), loop, new(guarded), []guarded{{}}, &struct{ Lock *sync.Mutex }{}},
 		"over 1 MiB":       {strings.Repeat("x", limit), make([]byte, limit), make([]int64, limit/8), []string{strings.Repeat("x", limit)}},
 	} {
 		for _, arg := range args {

@@ -69,12 +69,12 @@ func (r *rerun) keepOnPostgres(ctx context.Context, in *sqltext.Insert, columns 
 	case r.matches(drawn):
 		_, err = r.own(ctx, "release savepoint standfast_replay")
 		return err
-	case drawn.Failed(), drawn.Rows != r.op.Digest.Rows:
+	case drawn.Failed(), drawn.Rows != r.op.Digest.Rows, !slices.Equal(drawn.Returned.Names, r.op.Digest.Returned.Names):
 		return r.differs()
 	case slices.ContainsFunc(columns, func(k kept) bool { return k.isKey() && highest(drawn.Returned.Column(k.place)) < highest(k.values) }):
 		return r.keyRefusal("the server will hand out that key again")
 	}
-	// Without the DISCARD, currval and lastval would give a later statement the key that was taken back.
+	// Without the DISCARD, currval and lastval would give a function or a trigger the key that was taken back.
 	if _, err = r.own(ctx, "rollback to savepoint standfast_replay; release savepoint standfast_replay; discard sequences"); err != nil {
 		return err
 	}

@@ -35,7 +35,8 @@ type Journal struct {
 	// room and returnedRoom are what is left of limit.
 	room, returnedRoom int
 	// refusal is set once the transaction cannot be replayed. The entries are gone then.
-	refusal *Refusal
+	refusal  *Refusal
+	replayed bool
 }
 
 // Entry is one call. Its Op has the digest of its results.
@@ -68,8 +69,8 @@ func (j *Journal) Keep(op *engine.Op) *Entry {
 	if j == nil || j.refusal != nil {
 		return nil
 	}
-	if j.engine == dsn.MySQL && op.Text.ReadsDiagnostics { // they would be those of a statement of ours
-		j.Refuse(&Refusal{Statement, "it asks about the statement before, as with ROW_COUNT or SHOW"})
+	if j.asksAboutEarlier(op) {
+		j.Refuse(&Refusal{Statement, "it asks about an earlier statement, as with currval, ROW_COUNT or SHOW"})
 		return nil
 	}
 	e := &Entry{refusal: RefusalAfter(op)}
@@ -91,6 +92,15 @@ func (j *Journal) Keep(op *engine.Op) *Entry {
 	e.op.Batch = kept
 	return e
 }
+
+// asksAboutEarlier reports whether op asks the session what an earlier statement has done. After a
+// replay the answer could be about one of ours.
+func (j *Journal) asksAboutEarlier(op *engine.Op) bool {
+	return op.Text.ReadsLastKey || j.engine == dsn.MySQL && op.Text.ReadsDiagnostics
+}
+
+// Misleads reports whether op must not run, as the transaction has been replayed.
+func (j *Journal) Misleads(op *engine.Op) bool { return j.replayed && j.asksAboutEarlier(op) }
 
 func (j *Journal) digestFor(op *engine.Op) *digest.Digest {
 	if op.Kind == engine.Query && op.Text.StartsWith("insert") {

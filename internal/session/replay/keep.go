@@ -68,10 +68,18 @@ func generatorOf(dialect dsn.Engine, in *sqltext.Insert, t table, name string) s
 }
 
 var (
-	// plainValue matches a key, a time or a UUID. It needs no escaping in a literal.
+	// plainValue matches a time or a UUID. It needs no escaping in a literal.
 	plainValue = regexp.MustCompile(`^[0-9A-Za-z:. +-]+$`)
 	zoneOffset = regexp.MustCompile(`[+-]\d\d:\d\d$`)
 )
+
+func (k kept) isUnusual(value string) bool {
+	if k.isKey() {
+		_, err := strconv.ParseInt(value, 10, 64)
+		return err != nil
+	}
+	return !plainValue.MatchString(value)
+}
 
 // obstacleTo returns why columns cannot be kept safely, or the empty string.
 func obstacleTo(columns []kept, in *sqltext.Insert, t table, seen *digest.Digest) string {
@@ -79,7 +87,7 @@ func obstacleTo(columns []kept, in *sqltext.Insert, t table, seen *digest.Digest
 		switch {
 		case seen.LastInsertID == 0 && len(k.values) != len(in.Rows):
 			return "it has not returned each of its rows"
-		case slices.ContainsFunc(k.values, func(value string) bool { return !plainValue.MatchString(value) }):
+		case slices.ContainsFunc(k.values, k.isUnusual):
 			return "it has returned a value of an unusual type"
 		case k.isKey() && !t.columns[k.name].guarded:
 			return "its key has no unique index of its own, or no plain sequence"

@@ -49,6 +49,7 @@ func (j *Journal) EndsWith(op *engine.Op) bool {
 func (j *Journal) LastDigest() *digest.Digest { return j.entries[len(j.entries)-1].op.Digest }
 
 func (j *Journal) replay(ctx context.Context, link *engine.Link, entries []*Entry) error {
+	j.replayed = true
 	for i, e := range entries {
 		r := rerun{link: link, dialect: j.engine, op: e.op, index: i}
 		again := r.asWritten

@@ -30,7 +30,8 @@ type column struct {
 const postgresColumns = `select a.attname, pg_catalog.pg_get_expr(d.adbin, d.adrelid),
 	a.attidentity <> '' or pg_catalog.pg_get_expr(d.adbin, d.adrelid) ~ '^nextval[(]''([^'']|'''')*''::regclass[)]$',
 	exists (select from pg_catalog.pg_index i
-		where i.indrelid = a.attrelid and i.indisunique and i.indisvalid and i.indnkeyatts = 1 and i.indkey[0] = a.attnum and i.indpred is null)
+		where i.indrelid = a.attrelid and i.indisunique and i.indisvalid and i.indimmediate
+		and i.indnkeyatts = 1 and i.indkey[0] = a.attnum and i.indpred is null)
 	and exists (select from pg_catalog.pg_sequence s
 		where s.seqcache = 1 and s.seqincrement > 0 and not s.seqcycle
 		and s.seqrelid in (

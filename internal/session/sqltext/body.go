@@ -24,6 +24,7 @@ const (
 	locksForTx
 	writesFile
 	writesLargeObject
+	readsLastKey
 )
 
 // body looks for findings in a window of three tokens.
@@ -140,6 +141,8 @@ func (b *body) seeCall(text string) {
 		b.locks = Locks{FreesAll: true}
 	case "row_count", "found_rows":
 		b.found |= diagnostics
+	case "currval", "lastval":
+		b.found |= readsLastKey
 	case "lo_get":
 	default:
 		b.note(writesLargeObject, string(name) == "lowrite" || bytes.HasPrefix(name, []byte("lo_")))

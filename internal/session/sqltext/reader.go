@@ -65,6 +65,7 @@ func (r *Reader) addStatement(st *statement) {
 	sum.LocksForTx = sum.LocksForTx || st.has(locksForTx) || st.postgres && st.head[0].is("lock")
 	sum.Unusual = sum.Unusual || work.Has(Unknown) && !st.head[0].is("savepoint", "release", "rollback")
 	sum.ReadsDiagnostics = sum.ReadsDiagnostics || st.has(diagnostics) || st.head[0].is("show", "get")
+	sum.ReadsLastKey, sum.Loads = sum.ReadsLastKey || st.has(readsLastKey), sum.Loads || st.head[0].is("load")
 	sum.readStores = sum.readStores || st.has(selectsInto|nextValue) || st.explainRuns()
 	sum.escapesReadOnly = sum.escapesReadOnly || st.has(writesFile|writesLargeObject)
 	r.addEffect(st, verb)

@@ -26,6 +26,10 @@ type Summary struct {
 	Unusual bool
 	// ReadsDiagnostics is true if it may ask MySQL about the statement before it.
 	ReadsDiagnostics bool
+	// ReadsLastKey is true if it asks PostgreSQL which key its session has drawn last.
+	ReadsLastKey bool
+	// Loads is true for MySQL's LOAD, which may read from a stream of the caller's.
+	Loads bool
 	// OnlyRollsBack is true for a plain ROLLBACK, with nothing beside it.
 	OnlyRollsBack bool
 

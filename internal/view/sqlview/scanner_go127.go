@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgtype"
 
@@ -88,7 +89,7 @@ func (r scanningRows) ScanColumn(scan driver.ScanContext, index int, dest any) e
 	return r.scanner.ScanColumn(scan, index, dest)
 }
 
-// needsPgx reports whether dest leads to a container, which only pgx can fill.
+// needsPgx reports whether dest leads to a container or a duration, which only pgx can fill.
 func needsPgx(dest any) bool {
 	if _, ownWay := dest.(sql.Scanner); ownWay || dest == nil {
 		return false
@@ -97,5 +98,5 @@ func needsPgx(dest any) bool {
 	for t.Kind() == reflect.Pointer && t.Name() == "" {
 		t = t.Elem()
 	}
-	return slices.Contains([]reflect.Kind{reflect.Slice, reflect.Array, reflect.Map, reflect.Struct}, t.Kind())
+	return t == reflect.TypeFor[time.Duration]() || slices.Contains([]reflect.Kind{reflect.Slice, reflect.Array, reflect.Map, reflect.Struct}, t.Kind())
 }
