@@ -242,7 +242,7 @@ func TestReconnectTakesAConnectionOnlyAfterALossThatIsOverWith(t *testing.T) {
 
 func TestHealthyCallAllocatesNothing(t *testing.T) {
 	r := newRig(t.Context(), dsn.Postgres)
-	r.OnRun = func(c *enginetest.Conn, _ engine.Op) (engine.Result, error) { return engine.Result{}, ok(c) }
+	r.OnRun = func(*enginetest.Conn, engine.Op) (engine.Result, error) { return engine.Result{}, nil }
 	defer r.End()
 	assert.Zero(t, testing.AllocsPerRun(100, func() { _, _ = r.Run(r.ctx, engine.Op{Kind: engine.Ping}) }))
 }

@@ -104,7 +104,7 @@ func TestThePoolsOwnTrafficDoesNotCount(t *testing.T) {
 	})
 }
 
-// After a SET, the pool opens its commit table on a second connection, within the caller's call.
+// After a DO, the pool opens its commit table on a second connection, within the caller's call.
 func TestALoginWithinACallDoesNotCount(t *testing.T) {
 	m := startModel(t, dbmodel.Postgres)
 	withFirst := func(statement string) []string {
@@ -115,7 +115,7 @@ func TestALoginWithinACallDoesNotCount(t *testing.T) {
 			_ = tx.Rollback()
 		})
 	}
-	assert.Equal(t, withFirst("select 1"), withFirst("set application_name = 'shop'"))
+	assert.Equal(t, withFirst("select 1"), withFirst("do $$ begin end $$"))
 }
 
 func TestARequestWithoutAReplyHasOneCut(t *testing.T) {
