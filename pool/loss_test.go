@@ -2,6 +2,7 @@ package pool_test
 
 import (
 	"context"
+	"fmt"
 	"testing"
 	"time"
 
@@ -66,6 +67,33 @@ func TestCallThatHasCrashedAServerIsNotRepeatedAfterASlowRecovery(t *testing.T) 
 		_, err := v.IDs(t.Context(), selectItems)
 		assert.ErrorContains(t, err, "crashed the server")
 	})
+}
+
+func TestCrashCountsOnceThoughAReplayIsRefusedAfterIt(t *testing.T) {
+	for _, crashes := range []int{1, 2} {
+		modelpool.Views(t, modelpool.Replay, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
+			for i := range crashes {
+				r.On("delete from items", dbmodel.LoseRequest().Then(func() {
+					r.Down()
+					r.Up()
+					r.Exec(fmt.Sprintf("insert into items values (%d)", i))
+				}))
+			}
+			err := v.InTx(t.Context(), func(tx modelpool.Caller) error {
+				if _, err := tx.IDs(t.Context(), selectItems); err != nil {
+					return err
+				}
+				_, err := tx.Exec(t.Context(), "delete from items")
+				return err
+			})
+			assert.EqualValues(t, 1, r.Stats(modelpool.Replay).NotReplayed.Differs)
+			if crashes == 1 {
+				assert.NoError(t, err)
+			} else {
+				assert.ErrorContains(t, err, "crashed under it twice")
+			}
+		})
+	}
 }
 
 func TestSlowProbesLeaveTheCallerTimeForItsRepeat(t *testing.T) {

@@ -15,6 +15,8 @@ type outcome struct {
 	server Fate
 	// canSettle is true for a commit with a marker, while asking about it may bring an answer.
 	canSettle bool
+	// replayTried is true for a loss that a replay has followed, so that the tries know of its cause.
+	replayTried bool
 }
 
 func failure(err error, reach engine.Reach) outcome {
@@ -73,6 +75,7 @@ func (t tries) after(out outcome) (tries, refusal) {
 	hungUp := out.Loss == engine.HungUp
 	looksLikeKill := out.stalled && (hungUp || out.Loss == engine.Killed)
 	switch {
+	case out.replayTried: // or one crash would count as two
 	case out.Loss == engine.TimedOut:
 		return t, tooSlow
 	case hungUp && out.server == Recovering: // the other sessions were told, and this one was not

@@ -79,6 +79,7 @@ func (r *recovery) refusal() error {
 // try replays the transaction once, and goes on with the caller's call.
 func (r *recovery) try(ctx context.Context, _ step, _ outcome) outcome {
 	s := r.s
+	r.lost.replayTried = true
 	if r.obstacle = r.refusal(); r.obstacle != nil {
 		return failure(r.obstacle, engine.NoEffect)
 	}
