@@ -28,6 +28,7 @@ type handle struct {
 	cap           aliasCap
 	statements    sqlview.Statements
 	pgxpool       pgxpoolview.Holder
+	precedence    replay.Precedence
 	waitObservers *waitObservers  // the registry's
 	closing       context.Context // likewise
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -152,5 +153,19 @@ func TestWaitForAHostOutlastsARestartOfThePool(t *testing.T) {
 		}))
 		_, err := r.Pgx(modelpool.Plain).Exec(t.Context(), selectItems)
 		assert.ErrorIs(t, err, failover.ErrReconnected)
+	})
+}
+
+func TestLoginThatIsBrokenOffIsTriedAgainAtOnce(t *testing.T) {
+	modelpool.RunWith(t, alias.Pool{MaxConns: 2}, func(t *testing.T, r *modelpool.Rig) {
+		db := r.DB(modelpool.Plain)
+		first, err := db.Conn(t.Context())
+		require.NoError(t, err)
+		defer first.Close()
+		synctest.Wait()
+		r.On(dbmodel.Probe, dbmodel.LoseReply())
+		began := time.Now()
+		require.NoError(t, db.PingContext(t.Context()))
+		assert.Zero(t, time.Since(began))
 	})
 }

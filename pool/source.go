@@ -19,6 +19,8 @@ func (h *handle) Count(r session.Recovery) { h.recoveries[r].Add(1) }
 
 func (h *handle) CountRefusal(r replay.Reason) { h.refusals[r].Add(1) }
 
+func (h *handle) Precedence() *replay.Precedence { return &h.precedence }
+
 func policyOf(cfg alias.Alias, pool *alias.Pool) session.Policy {
 	once := cfg.ExactlyOnce || cfg.TransactionReplay
 	usual := once || usesReaders(cfg.Mode)

@@ -114,6 +114,17 @@ type StillServing struct{ Err error }
 func (s *StillServing) Error() string { return s.Err.Error() }
 func (s *StillServing) Unwrap() error { return s.Err }
 
+// brokenOff is a hang-up in the middle of a connect, by a server that has begun to answer and gives no reason.
+type brokenOff struct{ error }
+
+func (b brokenOff) Unwrap() error { return b.error }
+
+// IsBrokenOff reports whether a connect has failed in a way that is more likely the network's fault than the host's.
+func IsBrokenOff(err error) bool {
+	_, ok := errors.AsType[brokenOff](err)
+	return ok
+}
+
 // unready is a server's own word that it is starting or stopping.
 type unready struct{ error }
 

@@ -89,8 +89,11 @@ func (l *Link) open(ctx context.Context, p *patience) (report Report, err error)
 	if _, ok := errors.AsType[unready](err); ok && l.Conn != nil {
 		err = unfit{err}
 	}
-	if errors.Is(err, ErrSilent) {
-		err = stalled{err, l.stage(l.Conn != nil)}
+	switch stage := l.stage(l.Conn != nil); {
+	case errors.Is(err, ErrSilent):
+		err = stalled{err, stage}
+	case err != nil && stage >= greeted && l.Transport.HungUp() && l.driver.Classify(err) == Client && !Refused(err):
+		err = brokenOff{err}
 	}
 	return report, err
 }

@@ -318,7 +318,11 @@ func (p *Pool) login(ctx context.Context, options engine.DialOptions) (*Conn, er
 // connect opens and admits a connection, unless an early login will do.
 func (p *Pool) connect(ctx context.Context, options engine.DialOptions, setUp func(context.Context, engine.Conn) error) (c *Conn, err error) {
 	if c = p.takeEarlyLogin(ctx); c == nil {
-		if c, err = p.login(ctx, options); err != nil {
+		c, err = p.login(ctx, options)
+		if engine.IsBrokenOff(err) { // one lost packet is no reason for a pause, nor two for failing the callers
+			c, err = p.login(ctx, options)
+		}
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -121,6 +121,7 @@ func (s *Session) reportLoss(ctx context.Context, c *call, out outcome) outcome 
 	policy := s.source.Policy()
 	out.stalled = time.Since(c.began) > policy.StallAfter
 	s.link.Transport.Abort(out.Err)
+	s.atStake.Claim(s.source.Precedence(), s.link.Session().BootID) // before the wait, which all callers end together
 	report, mayRepeat := s.lease.ReportLoss(), c.guard != unguarded || s.tx.managed()
 	l := s.giveUp(c, out.Err)
 	l.noEffect, l.evidence = l.noEffect || out.Reach != engine.Unknown, out

@@ -77,6 +77,8 @@ func (t *transaction) noteRawAccess() {
 // and makes the call again.
 func (s *Session) withReplay(ctx context.Context, c *call) outcome {
 	original := s.tx // a commit ends it
+	s.atStake = original.journal
+	defer s.endStake()
 	out := s.sendInTx(ctx, c)
 	if !original.mayReplay() || !out.lostUncommitted() {
 		return out
@@ -85,6 +87,18 @@ func (s *Session) withReplay(ctx context.Context, c *call) outcome {
 	out = r.run(out)
 	*c = r.c
 	return out
+}
+
+func (s *Session) endStake() {
+	s.atStake.EndClaim()
+	s.atStake = nil
+}
+
+// yieldToReplays precedes a call that may draw a key.
+func (s *Session) yieldToReplays(ctx context.Context, c *call) {
+	if p := s.source.Precedence(); p.Claimed() && c.op.Text.StartsWith("insert", "replace") {
+		p.Yield(ctx, s.link.Session().BootID)
+	}
 }
 
 func (s *Session) sendInTx(ctx context.Context, c *call) outcome {
@@ -108,6 +122,8 @@ func (r *Results) Resume(err error) bool {
 		return false
 	}
 	original := s.tx
+	s.atStake = journal
+	defer s.endStake()
 	s.stopReading(r)
 	_ = r.Result.Close() // it would repeat err
 	out := s.failed(r.ctx, &r.call, err)

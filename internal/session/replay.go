@@ -85,6 +85,7 @@ func (r *recovery) try(ctx context.Context, _ step, _ outcome) outcome {
 	}
 	out := r.replay(ctx)
 	if out.Err == nil {
+		r.original.journal.EndClaim()
 		if r.original.journal == nil {
 			s.source.Count(Repeated)
 		} else {

@@ -38,6 +38,7 @@ type source struct {
 	engine dsn.Engine
 
 	policy      session.Policy
+	precedence  replay.Precedence
 	failoverOff bool
 	demoted     bool  // the answer to Demoted
 	noHost      error // how the wait after a loss ends
@@ -52,10 +53,11 @@ type source struct {
 	ahead []bool
 }
 
-func (s *source) Engine() dsn.Engine       { return s.engine }
-func (s *source) Policy() session.Policy   { return s.policy }
-func (s *source) Count(session.Recovery)   { s.repeats++ }
-func (*source) CountRefusal(replay.Reason) {}
+func (s *source) Engine() dsn.Engine             { return s.engine }
+func (s *source) Policy() session.Policy         { return s.policy }
+func (s *source) Count(session.Recovery)         { s.repeats++ }
+func (*source) CountRefusal(replay.Reason)       {}
+func (s *source) Precedence() *replay.Precedence { return &s.precedence }
 
 func (s *source) Acquire(ctx context.Context) (session.Lease, error) {
 	if s.refusal != nil {

@@ -135,6 +135,7 @@ func (s *Session) attempt(ctx context.Context, c *call, work func() error) (out 
 	if out = s.prepare(ctx, c); out.Err != nil {
 		return out
 	}
+	s.yieldToReplays(ctx, c)
 	if err := s.onConn(ctx, c, work); err != nil {
 		out = s.failed(ctx, c, err)
 	}

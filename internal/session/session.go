@@ -5,6 +5,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/ownwrites/bookmark"
+	"github.com/standfast-db/standfast/internal/session/replay"
 )
 
 // Session is one caller's hold on a connection, for one call or for many. One
@@ -31,6 +32,8 @@ type Session struct {
 	reading *Results
 
 	tx transaction
+	// atStake is the journal of tx during a call whose loss would lead to a replay.
+	atStake *replay.Journal
 	// pinnedBy is the tracker of the context that has pinned the connection.
 	pinnedBy *bookmark.Tracker
 	writes   *ownWrites // nil until one is tracked

@@ -22,6 +22,8 @@ type Source interface {
 	// Count and CountRefusal are for the statistics.
 	Count(Recovery)
 	CountRefusal(replay.Reason)
+	// Precedence is shared by all its sessions.
+	Precedence() *replay.Precedence
 }
 
 // Policy says which losses are hidden from the caller.

@@ -9,13 +9,14 @@ import (
 	"strconv"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
-// showsGenerated reports whether the call is an INSERT whose results may have values that the server has made up.
-func (r *rerun) showsGenerated() bool {
-	seen := r.op.Digest
-	return r.op.Text.StartsWith("insert") && !seen.Failed() && (seen.LastInsertID != 0 || seen.Returned != nil && seen.Rows > 0)
+// showsGenerated reports whether op is an INSERT whose results may have had values that the server has made up.
+func showsGenerated(op *engine.Op) bool {
+	seen := op.Digest
+	return op.Text.StartsWith("insert") && !seen.Failed() && (seen.LastInsertID != 0 || seen.Returned != nil && seen.Rows > 0)
 }
 
 // insert replays an INSERT so that its rows get the generated values that the caller has seen.

@@ -37,6 +37,8 @@ type Journal struct {
 	// refusal is set once the transaction cannot be replayed. The entries are gone then.
 	refusal  *Refusal
 	replayed bool
+	// claim is nil unless the transaction is lost, and new INSERTs are to wait for its keys.
+	claim *claim
 }
 
 // Entry is one call. Its Op has the digest of its results.
@@ -143,6 +145,23 @@ func (j *Journal) Add(e *Entry, result *engine.Result) {
 		j.Refuse(&Refusal{Key, "a batch with an INSERT that returns values has failed"})
 	default:
 		j.entries = append(j.entries, e.parts...)
+	}
+}
+
+// Claim is called when the transaction is lost on the server with that BootID. If it has keys that a
+// replay would need, new INSERTs yield to it until [Journal.EndClaim]. PostgreSQL's are better served by
+// the reverse: its sequence must have passed them.
+func (j *Journal) Claim(p *Precedence, server string) {
+	if j != nil && j.claim == nil && j.engine == dsn.MySQL && slices.ContainsFunc(j.entries, func(e *Entry) bool { return showsGenerated(&e.op) }) {
+		j.claim = p.claim(server)
+	}
+}
+
+// EndClaim says that the replay has its keys, or that there will be none.
+func (j *Journal) EndClaim() {
+	if j != nil && j.claim != nil {
+		j.claim.end()
+		j.claim = nil
 	}
 }
 

@@ -53,7 +53,7 @@ func (j *Journal) replay(ctx context.Context, link *engine.Link, entries []*Entr
 	for i, e := range entries {
 		r := rerun{link: link, dialect: j.engine, op: e.op, index: i}
 		again := r.asWritten
-		if r.showsGenerated() {
+		if showsGenerated(&e.op) {
 			again = r.insert
 		}
 		if err := again(ctx); err != nil {
