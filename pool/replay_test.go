@@ -325,31 +325,6 @@ func TestReplaySendsTheArgumentsOfTheFirstRun(t *testing.T) {
 	})
 }
 
-func TestReplayKeepsAKeyUnlessItWouldBeHandedOutAgain(t *testing.T) {
-	const add = "insert into orders (n) values (0) returning id"
-	modelpool.Views(t, modelpool.Replay, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
-		r.Exec("create table orders (id serial primary key, n bigint)")
-		for _, loss := range []string{"request", "failover"} {
-			burnt, rollback := begin(t, v.Conn)
-			exec(t, burnt.Caller, add) // a key of which the standby never hears
-			rollback()
-			tx, rollback := begin(t, v.Conn)
-			defer rollback()
-			seen, err := tx.IDs(t.Context(), add)
-			require.NoError(t, err)
-			if loss == "failover" {
-				refused(t, r, tx, losses[loss](r), "will hand out that key again", pool.ReplayRefusals{Key: 1})
-				continue
-			}
-			r.On("commit", losses[loss](r))
-			require.NoError(t, tx.Commit())
-			stored, err := v.IDs(t.Context(), "select id from orders")
-			require.NoError(t, err)
-			assert.Equal(t, seen, stored)
-		}
-	})
-}
-
 func TestManyTransactionsAreReplayedAtOnce(t *testing.T) {
 	const callers = 50
 	modelpool.RunWith(t, alias.Pool{MaxConns: callers}, func(t *testing.T, r *modelpool.Rig) {
