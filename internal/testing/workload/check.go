@@ -19,8 +19,16 @@ func (r *Run) Check(ctx context.Context, truth *sql.DB) (Report, error) {
 	r.Stop()
 	c := checker{r.book, r.book.snapshot()}
 	var entries map[int]found
+	var children map[int][]child
 	var counted int
+	records := r.book.allRecords()
 	writes, err := readWrites(ctx, truth)
+	if err == nil {
+		children, err = readChildren(ctx, truth)
+	}
+	if err == nil {
+		err = c.checkBalances(ctx, truth, records, writes)
+	}
 	if err == nil {
 		err = eachRow(ctx, truth, "select n from "+countersTable, func(n ...int) { counted += n[0] })
 	}
@@ -30,7 +38,7 @@ func (r *Run) Check(ctx context.Context, truth *sql.DB) (Report, error) {
 	if err != nil {
 		return c.Report, fmt.Errorf("workload: %w", err)
 	}
-	for id, rec := range r.book.allRecords() {
+	for id, rec := range records {
 		if rec.kind == entry {
 			c.checkEntry(id, rec, entries[id])
 			delete(entries, id)
@@ -39,15 +47,24 @@ func (r *Run) Check(ctx context.Context, truth *sql.DB) (Report, error) {
 		if c.checkWrite(id, rec, writes[id]); rec.counts && writes[id].rows > 0 {
 			counted--
 		}
+		if rec.kind == family {
+			c.checkFamily(id, rec, writes[id], children[id])
+			delete(children, id)
+		}
 		delete(writes, id)
 	}
-	for _, id := range slices.Concat(slices.Collect(maps.Keys(writes)), slices.Collect(maps.Keys(entries))) {
+	for _, id := range slices.Concat(slices.Collect(maps.Keys(writes)), slices.Collect(maps.Keys(entries)), slices.Collect(maps.Keys(children))) {
 		c.book.addTo(&c.Report, Violation{Rule: Stray}, "id %d", id)
 	}
 	if counted != 0 {
 		c.book.addTo(&c.Report, Violation{Rule: Miscounted}, "the counters are off by %d", counted)
 	}
-	if min(c.Writes, c.Transactions, c.Reads) == 0 || r.trail != nil && min(c.AuditEntries, c.OwnReads) == 0 {
+	rarest := min(c.Writes, c.Transactions, c.Reads)
+	if r.reg != nil {
+		c.checkReplays(r.reg.Stats())
+		rarest = min(rarest, c.AuditEntries, c.OwnReads, c.Transfers, c.Families)
+	}
+	if rarest == 0 {
 		c.book.addTo(&c.Report, Violation{Rule: Idle}, "a kind of call has never succeeded")
 	}
 	return c.Report, nil
@@ -117,11 +134,7 @@ func (c *checker) checkWrite(id int, rec record, f found) {
 	c.require(f.rows != 1 || rec.key == 0 || int(rec.key) == f.key, WrongKey, id, rec, f)
 	switch rec.outcome {
 	case acknowledged:
-		if rec.kind.rows() == 1 {
-			c.Writes++
-		} else {
-			c.Transactions++
-		}
+		c.countAcknowledged(rec.kind)
 		c.require(applied, Lost, id, rec, f)
 	case safeToRetry:
 		c.SafeToRetry++
@@ -133,6 +146,19 @@ func (c *checker) checkWrite(id int, rec record, f found) {
 			c.InDoubtApplied++
 		}
 	}
+}
+
+func (c *checker) countAcknowledged(k kind) {
+	switch k {
+	case single, onPinned:
+		c.Writes++
+		return
+	case transfer:
+		c.Transfers++
+	case family:
+		c.Families++
+	}
+	c.Transactions++
 }
 
 func (c *checker) checkEntry(id int, rec record, f found) {

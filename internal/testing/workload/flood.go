@@ -39,7 +39,7 @@ func (r *Run) slowCalls(n int, gap, work, timeout time.Duration, cancelled bool)
 	if r.opts.Engine == dsn.Postgres {
 		query = strings.Replace(query, "sleep", "pg_sleep", 1)
 	}
-	targets := r.patient()
+	targets := r.viewsOf(Patient)
 	errs, began := make([]error, n), time.Now()
 	var calls sync.WaitGroup
 	for i := range errs {

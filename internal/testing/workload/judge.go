@@ -12,6 +12,7 @@ import (
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/engine/servererr"
 	"github.com/standfast-db/standfast/pool"
 )
 
@@ -43,6 +44,9 @@ type Call struct {
 
 // NoWrite is the Write of a call that has none.
 const NoWrite = -1
+
+// noCall is for a violation that no single call has caused.
+var noCall = Call{Write: NoWrite}
 
 func (c Call) String() string {
 	text := c.kind.String()
@@ -85,22 +89,42 @@ func (l *ledger) judge(c Call) {
 		}
 	case c.Failed():
 		l.failed[c.Alias] = c.Err
-		if name := c.errorKind(); name != "" {
-			r.Errors[name]++
-			if c.exposed() {
-				l.addTo(r, Violation{Rule: Exposed, Call: c}, "%v: %v", c, c.Err)
-			}
-		} else {
-			l.addTo(r, Violation{Rule: Undocumented, Call: c}, "%v: %T: %v", c, c.Err, c.Err)
-		}
+		l.judgeError(c)
 	}
+}
+
+// judgeError is called with the lock held.
+func (l *ledger) judgeError(c Call) {
+	r, name := &l.report, c.errorKind()
+	if name == "" {
+		rule := Undocumented
+		if isDuplicateKey(c.Err) { // the load's only unique keys are generated ones
+			rule = KeyTaken
+		}
+		l.addTo(r, Violation{Rule: rule, Call: c}, "%v: %T: %v", c, c.Err, c.Err)
+		return
+	}
+	r.Errors[name]++
+	if c.exposed() {
+		l.addTo(r, Violation{Rule: Exposed, Call: c}, "%v: %v", c, c.Err)
+	}
+	if c.Alias == Replay && c.toldToStartAgain() && !c.expired {
+		r.notReplayed++
+	}
+}
+
+func isDuplicateKey(err error) bool {
+	return servererr.PostgresCode(err) == "23505" || servererr.MySQLNumber(err) == 1062
+}
+
+func (c Call) toldToStartAgain() bool {
+	return c.kind.isOwnTx() && errors.Is(c.Err, failover.ErrRolledBack)
 }
 
 // exposed reports whether the error is one that exactly_once should have hidden.
 func (c Call) exposed() bool {
 	lost := errors.Is(c.Err, failover.ErrReconnected) || errors.Is(c.Err, failover.ErrTxUnknown)
-	toldToStartAgain := c.kind == byHand && errors.Is(c.Err, failover.ErrRolledBack)
-	return c.exactlyOnce && c.kind != onPinned && lost && !c.expired && !toldToStartAgain
+	return c.exactlyOnce && c.kind != onPinned && lost && !c.expired && !c.toldToStartAgain()
 }
 
 // errorKind names the error, or is empty if the manual does not allow it for
@@ -113,7 +137,7 @@ func (c Call) errorKind() string {
 		}
 		return ""
 	}
-	inTx := c.kind == byHand || c.kind == managed
+	inTx := c.kind.isOwnTx() || c.kind == managed
 	var pgErr *pgconn.PgError
 	errors.As(c.Err, &pgErr)
 	switch {

@@ -20,15 +20,20 @@ const (
 	reading
 	onPinned // a single write
 	slow
+	transfer // a transaction between two accounts
+	family   // one with a parent and its child
 )
 
 func (k kind) String() string {
-	return [...]string{"write", "transaction", "InTx", "audit entry", "read", "pinned write", "slow call"}[k]
+	return [...]string{"write", "transaction", "InTx", "audit entry", "read", "pinned write", "slow call", "transfer", "parent and child"}[k]
 }
+
+// isOwnTx reports whether the caller itself opens a transaction.
+func (k kind) isOwnTx() bool { return k == byHand || k == transfer || k == family }
 
 // rows is how many rows the call adds to the table of writes.
 func (k kind) rows() int {
-	return [...]int{single: 1, byHand: txParts, managed: txParts, entry: 0, reading: 0, onPinned: 1, slow: 0}[k]
+	return [...]int{single: 1, byHand: txParts, managed: txParts, entry: 0, reading: 0, onPinned: 1, slow: 0, transfer: 1, family: 1}[k]
 }
 
 // outcome is what the caller of a write was told.
@@ -44,12 +49,14 @@ const (
 // record is a write. Its place in the ledger is its id.
 type record struct {
 	began uint32 // milliseconds after the ledger's start
-	// key is the generated one that its caller was told, or zero.
-	key     uint32
-	kind    kind
-	outcome outcome
+	// key and childKey are the generated ones that its caller was told, or zero.
+	key, childKey uint32
+	kind          kind
+	outcome       outcome
 	// counts is true for a transaction that also adds one to a counter.
 	counts bool
+	// from is the account that a transfer takes from.
+	from uint8
 }
 
 // ledger is the record of a run. Only records grows with the number of calls.
@@ -87,10 +94,10 @@ func (l *ledger) settle(id int, o outcome) {
 	l.records[id].outcome = o
 }
 
-func (l *ledger) noteKey(id int, key int64) {
+func (l *ledger) noteKeys(id int, key, childKey int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.records[id].key = uint32(key)
+	l.records[id].key, l.records[id].childKey = uint32(key), uint32(childKey)
 }
 
 // recent returns the write that began back places before the latest.

@@ -20,6 +20,11 @@ const (
 	UnsafeRetry  Rule = "SafeToRetry write took effect"
 	Resurrected  Rule = "failed transaction took effect"
 	WrongKey     Rule = "generated key is not the row's"
+	KeyTaken     Rule = "insert met a duplicate generated key"
+	WrongParent  Rule = "child is not under its parent"
+	WrongSum     Rule = "sum of the accounts changed"
+	WrongBalance Rule = "balance disagrees with the transfers"
+	NotReplayed  Rule = "transaction given up without a cause"
 	Miscounted   Rule = "counter disagrees with the transactions"
 	Stray        Rule = "row that nobody wrote"
 	AuditLost    Rule = "audit entry lost"
@@ -55,6 +60,12 @@ type Report struct {
 	Calls int
 	// Writes, Transactions, Reads and AuditEntries count those that succeeded.
 	Writes, Transactions, Reads, AuditEntries int
+	// Transfers and Families count those kinds among the Transactions. A family is a parent and its child.
+	Transfers, Families int
+	// Replays is set by [Run.Check].
+	Replays Replays
+	// notReplayed counts the callers of Replay who got ErrRolledBack in their own transaction, with time to spare.
+	notReplayed int
 	// OwnReads counts the reads that had to see their request's write.
 	OwnReads int
 	// SafeToRetry counts the writes and transactions that failed so.
@@ -106,10 +117,12 @@ func (r Report) String() string {
 	}
 	return fmt.Sprintf(`calls         %d
 succeeded     %d writes, %d transactions, %d reads (%d of own writes), %d audit entries
+among those   %d transfers, %d parents with a child
+replays       %v
 failed writes %d safe to retry, %d in doubt (%d of those took effect)
 errors        %s
 worst overrun %v past a deadline (%v allowed)
 violations    %d`,
-		r.Calls, r.Writes, r.Transactions, r.Reads, r.OwnReads, r.AuditEntries, r.SafeToRetry, r.InDoubt, r.InDoubtApplied,
-		strings.Join(errs, ", "), r.WorstOverrun.Round(time.Millisecond), Slack, r.violations())
+		r.Calls, r.Writes, r.Transactions, r.Reads, r.OwnReads, r.AuditEntries, r.Transfers, r.Families, r.Replays,
+		r.SafeToRetry, r.InDoubt, r.InDoubtApplied, strings.Join(errs, ", "), r.WorstOverrun.Round(time.Millisecond), Slack, r.violations())
 }

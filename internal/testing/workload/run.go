@@ -12,7 +12,8 @@
 // The load is single writes, transactions, reads and audit entries, through both
 // views, a connector and each alias. Some writes use a pinned connection, a
 // prepared statement or a batch, some return their key, and some are read back from a
-// reader. Some transactions contend for a row. [Rule] lists the checks.
+// reader. Some transactions contend for a row. For transaction_replay there are transfers
+// between accounts, and parents whose generated key goes into a child. [Rule] lists the checks.
 //
 // The soak runs it on real servers, and the simulator on its model.
 //
@@ -48,6 +49,7 @@ const (
 	Fast     = "Fast"    // writes, with fail_fast
 	Patient  = "Patient" // writes, and waits for a failover
 	Once     = "Once"    // writes, with exactly_once
+	Replay   = "Replay"  // writes, with transaction_replay
 	Reader   = "Reader"  // reader-or-writer
 )
 
@@ -55,6 +57,8 @@ const (
 const (
 	WritesTable   = "workload_writes"
 	AuditTable    = "workload_audit"
+	ChildrenTable = "workload_children"
+	accountsTable = "workload_accounts"
 	countersTable = "workload_counters"
 )
 
@@ -94,14 +98,15 @@ type Options struct {
 
 // Run is a load and the record of what its callers were told.
 type Run struct {
-	opts    Options
-	reg     *pool.Registry
-	trail   *audit.Trail
-	dir     string
-	loggers []*audit.Logger
-	writers []target
-	readers []target
-	own     []*sql.DB // opened on a connector
+	opts      Options
+	reg       *pool.Registry
+	trail     *audit.Trail
+	dir       string
+	loggers   []*audit.Logger
+	writers   []target
+	readers   []target
+	replayers []target  // the views of Replay
+	own       []*sql.DB // opened on a connector
 
 	book     *ledger
 	stalls   stallMeter
@@ -152,6 +157,7 @@ func (r *Run) Config() alias.Config {
 			Fast:    {Pool: PoolName, FailFast: true},
 			Patient: {Pool: PoolName},
 			Once:    {Pool: PoolName, ExactlyOnce: true},
+			Replay:  {Pool: PoolName, TransactionReplay: true},
 			Reader:  {Pool: PoolName, Mode: failover.ReaderOrWriter},
 		},
 		Audit: alias.Audit{
@@ -203,6 +209,7 @@ func (r *Run) open() (err error) {
 			r.writers = append(r.writers, targets...)
 		}
 	}
+	r.replayers = r.viewsOf(Replay)
 	return nil
 }
 
@@ -212,21 +219,24 @@ func (r *Run) createTables(ctx context.Context) error {
 		"create table " + WritesTable + " (n serial primary key, id bigint not null, part int not null)",
 		"create index workload_by_id on " + WritesTable + " (id)",
 		"create table " + countersTable + " (id int primary key, n bigint not null)",
+		"create table " + ChildrenTable + " (n serial primary key, id bigint not null, parent bigint not null)",
+		"create table " + accountsTable + " (id int primary key, balance bigint not null)",
 	}
+	statements = append(statements, openAccounts()...)
 	for id := range counters {
 		statements = append(statements, fmt.Sprintf("insert into %s values (%d, 0)", countersTable, id))
 	}
 	for _, statement := range statements {
-		if err := r.patient()[0].exec(ctx, statement); err != nil {
+		if err := r.viewsOf(Patient)[0].exec(ctx, statement); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// patient returns the views of that alias.
-func (r *Run) patient() []target {
-	return slices.DeleteFunc(slices.Clone(r.writers), func(t target) bool { return t.alias != Patient })
+// viewsOf returns those of an alias that writes.
+func (r *Run) viewsOf(name string) []target {
+	return slices.DeleteFunc(slices.Clone(r.writers), func(t target) bool { return t.alias != name })
 }
 
 // Registry returns the registry under load, or nil with Options.Plain.

@@ -25,20 +25,25 @@ func (t target) call(k kind, write int) Call {
 
 type execFunc func(ctx context.Context, query string, args ...any) error
 
-// view hides the differences between database/sql and pgx.
-type view struct {
-	name     string
+// querier has the calls that are the same inside a transaction and outside.
+type querier struct {
 	exec     execFunc
-	pinned   execFunc                                                            // on a pinned connection
-	detour   execFunc                                                            // as a prepared statement, or in a batch
 	lastID   func(ctx context.Context, query string, args ...any) (int64, error) // only on database/sql
 	queryRow func(ctx context.Context, query string, args ...any) pgx.Row
-	begin    func(context.Context) (transaction, error)
-	inTx     func(context.Context, func(execFunc) error) error // nil on a plain pool
+}
+
+// view hides the differences between database/sql and pgx.
+type view struct {
+	name string
+	querier
+	pinned execFunc // on a pinned connection
+	detour execFunc // as a prepared statement, or in a batch
+	begin  func(context.Context) (transaction, error)
+	inTx   func(context.Context, func(execFunc) error) error // nil on a plain pool
 }
 
 type transaction struct {
-	exec             execFunc
+	querier
 	commit, rollback func() error
 }
 
@@ -56,7 +61,7 @@ func (r *Run) targetsOf(name string, cfg alias.Alias) ([]target, error) {
 	r.own = append(r.own, own)
 	connector := plainView(own)
 	connector.name = "a connector"
-	through := func(v view) target { return target{name, cfg.FailFast, cfg.ExactlyOnce, v} }
+	through := func(v view) target { return target{name, cfg.FailFast, cfg.ExactlyOnce || cfg.TransactionReplay, v} }
 	targets := []target{through(std), through(connector)}
 	if r.opts.Engine != dsn.Postgres {
 		return targets, nil
@@ -68,10 +73,32 @@ func (r *Run) targetsOf(name string, cfg alias.Alias) ([]target, error) {
 	return append(targets, through(nativeView(native))), nil
 }
 
+// dbOrTx is a *sql.DB or a *sql.Tx.
+type dbOrTx interface {
+	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
+	QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row
+}
+
+func plainQuerier(db dbOrTx) querier {
+	return querier{
+		exec: dropResult(db.ExecContext),
+		lastID: func(ctx context.Context, query string, args ...any) (int64, error) {
+			result, err := db.ExecContext(ctx, query, args...)
+			if err != nil {
+				return 0, err
+			}
+			return result.LastInsertId()
+		},
+		queryRow: func(ctx context.Context, query string, args ...any) pgx.Row {
+			return db.QueryRowContext(ctx, query, args...)
+		},
+	}
+}
+
 func plainView(db *sql.DB) view {
 	return view{
-		name: "database/sql",
-		exec: dropResult(db.ExecContext),
+		name:    "database/sql",
+		querier: plainQuerier(db),
 		pinned: func(ctx context.Context, query string, args ...any) error {
 			conn, err := db.Conn(ctx)
 			if err != nil {
@@ -89,30 +116,20 @@ func plainView(db *sql.DB) view {
 			_, err = stmt.ExecContext(ctx, args...)
 			return err
 		},
-		lastID: func(ctx context.Context, query string, args ...any) (int64, error) {
-			result, err := db.ExecContext(ctx, query, args...)
-			if err != nil {
-				return 0, err
-			}
-			return result.LastInsertId()
-		},
-		queryRow: func(ctx context.Context, query string, args ...any) pgx.Row {
-			return db.QueryRowContext(ctx, query, args...)
-		},
 		begin: func(ctx context.Context) (transaction, error) {
 			tx, err := db.BeginTx(ctx, nil)
 			if err != nil {
 				return transaction{}, err
 			}
-			return transaction{dropResult(tx.ExecContext), tx.Commit, tx.Rollback}, nil
+			return transaction{plainQuerier(tx), tx.Commit, tx.Rollback}, nil
 		},
 	}
 }
 
 func nativeView(db *pool.Pgx) view {
 	return view{
-		name: "pgx",
-		exec: dropResult(db.Exec),
+		name:    "pgx",
+		querier: querier{exec: dropResult(db.Exec), queryRow: db.QueryRow},
 		pinned: func(ctx context.Context, query string, args ...any) error {
 			conn, err := db.Acquire(ctx)
 			if err != nil {
@@ -126,14 +143,13 @@ func nativeView(db *pool.Pgx) view {
 			batch.Queue(query, args...)
 			return db.SendBatch(ctx, &batch).Close()
 		},
-		queryRow: db.QueryRow,
 		begin: func(ctx context.Context) (transaction, error) {
 			tx, err := db.Begin(ctx)
 			if err != nil {
 				return transaction{}, err
 			}
 			return transaction{
-				dropResult(tx.Exec),
+				querier{exec: dropResult(tx.Exec), queryRow: tx.QueryRow},
 				func() error { return tx.Commit(ctx) }, func() error { return tx.Rollback(ctx) },
 			}, nil
 		},

@@ -11,27 +11,24 @@ import (
 	"github.com/standfast-db/standfast/audit"
 	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/dsn"
-	"github.com/standfast-db/standfast/internal/task"
 	"github.com/standfast-db/standfast/pool"
 )
 
-// txParts is the number of rows that a transaction inserts, one at a time.
-const txParts = 3
-
 const longestDeadline = 4 * time.Second
-
-// LongestPause bounds the time for which a caller stands still in a transaction, with Options.Virtual.
-const LongestPause = 500 * time.Millisecond
 
 type worker struct {
 	*Run
 	rand *rand.Rand
+	// staged is true if a test holds its transaction open. It then waits long, and never rolls back.
+	staged bool
 }
 
 // timeout picks a few that end during a healthy call, many that end during a
 // fault, and some that outlast it. Zero is none.
 func (w worker) timeout() time.Duration {
 	switch n := w.rand.IntN(100); {
+	case w.staged:
+		return time.Minute
 	case n < 2: // each can cost a connect, which is dear on PostgreSQL
 		return time.Duration(100+w.rand.IntN(3000)) * time.Microsecond
 	case n < 75:
@@ -48,7 +45,7 @@ func pick[T any](r *rand.Rand, from []T) T { return from[r.IntN(len(from))] }
 
 func (w worker) work(running context.Context) {
 	for running.Err() == nil {
-		switch n := w.rand.IntN(10); {
+		switch n := w.rand.IntN(12); {
 		case n < 2:
 			w.write(context.Background())
 		case n < 3:
@@ -59,8 +56,13 @@ func (w worker) work(running context.Context) {
 			w.transactInTx()
 		case n < 9:
 			w.read()
-		default:
+		case n < 10:
 			w.log()
+		case w.reg == nil: // only a registry replays
+		case n < 11:
+			_ = w.transfer(uint8(w.rand.IntN(accounts)), w.pause()) // the ledger has the error
+		default:
+			w.addFamilyWithPause()
 		}
 		rest := 1 + time.Duration(w.rand.Int64N(int64(2*w.opts.Pause)))
 		if w.hurry.Load() {
@@ -103,41 +105,28 @@ func (r *Run) judged(ctx context.Context, c Call, do func(context.Context) error
 
 func (w worker) insert(ctx context.Context, exec execFunc, id, part int, literal bool) error {
 	const insert = "insert into " + WritesTable + " (id, part) values "
-	switch {
-	case literal: // the drivers use another protocol without arguments
+	if literal { // the drivers use another protocol without arguments
 		return exec(ctx, fmt.Sprintf(insert+"(%d, %d)", id, part))
-	case w.opts.Engine == dsn.Postgres:
-		return exec(ctx, insert+"($1, $2)", id, part)
 	}
-	return exec(ctx, insert+"(?, ?)", id, part)
+	return exec(ctx, w.byEngine(insert+"($1, $2)", insert+"(?, ?)"), id, part)
+}
+
+func (w worker) byEngine(postgres, mySQL string) string {
+	if w.opts.Engine == dsn.Postgres {
+		return postgres
+	}
+	return mySQL
 }
 
 // keeping returns an exec for an insert, which stores the generated key.
-func (w worker) keeping(key *int64, t target) execFunc {
+func (w worker) keeping(key *int64, q querier) execFunc {
 	return func(ctx context.Context, insert string, args ...any) (err error) {
 		if w.opts.Engine == dsn.Postgres {
-			return t.queryRow(ctx, insert+" returning n", args...).Scan(key)
+			return q.queryRow(ctx, insert+" returning n", args...).Scan(key)
 		}
-		*key, err = t.lastID(ctx, insert, args...)
+		*key, err = q.lastID(ctx, insert, args...)
 		return err
 	}
-}
-
-// pause returns how long a caller stands still in its transaction.
-func (w worker) pause() time.Duration {
-	if !w.opts.Virtual || w.rand.IntN(20) > 0 {
-		return 0
-	}
-	return time.Duration(w.rand.Int64N(int64(LongestPause)))
-}
-
-func (w worker) insertParts(ctx context.Context, exec execFunc, id int) error {
-	for part := range txParts {
-		if err := w.insert(ctx, exec, id, part, part == 1); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // write makes a single write, and reports whether it was acknowledged.
@@ -150,12 +139,12 @@ func (w worker) write(parent context.Context) (id int, ok bool) {
 	case 1:
 		exec = t.detour
 	case 2:
-		exec = w.keeping(&key, t)
+		exec = w.keeping(&key, t.querier)
 	}
 	id = w.book.open(record{kind: k})
 	err := w.call(parent, t.call(k, id), func(ctx context.Context) error { return w.insert(ctx, exec, id, 0, literal) })
 	if w.book.settle(id, outcomeOf(err, true)); err == nil {
-		w.book.noteKey(id, key)
+		w.book.noteKeys(id, key, 0)
 	}
 	return id, err == nil
 }
@@ -184,47 +173,6 @@ func (w worker) writeAndRead() {
 	if read, rows := w.count(request, id, single); read.Err == nil {
 		w.book.judgeOwnRead(read, rows)
 	}
-}
-
-var errChangedMind = errors.New("the caller rolls back")
-
-func (w worker) transact() {
-	id, t, keep := w.book.open(record{kind: byHand}), pick(w.rand, w.writers), w.rand.IntN(8) > 0
-	committing, pause := false, w.pause()
-	err := w.call(context.Background(), t.call(byHand, id), func(ctx context.Context) error {
-		tx, err := t.begin(ctx)
-		if err != nil {
-			return err
-		}
-		defer func() { _ = tx.rollback() }()
-		if err := w.insertParts(ctx, tx.exec, id); err != nil {
-			return err
-		}
-		if _ = task.Sleep(ctx, pause); !keep { // the commit sees for itself that ctx has ended
-			return errChangedMind
-		}
-		committing = true
-		return tx.commit()
-	})
-	w.book.settle(id, outcomeOf(err, committing && (w.reg == nil || errors.Is(err, failover.ErrTxUnknown))))
-}
-
-func (w worker) transactInTx() {
-	t := pick(w.rand, w.writers)
-	if t.inTx == nil {
-		return
-	}
-	// Only exactly_once ends the session of a lost transaction, which would keep the counter locked.
-	id := w.book.open(record{kind: managed, counts: t.exactlyOnce})
-	err := w.call(context.Background(), t.call(managed, id), func(ctx context.Context) error {
-		return t.inTx(ctx, func(exec execFunc) error {
-			if err := w.insertParts(ctx, exec, id); err != nil || !t.exactlyOnce {
-				return err
-			}
-			return exec(ctx, fmt.Sprintf("update %s set n = n + 1 where id = %d", countersTable, id%counters))
-		})
-	})
-	w.book.settle(id, outcomeOf(err, errors.Is(err, failover.ErrTxUnknown)))
 }
 
 // outcomeOf says what a caller may conclude from err.
