@@ -99,6 +99,12 @@ var faults = []fault{
 	{"standbys lag, kill, promote", func(r *rig, ctx context.Context) error {
 		return steps(ctx, r.lag, r.linger, r.rush, r.kill, r.linger, r.catchUp, r.promote, r.load.AwaitProgress, r.rebuild)
 	}},
+	{"open transactions, kill connections", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.underFamily(together(), r.killConnections), r.load.AwaitProgress, r.underTransfer(r.killConnections))
+	}},
+	{"open transactions, kill, promote", func(r *rig, ctx context.Context) error {
+		return steps(ctx, r.underFamily(r.hideNextKey, r.kill, r.promote), r.load.AwaitProgress, r.rebuild)
+	}},
 	{"promote beside a live primary", func(r *rig, ctx context.Context) error {
 		if r.cluster.Engine == dsn.Postgres {
 			return steps(ctx, r.promote, r.load.AwaitProgress, r.unfence, r.linger, r.rebuild)

@@ -59,7 +59,8 @@ func command() error {
 	if *engine == "both" {
 		return runBoth(p.seed)
 	}
-	return p.soak(ctx)
+	_, err := p.soak(ctx)
+	return err
 }
 
 // runBoth gives each engine a process, and so a heap and goroutines of its own.

@@ -55,24 +55,24 @@ func (p plan) order() (order []fault) {
 	return order[:p.count]
 }
 
-func (p plan) soak(ctx context.Context) error {
+func (p plan) soak(ctx context.Context) (report workload.Report, _ error) {
 	p.say("seed %d, %d faults", p.seed, p.count)
 	before := goleak.IgnoreCurrent()
 	starting, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	cluster, err := startCluster(starting, engines[p.name])
 	if err != nil {
-		return err
+		return report, err
 	}
 	r := &rig{cluster: cluster, primary: cluster.Nodes[0]}
 	if r.names, err = startNames(cluster); err != nil {
-		return errors.Join(err, cluster.Close())
+		return report, errors.Join(err, cluster.Close())
 	}
 	r.load, err = workload.Start(starting, workload.Options{
 		Engine: cluster.Engine, Pool: quickPool(namedURL(cluster)), Seed: p.seed, Logger: p.logger,
 	})
 	if err == nil {
-		err = p.drive(ctx, r)
+		report, err = p.drive(ctx, r)
 	}
 	r.names.close()
 	if err = errors.Join(err, cluster.Close()); err == nil {
@@ -80,15 +80,15 @@ func (p plan) soak(ctx context.Context) error {
 	}
 	if err != nil {
 		p.say("FAILED with seed %d", p.seed)
-		return err
+		return report, err
 	}
 	p.say("passed, and no connection or goroutine is left after Close")
-	return nil
+	return report, nil
 }
 
 // drive applies the faults, checks the outcome, and closes the load. It checks
 // after Ctrl-C or a fault that failed too, as that can show the cause.
-func (p plan) drive(ctx context.Context, r *rig) error {
+func (p plan) drive(ctx context.Context, r *rig) (workload.Report, error) {
 	began := time.Now()
 	var samples []sample
 	var errs []error
@@ -122,9 +122,9 @@ func (p plan) drive(ctx context.Context, r *rig) error {
 		len(samples), time.Since(began).Round(time.Second), r.promotions, report, first, last)
 	errs = append(errs, err, report.Err(), flat(first, last), r.load.Close(ctx))
 	if err := errors.Join(errs...); err != nil {
-		return err
+		return report, err
 	}
-	return await(ctx, "the servers to have no connection left", func() bool {
+	return report, await(ctx, "the servers to have no connection left", func() bool {
 		open, err := r.connections(ctx)
 		return open == 0 && err == nil
 	})

@@ -22,13 +22,17 @@ func TestShortSoak(t *testing.T) {
 	names := []string{
 		"kill, promote, old primary returns", "freeze, promote, old primary returns", "switch over beside a stale primary",
 		"lose both standbys, kill, promote", "DNS down, kill, promote", "standbys lag", "overload", "cancel slow calls",
+		"open transactions, kill connections", "open transactions, kill, promote",
 	}
 	few := slices.DeleteFunc(slices.Clone(faults), func(f fault) bool { return !slices.Contains(names, f.name) })
 	require.Len(t, few, len(names))
 	for _, name := range []string{"postgres", "mariadb"} {
 		t.Run(name, func(t *testing.T) {
 			p := plan{name: name, seed: seed.Get(t), count: len(few), faults: few, out: t.Output()}
-			require.NoError(t, p.soak(t.Context()))
+			report, err := p.soak(t.Context())
+			require.NoError(t, err)
+			assert.Positive(t, report.Replays.Done, "replays")
+			assert.Positive(t, report.Replays.Refused.Differs, "replays that were refused for another result")
 		})
 	}
 }
