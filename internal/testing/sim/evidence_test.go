@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"strconv"
 	"testing"
 	"testing/synctest"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
+	"github.com/standfast-db/standfast/failover"
 	"github.com/standfast-db/standfast/internal/testing/dbmodel"
 	"github.com/standfast-db/standfast/internal/testing/workload"
 )
@@ -92,5 +94,27 @@ func TestAsynchronousReplicationExcusesNoLie(t *testing.T) {
 	for write, want := range map[int]bool{1: true, 2: false, 3: true} {
 		e.ended(workload.Call{Write: write})
 		assert.Equal(t, want, e.wasUnconfirmed(write), write)
+	}
+}
+
+func TestServerThatRefusesAReplayIsExcusedOnlyByItsFault(t *testing.T) {
+	for _, c := range []struct {
+		cause string
+		fault happening
+		want  excuse
+	}{
+		{"Error 1040 (HY000): too many connections", full, serverFull},
+		{"FATAL: too many connections (SQLSTATE 53300)", full, serverFull},
+		{"Error 1290 (HY000): the server is running with the --read-only option", reopened, serverReadOnly},
+		{"ERROR: cannot write in a read-only transaction (SQLSTATE 25006)", reopened, serverReadOnly},
+		{"anything else", full, ""},
+	} {
+		p := &plan{shape: listOfIPs}
+		w := &world{plan: p, evidence: newEvidence(p, &history{})}
+		call := workload.Call{Began: time.Now(), Err: fmt.Errorf("%w; it could not be run again: %s", failover.ErrRolledBack, c.cause)}
+		v := violation{workload.Violation{Rule: workload.Exposed, Call: call}, call.Began.Add(wholeRun)}
+		assert.Empty(t, w.excuseFor(v), c.cause)
+		w.evidence.begin(c.fault)
+		assert.Equal(t, c.want, w.excuseFor(v), c.cause)
 	}
 }

@@ -60,10 +60,10 @@ func (w *world) excuseError(v violation) excuse {
 	e, call := w.evidence, period{c.Began, v.at}
 	// The monitor, which may have been shut out, tries again within a moment. Until it gets through, that answer stands.
 	wasFull := e.has(full, call.since(time.Second)) || e.has(full, call.since(keepalive)) && e.has(troubled, call.since(time.Second))
-	switch class := drivers.Classify(c.Err); {
-	case v.Rule == workload.Undocumented && class == engine.Full:
+	switch class := refusalIn(v); {
+	case class == engine.Full:
 		return onlyIf(wasFull, serverFull)
-	case v.Rule == workload.Undocumented && class == engine.ReadOnly:
+	case class == engine.ReadOnly:
 		return onlyIf(e.has(reopened, call) || wasFull || w.shape.hasOneHost() && c.Alias != fastOnce, serverReadOnly)
 	case v.Rule == workload.Undocumented:
 	case says("too many connections") && errors.Is(c.Err, failover.ErrFailed) && !says("may have committed"):
@@ -80,6 +80,24 @@ func (w *world) excuseError(v violation) excuse {
 		return onlyIf(e.has(tripped, call), gateTripped)
 	}
 	return ""
+}
+
+// refusalIn returns the class of the server's error that a caller has got. If the server has refused the
+// replay of a lost transaction, the caller gets ErrRolledBack, with only the text of that error.
+func refusalIn(v violation) (none engine.Class) {
+	if v.Rule == workload.Undocumented {
+		return drivers.Classify(v.Call.Err)
+	}
+	if !errors.Is(v.Call.Err, failover.ErrRolledBack) {
+		return none
+	}
+	switch _, cause, _ := strings.Cut(v.Call.Err.Error(), "it could not be run again: "); {
+	case strings.Contains(cause, "(SQLSTATE 53300)"), strings.Contains(cause, "Error 1040 "):
+		return engine.Full
+	case strings.Contains(cause, "(SQLSTATE 25006)"), strings.Contains(cause, "Error 1290 "):
+		return engine.ReadOnly
+	}
+	return none
 }
 
 func onlyIf(holds bool, e excuse) excuse {

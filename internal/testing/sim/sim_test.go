@@ -91,7 +91,7 @@ func TestSeedFixesThePlan(t *testing.T) {
 func TestTotalsTellWhatNeverHappened(t *testing.T) {
 	sum := newTotals()
 	sum.add(result{faults: map[string]int{"crash": 1}, report: workload.Report{Writes: 1, AuditEntries: 1}})
-	assert.Subset(t, sum.lacks(), []string{"freeze", "a transaction", "a read of an own write"})
+	assert.Subset(t, sum.lacks(), []string{"freeze", "a transaction", "a read of an own write", "a replay", "a replay refused for another result"})
 	assert.NotContains(t, sum.lacks(), "crash")
 	assert.NotContains(t, sum.lacks(), "a write")
 }
