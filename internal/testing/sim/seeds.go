@@ -7,8 +7,8 @@ var Kept = map[string]uint64{
 	"a bar on a former writer that has lagged as a standby": 67,
 	"a bar on that one after its predecessor's restart":     578,
 	"a commit whose marker was refused":                     4998,
-	"no settling on a server that returns full":             267,
-	"no settling after a failed connect":                    103426,
-	"a new connection lent after its server died":           1392,
-	"an unchecked read of an alias with no mode":            192,
+	"no settling on a server that returns full":             109874,
+	"no settling after a failed connect":                    15546363,
+	"a new connection lent after its server died":           797461,
+	"an unchecked read of an alias with no mode":            1611,
 }
