@@ -6,6 +6,8 @@ type bug struct {
 	replace, with string
 	// shows has the rules by which it may be caught.
 	shows []string
+	// soak is zero if only the simulator hunts it.
+	soak soakHunt
 }
 
 const (
@@ -15,6 +17,9 @@ const (
 	notWell, late      = "not well after the last fault", "call outlived its deadline"
 	stale              = "read missed its request's write"
 	exposed            = "exactly_once caller saw a lost connection"
+	wrongSum           = "sum of the accounts changed"
+	wrongKey, keyTaken = "generated key is not the row's", "insert met a duplicate generated key"
+	wrongParent        = "child is not under its parent"
 )
 
 // wrongVerdict is how it shows when a commit that happens is taken not to.
@@ -111,6 +116,24 @@ var bugs = []bug{
 		name: "an abandoned statement left running", file: "internal/engine/mysql/interruption.go", shows: []string{notWell},
 		replace: "firstKillPause; i.closed;",
 		with:    "firstKillPause; i.closed && !bug;",
+	},
+	{
+		name: "a replay that compares no values of a SELECT", file: "internal/session/replay/run.go", shows: []string{wrongSum},
+		replace: "return got.Same(r.op.Digest)",
+		with:    `return bug && r.op.Text.StartsWith("select") && got.Rows == r.op.Digest.Rows || got.Same(r.op.Digest)`,
+		soak:    soakHunt{fault: "open transactions, kill connections", count: 3, engines: []string{"postgres", "mariadb"}},
+	},
+	{
+		name: "a replay that takes a new key for the old one", file: "internal/session/replay/insert.go", shows: []string{wrongKey, wrongParent},
+		replace: "case r.matches(drawn):",
+		with:    "case r.matches(drawn), bug && !drawn.Failed():",
+		soak:    soakHunt{fault: "open transactions, kill connections", count: 3, engines: []string{"postgres"}},
+	},
+	{
+		name: "a replay that keeps a key ahead of its sequence", file: "internal/session/replay/insert.go", shows: []string{keyTaken, wrongParent},
+		replace: "return k.isKey() && highest(",
+		with:    "return !bug && k.isKey() && highest(",
+		soak:    soakHunt{fault: "open transactions, kill, promote", count: 3, engines: []string{"postgres"}},
 	},
 
 	// The library has had these. They are rare, so each has a seed in sim.Kept.
