@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"regexp"
 	"slices"
+	"strings"
 
 	"github.com/standfast-db/standfast/internal/testing/sim"
 )
@@ -42,11 +43,13 @@ func (s simulator) hunt(b bug) (seed, rule string, _ error) {
 		return "", "", fmt.Errorf("no violation within %v; the output ends:\n%s", *limit, output[max(0, len(output)-2000):])
 	}
 	seed, rule = output[found[2]:found[3]], output[found[4]:found[5]]
-	if !slices.Contains(b.shows, rule) {
+	// Another rule may break first, as when a reader meets a doubled write before the final check does.
+	i := slices.IndexFunc(b.shows, func(r string) bool { return r == rule || strings.Contains(output, "and later: "+r+": ") })
+	if i < 0 {
 		return "", "", fmt.Errorf("it should show as one of %q:\n%s", b.shows, output[found[0]:])
 	}
 	if output, err := s.run("", "-seed="+seed, "-runs=1"); err != nil {
 		return "", "", fmt.Errorf("the seed fails without the bug too: %w\n%s", err, output)
 	}
-	return seed, rule, nil
+	return seed, b.shows[i], nil
 }
