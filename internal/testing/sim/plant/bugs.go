@@ -17,6 +17,7 @@ const (
 	notWell, late      = "not well after the last fault", "call outlived its deadline"
 	stale              = "read missed its request's write"
 	exposed            = "exactly_once caller saw a lost connection"
+	pastBound          = "bound passed"
 	wrongSum           = "sum of the accounts changed"
 	wrongKey, keyTaken = "generated key is not the row's", "insert met a duplicate generated key"
 	wrongParent        = "child is not under its parent"
@@ -42,7 +43,7 @@ var bugs = []bug{
 		with:    "	if bug && t.hasMarker(ctx, conn, m) { return true, nil }\n	h, err := t.ensureOpen(ctx, conn)",
 	},
 	{
-		name: "a repeat of an unknown write", file: "internal/session/decide.go", shows: []string{doubled},
+		name: "a repeat of an unknown write", file: "internal/session/decide.go", shows: wrongVerdict,
 		replace: "case out.Reach == engine.Unknown && g != read:",
 		with:    "case out.Reach == engine.Unknown && g != read && !bug:",
 	},
@@ -78,7 +79,7 @@ var bugs = []bug{
 		with:    "r.route.Swap(route); old != nil && !(bug && route.Ready() && !old.Ready() && r.turns.Add(1)%4 == 3) {",
 	},
 	{
-		name: "a leaked slot", file: "internal/hostpool/pool.go", shows: []string{notWell},
+		name: "a leaked slot", file: "internal/hostpool/pool.go", shows: []string{notWell, pastBound},
 		replace: "		delete(p.conns, c)\n		p.closing--",
 		with:    "		if bug && c.Transport.HungUp() && !p.closed && len(p.conns) == p.closing && p.closing == 1 { return }\n		delete(p.conns, c)\n		p.closing--",
 	},
@@ -88,7 +89,7 @@ var bugs = []bug{
 		with:    "	case b.capped() && !bug:",
 	},
 	{
-		name: "two connections too many", file: "pool/cluster.go", shows: []string{"bound passed"},
+		name: "two connections too many", file: "pool/cluster.go", shows: []string{pastBound},
 		replace: "	return hostpool.Limits{",
 		with:    "	if bug { sizes = new(*sizes); sizes.MaxConns += 2 }\n	return hostpool.Limits{",
 	},
