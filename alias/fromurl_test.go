@@ -74,6 +74,13 @@ func TestFromURLWarnsOnce(t *testing.T) {
 	assert.Regexp(t, "^option clusterId is ignored", c.Warnings()[0])
 }
 
+func TestReplayOnAReaderIsWarnedOf(t *testing.T) {
+	c, err := FromURL(plainURL + "?transaction_replay=true&mode=strict-reader")
+	require.NoError(t, err)
+	require.Len(t, c.Warnings(), 1)
+	assert.Contains(t, c.Warnings()[0], "it implies exactly_once")
+}
+
 func TestFromURLErrorsNameTheOption(t *testing.T) {
 	for query, want := range map[string]string{
 		"max_conns=many":               `^option max_conns: "many" is not a whole number`,

@@ -241,6 +241,23 @@ func TestCallOnTheConnectionOfRowsRulesAReplayOut(t *testing.T) {
 	})
 }
 
+func TestNoReplayUnderTheOpenRowsOfAnotherCall(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		r.Exec("insert into items values (1), (2)")
+		err := pgx.BeginFunc(t.Context(), r.Pgx(modelpool.Replay), func(tx pgx.Tx) error {
+			rows, err := tx.Query(t.Context(), selectItems)
+			require.NoError(t, err)
+			defer rows.Close()
+			r.FailOver()
+			time.Sleep(2 * time.Minute) // the pool notices, and aborts the connection
+			_, err = tx.Exec(t.Context(), modelpool.Insert, 3)
+			return err
+		})
+		require.ErrorIs(t, err, failover.ErrRolledBack)
+		assert.Equal(t, pool.ReplayRefusals{Statement: 1}, r.Stats(modelpool.Replay).NotReplayed)
+	})
+}
+
 func TestReplayOutlastsALossOfItsOwn(t *testing.T) {
 	modelpool.Views(t, modelpool.Replay, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
 		tx, rollback := begin(t, v.Conn)

@@ -339,13 +339,15 @@ func (c *cluster) replyOf(m *member, round uint64) reply {
 	return awaited
 }
 
-// finishRechecks ends the recheck of each host that has answered. That of the writer, or
-// of a withdrawn address, also needs the others' answers, as one of them may have replaced it.
+// finishRechecks ends the recheck of each host that has answered. That of one which may get writes,
+// or of a withdrawn address, also needs the others' answers, as one of them may have replaced it.
 func (c *cluster) finishRechecks() {
 	for _, m := range c.members {
 		round := min(m.answerRound, m.recheckRound)
+		// An alias that keeps no role does not wait for an election.
+		getsWrites := m == c.writer || c.writer == nil && m.report.Writer && !c.rolesMatter()
 		for _, other := range c.members {
-			if (m == c.writer || !m.listed()) && c.replyOf(other, round) == awaited {
+			if (getsWrites || !m.listed()) && c.replyOf(other, round) == awaited {
 				round = other.answerRound
 			}
 		}

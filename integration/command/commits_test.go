@@ -35,6 +35,11 @@ func TestCheckSaysWhetherExactlyOnceHasItsTable(t *testing.T) {
 		require.NoError(t, admin(ddl))
 		d.run(0, "check")
 
+		d.write("standfast.yaml", fmt.Sprintf("pools: {main: {url: %q, commit_table: more}}\naliases: {Orders: {pool: main, transaction_replay: true}}", c.URL()))
+		d.run(1, "check")
+		ddl, _ = d.run(0, "commits", "schema")
+		assert.Contains(t, ddl, "more")
+
 		ddl, _ = d.run(0, "commits", "schema", "--engine", string(s.Engine))
 		assert.Contains(t, ddl, "standfast_commits")
 		d.run(2, "commits", "schema", "--table", "a;b")

@@ -65,9 +65,11 @@ func (r *rig) roundTrips(t *testing.T) {
 func (r *rig) beginGoesFirst(t *testing.T) {
 	for _, mode := range []string{"cache_statement", "cache_describe", "describe_exec", "exec", "simple_protocol"} {
 		t.Run(mode, func(t *testing.T) {
-			view := r.open(t, r.url()+"&default_query_exec_mode="+mode).View("Plain").Pgx
-			r.rollBackEachFirstCall(t, view)
-			r.rollBackEachFirstCall(t, view) // pgx has now cached the statements
+			svc := r.open(t, r.url()+"&default_query_exec_mode="+mode)
+			for _, name := range []string{"Plain", "Once", "Replay"} {
+				r.rollBackEachFirstCall(t, svc.View(name).Pgx)
+				r.rollBackEachFirstCall(t, svc.View(name).Pgx) // pgx has now cached the statements
+			}
 		})
 	}
 }
@@ -116,6 +118,21 @@ func (r *rig) rollBackEachFirstCall(t *testing.T, view *pool.Pgx) {
 }
 
 func errOf[T any](_ T, err error) error { return err }
+
+// A transaction that could not start again elsewhere must meet a dead connection in its Begin.
+func (r *rig) beginAtOnce(t *testing.T) {
+	v, ctx := r.open(t, r.url()).View("Plain"), h.Context(t)
+	pinned, err := v.Pin(ctx)
+	require.NoError(t, err)
+	defer pinned.Release()
+	require.NoError(t, v.Exec(ctx, "set timezone = 'Asia/Tokyo'"))
+	for _, begin := range []func(context.Context) (h.Tx, error){pinned.Begin, v.Begin} {
+		var tx h.Tx
+		assert.Equal(t, 1, r.trips(func() { tx, err = begin(ctx) }))
+		require.NoError(t, err)
+		require.NoError(t, tx.Rollback())
+	}
+}
 
 // As with pgx, it is Begin that reports wrong options.
 func (r *rig) beginIsRefused(t *testing.T) {

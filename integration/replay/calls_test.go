@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"context"
 	"database/sql"
 	"fmt"
 	"io"
@@ -256,6 +257,7 @@ func TestPostgresAlone(t *testing.T) {
 		for name, test := range map[string]func(*testing.T){
 			"options": r.options, "COPY": r.copyFrom, "batch": r.batch, "behind PgBouncer": r.behindPgBouncer,
 			"round trips": r.roundTrips, "BEGIN goes first": r.beginGoesFirst, "BEGIN is refused": r.beginIsRefused,
+			"BEGIN at once": r.beginAtOnce, "results that no digest covers": r.uncovered,
 		} {
 			r.admin(t, "delete from items")
 			t.Run(name, test)
@@ -306,6 +308,38 @@ func (r *rig) batch(t *testing.T) {
 		assert.Equal(t, meanwhile == "select 1", err == nil, err)
 	}
 	assert.Equal(t, []int64{0, 9}, h.Column[int64](t, r.Nodes[0], "select id from items order by id"))
+}
+
+func (r *rig) uncovered(t *testing.T) {
+	inBatch := func(queries ...string) func(context.Context, pgx.Tx) {
+		return func(ctx context.Context, tx pgx.Tx) {
+			var b pgx.Batch
+			for _, query := range queries {
+				b.Queue(query)
+			}
+			_ = pgx.BeginFunc(ctx, tx, func(tx pgx.Tx) error { return tx.SendBatch(ctx, &b).Close() })
+		}
+	}
+	for says, c := range map[string]struct {
+		call func(context.Context, pgx.Tx)
+		want pool.ReplayRefusals
+	}{
+		"results of a batch": {inBatch("select repeat('x', 1000) from generate_series(1, 2000)"), pool.ReplayRefusals{NotKept: 1}},
+		"a batch with an INSERT that returns values has failed": {
+			inBatch("insert into items values (1) returning id", "insert into items values (1)"), pool.ReplayRefusals{Key: 1},
+		},
+		"several statements": {func(ctx context.Context, tx pgx.Tx) {
+			assert.NoError(t, tx.QueryRow(ctx, "select 1; select 2", pgx.QueryExecModeSimpleProtocol).Scan(new(int)))
+		}, pool.ReplayRefusals{Statement: 1}},
+	} {
+		svc, ctx := r.open(t, r.url()), h.Context(t)
+		err := pgx.BeginFunc(ctx, svc.View("Replay").Pgx, func(tx pgx.Tx) error {
+			c.call(ctx, tx)
+			r.cut(t)
+			return nil
+		})
+		assertRefused(t, svc, err, says, c.want)
+	}
 }
 
 func (r *rig) behindPgBouncer(t *testing.T) {

@@ -131,7 +131,7 @@ func (r *Results) Resume(err error) bool {
 		rec := &recovery{s: s, ctx: r.ctx, c: r.call, original: original, inRows: true}
 		out = rec.run(out)
 		if r.tries = rec.c.tries; out.Err == nil {
-			r.Result.GoOnWith(rec.rows)
+			r.GoOnWith(rec.rows)
 			s.reading, r.op.Digest, r.try.SentBefore = r, journal.LastDigest(), 0
 			return true
 		}

@@ -50,7 +50,7 @@ func (h *pgxRows) fetch() bool {
 
 func (h *pgxRows) noteEnd() {
 	if d := h.digest; d != nil {
-		d.Tag(h.Rows.CommandTag())
+		d.Tag(h.CommandTag())
 		d.FailInRows(h.Rows.Err())
 		h.digest = nil
 	}

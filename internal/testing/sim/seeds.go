@@ -11,4 +11,5 @@ var Kept = map[string]uint64{
 	"no settling after a failed connect":                    15546363,
 	"a new connection lent after its server died":           797461,
 	"an unchecked read of an alias with no mode":            1611,
+	"a write to a restarted primary during an election":     400896,
 }

@@ -173,4 +173,9 @@ var bugs = []bug{
 		replace: `return b.cfg.Mode == "" &&`,
 		with:    `return !bug && b.cfg.Mode == "" &&`,
 	},
+	{
+		name: "a write to a restarted primary during an election", file: "topology/cluster.go", shows: []string{evidence},
+		replace: "c.writer == nil && m.report.Writer && !c.rolesMatter()",
+		with:    "c.writer == nil && m.report.Writer && !c.rolesMatter() && !bug",
+	},
 }
