@@ -77,6 +77,8 @@ func TestFromURLWarnsOnce(t *testing.T) {
 func TestReplayOnAReaderIsWarnedOf(t *testing.T) {
 	c, err := FromURL(plainURL + "?transaction_replay=true&mode=strict-reader")
 	require.NoError(t, err)
+	c, err = c.Resolve()
+	require.NoError(t, err)
 	require.Len(t, c.Warnings(), 1)
 	assert.Contains(t, c.Warnings()[0], "it implies exactly_once")
 }

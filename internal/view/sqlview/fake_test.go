@@ -10,6 +10,7 @@ import (
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/session"
+	"github.com/standfast-db/standfast/internal/session/replay"
 	"github.com/standfast-db/standfast/internal/testing/enginetest"
 	"github.com/standfast-db/standfast/internal/view/sqlview"
 )
@@ -29,8 +30,10 @@ func newFakeAlias(t *testing.T, server *enginetest.Driver) *fakeAlias {
 	return &fakeAlias{link: link}
 }
 
-func (*fakeAlias) Engine() dsn.Engine                               { return dsn.MySQL }
-func (*fakeAlias) Policy() session.Policy                           { return session.Policy{} }
+func (*fakeAlias) Engine() dsn.Engine     { return dsn.MySQL }
+func (*fakeAlias) Policy() session.Policy { return session.Policy{} }
+
+func (*fakeAlias) Precedence() *replay.Precedence                   { return new(replay.Precedence) }
 func (a *fakeAlias) Tripped() bool                                  { return a.tripped }
 func (a *fakeAlias) Acquire(context.Context) (session.Lease, error) { a.held++; return a, nil }
 func (a *fakeAlias) Link() *engine.Link                             { return &a.link }
