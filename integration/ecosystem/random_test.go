@@ -21,8 +21,8 @@ import (
 
 var programs = flag.Uint64("programs", 20, "how many random programs run on each engine")
 
-// TestRandomPrograms runs each program on the plain driver, and on Standfast without and with
-// exactly_once. Results, errors and what another session finds stored must be the same.
+// TestRandomPrograms runs each program on the plain driver, and on each kind of alias.
+// Results, errors and what another session finds stored must be the same.
 func TestRandomPrograms(t *testing.T) {
 	t.Parallel()
 	h.Engines(t, func(t *testing.T, s h.Suite) {
@@ -44,11 +44,13 @@ func TestRandomPrograms(t *testing.T) {
 				}
 				reference := openReference(t, s, withOptions(c.Nodes[0].DriverDSN(), p.options))
 				want := p.run(runner{transcript: newTranscript(t, s), db: reference, admin: admin, preparesEachRun: true})
-				for _, exactlyOnce := range []bool{false, true} {
-					t.Run(fmt.Sprint("exactly_once=", exactlyOnce), func(t *testing.T) {
+				for name, a := range map[string]alias.Alias{
+					"default": {Pool: "main"}, "exactly_once": {Pool: "main", ExactlyOnce: true}, "transaction_replay": {Pool: "main", TransactionReplay: true},
+				} {
+					t.Run(name, func(t *testing.T) {
 						svc := s.Open(t, alias.Config{
 							Pools:   map[string]alias.Pool{"main": {URL: c.URL() + "?" + p.options, MaxConns: 1}},
-							Aliases: map[string]alias.Alias{"Codes": {Pool: "main", ExactlyOnce: exactlyOnce}},
+							Aliases: map[string]alias.Alias{"Codes": a},
 						})
 						sameLines(t, want, p.run(runner{transcript: newTranscript(t, s), db: svc.DB("Codes").DB, admin: admin}))
 						assert.Zero(t, svc.Alias("Codes").Lost, "no error was taken for a lost connection")
