@@ -130,7 +130,7 @@ func TestConnectionCut(t *testing.T) {
 		"a payment's insert":              {pay, loseRequest, "the-payment", paid, ""},
 		"a payment's commit":              {pay, loseRequest, commit, paid, ""},
 		"the reply to a payment's commit": {pay, loseReply, commit, paid, ""},
-		"a refund's insert":               {refund, loseRequest, "the-refund", refunded, again},
+		"a refund's insert":               {refund, loseRequest, "the-refund", refunded, ""}, // its first statement
 		"a refund's commit":               {refund, loseRequest, commit, refunded, again},
 		"the reply to a refund's commit":  {refund, loseReply, commit, refunded, ""},
 		"a visit's commit":                {visit, loseRequest, commit, visited, ""},

@@ -127,7 +127,8 @@ func (i *interruption) cancelUntil(ctx context.Context, done <-chan struct{}) (e
 		select {
 		case <-done:
 			return err
-		case <-time.After(pause/2 + machine.Below(i.conn.driver.settings.Machine, pause/2)): // in step, two cancels can miss each time behind a round robin
+		// Behind a round robin, two cancels that keep their order can miss each time. So the pauses differ widely.
+		case <-time.After(firstCancelPause/2 + machine.Below(i.conn.driver.settings.Machine, pause)):
 		}
 	}
 }
