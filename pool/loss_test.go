@@ -169,3 +169,22 @@ func TestLoginThatIsBrokenOffIsTriedAgainAtOnce(t *testing.T) {
 		assert.Zero(t, time.Since(began))
 	})
 }
+
+func TestRetryMatchesItsContextsErrorWhileATransactionIsStillOpen(t *testing.T) {
+	modelpool.Views(t, modelpool.Plain, func(t *testing.T, r *modelpool.Rig, v modelpool.View) {
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		var tx modelpool.Tx
+		r.On(selectItems, dbmodel.Fail("40001"))
+		err := pool.Retry(ctx, func(ctx context.Context) (err error) {
+			defer cancel()
+			tx, err = v.Begin(context.WithoutCancel(ctx), false)
+			require.NoError(t, err)
+			_, err = tx.Exec(ctx, selectItems)
+			return err
+		})
+		assert.ErrorIs(t, err, context.Canceled)
+		assert.ErrorContains(t, err, "may have committed")
+		assert.NoError(t, tx.Rollback())
+	})
+}

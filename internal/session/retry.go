@@ -54,10 +54,12 @@ func retry(ctx context.Context, log *runLog, fn func(context.Context) error) err
 	switch {
 	case why == exhausted:
 		out.Err = fmt.Errorf("standfast: the transaction failed %d times: %w", runs, out.Err)
-	case why == contextEnded:
-		out.Err = fmt.Errorf("%w (%w)", out.Err, ctx.Err())
 	case why == mayHaveCommitted && !out.Loss.Lost(): // the error of a loss says so itself
 		out.Err = fmt.Errorf("standfast: %s, as %s: %w", what, why, out.Err)
+	}
+	// When ctx ends, database/sql rolls back on a goroutine of its own. Until then the transaction may yet commit, as far as the log knows.
+	if why == contextEnded || why == mayHaveCommitted && ctx.Err() != nil && !errors.Is(out.Err, ctx.Err()) {
+		out.Err = fmt.Errorf("%w (%w)", out.Err, ctx.Err())
 	}
 	return why.explain(what, out.Err)
 }
