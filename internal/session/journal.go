@@ -10,11 +10,15 @@ import (
 	"github.com/standfast-db/standfast/internal/session/replay"
 )
 
+// dependsOnConn reports whether a transaction that begins now could not start again on another
+// connection. Its BEGIN must then not wait for the first statement either.
+func (s *Session) dependsOnConn(tied bool) bool { return tied || s.link.HasState() }
+
 // allowReplay follows the caller's Begin. tied says whether the caller was so before that.
 func (s *Session) allowReplay(tied bool) {
 	t := &s.tx
 	// On MySQL a rollback leaves the writes to a table without transactions. exactly_once rules those out.
-	t.fresh = !tied && !s.link.HasState() && !t.customBegin && (t.exactlyOnce || s.source.Engine() == dsn.Postgres)
+	t.fresh = !s.dependsOnConn(tied) && !t.customBegin && (t.exactlyOnce || s.source.Engine() == dsn.Postgres)
 	if !s.source.Policy().Replay {
 		return
 	}

@@ -124,7 +124,7 @@ func (s *Session) send(ctx context.Context, c *call) outcome {
 				return err
 			}
 		}
-		c.op.AtOnce = s.tied || s.link.HasState() // as the transaction could not start again elsewhere
+		c.op.AtOnce = s.dependsOnConn(s.tied)
 		c.Result, err = s.link.Run(ctx, c.op)
 		return err
 	})

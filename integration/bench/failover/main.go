@@ -14,11 +14,7 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
-	"syscall"
 	"time"
-
-	"github.com/go-sql-driver/mysql"
 
 	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
 )
@@ -48,19 +44,7 @@ type cell struct {
 	results   []result
 }
 
-func main() {
-	p, err := parseFlags(os.Args[1:])
-	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(2)
-	}
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	if err := run(ctx, p); err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
-	}
-}
+func main() { benchkit.Main(parseFlags, run) }
 
 func parseFlags(args []string) (p plan, err error) {
 	flags := flag.NewFlagSet("failover", flag.ExitOnError)
@@ -102,10 +86,6 @@ func (p plan) cells() (cells []cell) {
 }
 
 func run(ctx context.Context, p plan) error {
-	// The driver would print a line for each connection that a peer loses.
-	if err := mysql.SetLogger(&mysql.NopLogger{}); err != nil {
-		return err
-	}
 	cells, err := measure(ctx, p, os.Stderr)
 	if err != nil {
 		return err

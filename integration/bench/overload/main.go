@@ -14,12 +14,8 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 	"slices"
-	"syscall"
 	"time"
-
-	"github.com/go-sql-driver/mysql"
 
 	"github.com/standfast-db/standfast/integration/bench/internal/benchkit"
 )
@@ -53,17 +49,7 @@ type results struct {
 	locks  []lockResult
 }
 
-func main() {
-	p, err := parseFlags(os.Args[1:])
-	if err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(2)
-	}
-	if err := run(p); err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
-	}
-}
+func main() { benchkit.Main(parseFlags, run) }
 
 func parseFlags(args []string) (p plan, err error) {
 	flags := flag.NewFlagSet("overload", flag.ExitOnError)
@@ -95,13 +81,7 @@ func (p plan) contendersOn(e engine) []contender {
 	return slices.DeleteFunc(slices.Clone(p.contenders), func(c contender) bool { return c.only != "" && c.only != e.kind })
 }
 
-func run(p plan) error {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	// The driver would print a line for each connection that a peer loses.
-	if err := mysql.SetLogger(&mysql.NopLogger{}); err != nil {
-		return err
-	}
+func run(ctx context.Context, p plan) error {
 	var all results
 	for _, e := range p.engines {
 		if err := all.measure(ctx, p, e, os.Stderr); err != nil {

@@ -36,7 +36,7 @@ func (c *Conn) runStd(ctx context.Context, op *engine.Op, r *engine.Result) (err
 		r.Prepared, err = c.prepare(ctx, op.SQL)
 	case engine.Query:
 		r.Rows, err = c.std.QueryContext(ctx, op.SQL, c.withOptions(op))
-		if r.Open = true; err == nil && (op.Hold > held.FirstRow || op.Digest != nil) { // pgx has read the first row
+		if r.Open = true; err == nil && mustHold(op) {
 			r.Rows, r.Open, err = held.ReadSQL(r.Rows, c.pgx.TypeMap(), op.Hold, op.Digest)
 		}
 	default:
@@ -44,6 +44,10 @@ func (c *Conn) runStd(ctx context.Context, op *engine.Op, r *engine.Result) (err
 	}
 	return err
 }
+
+// mustHold reports whether the rows of a database/sql query must go through package held. They need
+// not for their first row alone, which has been read already.
+func mustHold(op *engine.Op) bool { return op.Hold > held.FirstRow || op.Digest != nil }
 
 func (c *Conn) runNative(ctx context.Context, op *engine.Op, r *engine.Result) (err error) {
 	switch op.Kind {

@@ -29,7 +29,7 @@ func (c *Conn) runBesidePgx(ctx context.Context, op *engine.Op, r *engine.Result
 	switch op.Kind {
 	case engine.Query:
 		r.Rows, err = op.Sender.Query(ctx, conn, op.SQL, op.Args)
-		if r.Open = true; err == nil && (op.Hold > held.FirstRow || op.Digest != nil) {
+		if r.Open = true; err == nil && mustHold(op) {
 			r.Rows, r.Open, err = held.ReadSQL(r.Rows, nil, op.Hold, op.Digest)
 		}
 		return err

@@ -101,12 +101,9 @@ func (postgres) isTimeout(err error) bool {
 func txQuery(schema, table, databaseID string) string {
 	return `SELECT pg_catalog.txid_current_if_assigned() IS NOT NULL OR EXISTS (SELECT FROM pg_catalog.pg_foreign_server),
 pg_catalog.current_setting('transaction_read_only'), ` + otherRole + `,
-EXISTS (SELECT FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE nspname = E'` + escapeText(schema) + `' AND relname = '` + table + `'),
+EXISTS (SELECT FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE nspname = ` + sqltext.PostgresLiteral(schema) + ` AND relname = '` + table + `'),
 pg_catalog.quote_literal(pg_catalog.current_setting('synchronous_commit')), ` + databaseID
 }
-
-// escapeText makes text safe inside an E string, whatever standard_conforming_strings is.
-var escapeText = strings.NewReplacer(`\`, `\\`, `'`, `''`).Replace
 
 // mark asks the server unless the statements leave no question. A marker would make a writer
 // of a transaction that has only read, and fail one that is read-only or has another role.

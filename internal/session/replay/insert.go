@@ -10,6 +10,7 @@ import (
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/engine/digest"
 	"github.com/standfast-db/standfast/internal/session/sqltext"
 )
 
@@ -70,9 +71,9 @@ func (r *rerun) keepOnPostgres(ctx context.Context, in *sqltext.Insert, columns 
 	case r.matches(drawn):
 		_, err = r.own(ctx, "release savepoint standfast_replay")
 		return err
-	case drawn.Failed(), drawn.Rows != r.op.Digest.Rows, !slices.Equal(drawn.Returned.Names, r.op.Digest.Returned.Names):
+	case drawn.Failed(), !sameShape(drawn, r.op.Digest):
 		return r.differs()
-	case slices.ContainsFunc(columns, func(k kept) bool { return k.isKey() && highest(drawn.Returned.Column(k.place)) < highest(k.values) }):
+	case slices.ContainsFunc(columns, func(k kept) bool { return k.isAheadOf(drawn) }):
 		return r.keyRefusal("the server will hand out that key again")
 	}
 	// Without the DISCARD, currval and lastval would give a function or a trigger the key that was taken back.
@@ -80,6 +81,16 @@ func (r *rerun) keepOnPostgres(ctx context.Context, in *sqltext.Insert, columns 
 		return err
 	}
 	return r.keeping(ctx, withValues(r.dialect, in, columns))
+}
+
+// sameShape reports whether two runs of an INSERT have returned the same columns, and as many rows.
+func sameShape(a, b *digest.Digest) bool {
+	return a.Rows == b.Rows && slices.Equal(a.Returned.Names, b.Returned.Names)
+}
+
+// isAheadOf reports whether k has a key beyond those that its sequence has just given.
+func (k kept) isAheadOf(drawn *digest.Digest) bool {
+	return k.isKey() && highest(drawn.Returned.Column(k.place)) < highest(k.values)
 }
 
 func highest(keys []string) int64 {

@@ -50,8 +50,7 @@ func describe(ctx context.Context, conn engine.Conn, dialect dsn.Engine, name st
 	if dialect == dsn.MySQL {
 		return describeOnMySQL(ctx, conn, name)
 	}
-	escaped := strings.NewReplacer(`\`, `\\`, `'`, `''`).Replace(name)
-	rows, err := conn.Text(ctx, postgresColumns+"E'"+escaped+"'::regclass")
+	rows, err := conn.Text(ctx, postgresColumns+sqltext.PostgresLiteral(name)+"::regclass")
 	t := table{columns: map[string]column{}}
 	for _, row := range rows {
 		t.columns[row[0]] = column{generator: generatorFor(dialect, row[1], row[2] == "t"), guarded: row[3] == "t"}

@@ -39,14 +39,7 @@ func FoldName(engine dsn.Engine, name string) string {
 	return lowerASCII(name)
 }
 
-func lowerASCII(name string) string {
-	return strings.Map(func(r rune) rune {
-		if 'A' <= r && r <= 'Z' {
-			return r | 0x20
-		}
-		return r
-	}, name)
-}
+func lowerASCII(name string) string { return string(lower(make([]byte, len(name)), name)) }
 
 // ParseInsert accepts only an INSERT with a list of columns and VALUES, and only if it can account for each token.
 func ParseInsert(engine dsn.Engine, query string) (in Insert, ok bool) {
