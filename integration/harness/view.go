@@ -44,13 +44,17 @@ func (c Caller) Exec(ctx context.Context, query string, args ...any) (err error)
 	return err
 }
 
+// Scan runs a query for one value.
+func (c Caller) Scan(ctx context.Context, query string, dest any, args ...any) error {
+	if c.native != nil {
+		return c.native.QueryRow(ctx, c.rebind(query), args...).Scan(dest)
+	}
+	return c.std.QueryRowContext(ctx, c.rebind(query), args...).Scan(dest)
+}
+
 // Int runs a query for one number.
 func (c Caller) Int(ctx context.Context, query string, args ...any) (n int64, err error) {
-	if c.native != nil {
-		err = c.native.QueryRow(ctx, c.rebind(query), args...).Scan(&n)
-	} else {
-		err = c.std.QueryRowContext(ctx, c.rebind(query), args...).Scan(&n)
-	}
+	err = c.Scan(ctx, query, &n, args...)
 	return n, err
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -139,4 +140,16 @@ func (r *rig) beginIsRefused(t *testing.T) {
 	view, ctx := r.open(t, r.url()).View("Plain").Pgx, h.Context(t)
 	_, err := view.BeginTx(ctx, pgx.TxOptions{IsoLevel: "no such level"})
 	assert.Equal(t, "42601", h.SQLState(err))
+}
+
+func TestBeginReportsWhatAStandbyRefuses(t *testing.T) {
+	t.Parallel()
+	t.Run("pgx", func(t *testing.T) {
+		r := start(t, h.Suite{Engine: dsn.Postgres, Native: true}, testdb.Options{Nodes: 2})
+		view := r.open(t, r.URL(r.Nodes[1])).View("Plain").Pgx
+		for _, opts := range []pgx.TxOptions{{IsoLevel: pgx.Serializable}, {AccessMode: pgx.ReadWrite}} {
+			_, err := view.BeginTx(h.Context(t), opts)
+			assert.Equal(t, "0A000", h.SQLState(err), "%v", opts)
+		}
+	})
 }

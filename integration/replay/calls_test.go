@@ -172,6 +172,10 @@ func (r *rig) memory(t *testing.T, svc *h.Service) {
 	require.NoError(t, tx.Insert(ctx, 1))
 	before := heap()
 	for range calls {
+		require.NoError(t, tx.Scan(ctx, fmt.Sprintf("select repeat('x', %d)", size), new(string)))
+	}
+	assert.Less(t, heap()-before, int64(bound), "after its reads")
+	for range calls {
 		_, err := tx.Int(ctx, "select length(?)", strings.Repeat("x", size))
 		require.NoError(t, err)
 	}
