@@ -31,6 +31,28 @@ func (t *Trail) Folder() FolderState {
 	return FolderState{Rejected: rejected, Damaged: damaged, Err: t.folder.Probe()}
 }
 
+// Backlog says since when entries have waited in the folder, and why. [Stats] counts them.
+type Backlog struct {
+	// Since is when the oldest FailedAudit file was begun. It is zero if there is none.
+	Since time.Time
+	// Err is why the latest automatic replay has failed. It is nil while replay waits for a host, or is off.
+	Err error
+}
+
+// Backlog lists the folder.
+func (t *Trail) Backlog() (b Backlog) {
+	names, _ := spool.List(t.folder.Path(), spool.Failed) // Folder reports a folder that cannot be used
+	for _, name := range names {
+		if b.Since = spool.Created(name); !b.Since.IsZero() {
+			break
+		}
+	}
+	if err := t.replayer.lastErr.Load(); err != nil {
+		b.Err = *err
+	}
+	return b
+}
+
 // reportFolder logs the trouble that a trail finds at its start.
 func (t *Trail) reportFolder() {
 	state := t.Folder()

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -65,6 +66,7 @@ type replayer struct {
 	wake  chan struct{} // a database is back
 
 	rejectionLog, damageLog logThrottle
+	lastErr                 atomic.Pointer[error] // of the latest pass in the background
 
 	passLock   chan struct{} // held for a pass; guards the fields below
 	files      map[string]*fileProgress
@@ -101,6 +103,7 @@ func (p *replayer) run(ctx context.Context) {
 		before := p.trail.replayed.Load()
 		err := p.background(ctx)
 		p.unlock()
+		p.lastErr.Store(&err)
 
 		wait := tick
 		if !p.auto {

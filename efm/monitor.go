@@ -37,8 +37,9 @@ type guard struct {
 	// in its high half.
 	state atomic.Uint64
 
-	seen  uint64    // the state at the last sweep
-	since time.Time // when it was first seen
+	seen   uint64        // the state at the last sweep
+	since  time.Time     // when it was first seen
+	waited time.Duration // in that state, at the last sweep
 }
 
 func (g *guard) Enter() {
@@ -49,6 +50,16 @@ func (g *guard) Enter() {
 }
 
 func (g *guard) Exit() { g.state.Add(1<<32 - 1) }
+
+func (g *guard) Waited() (waited time.Duration, waiting bool) {
+	g.monitor.mu.Lock()
+	defer g.monitor.mu.Unlock()
+	state := g.state.Load()
+	if state == g.seen {
+		waited = g.waited
+	}
+	return waited, uint32(state) > 0
+}
 
 // NewMonitor is wiring for package pool. The monitor has no goroutine yet.
 func NewMonitor(cfg Config, host wiring.EFM) *Monitor {
@@ -138,15 +149,16 @@ func (m *Monitor) sweep(now time.Time) findings {
 
 func (m *Monitor) sweepLocked(now time.Time) (found findings) {
 	for g := range m.guards {
+		g.waited = 0
 		switch state := g.state.Load(); {
 		case state != g.seen:
 			g.seen, g.since, found.worked = state, now, true
 		case g.conn.Idle():
 			g.since = now
 		case uint32(state) > 0:
-			waited := now.Sub(g.since)
-			found.longestWait, found.worked = max(found.longestWait, waited), true
-			if *m.cfg.Enabled && waited >= m.cfg.DetectionTime {
+			g.waited = now.Sub(g.since)
+			found.longestWait, found.worked = max(found.longestWait, g.waited), true
+			if *m.cfg.Enabled && g.waited >= m.cfg.DetectionTime {
 				found.stuck = append(found.stuck, g.conn.Server())
 			}
 		}

@@ -65,13 +65,14 @@ func (r *Router[T]) planWait(route *wiring.Route[T], availability wiring.Availab
 	if r.lastUsed == nil && r.urlLeadsToWrongRole(route.Snapshot) {
 		err.Text += "; connect_failover is off, and the instance that the URL leads to does not suit"
 	}
-	route.Err = err
+	route.Err, route.NoHostSince = err, r.outageAt
 	switch {
 	case availability == wiring.Refused:
 		h := refusing(route.Snapshot, r.lastUsed)
 		route.Err = fmt.Errorf("standfast: pool %q: %s: %w", r.pool.Pool, h.Addr.Label(), h.Err)
 	case *r.cfg.Enabled && (r.lastUsed != nil || r.mayBeWaking(route.Snapshot)):
 		route.WaitUntil = r.outageAt.Add(r.cfg.Timeout)
+		route.AwaitsFailover = availability != wiring.Undecided && now.Before(route.WaitUntil)
 	case availability == wiring.Undecided:
 		route.WaitUntil = now.Add(time.Hour) // the probes end by their own timeout
 	}

@@ -27,7 +27,7 @@ var waitBuckets = []float64{0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10}
 type instruments struct {
 	connections, limit, idleMin, pending, timeouts                metric.Int64Observable
 	ready, tripped, held, acquired, waits, rejected, lost         metric.Int64Observable
-	abandoned, aliasOverloaded, hostOverloaded                    metric.Int64Observable
+	abandoned, aliasOverloaded, hostOverloaded, hostStalled       metric.Int64Observable
 	repeated, settled, unsettled, readsWaited, readsOnWriter      metric.Int64Observable
 	txReplayed, txNotReplayed                                     metric.Int64Observable
 	failovers, aborts, droppedEvents                              metric.Int64Observable
@@ -69,6 +69,7 @@ func newInstruments(m *builder) instruments {
 
 		abandoned:       m.counter("standfast.alias.abandoned", "{call}", "Calls and transactions broken off because their context ended."),
 		aliasOverloaded: m.gauge("standfast.alias.overloaded", "", "1 while callers keep being turned away at the alias's max_conns."),
+		hostStalled:     m.gauge("standfast.host.stalled", "", "1 while calls hang on the host, although it answers."),
 		hostOverloaded:  m.gauge("standfast.host.overloaded", "", "1 while callers keep being turned away for lack of a connection to the host."),
 
 		failovers:     m.counter("standfast.pool.failovers", "{failover}", "Changes of writer."),
@@ -78,7 +79,7 @@ func newInstruments(m *builder) instruments {
 		hostState:  m.gauge("standfast.host.state", "", "1 for the host's state, and 0 for each other state."),
 		dials:      m.counter("standfast.host.dials", "{connect}", "Connects for callers and for min_conns."),
 		dialErrors: m.counter("standfast.host.dial_errors", "{connect}", "Connects that failed."),
-		lag:        m.secondsGauge("standfast.host.lag", "How far a reader is behind. Zero without max_lag."),
+		lag:        m.secondsGauge("standfast.host.lag", "How far a reader is behind. It has no sample where that is not measured, as without max_lag."),
 
 		written:  m.counter("standfast.audit.written", "{entry}", "Entries that Log committed in the table."),
 		spooled:  m.counter("standfast.audit.spooled", "{entry}", "Entries that Log synced to a FailedAudit file."),

@@ -29,7 +29,6 @@ func (c *collector) observeRegistry(o metric.Observer) {
 	for _, p := range stats.Pools {
 		for _, h := range p.Hosts {
 			c.observeHost(o, p, h)
-			waiting[p.Name] += h.Waiting
 		}
 		at := metric.WithAttributes(keyPool.String(p.Name))
 		o.ObserveInt64(c.pending, int64(waiting[p.Name]), at)
@@ -98,7 +97,10 @@ func (c *collector) observeHost(o metric.Observer, p pool.PoolStats, h pool.Host
 	o.ObserveInt64(c.dials, c.totals.add(source{"dials", p.Name, dsn.Label(h.Addr, h.IP)}, p.Name, h.Dials), at)
 	o.ObserveInt64(c.dialErrors, c.totals.add(source{"dial errors", p.Name, dsn.Label(h.Addr, h.IP)}, p.Name, h.DialErrors), at)
 	o.ObserveInt64(c.hostOverloaded, boolToInt(h.Overloaded), at)
-	o.ObserveFloat64(c.lag, h.Lag.Seconds(), at)
+	o.ObserveInt64(c.hostStalled, boolToInt(h.Stall.Cause != ""), at)
+	if h.LagKnown {
+		o.ObserveFloat64(c.lag, h.Lag.Seconds(), at)
+	}
 	for _, state := range hostStates {
 		o.ObserveInt64(c.hostState, boolToInt(h.State == state), with(keyHostState.String(string(state))))
 	}

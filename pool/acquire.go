@@ -5,9 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/standfast-db/standfast/failfast"
@@ -96,6 +93,9 @@ func (b *binding) awaitRoute(ctx context.Context, r *route) error {
 	}
 	b.handle.awaitingHost.Add(1)
 	defer b.handle.awaitingHost.Add(-1)
+	if timer := b.warnOfEndlessWait(ctx, r); timer != nil {
+		defer timer.Stop()
+	}
 	return b.group.router.Wait(ctx, r)
 }
 
@@ -146,9 +146,8 @@ func (b *binding) borrowOn(ctx context.Context, r *route, now, deadline time.Tim
 
 // acquireError turns an error of borrow, which began at since, into the caller's.
 func (b *binding) acquireError(ctx context.Context, since time.Time, err error) error {
-	pool := b.cluster().name
 	if connect, ok := errors.AsType[*hostpool.ConnectError](err); ok {
-		return connectFailed(pool, connect)
+		return connectFailed(b.cluster().name, connect)
 	}
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return ctx.Err()
@@ -156,7 +155,7 @@ func (b *binding) acquireError(ctx context.Context, since time.Time, err error) 
 	b.handle.timeouts.Add(1)
 	timeout, atHost := errors.AsType[*hostpool.TimeoutError](err)
 	if atHost {
-		err = describeTimeout(pool, timeout)
+		err = b.cluster().describeTimeout(timeout)
 	}
 	err = fmt.Errorf("alias %q waited %v for a connection: %w", b.name, time.Since(since).Round(time.Millisecond), err)
 	if ended := ctx.Err(); ended != nil {
@@ -193,19 +192,10 @@ func unreachable(err error) error {
 }
 
 // describeTimeout says why a host had no connection, and who holds them all.
-func describeTimeout(pool string, t *hostpool.TimeoutError) error {
-	names := slices.SortedFunc(maps.Keys(t.Holders), func(a, b string) int {
-		return cmp.Or(t.Holders[b]-t.Holders[a], strings.Compare(a, b))
-	})
-	for i, name := range names {
-		names[i] = fmt.Sprintf("%s (%d)", name, t.Holders[name])
-	}
-	err := fmt.Errorf("%w: the %d connections of pool %q to %s are held by %s", ErrBusy, t.InUse, pool, t.Addr.Label(), strings.Join(names, ", "))
-	switch {
-	case t.Connecting:
+func (c *cluster) describeTimeout(t *hostpool.TimeoutError) error {
+	err := fmt.Errorf("%w: the %d connections of pool %q to %s are held by %s%s", ErrBusy, t.InUse, c.name, t.Addr.Label(), t.HeldBy(), c.stallHint(t.Addr))
+	if t.Connecting {
 		err = fmt.Errorf("still connecting to %s", t.Addr.Label())
-	case t.Reserved > 0:
-		err = fmt.Errorf("%w, and a reserve keeps %d free", err, t.Reserved)
 	}
 	if t.TooLate {
 		err = fmt.Errorf("%w; %w", err, waitqueue.ErrTooLate)

@@ -38,12 +38,24 @@ func (c *aliasCap) take(ctx context.Context, b *binding, deadline time.Time) err
 	w := c.queue.Push(ctx, b, since)
 	c.mu.Unlock()
 	err := c.queue.Wait(ctx, w, deadline, &c.mu, func() time.Duration {
-		c.overload.TurnedAway(ctx, since)
+		c.turnAway(ctx, since)
 		c.queue.Answer(w, b.atCap())
 		return 0
 	})
 	b.Waited(ctx, dsn.Addr{}, since, errors.Is(err, ErrBusy))
 	return err
+}
+
+// turnAway notes a caller who gets no place. c.mu is held.
+func (c *aliasCap) turnAway(ctx context.Context, since time.Time) {
+	c.queue.NoteTurnedAway()
+	c.overload.TurnedAway(ctx, since)
+}
+
+func (c *aliasCap) flow(b *binding) waitqueue.Flow {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.queue.Flow(time.Now(), b.capped() && c.taken >= b.cfg.MaxConns)
 }
 
 func (b *binding) atCap() error {
@@ -71,7 +83,7 @@ func (c *aliasCap) give() {
 			c.taken--
 			return
 		case c.queue.TooLate(w, now):
-			c.overload.TurnedAway(context.Background(), w.Since)
+			c.turnAway(context.Background(), w.Since)
 			c.queue.Answer(w, fmt.Errorf("%w; %w", w.Who.atCap(), waitqueue.ErrTooLate))
 		default:
 			c.queue.Answer(w, nil)

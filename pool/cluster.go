@@ -45,6 +45,7 @@ type cluster struct {
 
 	failovers, aborts, probes atomic.Int64
 	loginsAllowedAt           atomic.Pointer[time.Time]
+	warnedOfWaits             atomic.Pointer[outage] // see warnOfEndlessWait
 
 	// mu guards the fields below. It is taken after the monitor's lock, and
 	// before that of any host.

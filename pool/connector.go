@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/audit/link"
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool/stall"
 	"github.com/standfast-db/standfast/internal/session/callerr"
 	"github.com/standfast-db/standfast/internal/view/sqlview"
 )
@@ -19,7 +20,10 @@ import (
 // alias through it too, as a link.Alias.
 type connector struct{ handle *handle }
 
-var _ link.Alias = connector{}
+var (
+	_ link.Alias    = connector{}
+	_ stall.Checker = connector{}
+)
 
 func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 	return sqlview.Connect(ctx, c.handle, &c.handle.statements)

@@ -63,11 +63,12 @@ func (db *DB) Tripped() bool { return db.handle.Tripped() }
 func (db *DB) Stats() sql.DBStats {
 	b := db.handle.binding.Load()
 	stats := sql.DBStats{WaitCount: db.handle.waits.Load(), WaitDuration: time.Duration(db.handle.waitTime.Load())}
-	held := map[*handle]int{}
-	for _, h := range b.cluster().hostStats(held) {
+	r := db.handle.registry
+	load := r.load(r.state.Load())
+	for _, h := range b.cluster().hostStats(load) {
 		stats.Idle += h.Idle
 	}
-	stats.InUse = held[db.handle]
+	stats.InUse = load.held[db.handle]
 	stats.OpenConnections = stats.Idle + stats.InUse
 	if stats.MaxOpenConnections = b.cfg.MaxConns; b.cfg.MaxConns == 0 {
 		stats.MaxOpenConnections = b.cluster().sizes.Load().MaxConns

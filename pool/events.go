@@ -41,9 +41,12 @@ const (
 	// EventEFMAbort: the calls on a dead host were aborted.
 	EventEFMAbort = EventKind(event.EFMAbort)
 	// EventOverloaded: callers keep being turned away for lack of a connection, at Host
-	// or at the max_conns of Alias. EventOverloadEnded: that has stopped.
+	// or at the max_conns of Alias. EventOverloadEnded: they are served again.
 	EventOverloaded    = EventKind(event.Overloaded)
 	EventOverloadEnded = EventKind(event.OverloadEnded)
+	// EventStalled: calls hang on Host, which answers, and Message says why. EventStallEnded: they no longer do.
+	EventStalled    = EventKind(event.Stalled)
+	EventStallEnded = EventKind(event.StallEnded)
 	// EventHeldTooLong: see [WithHoldWarning].
 	EventHeldTooLong = EventKind(event.HeldTooLong)
 	// EventReloaded: a new configuration is in force, or a pool was restarted.

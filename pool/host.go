@@ -3,16 +3,11 @@ package pool
 import (
 	"fmt"
 	"math"
-	"path"
-	"reflect"
-	"runtime"
-	"slices"
-	"strings"
-	"time"
 
 	"github.com/standfast-db/standfast/efm"
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/hostpool"
+	"github.com/standfast-db/standfast/internal/hostpool/stall"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/ownwrites"
@@ -26,6 +21,7 @@ type host struct {
 	cluster *cluster
 	efm     *efm.Monitor
 	sampler *ownwrites.Sampler
+	stalls  *stall.Watcher
 	// sentAtRest is for wakeForHolders, on the goroutine of the upkeep.
 	sentAtRest uint64
 }
@@ -35,7 +31,7 @@ func newHost(c *cluster, state hoststate.Host) *host {
 	h.efm = efm.NewMonitor(c.cfg.EFM, wiring.EFM{
 		Prober:     h.newEFMProber,
 		Witness:    h.witness,
-		Stalled:    c.monitor.Refresh,
+		Stalled:    h.stalled,
 		StallAfter: c.cfg.Topology.StallAfter,
 		Unhealthy:  h.unhealthy,
 	})
@@ -43,11 +39,12 @@ func newHost(c *cluster, state hoststate.Host) *host {
 	h.Pool = hostpool.New(hostpool.Config{
 		Addr: state.Addr, Side: conns, Driver: c.driver, Monitor: c.monitor, Machine: c.options.machine, Health: state.Health,
 		Overload: func(r waitqueue.OverloadReport) {
-			c.emit(overloadEvent(r, event.Event{Host: state.Addr.String(), IP: state.Addr.IP}))
+			h.emit(overloadEvent(r))
 		},
 		NotStopped: func(err error) {
-			c.emit(event.Event{Kind: event.Warning, Host: state.Addr.String(), IP: state.Addr.IP, Message: "a statement whose caller has left may still run on the server", Err: err})
+			h.emit(event.Event{Kind: event.Warning, Message: "a statement whose caller has left may still run on the server", Err: err})
 		},
+		Interrupted:          func() { h.stalls.Notice() },
 		Guard:                h.efm.Guard,
 		SetUp:                c.options.setUp(c.name, state.Addr),
 		ConnectTimeout:       c.cfg.ConnectTimeout,
@@ -55,7 +52,20 @@ func newHost(c *cluster, state hoststate.Host) *host {
 		ReconnectInterval:    c.cfg.Failover.ReconnectInterval,
 		TraceAcquire:         c.options.holdWarning > 0,
 	}, c.limits())
+	h.stalls = h.newStallWatcher()
 	return h
+}
+
+// emit publishes an event about the host.
+func (h *host) emit(e event.Event) {
+	e.Host, e.IP = h.Addr().String(), h.Addr().IP
+	h.cluster.emit(e)
+}
+
+// stalled follows up a call that has waited for stall_after: the host may be dead, or only stuck.
+func (h *host) stalled() {
+	h.cluster.monitor.Refresh()
+	h.stalls.Notice()
 }
 
 // unhealthy aborts the calls on a server that EFM has given up. The routes change
@@ -63,8 +73,8 @@ func newHost(c *cluster, state hoststate.Host) *host {
 func (h *host) unhealthy(server engine.Server, reason error) {
 	h.cluster.aborts.Add(1)
 	stats := h.Stats()
-	h.cluster.emit(event.Event{
-		Kind: event.EFMAbort, Host: h.Addr().String(), IP: h.Addr().IP, Err: reason,
+	h.emit(event.Event{
+		Kind: event.EFMAbort, Err: reason,
 		Message: fmt.Sprintf("aborting the calls on %d connections", len(stats.Holders)+stats.Detached),
 	})
 	if monitored := stats.Host.Report.Server(); server.Matches(monitored) {
@@ -74,35 +84,10 @@ func (h *host) unhealthy(server engine.Server, reason error) {
 	h.Abort(server, reason)
 }
 
-// stop waits for the goroutines of a closed host, and ends those of its EFM and its sampler.
+// stop waits for the goroutines of a closed host, and ends those of its EFM, its stall watcher and its sampler.
 func (h *host) stop() {
 	h.efm.Close()
+	h.stalls.Close()
 	h.sampler.Close()
 	h.Wait()
-}
-
-func (h *host) warnOfLongHolds(limit time.Duration) {
-	for _, hold := range h.LongHolds(time.Now(), limit) {
-		h.cluster.emit(event.Event{
-			Kind: event.HeldTooLong, Alias: hold.Holder.Name(), Host: h.Addr().String(), IP: h.Addr().IP,
-			Message: fmt.Sprintf("a connection has been held for %v; it was taken at %s",
-				hold.For.Round(time.Millisecond), userFrames(hold.Stack)),
-		})
-	}
-}
-
-// userFrames names the first few frames of stack that are the application's own.
-func userFrames(stack []uintptr) string {
-	module := path.Dir(reflect.TypeFor[host]().PkgPath())
-	skip := []string{module + "/pool.", module + "/internal/", "database/sql.", "runtime."}
-	var places []string
-	frames := runtime.CallersFrames(stack)
-	for more := true; more && len(places) < 4; {
-		var frame runtime.Frame
-		frame, more = frames.Next()
-		if !slices.ContainsFunc(skip, func(prefix string) bool { return strings.HasPrefix(frame.Function, prefix) }) {
-			places = append(places, fmt.Sprintf("%s (%s:%d)", frame.Function, frame.File, frame.Line))
-		}
-	}
-	return strings.Join(places, ", from ")
 }

@@ -41,6 +41,8 @@ func (l lease) Release() {
 	}
 }
 
+func (l lease) Note(a engine.Activity, statement string) { l.conn.Note(a, statement) }
+
 func (l lease) Detach() {
 	if b := l.binding(); l.conn.Detach() && b.capped() {
 		b.handle.cap.give()
@@ -80,6 +82,8 @@ func (l lease) WritesTo() (pool bookmark.Pool, forReads bool) {
 func (l lease) Aside(ctx context.Context, use func(*engine.Link) error) error {
 	return l.conn.Pool().RunAside(ctx, use)
 }
+
+func (l lease) StallHint() string { return l.binding().cluster().stallHint(l.conn.Pool().Addr()) }
 
 // ReportTimeout has the hosts probed, because callers with short deadlines never
 // wait long enough for EFM to notice a stall.

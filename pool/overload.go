@@ -7,32 +7,33 @@ import (
 
 	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
+	"github.com/standfast-db/standfast/internal/phrase"
 	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
-// overloadEvent completes e, which names the host or the alias whose queue has made the report.
-func overloadEvent(r waitqueue.OverloadReport, e event.Event) event.Event {
+// overloadEvent is for the report of a host's queue, or of an alias's cap, which names no holders.
+func overloadEvent(r waitqueue.OverloadReport) event.Event {
 	switch {
 	case r.Ended:
-		e.Kind = event.OverloadEnded
-		e.Message = fmt.Sprintf("the overload is over; %d callers got no connection in %v", r.TurnedAway, r.Lasted.Round(time.Millisecond))
-	case e.Host == "":
-		e.Kind, e.Message = event.Overloaded, "the alias holds all the connections that its max_conns allows, and callers are being turned away"
-	default:
-		e.Kind, e.Message = event.Overloaded, "the connections are all in use, and callers are being turned away"
+		return event.Event{Kind: event.OverloadEnded, Message: fmt.Sprintf("the overload is over; %s got no connection in %v",
+			phrase.Count(r.TurnedAway, "caller", "callers"), r.Lasted.Round(time.Millisecond))}
+	case r.Holders == "":
+		return event.Event{Kind: event.Overloaded, Message: "the alias holds all the connections that its max_conns allows, and callers are being turned away"}
 	}
-	return e
+	return event.Event{Kind: event.Overloaded, Message: "callers are being turned away; the connections are held by " + r.Holders}
 }
 
 // watchCap has the overloads at the alias's cap reported.
 func (h *handle) watchCap() {
+	h.cap.overload.Inspect = func() (waitqueue.Flow, string) { return h.cap.flow(h.binding.Load()), "" }
 	h.cap.overload.HostUnresponsive = func() bool {
 		r := h.binding.Load().route()
 		return !r.Ready() || slices.ContainsFunc(r.Targets, (*hostpool.Pool).Unresponsive)
 	}
 	h.cap.overload.Report = func(r waitqueue.OverloadReport) {
-		b := h.binding.Load()
-		b.cluster().emit(overloadEvent(r, event.Event{Alias: b.name}))
+		b, e := h.binding.Load(), overloadEvent(r)
+		e.Alias = b.name
+		b.cluster().emit(e)
 	}
 }
 

@@ -40,8 +40,10 @@ type Registry struct {
 	handles  map[string]*handle // by folded name, removed aliases included
 	clusters uint64             // started so far
 
-	abortsMu sync.Mutex
-	aborts   []error
+	retiredMu sync.Mutex // guards the fields below
+	// retired are the clusters that wait for their callers to give their connections back.
+	retired []*cluster
+	aborts  []error
 }
 
 // state is one configuration in force. It is never modified.
@@ -191,8 +193,8 @@ func (r *Registry) Close(ctx context.Context) error {
 		_ = h.db.Load().DB.Close() // it holds no physical connection that could fail to close
 	}
 	r.events.close(ctx)
-	r.abortsMu.Lock()
-	defer r.abortsMu.Unlock()
+	r.retiredMu.Lock()
+	defer r.retiredMu.Unlock()
 	if errs = append(errs, r.aborts...); len(errs) > 0 {
 		return fmt.Errorf("%w (%w)", errors.Join(errs...), ctx.Err())
 	}
@@ -221,11 +223,40 @@ func (r *Registry) beginClose() (first bool) {
 
 // retire shuts a cluster down in the background, once its calls have finished.
 func (r *Registry) retire(c *cluster) {
+	r.retiredMu.Lock()
+	defer r.retiredMu.Unlock()
+	r.retired = append(r.retired, c)
 	r.wg.Go(func() {
-		if err := c.close(r.closing, r.abort); err != nil {
-			r.abortsMu.Lock()
-			defer r.abortsMu.Unlock()
+		err := c.close(r.closing, r.abort)
+		r.retiredMu.Lock()
+		defer r.retiredMu.Unlock()
+		r.retired = slices.DeleteFunc(r.retired, func(other *cluster) bool { return other == c })
+		if err != nil {
 			r.aborts = append(r.aborts, err)
 		}
 	})
+}
+
+// hosts returns every host on which a caller may hold a connection, those of retired clusters too.
+func (r *Registry) hosts(s *state) (all []*host) {
+	clusters := s.running()
+	r.retiredMu.Lock()
+	for _, c := range r.retired {
+		if !slices.Contains(clusters, c) {
+			clusters = append(clusters, c)
+		}
+	}
+	r.retiredMu.Unlock()
+	for _, c := range clusters {
+		c.eachHost(func(h *host) { all = append(all, h) })
+	}
+	return all
+}
+
+// serves reports whether new calls can go to h.
+func (s *state) serves(h *host) bool {
+	c := h.cluster
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return s.clusters[c.name] == c && c.hosts[h.Addr()] == h
 }

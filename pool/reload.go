@@ -31,6 +31,7 @@ func (r *Registry) Reload(cfg alias.Config) error {
 	}
 	cfg, specs, err := r.check(cfg)
 	if err != nil {
+		r.events.publish("", event.Event{Kind: event.Warning, Message: "a reload was refused, and the configuration stays as it was", Err: err})
 		return err
 	}
 	r.apply(cfg, specs, "")
@@ -56,6 +57,7 @@ func (r *Registry) Restart(name string) error {
 	s, b := r.state.Load(), h.binding.Load()
 	specs := s.specs()
 	if specs[b.cfg.Pool], err = r.newSpec(b.cfg.Pool, s.cfg.Pools[b.cfg.Pool], specs[b.cfg.Pool].chosen); err != nil {
+		r.events.publish(b.cfg.Pool, event.Event{Kind: event.Warning, Alias: b.name, Message: "a restart was refused, and the pool stays as it was", Err: err})
 		return err
 	}
 	r.apply(s.cfg, specs, b.cfg.Pool)

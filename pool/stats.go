@@ -9,6 +9,7 @@ import (
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/session/replay"
@@ -42,17 +43,19 @@ type AliasStats struct {
 	// ReservedConns is its reserved_conns: how many the other aliases leave to it on each host.
 	ReservedConns int `json:"reserved_conns,omitempty"`
 
-	// Ready is true while a suitable host is known. Problem says why none is.
+	// Ready is true while a suitable host is known. Problem says why none is, and ProblemSince since when.
 	Ready        bool      `json:"ready"`
 	Problem      string    `json:"problem,omitempty"`
+	ProblemSince time.Time `json:"problem_since,omitzero"`
 	Tripped      bool      `json:"tripped"`
 	TrippedSince time.Time `json:"tripped_since,omitzero"`
-	// InUse counts the connections that it holds.
+	// InUse counts the connections that it holds, those of a pool that has been replaced too.
 	InUse int `json:"in_use"`
-	// Waiting counts its callers who wait for a suitable host or for its cap.
+	// Waiting counts its callers who wait: for a suitable host, for its cap, or for a connection.
 	Waiting int `json:"waiting"`
-	// Overloaded is true while callers keep being turned away at its own cap.
-	Overloaded bool `json:"overloaded"`
+	// Overloaded is true from when callers keep being turned away at its own cap until they are served again.
+	Overloaded      bool      `json:"overloaded"`
+	OverloadedSince time.Time `json:"overloaded_since,omitzero"`
 
 	// Acquired counts the connections handed to its callers.
 	Acquired int64 `json:"acquired"`
@@ -153,18 +156,27 @@ type HostStats struct {
 	// Since is when the pool first saw the host in this state.
 	Since time.Time `json:"since"`
 	// Problem says what is wrong with the host, if anything.
-	Problem string `json:"problem,omitempty"`
-	Idle    int    `json:"idle"`
-	InUse   int    `json:"in_use"`
+	Problem      string    `json:"problem,omitempty"`
+	ProblemSince time.Time `json:"problem_since,omitzero"`
+	// Stall says why calls hang on it, although it answers.
+	Stall Stall `json:"stall,omitzero"`
+	Idle  int   `json:"idle"`
+	// InUse includes Outdated, the connections that callers still hold from before a reload or
+	// restart. Those do not count against MaxConns.
+	Outdated int `json:"outdated"`
+	InUse int `json:"in_use"`
 	// MinConns and MaxConns are its part of the pool's.
 	MinConns int `json:"min_conns"`
 	MaxConns int `json:"max_conns"`
+	// Reserved counts the places that reserved_conns keeps free now.
+	Reserved int `json:"reserved"`
 	// Side counts the connections beside the pool's, such as the monitor's.
 	Side int `json:"side"`
 	// Waiting counts the callers who wait for one of its connections.
 	Waiting int `json:"waiting"`
-	// Overloaded is true while they keep being turned away.
-	Overloaded bool `json:"overloaded"`
+	// Overloaded is true from when they keep being turned away until they are served again.
+	Overloaded      bool      `json:"overloaded"`
+	OverloadedSince time.Time `json:"overloaded_since,omitzero"`
 	// Dials counts the connects for callers and for min_conns, and DialErrors
 	// those that failed.
 	Dials      int64 `json:"dials"`
@@ -173,28 +185,62 @@ type HostStats struct {
 	Score float64 `json:"score"`
 	// Response is the moving mean of its probes' times.
 	Response time.Duration `json:"response_ns"`
-	// Lag is how far a reader is behind. It is measured only under max_lag.
-	Lag time.Duration `json:"lag_ns"`
+	// Lag is how far a reader is behind, if LagKnown. It is measured only under max_lag.
+	Lag      time.Duration `json:"lag_ns"`
+	LagKnown bool          `json:"lag_known"`
 }
 
 // Stats returns the present state, without I/O.
 func (r *Registry) Stats() Stats {
 	s := r.state.Load()
 	stats := Stats{DroppedEvents: r.events.dropped.Load()}
-	held := map[*handle]int{}
+	load := r.load(s)
 	for _, name := range slices.Sorted(maps.Keys(s.clusters)) {
 		c := s.clusters[name]
 		sizes := c.sizes.Load()
 		stats.Pools = append(stats.Pools, PoolStats{
-			Name: name, URL: c.source.String(), MinConns: sizes.MinConns, MaxConns: sizes.MaxConns, Hosts: c.hostStats(held),
+			Name: name, URL: c.source.String(), MinConns: sizes.MinConns, MaxConns: sizes.MaxConns, Hosts: c.hostStats(load),
 			Failovers: c.failovers.Load(), EFMAborts: c.aborts.Load(), Probes: c.probes.Load(),
 		})
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.cfg.Aliases)) {
 		h := s.aliases[name]
-		stats.Aliases = append(stats.Aliases, h.stats(held[h]))
+		stats.Aliases = append(stats.Aliases, h.stats(load))
 	}
 	return stats
+}
+
+// load counts the callers who hold or await a connection, over old pools and new.
+type load struct {
+	held, queued map[*handle]int
+	// outdated counts by host the connections that are held in pools which no longer serve.
+	outdated map[poolHost]int
+}
+
+type poolHost struct {
+	pool string
+	addr dsn.Addr
+}
+
+func (r *Registry) load(s *state) load {
+	l := load{held: map[*handle]int{}, queued: map[*handle]int{}, outdated: map[poolHost]int{}}
+	for _, h := range r.hosts(s) {
+		holders := h.Stats().Holders
+		if !s.serves(h) {
+			l.outdated[poolHost{h.cluster.name, h.Addr()}] += len(holders)
+		}
+		for _, holder := range holders {
+			if b, isAlias := holder.(*binding); isAlias {
+				l.held[b.handle]++
+			}
+		}
+		for waiter, callers := range h.Waiters() {
+			if b, isAlias := waiter.(*binding); isAlias {
+				l.queued[b.handle] += callers
+			}
+		}
+	}
+	return l
 }
 
 func (h *handle) replayRefusals() ReplayRefusals {
@@ -205,12 +251,13 @@ func (h *handle) replayRefusals() ReplayRefusals {
 	}
 }
 
-func (h *handle) stats(inUse int) AliasStats {
-	b := h.binding.Load()
+func (h *handle) stats(l load) AliasStats {
+	b, overloadedSince := h.binding.Load(), h.cap.overload.Since()
 	stats := AliasStats{
 		Name: b.name, Description: b.cfg.Description, Pool: b.cfg.Pool, Mode: b.cfg.Mode,
 		FailFast: b.cfg.FailFast, MaxConns: b.cfg.MaxConns, ReservedConns: b.cfg.ReservedConns,
-		InUse: inUse, Waiting: int(h.awaitingHost.Load()+h.reads.Waiting.Load()) + h.cap.waiting(), Overloaded: h.cap.overload.Active(),
+		InUse: l.held[h], Waiting: int(h.awaitingHost.Load()+h.reads.Waiting.Load()) + h.cap.waiting() + l.queued[h],
+		Overloaded: !overloadedSince.IsZero(), OverloadedSince: overloadedSince,
 		Acquired: h.acquired.Load(), Waits: h.waits.Load(), WaitTime: time.Duration(h.waitTime.Load()),
 		Timeouts: h.timeouts.Load(), Rejected: h.rejected.Load(), Lost: h.lost.Load(), Abandoned: h.abandoned.Load(),
 		ExactlyOnce: b.policy.ExactlyOnce, RetryReads: b.policy.RetryReads, Repeated: h.recoveries[session.Repeated].Load(),
@@ -229,22 +276,21 @@ func (h *handle) stats(inUse int) AliasStats {
 	case b.err != nil:
 		stats.Problem = b.err.Error()
 	case !r.Ready():
-		stats.Problem = r.Err.Error()
+		stats.Problem, stats.ProblemSince = r.Err.Error(), r.NoHostSince
 	default:
 		stats.Ready = true
 	}
 	return stats
 }
 
-// hostStats also adds to held the connections that each alias holds.
-func (c *cluster) hostStats(held map[*handle]int) []HostStats {
+func (c *cluster) hostStats(l load) []HostStats {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	all, order := []HostStats{}, map[string]int{}
 	for i, state := range c.snapshot.Hosts {
 		order[state.Addr.String()] = i
 		if h := c.hosts[state.Addr]; h != nil {
-			all = append(all, h.stats(held))
+			all = append(all, h.stats(l))
 		}
 	}
 	// Whoever looks a host up by its name should find the address that is in use.
@@ -253,19 +299,16 @@ func (c *cluster) hostStats(held map[*handle]int) []HostStats {
 	return all
 }
 
-func (h *host) stats(held map[*handle]int) HostStats {
+func (h *host) stats(l load) HostStats {
 	now := h.Stats()
-	for _, holder := range now.Holders {
-		if b, isAlias := holder.(*binding); isAlias {
-			held[b.handle]++
-		}
-	}
-	health := now.Host.Health
+	health, outdated := now.Host.Health, l.outdated[poolHost{h.cluster.name, h.Addr()}]
 	stats := HostStats{
 		Addr: h.Addr().String(), IP: h.Addr().IP, State: HostState(now.Host.State), Since: now.StateSince,
-		Idle: now.Idle, InUse: len(now.Holders), Side: h.Side().Count(), Waiting: now.Waiting, Overloaded: now.Overloaded,
-		MinConns: now.Limits.MinConns, MaxConns: now.Limits.MaxConns, Dials: now.Dials, DialErrors: now.DialErrors,
-		Score: health.Score(), Response: health.Response(), Lag: health.Lag(),
+		ProblemSince: now.TroubleSince, Stall: stallOf(h.stalls.Finding()),
+		Idle: now.Idle, InUse: len(now.Holders) + outdated, Outdated: outdated, Side: h.Side().Count(), Waiting: now.Waiting,
+		Overloaded: !now.OverloadedSince.IsZero(), OverloadedSince: now.OverloadedSince,
+		MinConns: now.Limits.MinConns, MaxConns: now.Limits.MaxConns, Reserved: now.Reserved, Dials: now.Dials, DialErrors: now.DialErrors,
+		Score: health.Score(), Response: health.Response(), Lag: health.Lag(), LagKnown: health.LagKnown() && now.Host.State == hoststate.Reader,
 	}
 	switch {
 	case now.Host.Err != nil:

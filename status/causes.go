@@ -1,6 +1,7 @@
 package status
 
 import (
+	"maps"
 	"slices"
 	"strings"
 
@@ -9,61 +10,83 @@ import (
 	"github.com/standfast-db/standfast/pool"
 )
 
-// causes are the errors that the page has given for one outage of a pool. The error of an
-// alias quotes those of its hosts, and events quote both, so most need no repeating.
+// causes are the errors that the page has given for one pool. The error of an alias quotes
+// those of its hosts, and events quote both, so most need no repeating.
 type causes []string
 
-// once returns text, or "" if the page has given that cause already. host is empty unless
-// the text is about one.
-func (c *causes) once(host, text string) string {
-	cause := text
-	if host != "" {
-		cause = host + ": " + text // as the error of an alias quotes it
+// quote returns an error as that of an alias would quote it. host is empty unless it is about one.
+func quote(host, text string) string {
+	if host == "" || text == "" {
+		return text
 	}
-	overlaps := func(given string) bool { return strings.Contains(cause, given) || strings.Contains(given, cause) }
-	if text == "" || slices.ContainsFunc(*c, overlaps) {
+	return host + ": " + text
+}
+
+func (c causes) has(cause string) bool {
+	return slices.ContainsFunc(c, func(given string) bool { return strings.Contains(cause, given) || strings.Contains(given, cause) })
+}
+
+// once returns text, or "" if the page has given that cause already.
+func (c *causes) once(host, text string) string {
+	if text == "" || c.has(quote(host, text)) {
 		return ""
 	}
-	*c = append(*c, cause)
+	*c = append(*c, quote(host, text))
 	return text
 }
 
-// withCausesOnce returns r without the errors that repeat another. A cause stays on the row
-// of its host, or else of the first alias, or else with the first event of its outage.
-func withCausesOnce(r report) report {
-	r.Aliases, r.Events = slices.Clone(r.Aliases), slices.Clone(r.Events)
-	for _, p := range r.Pools {
-		var inRows causes
-		for _, h := range p.Hosts {
-			inRows.once(dsn.Label(h.Addr, h.IP), h.Problem)
+// withCausesOnce returns r without the errors that repeat another. A cause stays in the headline,
+// or else on the row of its host, or of the first alias, or with the first event of its outage.
+func withCausesOnce(r report, headline finding) report {
+	r.Pools, r.Aliases, r.Events = slices.Clone(r.Pools), slices.Clone(r.Aliases), slices.Clone(r.Events)
+	for i := range r.Pools {
+		p := &r.Pools[i]
+		var present causes
+		if headline.Pool == p.Name && headline.InRow {
+			present.once(headline.Host, headline.Cause)
 		}
-		for i, a := range r.Aliases {
+		p.Hosts = slices.Clone(p.Hosts)
+		for j := range p.Hosts {
+			h, label := &p.Hosts[j], dsn.Label(p.Hosts[j].Addr, p.Hosts[j].IP)
+			h.Problem, h.Stall.Message = present.once(label, h.Problem), present.once(label, h.Stall.Message)
+		}
+		for j, a := range r.Aliases {
 			if a.Pool == p.Name {
-				r.Aliases[i].Problem = inRows.once("", a.Problem)
+				r.Aliases[j].Problem = present.once("", a.Problem)
 			}
 		}
-		dropRepeats(r.Events, p.Name, inRows)
+		dropRepeats(r.Events, p.Name, present)
 	}
 	return r
 }
 
-// dropRepeats clears the repeated errors of one pool's outages. Each recovery starts afresh,
-// so that an earlier outage with the same cause still shows it.
-func dropRepeats(events []eventjson.Event, poolName string, inRows causes) {
-	recovers := func(e eventjson.Event) bool {
-		return e.Pool == poolName && (e.Kind == pool.EventHostUp || e.Kind == pool.EventCleared)
-	}
-	for len(events) > 0 {
-		var given causes
-		end := slices.IndexFunc(events, recovers)
-		if end < 0 {
-			given, end = inRows, len(events)-1
+// dropRepeats clears the repeated errors of one pool's events. A host or alias that has recovered
+// starts afresh, so that an earlier outage with the same cause still shows it.
+func dropRepeats(events []eventjson.Event, poolName string, present causes) {
+	type subject struct{ alias, host, ip string }
+	subjectOf := func(e eventjson.Event) subject { return subject{e.Alias, e.Host, e.IP} }
+	recovers := func(e eventjson.Event) bool { return e.Kind == pool.EventHostUp || e.Kind == pool.EventCleared }
+	open := map[subject]causes{} // of the outages that had not ended by then
+	for i, e := range events {
+		if e.Pool != poolName {
+			continue
 		}
-		for i, e := range events[:end+1] {
-			if e.Pool == poolName && (e.Kind == pool.EventHostDown || e.Kind == pool.EventTripped) {
-				events[i].Error = given.once(dsn.Label(e.Host, e.IP), e.Error)
-			}
+		if recovers(e) {
+			delete(open, subjectOf(e))
 		}
-		events = events[end+1:]
+		cause := quote(dsn.Label(e.Host, e.IP), e.Error)
+		if cause == "" {
+			continue
+		}
+		ended := slices.ContainsFunc(events[i:], func(later eventjson.Event) bool {
+			return later.Pool == poolName && recovers(later) && subjectOf(later) == subjectOf(e)
+		})
+		given := slices.Concat(slices.Collect(maps.Values(open))...)
+		if given.has(cause) || !ended && present.has(cause) {
+			events[i].Error = ""
+		}
+		if e.Kind == pool.EventHostDown || e.Kind == pool.EventTripped {
+			open[subjectOf(e)] = append(open[subjectOf(e)], cause)
+		}
 	}
 }

@@ -6,10 +6,14 @@
 // The routes, below the prefix:
 //
 //	/               a page that refreshes itself and loads nothing else
-//	/status.json    aliases, pools, hosts, audit counters and recent events
+//	/status.json    aliases, pools, hosts, holders, audit counters and recent events
 //	/ready/{alias}  200 if the alias has a suitable host, 503 if not, 404 if unknown
 //
-// An overloaded alias still serves as many calls as it can, so it counts as ready.
+// With ?statements=1 the first two also show the latest statement of each caller who
+// holds a connection, without its literals.
+//
+// An alias whose host is overloaded or stalled counts as ready: another instance of the
+// service would fare no better.
 //
 // Only GET and HEAD are allowed. No request changes anything or reaches a
 // database: the answers come from what the monitors last saw.

@@ -56,16 +56,17 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (h *handler) route(r *http.Request) reply {
 	path := strings.TrimPrefix(r.URL.Path, "/")
 	name, isReady := strings.CutPrefix(path, "ready/")
+	withStatements, _ := strconv.ParseBool(r.URL.Query().Get("statements")) // anything else is no request
 	switch {
 	case r.Method != http.MethodGet && r.Method != http.MethodHead:
 		return text(http.StatusMethodNotAllowed, "the status routes are read-only")
 	case isReady:
 		return h.ready(name)
 	case path == "":
-		body, err := render(h.report())
+		body, err := render(h.report(withStatements))
 		return encoded("text/html; charset=utf-8", body, err)
 	case path == "status.json":
-		body, err := json.MarshalIndent(h.report(), "", "  ")
+		body, err := json.MarshalIndent(h.report(withStatements), "", "  ")
 		return encoded("application/json", append(body, '\n'), err)
 	}
 	return text(http.StatusNotFound,

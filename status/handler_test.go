@@ -68,7 +68,7 @@ func TestOnlyGetAndHead(t *testing.T) {
 func TestThePageIsSelfContained(t *testing.T) {
 	answer := ask(down(t), http.MethodGet, "/")
 	body := answer.Body.String()
-	assert.Equal(t, []string{`href="data:,"`, `href="status.json"`},
+	assert.Equal(t, []string{`href="data:,"`, `href="status.json"`, `href="?statements=1"`},
 		regexp.MustCompile(`(href|src)="[^"]*"|@import|url\(`).FindAllString(body, -1))
 	inline := regexp.MustCompile(`(?s)<(?:style|script)>(.*?)</(?:style|script)>`).FindAllStringSubmatch(body, -1)
 	require.Len(t, inline, 2)

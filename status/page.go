@@ -2,6 +2,7 @@ package status
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	_ "embed" // the page's three files
 	"encoding/base64"
@@ -10,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/phrase"
 	"github.com/standfast-db/standfast/internal/wiring/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -37,6 +39,7 @@ var layout = template.Must(template.New("page").Funcs(template.FuncMap{
 	"script":         func() template.JS { return template.JS(script) },
 	"hostTone":       hostTone,
 	"eventTone":      eventTone,
+	"recoveries":     recoveries,
 	"formatDuration": formatDuration,
 }).Parse(markup))
 
@@ -46,54 +49,57 @@ type page struct {
 	Summary summary
 	Groups  []group
 	Latest  []eventjson.Event // the newest first
+	// Oldest are the first of Holders, and Younger counts the rest.
+	Oldest  []holder
+	Younger int
 }
+
+// maxHolders bounds the table of holders. The JSON has them all.
+const maxHolders = 50
 
 // group is a pool with the aliases that lead to it.
 type group struct {
 	pool.PoolStats
 	Aliases []pool.AliasStats
-}
-
-// severity ranks a group, so that the worst are at the top of the page.
-func (g group) severity() int {
-	switch {
-	case slices.ContainsFunc(g.Aliases, func(a pool.AliasStats) bool { return !isServing(a) }):
-		return 2
-	case slices.ContainsFunc(g.Hosts, func(h pool.HostStats) bool { return h.Problem != "" || h.Overloaded }),
-		slices.ContainsFunc(g.Aliases, func(a pool.AliasStats) bool { return a.Overloaded }):
-		return 1
-	}
-	return 0
+	// Tone is that of its worst finding, so that the worst are at the top of the page.
+	Tone tone
 }
 
 func render(r report) ([]byte, error) {
-	r = withCausesOnce(r)
-	p := page{report: r, Summary: summarize(r), Latest: slices.Clone(r.Events)}
+	found := findings(r)
+	p := page{Summary: summarize(r, found)}
+	p.report = withCausesOnce(r, p.Summary.First)
+	p.Latest = slices.Clone(p.Events)
 	slices.Reverse(p.Latest)
-	aliases := map[string][]pool.AliasStats{}
-	for _, a := range r.Aliases {
+	p.Oldest = r.Holders[:min(len(r.Holders), maxHolders)]
+	p.Younger = len(r.Holders) - len(p.Oldest)
+	aliases, tones := map[string][]pool.AliasStats{}, map[string]tone{}
+	for _, a := range p.Aliases {
 		aliases[a.Pool] = append(aliases[a.Pool], a)
 	}
-	for _, stats := range r.Pools {
-		p.Groups = append(p.Groups, group{stats, aliases[stats.Name]})
+	for _, f := range found {
+		tones[f.Pool] = max(tones[f.Pool], f.Tone)
 	}
-	slices.SortStableFunc(p.Groups, func(a, b group) int { return b.severity() - a.severity() })
+	for _, stats := range p.Pools {
+		p.Groups = append(p.Groups, group{stats, aliases[stats.Name], tones[stats.Name]})
+	}
+	slices.SortStableFunc(p.Groups, func(a, b group) int { return cmp.Compare(b.Tone, a.Tone) })
 	var out bytes.Buffer
 	err := layout.Execute(&out, p)
 	return out.Bytes(), err
 }
 
 // Clock gives t in UTC, with its date unless that is today.
-func (p page) Clock(t time.Time) string {
-	if t = t.UTC(); t.Format(time.DateOnly) == p.Time.UTC().Format(time.DateOnly) {
+func (r report) Clock(t time.Time) string {
+	if t = t.UTC(); t.Format(time.DateOnly) == r.Time.UTC().Format(time.DateOnly) {
 		return t.Format(time.TimeOnly)
 	}
 	return t.Format(time.DateTime)
 }
 
 // Age gives the time since t in its two largest units.
-func (p page) Age(t time.Time) string {
-	switch s := int64(max(p.Time.Sub(t), 0) / time.Second); {
+func (r report) Age(t time.Time) string {
+	switch s := int64(max(r.Time.Sub(t), 0) / time.Second); {
 	case s < 60:
 		return fmt.Sprintf("%d s", s)
 	case s < 3600:
@@ -105,14 +111,24 @@ func (p page) Age(t time.Time) string {
 	}
 }
 
-// formatDuration formats a measured time. Zero means not measured, and shows as a
-// dash.
+// formatDuration formats a measured time.
 func formatDuration(d time.Duration) string {
-	switch {
-	case d == 0:
-		return "–"
-	case d < time.Second:
+	if d < time.Second {
 		return fmt.Sprintf("%.1f ms", d.Seconds()*1000)
 	}
 	return fmt.Sprintf("%.1f s", d.Seconds())
+}
+
+// recoveries says what has been done about an alias's disconnects.
+func recoveries(a pool.AliasStats) (done []string) {
+	add := func(n int64, one, many, what string) {
+		if n > 0 {
+			done = append(done, phrase.Count(n, one, many)+" "+what)
+		}
+	}
+	add(a.Repeated, "call", "calls", "made again")
+	add(a.Replayed, "transaction", "transactions", "replayed")
+	add(a.Settled, "commit", "commits", "settled")
+	add(a.Unsettled, "commit", "commits", "left unknown")
+	return done
 }

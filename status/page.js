@@ -1,5 +1,5 @@
 "use strict";
-// The server renders and escapes everything. This only swaps in a newer copy,
+// The server renders and escapes everything. This only brings in a newer copy,
 // and says so when there is none: an old green page must not pass for a new one.
 const period = 2000;
 const patience = 5000;
@@ -15,7 +15,7 @@ async function refresh() {
     if (!next.getElementById("now")) throw new Error("another page answered");
     document.title = next.title;
     if (getSelection().isCollapsed) {
-      document.querySelector("main").replaceWith(next.querySelector("main"));
+      update(document.querySelector("main"), next.querySelector("main"));
       stale.hidden = true;
     } else {
       warn("Paused while text is selected.");
@@ -25,6 +25,16 @@ async function refresh() {
     warn("The service does not answer (" + error.message + ").");
   }
   setTimeout(refresh, period);
+}
+
+// update makes old look like next. It keeps the elements that are still in their
+// place, and with them the keyboard's focus and a screen reader's position.
+function update(old, next) {
+  if (old.isEqualNode(next)) return;
+  if (!old.cloneNode().isEqualNode(next.cloneNode())) return old.replaceWith(next);
+  const children = [...next.childNodes];
+  while (old.childNodes.length > children.length) old.lastChild.remove();
+  children.forEach((child, i) => old.childNodes[i] ? update(old.childNodes[i], child) : old.append(child));
 }
 
 function warn(why) {

@@ -20,59 +20,110 @@ func healthy() report {
 		Aliases: []pool.AliasStats{{Name: "A", Pool: "first", Ready: true, Lost: 3}, {Name: "B", Pool: "second", Ready: true}},
 		Pools: []pool.PoolStats{
 			{Name: "first", Failovers: 1, Hosts: []pool.HostStats{{Addr: "a:1", State: pool.HostWriter}}},
-			{Name: "second", Hosts: []pool.HostStats{{Addr: "b:1", State: pool.HostReader, Since: now}}},
+			{Name: "second", Hosts: []pool.HostStats{{Addr: "b:1", State: pool.HostReader, Since: now, MaxConns: 4}}},
 		},
 	}}
 }
 
-func TestVerdict(t *testing.T) {
-	const oneThing = "Every alias is ready, but 1 thing needs a look"
-	host := func(state pool.HostState, problem string) func(*report) {
-		return func(r *report) { r.Pools[1].Hosts[0].State, r.Pools[1].Hosts[0].Problem = state, problem }
-	}
-	for _, c := range []struct {
-		change   func(*report)
-		tone     tone
-		headline string
-		finding  finding
-	}{
-		{host(pool.HostDown, "x"), warn, oneThing, finding{"Host b:1 of second", "has been down", now}},
-		{host(pool.HostRefusing, "x"), warn, oneThing, finding{"Host b:1 of second", "has been refusing connections", now}},
-		{host(pool.HostBarred, "x"), warn, oneThing, finding{"Host b:1 of second", "has been barred", now}},
-		{host(pool.HostReader, "late"), warn, oneThing, finding{Subject: "Host b:1 of second", Text: "has a problem: late"}},
-		{
-			func(r *report) { r.Pools[1].Hosts[0].Overloaded, r.Pools[1].Hosts[0].Waiting = true, 40 },
-			warn, oneThing, finding{Subject: "Host b:1 of second", Text: "is overloaded and turns callers away, with 40 callers waiting"},
-		},
-		{
-			func(r *report) { r.Aliases[1].Overloaded = true },
-			warn, oneThing, finding{Subject: "Alias B", Text: "is overloaded and turns callers away at its own max_conns"},
-		},
-		{func(r *report) { r.Audit.Backlog = 1 }, warn, oneThing, finding{Subject: "The audit trail", Text: "has 1 entry on disk, waiting for replay"}},
-		{func(r *report) { r.Audit.Failed = 1 }, warn, oneThing, finding{Subject: "The audit trail", Text: "could not store 1 entry"}},
-		{func(r *report) { r.Audit.SetAside = 2 }, warn, oneThing, finding{Subject: "The audit trail", Text: "has set aside 2 entries for a person to look at"}},
-		{
-			func(r *report) { r.Aliases[1].Tripped, r.Aliases[1].TrippedSince = true, now },
-			bad, "1 of 2 aliases not ready", finding{"Alias B", "has been failing fast", now},
-		},
-		{
-			func(r *report) { r.Aliases[1].Ready, r.Aliases[1].Waiting = false, 4 },
-			bad, "1 of 2 aliases not ready", finding{Subject: "Alias B", Text: "has no suitable host, with 4 callers waiting"},
-		},
-	} {
-		r := healthy()
-		c.change(&r)
-		assert.Equal(t, summary{Tone: c.tone, Headline: c.headline, Findings: []finding{c.finding}}, summarize(r))
-	}
-	assert.Equal(t, summary{Tone: good, Headline: "Every alias is ready"}, summarize(healthy()), "past trouble is no alarm")
+func verdict(r report) summary { return summarize(r, findings(r)) }
+
+// held returns n holders on the second pool's host.
+func held(n int, alias string, state pool.HolderState, age time.Duration) []holder {
+	return slices.Repeat([]holder{{Holder: pool.Holder{Alias: alias, Pool: "second", Host: "b:1", State: state, Since: now.Add(-age)}}}, n)
 }
 
-func TestALargeOutageFitsTheSummary(t *testing.T) {
+func TestTheFirstLineSaysWhatIsWrongAndSinceWhen(t *testing.T) {
+	const since, harmless = " since 02:59:00 UTC (1 min 0 s)", ". Every alias is ready"
+	then := now.Add(-time.Minute)
+	fault := func(state pool.HostState) func(*report, *pool.HostStats) {
+		return func(_ *report, h *pool.HostStats) { h.State, h.Problem, h.Since = state, "why", then }
+	}
+	stall := func(cause pool.StallCause) func(*report, *pool.HostStats) {
+		return func(_ *report, h *pool.HostStats) { h.Stall = pool.Stall{Cause: cause, Since: then, Message: "why"} }
+	}
+	for _, c := range []struct {
+		change          func(*report, *pool.HostStats)
+		tone            tone
+		headline, cause string
+	}{
+		{func(*report, *pool.HostStats) {}, good, "Every alias is ready", ""},
+		{fault(pool.HostDown), warn, "Host b:1 of second has been down" + since + harmless, "why"},
+		{fault(pool.HostRefusing), warn, "Host b:1 of second has been refusing connections" + since + harmless, "why"},
+		{fault(pool.HostBarred), warn, "Host b:1 of second has been barred" + since + harmless, "why"},
+		{func(_ *report, h *pool.HostStats) { h.Problem, h.ProblemSince = "late", then }, warn, "Host b:1 of second has had a problem" + since + harmless, "late"},
+
+		{stall(pool.StallLock), warn, "Calls to host b:1 of second have waited for a lock" + since, "why"},
+		{stall(pool.StallSlow), warn, "Calls to host b:1 of second have been slow" + since, "why"},
+		{stall(pool.StallUnknown), warn, "Calls to host b:1 of second have had no answer" + since, "why"},
+		{func(r *report, h *pool.HostStats) {
+			stall(pool.StallStandby)(r, h)
+			r.Pools[0].Hosts[0].State = pool.HostDown
+		}, bad, "Commits on host b:1 of second have waited for a synchronous standby" + since, "why"},
+		{func(r *report, h *pool.HostStats) { // the cause comes before its effect
+			stall(pool.StallLock)(r, h)
+			h.Overloaded, r.Holders = true, held(4, "B", pool.HolderRunning, time.Minute)
+		}, bad, "Calls to host b:1 of second have waited for a lock" + since, "why"},
+
+		{func(r *report, h *pool.HostStats) {
+			h.Overloaded, h.OverloadedSince, h.Waiting = true, then, 40
+			r.Holders = slices.Concat(held(1, "A", pool.HolderPinned, time.Hour), held(3, "B", pool.HolderRunning, time.Second))
+		}, warn, "Host b:1 of second has been overloaded" + since + ", with 40 callers waiting", "B holds 3 (running), A holds 1 (pinned)"},
+		{func(r *report, h *pool.HostStats) {
+			h.Overloaded, h.Reserved, r.Holders = true, 1, held(3, "B", pool.HolderRowsOpen, time.Minute)
+		}, bad, "Host b:1 of second has had no connection to give" + since, "B holds 3 (rows open)"},
+		{func(r *report, h *pool.HostStats) { // nobody has given up yet
+			h.Waiting, r.Holders = 1, held(4, "B", pool.HolderPinned, time.Minute)
+		}, warn, "Host b:1 of second has had no connection to give" + since + ", with 1 caller waiting", "B holds 4 (pinned)"},
+		{func(r *report, _ *pool.HostStats) { r.Holders = held(4, "B", pool.HolderPinned, time.Hour) }, good, "Every alias is ready", ""},
+		{func(r *report, h *pool.HostStats) { // the caller waits for a login
+			h.Waiting, r.Aliases[1].Waiting, r.Holders = 1, 1, held(3, "B", pool.HolderPinned, time.Hour)
+		}, good, "Every alias is ready", ""},
+		{func(r *report, _ *pool.HostStats) {
+			b := &r.Aliases[1]
+			b.MaxConns, b.Overloaded, b.OverloadedSince = 2, true, then
+		}, warn, "Alias B has been overloaded at its own max_conns" + since, ""},
+
+		{func(r *report, _ *pool.HostStats) {
+			r.Audit.Backlog, r.Audit.BacklogSince, r.Audit.ReplayProblem = 1, then, "denied"
+		}, warn, "The audit trail has 1 entry on disk, waiting for replay" + since + harmless, "denied"},
+		{func(r *report, _ *pool.HostStats) { r.Audit.Failed = 1 }, warn, "The audit trail could not store 1 entry" + harmless, ""},
+		{func(r *report, _ *pool.HostStats) { r.Audit.SetAside = 2 }, warn, "The audit trail has set aside 2 entries for a person to look at" + harmless, ""},
+
+		{func(r *report, _ *pool.HostStats) {
+			r.Aliases[1].Tripped, r.Aliases[1].TrippedSince = true, then
+		}, bad, "1 of 2 aliases not ready. Alias B has been failing fast" + since, ""},
+		{func(r *report, _ *pool.HostStats) {
+			b := &r.Aliases[1]
+			b.Ready, b.Waiting, b.Problem, b.ProblemSince = false, 4, "why", then
+		}, bad, "1 of 2 aliases not ready. Alias B has had no suitable host" + since + ", with 4 callers waiting", "why"},
+		{func(r *report, h *pool.HostStats) { // neither another pool's host is the news, nor one that has long been down
+			r.Aliases[1].Ready, r.Pools[0].Hosts[0].State = false, pool.HostDown
+			h.State, h.Since = pool.HostDown, now.Add(-time.Hour)
+			r.Pools[1].Hosts = append(r.Pools[1].Hosts, pool.HostStats{Addr: "b:2", State: pool.HostDown, Since: then, Problem: "why"})
+		}, bad, "1 of 2 aliases not ready. Host b:2 of second has been down" + since, "why"},
+	} {
+		r := healthy()
+		c.change(&r, &r.Pools[1].Hosts[0])
+		v := verdict(r)
+		assert.Equal(t, c.headline, v.Headline)
+		assert.Equal(t, c.tone, v.Tone, c.headline)
+		assert.Equal(t, c.cause, v.First.Cause, c.headline)
+	}
+}
+
+func TestALargeOutageFitsThePage(t *testing.T) {
 	r := healthy()
 	r.Aliases = slices.Repeat([]pool.AliasStats{{Name: "A", Pool: "first"}}, 1000)
-	v := summarize(r)
-	assert.Len(t, v.Findings, 8)
+	v := verdict(r)
+	assert.Len(t, v.Others, 7)
 	assert.Equal(t, 992, v.More)
+
+	r = healthy()
+	r.Holders = held(1000, "B", pool.HolderRowsOpen, time.Minute)
+	body, err := render(r)
+	require.NoError(t, err)
+	assert.Equal(t, 50, strings.Count(string(body), "rows open"))
+	assert.Contains(t, string(body), "and 950 younger")
 }
 
 func TestTheWorstPoolAndTheNewestEventComeFirst(t *testing.T) {
@@ -87,14 +138,14 @@ func TestTheWorstPoolAndTheNewestEventComeFirst(t *testing.T) {
 func TestOverloadIsMarkedAndComesFirst(t *testing.T) {
 	const tag = `<span class="tag warn">overloaded</span>`
 	for row, change := range map[string]func(*report){
-		"B":   func(r *report) { r.Aliases[1].Overloaded = true },
+		"B":   func(r *report) { r.Aliases[1].MaxConns, r.Aliases[1].Overloaded = 1, true },
 		"b:1": func(r *report) { r.Pools[1].Hosts[0].Overloaded = true },
 	} {
 		r := healthy()
 		change(&r)
 		body, err := render(r)
 		require.NoError(t, err)
-		assert.Regexp(t, "<th>"+row+`</th>\s*<td>.*`+tag, string(body))
+		assert.Regexp(t, "<th>"+row+`</th>\s*<td class="state">.*`+tag, string(body))
 		assert.Equal(t, 1, strings.Count(string(body), tag), row)
 		assert.Regexp(t, `(?s)Pool second.*Pool first`, string(body))
 	}
@@ -130,7 +181,12 @@ func TestEachOutageGivesItsCauseOnce(t *testing.T) {
 		return strings.Count(string(body), cause)
 	}
 	r := healthy()
-	r.Events = slices.Concat(outage, []eventjson.Event{{Kind: pool.EventHostUp, Pool: "first", Host: "a:1"}})
+	recovery := []eventjson.Event{
+		{Kind: pool.EventHostUp, Pool: "first", Host: "a:1"},
+		{Kind: pool.EventCleared, Pool: "first", Alias: "A"},
+		{Kind: pool.EventCleared, Pool: "first", Alias: "C"},
+	}
+	r.Events = slices.Concat(outage, recovery)
 	assert.Equal(t, 1, count(r, "no answer"), "one that is over")
 
 	r.Events = slices.Concat(r.Events, outage)
@@ -140,6 +196,15 @@ func TestEachOutageGivesItsCauseOnce(t *testing.T) {
 
 	r.Pools[1].Hosts[0].State, r.Pools[1].Hosts[0].Problem = pool.HostDown, "no answer"
 	assert.Equal(t, 3, count(r, "no answer"), "and another host's")
+
+	r = healthy()
+	r.Pools[0].Hosts = append(r.Pools[0].Hosts, pool.HostStats{Addr: "a:2", State: pool.HostDown, Problem: "no route"})
+	r.Events = slices.Concat([]eventjson.Event{
+		outage[0], {Kind: pool.EventHostDown, Pool: "first", Host: "a:2", Error: "no route"},
+		{Kind: pool.EventTripped, Pool: "first", Alias: "A", Error: "a:1: no answer; a:2: no route"},
+	}, recovery)
+	assert.Equal(t, 1, count(r, "no route"), "of a host that is still down, after the other is back")
+	assert.Equal(t, 1, count(r, "no answer"), "of the other")
 
 	r = healthy()
 	r.Aliases = slices.Repeat([]pool.AliasStats{{Pool: "first", Problem: "no suitable host: a:1: it is read-only"}}, 3)
@@ -153,13 +218,14 @@ func TestTextStaysText(t *testing.T) {
 		Time: now,
 		Stats: pool.Stats{
 			Aliases: []pool.AliasStats{{Name: s, Description: s, Pool: s, Problem: s + "of the alias"}},
-			Pools:   []pool.PoolStats{{Name: s, URL: s, Hosts: []pool.HostStats{{Addr: s, Problem: s}}}},
+			Pools:   []pool.PoolStats{{Name: s, URL: s, Hosts: []pool.HostStats{{Addr: s, Problem: s, Stall: pool.Stall{Cause: s, Message: "stall" + s}}}}},
 		},
-		Events: []eventjson.Event{{Kind: s, Pool: s, Alias: s, Message: s, Error: s}},
+		Holders: []holder{{Holder: pool.Holder{Alias: s, Host: s, IP: s, State: s, Caller: s}, Text: s}},
+		Events:  []eventjson.Event{{Kind: s, Pool: s, Alias: s, Message: s, Error: s}},
 	})
 	require.NoError(t, err)
 	assert.NotContains(t, string(body), "<i>")
-	assert.Equal(t, 16, strings.Count(string(body), "&#34;&gt;&lt;i&gt;&amp;"))
+	assert.Equal(t, 25, strings.Count(string(body), "&#34;&gt;&lt;i&gt;&amp;"))
 }
 
 func TestTimes(t *testing.T) {

@@ -3,9 +3,8 @@ package status
 import (
 	"fmt"
 	"log/slog"
-	"time"
+	"slices"
 
-	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/phrase"
 	"github.com/standfast-db/standfast/internal/wiring/event"
 	"github.com/standfast-db/standfast/pool"
@@ -15,105 +14,52 @@ import (
 const maxFindings = 8
 
 // tone is how alarming something is. Its text is a class in page.css.
-type tone string
+type tone int
 
 const (
-	plain tone = "plain"
-	good  tone = "good"
-	warn  tone = "warn"
-	bad   tone = "bad"
+	plain tone = iota
+	good
+	// warn is for what needs a look, and bad for calls that are not served.
+	warn
+	bad
 )
+
+func (t tone) String() string { return [...]string{"plain", "good", "warn", "bad"}[t] }
 
 // summary is the top of the page: what is wrong, and since when.
 type summary struct {
 	Tone     tone
 	Headline string
-	Findings []finding
-	// More counts the findings that are left out.
-	More int
+	// First is the finding that the headline tells, and Others are the next. More counts those that are left out.
+	First  finding
+	Others []finding
+	More   int
 }
 
-type finding struct {
-	Subject, Text string
-	// Since is zero where it is not known.
-	Since time.Time
-}
-
-// summarize lists what is wrong, hosts first because they are the cause. The tone
-// is bad only while an alias is not serving, and warn for any other finding.
-func summarize(r report) summary {
-	var found []finding
-	for _, p := range r.Pools {
-		for _, h := range p.Hosts {
-			subject := fmt.Sprintf("Host %s of %s", dsn.Label(h.Addr, h.IP), p.Name)
-			switch {
-			case h.State == pool.HostDown:
-				found = append(found, finding{subject, "has been down", h.Since})
-			case h.State == pool.HostRefusing:
-				found = append(found, finding{subject, "has been refusing connections", h.Since})
-			case h.State == pool.HostBarred:
-				found = append(found, finding{subject, "has been barred", h.Since})
-			case h.Problem != "":
-				found = append(found, finding{Subject: subject, Text: "has a problem: " + h.Problem})
-			}
-			if h.Overloaded {
-				found = append(found, finding{Subject: subject, Text: "is overloaded and turns callers away" + withWaiting(h.Waiting)})
-			}
-		}
+// summarize makes a headline of the first finding, which may be all that anyone reads.
+func summarize(r report, found []finding) summary {
+	if len(found) == 0 {
+		return summary{Tone: good, Headline: "Every alias is ready"}
 	}
+	first, shown := found[0], min(len(found), maxFindings)
+	s := summary{Tone: first.Tone, Headline: first.Subject + " " + first.Text, First: first, Others: found[1:shown], More: len(found) - shown}
+	if !first.Since.IsZero() {
+		s.Headline += fmt.Sprintf(" since %s UTC (%s)", r.Clock(first.Since), r.Age(first.Since))
+	}
+	s.Headline += first.Callers()
 	out := 0
 	for _, a := range r.Aliases {
-		if isServing(a) {
-			if a.Overloaded {
-				found = append(found, finding{Subject: "Alias " + a.Name, Text: "is overloaded and turns callers away at its own max_conns" + withWaiting(a.Waiting)})
-			}
-			continue
+		if !isServing(a) {
+			out++
 		}
-		out++
-		f := finding{"Alias " + a.Name, "has been failing fast", a.TrippedSince}
-		if !a.Tripped {
-			f.Text = "has no suitable host" + withWaiting(a.Waiting)
-		}
-		found = append(found, f)
 	}
-	if r.Audit != nil {
-		found = append(found, auditFindings(r.Audit)...)
-	}
-
-	v := summary{Tone: good, Headline: "Every alias is ready", Findings: found[:min(len(found), maxFindings)]}
-	v.More = len(found) - len(v.Findings)
 	switch {
 	case out > 0:
-		v.Tone, v.Headline = bad, fmt.Sprintf("%d of %s not ready", out, phrase.Count(len(r.Aliases), "alias", "aliases"))
-	case len(found) > 0:
-		v.Tone, v.Headline = warn, "Every alias is ready, but "+phrase.Count(len(found), "thing needs", "things need")+" a look"
+		s.Headline = fmt.Sprintf("%d of %s not ready. %s", out, phrase.Count(len(r.Aliases), "alias", "aliases"), s.Headline)
+	case !slices.ContainsFunc(found, func(f finding) bool { return f.Felt }):
+		s.Headline += ". Every alias is ready"
 	}
-	return v
-}
-
-func withWaiting(callers int) string {
-	if callers == 0 {
-		return ""
-	}
-	return ", with " + phrase.Count(callers, "caller", "callers") + " waiting"
-}
-
-func auditFindings(a *auditReport) (found []finding) {
-	add := func(text string) { found = append(found, finding{Subject: "The audit trail", Text: text}) }
-	entries := func(n int64) string { return phrase.Count(n, "entry", "entries") }
-	if a.FolderProblem != "" {
-		add("has no file to fall back on: " + a.FolderProblem)
-	}
-	if a.Failed > 0 {
-		add("could not store " + entries(a.Failed))
-	}
-	if n := max(a.SetAside, a.Rejected+a.Damaged); n > 0 {
-		add("has set aside " + entries(n) + " for a person to look at")
-	}
-	if a.Backlog > 0 {
-		add("has " + entries(a.Backlog) + " on disk, waiting for replay")
-	}
-	return found
+	return s
 }
 
 func hostTone(h pool.HostStats) tone {

@@ -92,13 +92,14 @@ type member struct {
 	// shunnedSince says since when each new connection has led to a replaced writer, or is zero.
 	shunnedSince time.Time
 
-	barAnnounced bool
-	gapAnnounced bool
+	barAnnounced   bool
+	gapAnnounced   bool
+	lagAnnounced   bool
+	lagAnnouncedAt time.Time
 
 	seed      bool
 	lagErr    error     // why it may not serve as a reader
 	currentAt time.Time // up to when it is known to have every commit
-	warned    bool      // that its lag cannot be read
 	health    *hoststate.Health
 
 	failures              int

@@ -13,8 +13,12 @@ import (
 	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
-// maxMarks bounds the history of the writer's position.
-const maxMarks = 256
+const (
+	// maxMarks bounds the history of the writer's position.
+	maxMarks = 256
+	// announceLagEvery is the least time between two warnings that one reader is kept out.
+	announceLagEvery = time.Minute
+)
 
 // positionLog remembers when the writer was first seen at each position of its log. A
 // reader is as late as the oldest mark that it has not reached. So an idle writer
@@ -95,6 +99,7 @@ var (
 // noteProgress takes in a host's progress, and decides whether it may serve as a reader.
 func (c *cluster) noteProgress(m *member, p *engine.Progress, now time.Time) {
 	m.lagErr = nil
+	measured := false
 	switch {
 	case p != nil && p.Unlisted:
 		m.lagErr = errUnlisted
@@ -109,8 +114,10 @@ func (c *cluster) noteProgress(m *member, p *engine.Progress, now time.Time) {
 	case p.Err != nil:
 		c.lagUnreadable(m, p.Err, now)
 	default:
-		m.lagErr, m.warned = c.checkLag(m, *p), false
+		m.lagErr = c.checkLag(m, *p)
+		measured = m.lagErr == nil || m.health.Lag() > c.pool.MaxLag // any other error is a doubt about the figure
 	}
+	m.health.SetLagKnown(measured)
 }
 
 // checkLag says why a reader is too late to serve, or is nil.
@@ -187,8 +194,16 @@ func (c *cluster) lagUnreadable(m *member, err error, now time.Time) {
 	m.lagErr = fmt.Errorf("its lag cannot be read: %w", err)
 	// MySQL shows a new global privilege only to new sessions.
 	m.redial = m.redial || now.Sub(m.dialled) >= resolveInterval
-	if !m.warned && c.needsReader() {
-		m.warned = true
-		c.emit(m.addr, event.Event{Kind: event.Warning, Message: "max_lag keeps a reader out", Err: m.lagErr})
+}
+
+// announceLag tells that max_lag has begun to keep m out. A reader whose lag hovers at the limit gets few such events.
+func (c *cluster) announceLag(m *member, state hoststate.State, err error, now time.Time) {
+	keptOut := state == hoststate.Reader && err != nil && !errors.Is(err, errUnlisted) && c.needsReader()
+	switch {
+	case !keptOut:
+		m.lagAnnounced = false
+	case !m.lagAnnounced && now.Sub(m.lagAnnouncedAt) >= announceLagEvery:
+		m.lagAnnounced, m.lagAnnouncedAt = true, now
+		c.emit(m.addr, event.Event{Kind: event.Warning, Message: "max_lag keeps a reader out", Err: err})
 	}
 }

@@ -70,6 +70,7 @@ func (c *cluster) publish(m *member, now time.Time) bool {
 		m.barAnnounced = false
 	}
 	c.announceGap(m)
+	c.announceLag(m, state, err, now)
 
 	next := hoststate.Host{
 		Addr: m.addr, State: state, Silent: m.silent && m.status != down || m.unreached(), Report: m.report.WithoutGTIDs(),

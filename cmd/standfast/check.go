@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/standfast-db/standfast/internal/hostpool/stall"
 	"github.com/standfast-db/standfast/internal/phrase"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -17,9 +18,10 @@ import (
 var checkCommand = &command{
 	name: "check",
 	help: `Validate a configuration, show each host's role or what is wrong with it, and
-test each alias on a new connection. An alias with exactly_once fails if it
-could not use or make its table. It warns if the audit trail could not use its
-folder or its table. Nothing is stored.
+test each alias on a new connection. An alias fails if its commits would wait
+for a synchronous standby that is away, or with exactly_once if it could not
+use or make its table. It warns if the audit trail could not use its folder or
+its table. Nothing is stored.
 
 Usage:
   standfast check [flags] [CONFIG | URL]
@@ -155,7 +157,7 @@ func (c checker) test(reg *pool.Registry) state {
 			tests.Go(func() {
 				slots <- struct{}{}
 				defer func() { <-slots }()
-				switch err := reg.Test(ctx, a.Name); {
+				switch err := testAlias(ctx, reg, a.Name); {
 				case err == nil:
 					a.State, a.Problem = aliasOK, ""
 				case ctx.Err() != nil:
@@ -168,6 +170,18 @@ func (c checker) test(reg *pool.Registry) state {
 	}
 	tests.Wait()
 	return s
+}
+
+// testAlias also fails an alias whose commits would hang, which can still connect and read.
+func testAlias(ctx context.Context, reg *pool.Registry, name string) error {
+	if err := reg.Test(ctx, name); err != nil {
+		return err
+	}
+	db, err := reg.Get(name)
+	if err != nil {
+		return err
+	}
+	return db.Driver().(stall.Checker).CheckCommits(ctx)
 }
 
 // warnings returns the configuration's warnings, followed by those that the

@@ -59,7 +59,6 @@ var releasedMetrics = []struct {
 	}, onHost...)},
 	{"standfast.host.dials", "int64 counter", "{connect}", onHost},
 	{"standfast.host.dial_errors", "int64 counter", "{connect}", onHost},
-	{"standfast.host.lag", "float64 gauge", "s", onHost},
 	{"standfast.host.overloaded", "int64 gauge", "", onHost},
 
 	{"standfast.audit.written", "int64 counter", "{entry}", nil},
@@ -74,7 +73,8 @@ var releasedMetrics = []struct {
 	{"standfast.audit.folder_writable", "int64 gauge", "", nil},
 }
 
-// A wait for a connection needs a database, so package withserver has its histogram.
+// A wait for a connection needs a database, so package withserver has its histogram. The lag
+// needs a reader, and package oncall has it.
 func TestMetrics(t *testing.T) {
 	reg, trail := serviceInOutage(t)
 	reader := sdk.NewManualReader()

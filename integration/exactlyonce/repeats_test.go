@@ -292,7 +292,7 @@ func TestSettlingGoesBeforeTheCallersWhoHaveNotBegun(t *testing.T) {
 			cfg.Aliases["Once"] = alias.Alias{Pool: "main", ExactlyOnce: true, MaxConns: sizes.alias}
 			svc := r.Open(t, cfg)
 			v, ctx, id := svc.View("Once"), h.Context(t), r.id()
-			waiting := func() int { return svc.Alias("Once").Waiting + svc.Host(r.proxy.Addr).Waiting }
+			waiting := func() int { return svc.Alias("Once").Waiting }
 			tx, err := v.Begin(ctx)
 			require.NoError(t, err)
 			require.NoError(t, tx.Exec(ctx, addHit, id))

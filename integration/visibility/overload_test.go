@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -24,8 +25,8 @@ func TestOverloadShowsAndLeavesTheAliasReady(t *testing.T) {
 		gauge, calmGauge, jsonKey string
 		finding                   string
 	}{
-		"host":  {1, 0, "standfast.host.overloaded", "standfast.alias.overloaded", "pools.hosts.overloaded", "of main</b> is overloaded"},
-		"alias": {2, 1, "standfast.alias.overloaded", "standfast.host.overloaded", "aliases.overloaded", "Alias Orders</b> is overloaded"},
+		"host":  {1, 0, "standfast.host.overloaded", "standfast.alias.overloaded", "pools.hosts.overloaded", "<h1>Host "},
+		"alias": {2, 1, "standfast.alias.overloaded", "standfast.host.overloaded", "aliases.overloaded", "<h1>Alias Orders has "},
 	} {
 		t.Run(name, func(t *testing.T) {
 			harness.Engines(t, func(t *testing.T, s harness.Suite) {
@@ -37,10 +38,10 @@ func TestOverloadShowsAndLeavesTheAliasReady(t *testing.T) {
 				g, web, orders := register(t, svc, nil), site{t, status.Handler(svc.Registry, nil)}, svc.View("Orders")
 				held, err := orders.Pin(ctx)
 				require.NoError(t, err)
-				defer held.Release()
+				release := sync.OnceFunc(held.Release)
+				defer release()
 				g.is(0, tc.gauge)
 
-				// Overload ends by itself, so each look comes right after a refusal.
 				underLoad := func(what string, holds func() bool) {
 					t.Helper()
 					harness.Eventually(t, what, func() bool {
@@ -56,6 +57,7 @@ func TestOverloadShowsAndLeavesTheAliasReady(t *testing.T) {
 				g.is(1, "standfast.alias.ready")
 				g.is(0, tc.calmGauge)
 
+				release()
 				g.await(0, tc.gauge)
 				assert.NotContains(t, web.body("/"), tc.finding)
 				harness.Eventually(t, "both events are listed", func() bool {

@@ -85,7 +85,8 @@ var promised = strings.Fields(`time dropped_events
 	pools.hosts.in_use pools.hosts.waiting pools.hosts.dials pools.hosts.dial_errors pools.hosts.score
 	pools.hosts.response_ns pools.hosts.lag_ns pools.hosts.side pools.hosts.min_conns pools.hosts.max_conns
 	audit.written audit.spooled audit.replayed audit.resent audit.set_aside audit.failed audit.backlog
-	audit.rejected audit.damaged
+	audit.rejected audit.damaged audit.backlog_since
+	aliases.problem_since pools.hosts.problem_since pools.hosts.outdated pools.hosts.reserved pools.hosts.lag_known
 	events.time events.kind events.pool events.alias events.host events.message events.error`)
 
 func TestStatusThroughAFailover(t *testing.T) {
@@ -113,7 +114,7 @@ func TestStatusThroughAFailover(t *testing.T) {
 		web.awaitReady("Reports", http.StatusOK)
 		log()
 		assert.Contains(t, web.body("/ready/Fast"), c.Nodes[0].Addr.String())
-		assert.Contains(t, web.body("/"), "<h1>2 of 3 aliases not ready</h1>")
+		assert.Contains(t, web.body("/"), "<h1>2 of 3 aliases not ready. Host "+c.Nodes[0].Addr.String()+" of main has been down since ")
 		leaves := web.leaves()
 		assert.ElementsMatch(t, promised, slices.Collect(maps.Keys(leaves)), "add a new key here and to docs/operations.md")
 		assert.Equal(t, []any{"down", "reader"}, leaves["pools.hosts.state"])
@@ -124,12 +125,13 @@ func TestStatusThroughAFailover(t *testing.T) {
 		downSince := svc.Host(c.Nodes[0].Addr).Since
 		assert.WithinRange(t, downSince, killed, time.Now())
 		assert.Equal(t, readerSince, svc.Host(c.Nodes[1].Addr).Since)
-		assert.Contains(t, web.body("/"), downSince.UTC().Format(time.TimeOnly)+` <b class="age">`)
+		assert.Contains(t, web.body("/"), downSince.UTC().Format(time.TimeOnly)+" UTC (")
 
 		require.NoError(t, c.Nodes[1].Promote(harness.Context(t)))
 		web.awaitReady("Fast", http.StatusOK)
 		harness.Eventually(t, "only the dead host is left to report", func() bool {
-			return strings.Contains(web.body("/"), "<h1>Every alias is ready, but 1 thing needs a look</h1>")
+			body := web.body("/")
+			return strings.Contains(body, "Every alias is ready") && !strings.Contains(body, "<li>")
 		})
 		assert.Equal(t, []any{"down", "writer"}, web.leaves()["pools.hosts.state"])
 		assert.Contains(t, web.leaves()["events.kind"], "writer-changed")

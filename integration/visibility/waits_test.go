@@ -58,7 +58,7 @@ func (r waitRig) queue(ctx context.Context, t *testing.T, name string) (handOn f
 	held, err := view.Pin(harness.Context(t))
 	require.NoError(t, err)
 	waiter := harness.Go(t, func() error { return view.Ping(ctx) })
-	harness.Eventually(t, "the caller waits", func() bool { return r.Host(r.node.Addr).Waiting+r.Alias(name).Waiting == 1 })
+	harness.Eventually(t, "the caller waits", func() bool { return r.Alias(name).Waiting == 1 })
 	return func() {
 		held.Release()
 		require.NoError(t, waiter())

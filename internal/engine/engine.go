@@ -59,6 +59,8 @@ type Conn interface {
 	// EndSession ends another session on the same run of the server, unless that could harm others.
 	// It fails if the user may not see or end that session.
 	EndSession(ctx context.Context, o Orphan) error
+	// Waits asks what other sessions of the user wait for, in one query that needs no privilege.
+	Waits(ctx context.Context, q WaitsQuery) (Waits, error)
 	// OneStatementOnly reports whether the server refuses a text of several.
 	OneStatementOnly() bool
 

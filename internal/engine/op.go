@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"database/sql/driver"
 	"slices"
 
@@ -130,6 +131,25 @@ func (op *Op) ReadText(engine dsn.Engine) {
 			op.Text = text
 		}
 	}
+}
+
+// Statement returns the text by which a person would know op, or "" if it has none.
+func (op *Op) Statement() string {
+	switch op.Kind {
+	case Begin:
+		return "BEGIN"
+	case Commit:
+		return "COMMIT"
+	case Rollback:
+		return "ROLLBACK"
+	case Copy:
+		return cmp.Or(op.SQL, "COPY")
+	case Batch:
+		if queries := op.Batch.QueuedQueries; len(queries) > 0 {
+			return queries[0].SQL
+		}
+	}
+	return op.SQL
 }
 
 // MayWrite reports whether op, by itself, may change rows.

@@ -1,6 +1,7 @@
 package hostpool
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -23,7 +24,7 @@ func (p *Pool) aside(target side.Target) engine.Aside {
 			if err == nil || ctx.Err() != nil || errors.Is(err, engine.ErrRunEnded) {
 				return err
 			}
-			if p.useIdle(ctx, target, use) {
+			if p.useIdle(ctx, use, asUserOf(target), onRunOf(target)) {
 				return nil
 			}
 			if !engine.RefusedAsFull(err) || task.Sleep(ctx, fullPause) != nil {
@@ -33,13 +34,42 @@ func (p *Pool) aside(target side.Target) engine.Aside {
 	}
 }
 
-// useIdle reports whether use has succeeded on an idle connection to target's run. It prefers one
-// of target's user, as another may lack the right.
-func (p *Pool) useIdle(ctx context.Context, target side.Target, use func(engine.Conn) error) bool {
+func onRunOf(target side.Target) func(*Conn) bool {
+	return func(c *Conn) bool { return c.report.SameRun(target.Report) }
+}
+
+// asUserOf is the better choice, as another user may lack the right to see or end target's session.
+func asUserOf(target side.Target) func(*Conn) bool {
+	return func(c *Conn) bool { return c.report.SameRun(target.Report) && c.Account.User == target.Account.User }
+}
+
+// AskWaits asks the server of c what sessions wait for. That is no reason to take another place on
+// the server, so it uses an idle connection if there is one in which no caller has left anything.
+func (p *Pool) AskWaits(ctx context.Context, c *Conn, q engine.WaitsQuery) (waits engine.Waits, err error) {
+	// This ends before the timeout of a connection does, which would count against the host.
+	ctx, cancel := context.WithTimeout(ctx, p.cfg.ConnectTimeout*9/10)
+	defer cancel()
+	ask := func(conn engine.Conn) (err error) {
+		waits, err = conn.Waits(context.WithoutCancel(ctx), q) // its end aborts the transport
+		return err
+	}
+	target := c.target()
+	if p.useIdle(ctx, ask, func(idle *Conn) bool { return !idle.Private() && asUserOf(target)(idle) }) {
+		return waits, nil
+	}
+	if err := p.killer.Run(ctx, target, ask); err != nil {
+		return engine.Waits{}, cmp.Or(ctx.Err(), err)
+	}
+	return waits, nil
+}
+
+// useIdle reports whether use has succeeded on an idle connection. It takes one that suits
+// the first of the choices which any does.
+func (p *Pool) useIdle(ctx context.Context, use func(engine.Conn) error, choices ...func(*Conn) bool) bool {
 	p.mu.Lock()
-	i := slices.IndexFunc(p.idle, func(c *Conn) bool { return c.report.SameRun(target.Report) && c.Account.User == target.Account.User })
-	if i < 0 {
-		i = slices.IndexFunc(p.idle, func(c *Conn) bool { return c.report.SameRun(target.Report) })
+	i := -1
+	for ; i < 0 && len(choices) > 0; choices = choices[1:] {
+		i = slices.IndexFunc(p.idle, choices[0])
 	}
 	if i < 0 {
 		p.mu.Unlock()

@@ -34,6 +34,8 @@ type Config struct {
 	// NotStopped is told, now and then, why an interrupted call may be running still. It must
 	// not call the pool either.
 	NotStopped func(error)
+	// Interrupted is told of each turn that its context has ended. The same holds for it.
+	Interrupted func()
 
 	ConnectTimeout time.Duration
 	// ReaderConnectTimeout, if not zero, applies while the host is not the writer.

@@ -17,6 +17,7 @@ type Conn struct {
 	pool       *Pool
 	report     engine.Report // what its server said when it was opened
 	toWriter   bool          // its host was the writer then
+	session    uint32        // its number on the server, or zero where a proxy hides that
 	generation uint64
 	expires    time.Time
 	forget     func() // takes it off EFM
@@ -25,6 +26,7 @@ type Conn struct {
 	idle       atomic.Bool
 	opened     atomic.Bool // report is set
 	acquiredBy atomic.Pointer[[]uintptr]
+	doing      doing
 
 	// owner is empty unless the connection is private. Only its holder changes it.
 	owner string
@@ -40,6 +42,7 @@ type Conn struct {
 	lentAt   time.Time
 	idleAt   time.Time // when it was last known to work
 	usedAt   time.Time // when a caller last had it, or the one that it replaces
+	leftAt   time.Time // when a holder last left it with an interrupted call
 	reported bool      // by LongHolds
 	expired  bool      // it has been found past MaxLifetime while nobody held it
 	replaced bool      // it has been retired for that reason alone

@@ -32,8 +32,9 @@ type dials struct {
 	timer   *time.Timer
 
 	// While lastErr is set there is one dial at a time, and none before retryAt.
-	lastErr error
-	retryAt time.Time
+	lastErr      error
+	retryAt      time.Time
+	failingSince time.Time // when lastErr was last nil
 	// spareAt is the earliest time for a dial that only MinConns calls for.
 	spareAt time.Time
 	// renewAt is the earliest time for a dial that only MaxLifetime calls for.
@@ -251,6 +252,9 @@ func (p *Pool) dialFailed(err error, began, now time.Time) (unreachable bool) {
 	// If the monitor connects between two of our failures, it will start no failover.
 	onlyWeFail := monitorConnects && !wrongServer && !engine.Queued(err) && !now.Before(d.retryAt)
 
+	if d.lastErr == nil {
+		d.failingSince = now
+	}
 	d.lastErr, d.callerErr, d.retryAt = err, nil, now.Add(pause)
 	d.renewAt = now.Add(renewalPause)
 	d.failed++
@@ -339,6 +343,7 @@ func (p *Pool) connect(ctx context.Context, options engine.DialOptions, setUp fu
 
 // admit has the monitor judge a new connection, and runs setUp on it if that is not nil.
 func (p *Pool) admit(ctx context.Context, c *Conn, timeout time.Duration, setUp func(context.Context, engine.Conn) error) (err error) {
+	c.session = c.Session().ID
 	c.opened.Store(true)
 	if c.generation, err = p.cfg.Monitor.Admit(ctx, p.cfg.Addr, c.report); err != nil {
 		return notAdmitted{err}

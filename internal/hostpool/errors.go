@@ -1,7 +1,12 @@
 package hostpool
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
 
 	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/engine"
@@ -48,6 +53,21 @@ type TimeoutError struct {
 
 func (e *TimeoutError) Error() string { return "no connection to " + e.Addr.Label() + " in time" }
 
+// HeldBy names the borrowers with their counts, the largest first, and any reserve that is unused.
+func (e *TimeoutError) HeldBy() string {
+	names := slices.SortedFunc(maps.Keys(e.Holders), func(a, b string) int {
+		return cmp.Or(e.Holders[b]-e.Holders[a], strings.Compare(a, b))
+	})
+	for i, name := range names {
+		names[i] = fmt.Sprintf("%s (%d)", name, e.Holders[name])
+	}
+	text := cmp.Or(strings.Join(names, ", "), "nobody")
+	if e.Reserved > 0 {
+		text += fmt.Sprintf(", and a reserve keeps %d free", e.Reserved)
+	}
+	return text
+}
+
 // timeoutError describes the pool to a waiter who gets no connection. p.mu is held.
 func (p *Pool) timeoutError(connecting bool) *TimeoutError {
 	err := &TimeoutError{Addr: p.cfg.Addr, Connecting: connecting, Holders: map[string]int{}, ConnectErr: p.dials.lastErr}
@@ -57,9 +77,7 @@ func (p *Pool) timeoutError(connecting bool) *TimeoutError {
 			err.InUse++
 		}
 	}
-	for _, part := range p.partitions {
-		err.Reserved += part.unusedReserve()
-	}
+	err.Reserved = p.unusedReserves()
 	unanswered := !p.host.State.Usable() || !engine.Answered(p.dials.lastErr)
 	err.Unreachable, err.Silent = connecting && unanswered, connecting && p.Unresponsive()
 	return err

@@ -129,29 +129,3 @@ func (p *Pool) SentByHolders() (sent uint64) {
 	}
 	return sent
 }
-
-// Hold is a connection that has been in use for long.
-type Hold struct {
-	Holder Borrower
-	For    time.Duration
-	// Stack is that of the Acquire.
-	Stack []uintptr
-}
-
-// LongHolds returns the connections that have been in use for at least limit,
-// each of them once. It needs Config.TraceAcquire.
-func (p *Pool) LongHolds(now time.Time, limit time.Duration) (holds []Hold) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for c := range p.conns {
-		stack, held := c.acquiredBy.Load(), now.Sub(c.lentAt)
-		if c.holder == nil || c.stopping || stack == nil {
-			continue
-		}
-		if held >= limit && !c.reported {
-			c.reported = true
-			holds = append(holds, Hold{Holder: c.holder, For: held, Stack: *stack})
-		}
-	}
-	return holds
-}

@@ -187,11 +187,11 @@ func TestOverloadIsReportedOnceAsItBeginsAndOnceAsItEnds(t *testing.T) {
 	withTraffic(t, func(t *testing.T, f *traffic) {
 		f.change(func(h *hoststate.Host) { h.Silent = true }) // its probes crawl too
 		f.arrive(2, 5*time.Second, func() { f.callWithin(patience, callTime) })
-		assert.True(t, f.Stats().Overloaded)
+		assert.NotZero(t, f.Stats().OverloadedSince)
 		require.Len(t, f.overloadReports(), 1)
 		f.arrive(0.5, 4*time.Second, func() { f.callWithin(patience, callTime) })
 		f.Wait()
-		assert.False(t, f.Stats().Overloaded)
+		assert.Zero(t, f.Stats().OverloadedSince)
 		reports := f.overloadReports()
 		require.Len(t, reports, 2)
 		assert.True(t, reports[1].Ended)

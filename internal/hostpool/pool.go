@@ -32,19 +32,21 @@ type Pool struct {
 
 	// mu guards the fields below. It is never held during I/O, nor while calling
 	// the topology monitor, which calls the pool under its own lock.
-	mu         sync.Mutex
-	limits     Limits
-	host       hoststate.Host
-	stateSince time.Time
-	conns      map[*Conn]struct{} // idle, in use, stopping, closing or suspect
-	idle       []*Conn            // the most recently used last
-	closing    int
-	suspects   int
-	renewalDue bool // a connection has reached MaxLifetime
-	hadPrivate bool // any connection has been private
+	mu           sync.Mutex
+	limits       Limits
+	host         hoststate.Host
+	stateSince   time.Time
+	troubleSince time.Time          // zero unless host has an Err or is silent
+	conns        map[*Conn]struct{} // idle, in use, stopping, closing or suspect
+	idle         []*Conn            // the most recently used last
+	closing      int
+	suspects     int
+	renewalDue   bool // a connection has reached MaxLifetime
+	hadPrivate   bool // any connection has been private
 	// shuttingDown is true if the latest dial was told so. Connections then end at MaxLifetime, unreplaced.
 	shuttingDown bool
 	usedAt       time.Time // when a caller last gave a connection back
+	usage        Usage
 	shared       partition
 	reserves     map[string]*partition
 	partitions   []*partition // the two above
@@ -67,7 +69,7 @@ func New(cfg Config, limits Limits) *Pool {
 	p.stops.restart()
 	p.partitions = []*partition{&p.shared}
 	p.killer = side.NewKiller(cfg.Side, engine.DialOptions{Driver: cfg.Driver, Timeout: cfg.ConnectTimeout})
-	p.overload.HostUnresponsive, p.overload.Report = p.Unresponsive, cfg.Overload
+	p.overload.Inspect, p.overload.HostUnresponsive, p.overload.Report = p.inspect, p.Unresponsive, cfg.Overload
 	return p
 }
 
@@ -204,6 +206,7 @@ func (p *Pool) lend(c *Conn, b Borrower, since, now time.Time) {
 func (p *Pool) unlend(c *Conn) {
 	p.partitionOf(c.holder).held--
 	c.holder = nil
+	c.doing.clear()
 }
 
 func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {
@@ -225,9 +228,11 @@ func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {
 	}
 	p.inUse.Add(-1)
 	p.partitionOf(c.holder).queue.NoteUse(use, now)
+	p.usage.add(use)
 	if use.Interrupted {
 		p.recoverLater(c, freed)
 		p.mu.Unlock()
+		p.cfg.Interrupted()
 		return use
 	}
 	p.takeBack(c, reusable, now)

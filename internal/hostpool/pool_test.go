@@ -249,7 +249,7 @@ func TestLongHoldIsReportedOnce(t *testing.T) {
 		r.take()
 		holds := r.LongHolds(time.Now(), time.Minute)
 		require.Len(t, holds, 1)
-		assert.Equal(t, time.Minute, holds[0].For)
+		assert.Equal(t, time.Minute, time.Since(holds[0].Since))
 		assert.NotEmpty(t, holds[0].Stack)
 		assert.Empty(t, r.LongHolds(time.Now(), time.Minute))
 	})

@@ -47,7 +47,7 @@ func (p *Pool) wait(ctx context.Context, part *partition, w *waiter, deadline ti
 		return 0
 	})
 	if timeout, ok := errors.AsType[*TimeoutError](r.err); ok && !timeout.Connecting {
-		p.noteTurnedAway(ctx, since)
+		p.noteTurnedAway(ctx, part, since)
 	}
 	return r
 }
@@ -76,12 +76,24 @@ func (p *Pool) taken() (n int) {
 	return n
 }
 
-func (p *Pool) noteTurnedAway(ctx context.Context, since time.Time) {
+func (p *Pool) noteTurnedAway(ctx context.Context, part *partition, since time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if !p.closed {
+		part.queue.NoteTurnedAway()
 		p.overload.TurnedAway(ctx, since)
 	}
+}
+
+// inspect returns the worst flow of the partitions, and says who holds the connections.
+func (p *Pool) inspect() (flow waitqueue.Flow, holders string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, part := range p.partitions {
+		full := p.taken() >= p.limits.MaxConns || !p.mayTake(part)
+		flow = max(flow, part.queue.Flow(time.Now(), full))
+	}
+	return flow, p.timeoutError(false).HeldBy()
 }
 
 // handOver lends c to a waiter, and reports whether there was one to have it. p.mu is held.

@@ -21,6 +21,14 @@ type partition struct {
 // unusedReserve counts the connections that only this partition may take.
 func (part *partition) unusedReserve() int { return max(part.reserved-part.held, 0) }
 
+// unusedReserves sums that of each partition. p.mu is held.
+func (p *Pool) unusedReserves() (n int) {
+	for _, part := range p.partitions {
+		n += part.unusedReserve()
+	}
+	return n
+}
+
 // SetReserves says how many connections the borrowers of each name keep from the others.
 func (p *Pool) SetReserves(reserves map[string]int) {
 	p.mu.Lock()

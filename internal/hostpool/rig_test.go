@@ -88,6 +88,7 @@ func newRig(t *testing.T, limits hostpool.Limits) *rig {
 			defer r.mu.Unlock()
 			r.overloads = append(r.overloads, report)
 		},
+		Interrupted:    func() {},
 		NotStopped:     func(error) { r.notStopped.Add(1) },
 		ConnectTimeout: connectTimeout, ReaderConnectTimeout: time.Second, ReconnectInterval: reconnect, TraceAcquire: true,
 	}, limits)

@@ -3,6 +3,7 @@ package hostpool
 import (
 	"time"
 
+	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/hoststate"
 )
 
@@ -11,17 +12,35 @@ type Stats struct {
 	// Host is the last state given to Update, and StateSince when its State last changed.
 	Host       hoststate.Host
 	StateSince time.Time
-	Limits     Limits
+	// TroubleSince is when the host got its Err or fell silent, or else when connects began to fail. It is zero without those.
+	TroubleSince time.Time
+	Limits       Limits
 	// Holders has the borrower of each connection in use.
 	Holders       []Borrower
 	Idle, Waiting int
+	// Reserved counts the slots that are kept free for a reserve.
+	Reserved int
 	// Detached counts the connections that take no slot.
-	Detached   int
-	Overloaded bool
+	Detached int
+	// OverloadedSince is zero while there is no overload.
+	OverloadedSince time.Time
+	Usage           Usage
 	// Dials counts the connects, and DialErrors those that failed.
 	Dials, DialErrors int64
 	// ConnectErr is the error of the last connect, if that failed.
 	ConnectErr error
+}
+
+// Usage sums the turns that callers have had with the connections.
+type Usage struct {
+	// Held is the time of all turns, and CutOff that of those which their context has ended.
+	Held, CutOff time.Duration
+}
+
+func (u *Usage) add(use waitqueue.Use) {
+	if u.Held += use.Held; use.Interrupted {
+		u.CutOff += use.Held
+	}
 }
 
 // Stats returns the present state.
@@ -30,13 +49,30 @@ func (p *Pool) Stats() Stats {
 	defer p.mu.Unlock()
 	waiting, _ := p.waiters()
 	stats := Stats{
-		Host: p.host, Limits: p.limits, StateSince: p.stateSince, Idle: len(p.idle), Waiting: waiting, Overloaded: p.overload.Active(),
+		Host: p.host, Limits: p.limits, StateSince: p.stateSince, Idle: len(p.idle), Waiting: waiting, Reserved: p.unusedReserves(), OverloadedSince: p.overload.Since(), Usage: p.usage,
 		Dials: p.dials.total, DialErrors: p.dials.failed, ConnectErr: p.dials.lastErr, Detached: len(p.detached),
 	}
+	if stats.TroubleSince = p.troubleSince; p.troubleSince.IsZero() && p.dials.lastErr != nil {
+		stats.TroubleSince = p.dials.failingSince
+	}
+	now := time.Now()
 	for c := range p.conns {
-		if c.holder != nil && !c.stopping {
+		if c.inUse(now) {
 			stats.Holders = append(stats.Holders, c.holder)
 		}
 	}
 	return stats
+}
+
+// Waiters counts the callers in the queue, by their borrower.
+func (p *Pool) Waiters() map[Borrower]int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	waiters := map[Borrower]int{}
+	for _, part := range p.partitions {
+		for w := part.queue.Front(); w != nil; w = w.Next(waitqueue.OldestFirst) {
+			waiters[w.Who.Borrower]++
+		}
+	}
+	return waiters
 }

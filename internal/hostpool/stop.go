@@ -111,7 +111,7 @@ func (c *Conn) withinStopTimeout(ctx context.Context, mayGiveUp func() bool, ste
 // that MaxConns bounds the work on the server. p.mu is held.
 func (p *Pool) recoverLater(c *Conn, freed func()) {
 	s, ctx := c.stop, p.stops.ctx
-	c.stop, c.stopping = nil, true
+	c.stop, c.stopping, c.leftAt = nil, true, time.Now()
 	p.stopping.Add(1)
 	p.wg.Go(func() {
 		<-s.done

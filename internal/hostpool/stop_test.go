@@ -41,7 +41,7 @@ func TestInterruptedCallKeepsItsSlotUntilTheServerLetsGo(t *testing.T) {
 				pass(tc.freed - ms)
 				assert.True(t, next.waiting())
 				assert.False(t, freed.Load())
-				assert.Empty(t, r.Stats().Holders)
+				assert.Equal(t, tc.freed > time.Second, len(r.Stats().Holders) == 1, "a stop that drags on counts as a use")
 				pass(ms)
 				require.False(t, next.waiting())
 				assert.True(t, freed.Load())

@@ -26,6 +26,12 @@ func (p *Pool) Update(host hoststate.Host) {
 	if host.State != was.State {
 		p.stateSince = time.Now()
 	}
+	switch {
+	case host.Err == nil && !host.Silent:
+		p.troubleSince = time.Time{}
+	case p.troubleSince.IsZero():
+		p.troubleSince = time.Now()
+	}
 	p.unresponsive.Store(host.Silent || !host.State.Usable())
 	if host.State == hoststate.Down && was.State != hoststate.Down {
 		p.stops.restart()

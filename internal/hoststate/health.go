@@ -22,6 +22,7 @@ type Health struct {
 	flawed     atomic.Bool
 	response   atomic.Int64
 	lag        atomic.Int64
+	lagKnown   atomic.Bool
 
 	mu      sync.Mutex // guards the fields below, and changes to flawed
 	score   int
@@ -84,3 +85,9 @@ func (h *Health) NoteLag(d time.Duration) { h.lag.Store(int64(d)) }
 
 // Lag is zero unless max_lag has it measured.
 func (h *Health) Lag() time.Duration { return time.Duration(h.lag.Load()) }
+
+// SetLagKnown says whether the latest probe has measured Lag.
+func (h *Health) SetLagKnown(known bool) { h.lagKnown.Store(known) }
+
+// LagKnown is false until SetLagKnown has said otherwise.
+func (h *Health) LagKnown() bool { return h.lagKnown.Load() }

@@ -158,7 +158,8 @@ func (r *rig) newServer(i int, state hoststate.State) *server {
 		Report: engine.Report{Writer: state == hoststate.Writer, BootID: s.BootID},
 	}
 	s.pool = hostpool.New(hostpool.Config{
-		Addr: addr, Driver: s, Side: side.New(engine.NewEndpoint(addr)), Monitor: r, Health: s.host.Health,
+		Interrupted: func() {},
+		Addr:        addr, Driver: s, Side: side.New(engine.NewEndpoint(addr)), Monitor: r, Health: s.host.Health,
 		Guard:    func(wiring.Watched) (wire.Guard, func()) { return nil, func() {} },
 		Overload: func(waitqueue.OverloadReport) {}, NotStopped: func(error) {},
 		ConnectTimeout: time.Second, ReconnectInterval: 250 * ms,

@@ -33,6 +33,10 @@ type loss struct {
 	at    time.Time
 	// inTx is true inside a transaction, and commit if the call may have committed it.
 	inTx, commit bool
+	// leftWaiting is true if the connection was sound, and the caller's context has ended the wait
+	// for a commit. hint may then say why that took so long.
+	leftWaiting bool
+	hint        string
 	// rolledBack is true if the caller is to be told that none of its transaction stands.
 	rolledBack bool
 	// noEffect is true if the call certainly had none.
@@ -106,7 +110,11 @@ func (l loss) err() *callerr.Failover {
 	if l.rolledBack {
 		f.Causes[0] = failover.ErrRolledBack
 	}
-	f.Text = fmt.Sprintf("alias %q lost its connection to %s: %v; %s", l.alias, l.host.Label(), l.cause, outcome)
+	happened := "lost its connection to"
+	if l.leftWaiting {
+		happened = "stopped waiting for a commit on"
+	}
+	f.Text = fmt.Sprintf("alias %q %s %s: %v; %s%s", l.alias, happened, l.host.Label(), l.cause, outcome, l.hint)
 	if l.state == lockLost {
 		f.Text += "; the locks of its session are gone"
 	}

@@ -76,12 +76,16 @@ func (s *Session) interrupted(c *call, out outcome) outcome {
 	s.unwatchTx()
 	s.interruptReading(out.Err)
 	s.lease.StopInterrupted()
+	var hint string
+	if committing {
+		hint = s.lease.StallHint()
+	}
 	l := s.giveUp(c, errInterrupted)
 	if !committing {
 		out.Err = ownError(out.Err)
 		return out
 	}
-	l.cause, l.evidence, s.unreported = out.Err, out, nil
+	l.cause, l.evidence, l.leftWaiting, l.hint, s.unreported = out.Err, out, true, hint, nil
 	return l.outcome()
 }
 

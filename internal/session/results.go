@@ -107,6 +107,7 @@ func (r *Results) finish(err error) error {
 	s := r.session
 	defer s.endIfSingle()
 	s.stopReading(r)
+	s.noteActivity(false)
 	var out outcome
 	switch {
 	case err == nil:

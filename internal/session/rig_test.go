@@ -89,6 +89,8 @@ func (l *lease) Retire()                      { l.retired++ }
 func (l *lease) MarkPrivate()                 { l.private++ }
 func (l *lease) StopInterrupted()             { l.stops++ }
 func (l *lease) Private() bool                { return l.private > 0 }
+func (*lease) StallHint() string              { return "" }
+func (*lease) Note(engine.Activity, string)   {}
 func (l *lease) ReportBroken()                { l.broken++ }
 func (l *lease) Demoted(context.Context) bool { return l.demoted }
 

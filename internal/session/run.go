@@ -189,13 +189,28 @@ func (s *Session) onConn(ctx context.Context, c *call, work func() error) error 
 	commits := c.commits() || c.op.Text.Verb == sqltext.Commit
 	link.Expect(engine.OnInterrupt{LetFinish: commits, Recover: !s.mustClose})
 	c.try.Started = true
+	s.lease.Note(engine.Running, c.op.Statement())
 	err := s.protect(c, work)
+	s.noteActivity(c.Open && err == nil)
 	if commits && !link.Broken() {
 		link.Expect(engine.OnInterrupt{Recover: !s.mustClose})
 	}
 	s.noteState(c)
 	s.afterSend(c)
 	return err
+}
+
+// noteActivity says what the connection is held for, now that a call or its results have ended.
+func (s *Session) noteActivity(leftOpen bool) {
+	switch {
+	case s.lease == nil:
+	case leftOpen, s.reading != nil:
+		s.lease.Note(engine.RowsOpen, "")
+	case s.link.InTx():
+		s.lease.Note(engine.IdleInTx, "")
+	default:
+		s.lease.Note(engine.Pinned, "")
+	}
 }
 
 // protect runs the driver. If a caller's Valuer or callback panics in there, it

@@ -56,6 +56,8 @@ type Lease interface {
 	// Origin names the alias and the host, for errors.
 	Origin() (alias string, host dsn.Addr)
 	Release()
+	// Note says what the holder does with the connection from now on. An empty statement leaves the last one.
+	Note(_ engine.Activity, statement string)
 	// Retire has the connection closed when it is released.
 	Retire()
 	// Detach frees the connection's slot for other callers, while the holder keeps it unused.
@@ -80,6 +82,8 @@ type Lease interface {
 	StopInterrupted()
 	// MayBeOrphaned has the server's session ended after Release, unless the connection recovers.
 	MayBeOrphaned(engine.Orphan)
+	// StallHint is for the end of an error. It says why calls hang on the host, or is empty.
+	StallHint() string
 	// ReportTimeout says that a call's deadline passed while it waited on the host.
 	ReportTimeout()
 	// ReportBroken says that the connection broke before a call had used it.

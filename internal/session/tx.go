@@ -133,6 +133,7 @@ func (s *Session) endTx(ctx context.Context) {
 	if poolCleansUp := s.link.Broken() && !s.mustClose; txErr != nil && !poolCleansUp {
 		// The driver must forget the transaction, and the server what is left of it.
 		_, _ = s.link.Run(ctx, engine.Op{Kind: engine.Rollback})
+		s.noteActivity(false)
 	}
 	switch {
 	case !s.link.Broken():

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
 // DialFunc opens a socket.
@@ -23,12 +24,15 @@ type DialFunc = func(ctx context.Context, network, address string) (net.Conn, er
 type Guard interface {
 	Enter()
 	Exit()
+	// Waited reports whether a wait is under way, and about how long it has lasted.
+	Waited() (_ time.Duration, waiting bool)
 }
 
 type unguarded struct{}
 
-func (unguarded) Enter() {}
-func (unguarded) Exit()  {}
+func (unguarded) Enter()                        {}
+func (unguarded) Exit()                         {}
+func (unguarded) Waited() (time.Duration, bool) { return 0, false }
 
 // Transport is the sockets of one connection: the main one, and any that the driver
 // opens later to cancel a query. It is safe for concurrent use.
@@ -94,6 +98,9 @@ func (t *Transport) Connected() bool { return t.main.Load() != nil }
 
 // Received counts the bytes read from the main socket.
 func (t *Transport) Received() uint64 { return t.received.Load() }
+
+// Waited reports whether the connection is waiting on its host, and about how long it has.
+func (t *Transport) Waited() (_ time.Duration, waiting bool) { return t.guard.Waited() }
 
 // Dialer returns dial with its sockets owned by the transport.
 func (t *Transport) Dialer(dial DialFunc) DialFunc {

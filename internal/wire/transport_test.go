@@ -25,8 +25,9 @@ var (
 
 type counter struct{ waits atomic.Int64 }
 
-func (c *counter) Enter() { c.waits.Add(1) }
-func (c *counter) Exit()  { c.waits.Add(-1) }
+func (c *counter) Waited() (time.Duration, bool) { return 0, false }
+func (c *counter) Enter()                        { c.waits.Add(1) }
+func (c *counter) Exit()                         { c.waits.Add(-1) }
 
 // pipe dials an in-memory socket on transport.
 func pipe(t *testing.T, transport *wire.Transport) (client, server net.Conn) {

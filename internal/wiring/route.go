@@ -26,6 +26,10 @@ type Route[T Target] struct {
 	// Without a host, calls wait until WaitUntil, and then get Err.
 	WaitUntil time.Time
 	Err       error
+	// NoHostSince is zero while it has one. AwaitsFailover is true if calls wait because the
+	// hosts are down or in the wrong role, and not only for a first answer.
+	NoHostSince    time.Time
+	AwaitsFailover bool
 	// Narrowed is true for a result of Narrow.
 	Narrowed bool
 	// Replaced is closed when there is a newer route.

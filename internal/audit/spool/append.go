@@ -215,9 +215,19 @@ func (f *Folder) create(prefix string) (*os.File, error) {
 	return nil, fmt.Errorf("new files in %s keep being taken away", f.path)
 }
 
+// stampLayout is how the time in a file's name starts.
+const stampLayout = "20060102_150405"
+
+// Created returns the time in the name of a FailedAudit file, or zero if it has none.
+func Created(name string) time.Time {
+	stamp := strings.TrimPrefix(name, Failed)
+	created, _ := time.Parse(stampLayout, stamp[:min(len(stamp), len(stampLayout))])
+	return created
+}
+
 // newSuffix returns what follows the prefix in a new name.
 func newSuffix() string {
-	stamp := strings.Replace(time.Now().UTC().Format("20060102_150405.000000"), ".", "_", 1)
+	stamp := strings.Replace(time.Now().UTC().Format(stampLayout+".000000"), ".", "_", 1)
 	return stamp + "_" + rand.Text()[:8] + ".log"
 }
 

@@ -49,11 +49,7 @@ func (c *Conn) queryRoleAndBoot(ctx context.Context) (role, error) {
 		}
 	}
 
-	schema := "performance_schema"
-	if c.server.mariaDB {
-		schema = "information_schema"
-	}
-	r, err := c.queryRole(ctx, stampColumn+fmt.Sprintf(uptimeColumns, schema))
+	r, err := c.queryRole(ctx, stampColumn+fmt.Sprintf(uptimeColumns, c.server.statusSchema()))
 	if c.driver.Classify(err) == engine.SQL {
 		r, err = c.queryRole(ctx, stampColumn)
 	}

@@ -32,6 +32,14 @@ type server struct {
 	idleTxTimeout time.Duration
 }
 
+// statusSchema is where the table global_status is.
+func (s server) statusSchema() string {
+	if s.mariaDB {
+		return "information_schema"
+	}
+	return "performance_schema"
+}
+
 // variablesQuery asks by SHOW, for which a variable that the server lacks is no error. It
 // asks for the session's, because Percona XtraDB Cluster has no global wsrep_on. It does not
 // spell autocommit out, as a proxy that watches for the word COMMIT would take it for one.

@@ -14,6 +14,9 @@ type history struct {
 	sum   time.Duration
 	noted uint64
 
+	// unserved is true if a caller has been turned away, and no turn has run to its end since.
+	unserved bool
+
 	givenUpAt time.Time // when a waiter's context last ended
 	// patience is the time after which a caller gave up for whom the queue was too long. It
 	// is forgotten after as long again.
@@ -30,6 +33,7 @@ type Use struct {
 
 // NoteUse takes in a turn that has ended at now.
 func (h *history) NoteUse(use Use, now time.Time) {
+	h.unserved = h.unserved && use.Interrupted
 	if use.Interrupted {
 		if use.Waited > use.Held {
 			h.notePatience(use.Waited+use.Held, now)
@@ -41,6 +45,9 @@ func (h *history) NoteUse(use Use, now time.Time) {
 	*oldest = use.Held
 	h.noted++
 }
+
+// NoteTurnedAway takes in a caller who has got no connection.
+func (h *history) NoteTurnedAway() { h.unserved = true }
 
 // noteGivenUp takes in a waiter whose context has ended. One who had others ahead may
 // only be less patient than they are.

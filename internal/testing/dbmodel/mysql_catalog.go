@@ -20,6 +20,7 @@ var mySQLForms = []form{
 	{"select sleep(", parseSleep},
 	{"set insert_id", setting(func(s *session, value string) { s.insertID = integer(value) })},
 	{"select command, state from information_schema.processlist ", parseProcessList},
+	{"(select 'session' as variable_name, ", parseMySQLWaits},
 	{"kill connection ", parseKill},
 	{"select table_schema, engine, transactions ", func(_ *parser, ts tokens) *statement {
 		name := ts.literals()[0]
@@ -137,6 +138,8 @@ func parseReplicaStatus(p *parser, _ tokens) *statement {
 	}, names...)
 }
 
+var processStates = [...]string{sleeping: "User sleep", awaitingLock: "Updating", awaitingStandby: "Waiting for semi-sync ACK from slave"}
+
 func parseProcessList(_ *parser, ts tokens) *statement {
 	id := uint32(integer(ts.literals()[0]))
 	return query(func(s scope) []row {
@@ -144,10 +147,7 @@ func parseProcessList(_ *parser, ts tokens) *statement {
 		if other == nil {
 			return nil
 		}
-		return []row{{
-			pick(other.state == idle, "Sleep", "Query"),
-			[...]string{sleeping: "User sleep", awaitingLock: "Updating", awaitingStandby: "Waiting for semi-sync ACK from slave"}[other.state],
-		}}
+		return []row{{pick(other.state == idle, "Sleep", "Query"), processStates[other.state]}}
 	}, "command", "state")
 }
 

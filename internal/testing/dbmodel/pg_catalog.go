@@ -29,6 +29,7 @@ func init() { // they refer to the parser, which refers to them
 		{"copy ", parseCopy},
 		{"select a.attname, ", parsePostgresColumns},
 		{"select pg_catalog.pg_terminate_backend(pid) ", parseTerminate},
+		{"with recursive waiting as ", parsePostgresWaits},
 		{"select r.rolname, d.datname from pg_catalog.pg_db_role_setting ", func(*parser, tokens) *statement {
 			return query(func(scope) []row { return nil }, "rolname", "datname")
 		}},

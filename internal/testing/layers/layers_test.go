@@ -27,7 +27,7 @@ var layers = []string{
 	"pool",
 	"alias internal/view/sqlview internal/view/pgxview internal/view/pgxpoolview",
 	"internal/session internal/session/commits/upkeep internal/ownwrites",
-	"failfast failover internal/session/commits internal/session/replay",
+	"failfast failover internal/session/commits internal/session/replay internal/hostpool/stall",
 	"internal/hostpool internal/ownwrites/bookmark",
 	"efm topology",
 	"internal/wiring internal/engine/drivers internal/discovery/rds",

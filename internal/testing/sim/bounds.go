@@ -23,7 +23,7 @@ func (w *world) watchBounds(ctx context.Context) {
 		w.mu.Lock()
 		stats := w.load.Registry().Stats()
 		for _, h := range stats.Pools[0].Hosts {
-			check("connections of the pool to "+h.Addr, h.InUse+h.Idle, perPool)
+			check("connections of the pool to "+h.Addr, h.InUse-h.Outdated+h.Idle, perPool)
 			check("side connections to "+h.Addr, h.Side, side.Max)
 		}
 		for _, a := range stats.Aliases {

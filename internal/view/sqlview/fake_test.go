@@ -37,4 +37,5 @@ func (*fakeAlias) Precedence() *replay.Precedence                   { return new
 func (a *fakeAlias) Tripped() bool                                  { return a.tripped }
 func (a *fakeAlias) Acquire(context.Context) (session.Lease, error) { a.held++; return a, nil }
 func (a *fakeAlias) Link() *engine.Link                             { return &a.link }
+func (*fakeAlias) Note(engine.Activity, string)                     {}
 func (a *fakeAlias) Release()                                       { a.held-- }

@@ -19,6 +19,8 @@ const (
 	EFMAbort      Kind = "efm-abort"
 	Overloaded    Kind = "overloaded"
 	OverloadEnded Kind = "overload-ended"
+	Stalled       Kind = "stalled"
+	StallEnded    Kind = "stall-ended"
 	HeldTooLong   Kind = "held-too-long"
 	Reloaded      Kind = "reloaded"
 	Warning       Kind = "warning"
@@ -29,7 +31,7 @@ func (k Kind) Level() slog.Level {
 	switch k {
 	case Tripped, TwoWriters, WriterRevived, EFMAbort:
 		return slog.LevelError
-	case Cleared, HostUp, OverloadEnded, Reloaded:
+	case Cleared, HostUp, OverloadEnded, StallEnded, Reloaded:
 		return slog.LevelInfo
 	}
 	return slog.LevelWarn

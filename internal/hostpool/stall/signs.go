@@ -1,0 +1,69 @@
+package stall
+
+import (
+	"slices"
+	"time"
+
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool"
+)
+
+// signs reads a pool's figures for what suggests a stall. That is a call that has long had no answer.
+// But callers with short deadlines never wait long, so it is also a run of calls that are cut off.
+type signs struct {
+	after time.Duration
+	// samples cover the last 2*after, the oldest first.
+	samples []sample
+}
+
+type sample struct {
+	at time.Time
+	hostpool.Usage
+}
+
+// symptoms are the signs at one moment.
+type symptoms struct {
+	// calls are those that hang, the oldest holder's first. holds are all that are in use.
+	calls, holds []hostpool.Hold
+	// cutOff is true if most of the connections' time goes to calls that are cut off.
+	cutOff      bool
+	cutOffSince time.Time
+	// queued is true if callers wait for a connection, or are turned away.
+	queued bool
+}
+
+// hurts reports whether others than the calls that hang are the worse for it.
+func (s symptoms) hurts() bool { return s.cutOff || s.queued }
+
+func (s *signs) read(now time.Time, holds []hostpool.Hold, stats hostpool.Stats) symptoms {
+	s.samples = slices.DeleteFunc(append(s.samples, sample{now, stats.Usage}), func(old sample) bool { return now.Sub(old.at) > 2*s.after })
+	found := symptoms{cutOffSince: s.cutOffSince(now), holds: holds, queued: stats.Waiting > 0 || !stats.OverloadedSince.IsZero()}
+	found.cutOff = !found.cutOffSince.IsZero()
+	for _, h := range holds {
+		awaitsAnswer := h.Activity == engine.Running || h.Activity == engine.Stopping
+		if awaitsAnswer && (h.Waited >= s.after || found.cutOff) {
+			found.calls = append(found.calls, h)
+		}
+	}
+	return found
+}
+
+// cutOffSince returns since when calls have kept being cut off, or zero. A burst of them is no
+// stall, and nor are a few among many that are answered.
+func (s *signs) cutOffSince(now time.Time) time.Time {
+	var first, last time.Time
+	for i, later := range s.samples[1:] {
+		if later.CutOff > s.samples[i].CutOff {
+			if last = later.at; first.IsZero() {
+				first = last
+			}
+		}
+	}
+	oldest, newest := s.samples[0], s.samples[len(s.samples)-1]
+	cutOff, held := newest.CutOff-oldest.CutOff, newest.Held-oldest.Held
+	goesOn := last.Sub(first) >= s.after/2 && now.Sub(last) <= s.after
+	if !goesOn || cutOff < s.after || 2*cutOff < held {
+		return time.Time{}
+	}
+	return oldest.at
+}
