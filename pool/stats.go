@@ -314,9 +314,9 @@ func (h *host) stats(l load) HostStats {
 	case now.Host.Err != nil:
 		stats.Problem = now.Host.Err.Error()
 	case now.Host.Silent:
-		stats.Problem = "slow to answer a probe"
+		stats.Problem = hoststate.SlowProbe
 	case now.ConnectErr != nil:
-		stats.Problem = "the last connect failed: " + now.ConnectErr.Error()
+		stats.Problem = hoststate.FailedConnect + now.ConnectErr.Error()
 	}
 	return stats
 }

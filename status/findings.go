@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/phrase"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -28,8 +29,8 @@ type finding struct {
 	Waiting int
 	// InRow is true if the row of its host or alias has Cause too.
 	InRow bool
-	// Felt is true if it makes calls wait or fail.
-	Felt bool
+	// Urgent is true if it may be doing harm, whether or not the aliases are ready.
+	Urgent bool
 	// Pool is empty for the audit trail. Host is the label of the host that it is about, if any.
 	Pool, Host string
 }
@@ -92,22 +93,27 @@ func (r report) hostFindings(p pool.PoolStats) []finding {
 
 func faultFinding(h pool.HostStats) (_ finding, ok bool) {
 	f := finding{Tone: warn, Since: h.Since, Cause: h.Problem, InRow: true}
-	switch h.State {
-	case pool.HostDown:
+	switch {
+	case h.State == pool.HostDown:
 		f.Text = "has been down"
-	case pool.HostRefusing:
+	case h.State == pool.HostRefusing:
 		f.Text = "has been refusing connections"
-	case pool.HostBarred:
-		f.Text = "has been barred"
+	case h.State == pool.HostBarred:
+		f.Text, f.Urgent = "has been barred", true
+	case h.Problem == "":
+		return f, false
+	case h.Problem == hoststate.SlowProbe:
+		f.Text, f.Since, f.Cause, f.Urgent = "has been "+h.Problem, h.ProblemSince, "", true
+	case strings.HasPrefix(h.Problem, hoststate.FailedConnect):
+		f.Text, f.Since = "has let no new connection in", h.ProblemSince
 	default:
-		f.Text, f.Since = "has had a problem", h.ProblemSince
-		return f, h.Problem != ""
+		f.Text, f.Since = "has been kept out", h.ProblemSince
 	}
 	return f, true
 }
 
 func stallFinding(h pool.HostStats) finding {
-	f := finding{Tone: warn, Subject: "Calls to host", Text: "have had no answer", Since: h.Stall.Since, Cause: h.Stall.Message, InRow: true, Felt: true}
+	f := finding{Tone: warn, Subject: "Calls to host", Text: "have had no answer", Since: h.Stall.Since, Cause: h.Stall.Message, InRow: true, Urgent: true}
 	switch h.Stall.Cause {
 	case pool.StallStandby:
 		f.Tone, f.Subject, f.Text = bad, "Commits on host", "have waited for a synchronous standby"
@@ -124,7 +130,7 @@ func stallFinding(h pool.HostStats) finding {
 }
 
 func (r report) aliasFindings(a pool.AliasStats) []finding {
-	f := finding{Tone: bad, Cause: a.Problem, InRow: true, Waiting: a.Waiting, Felt: true}
+	f := finding{Tone: bad, Cause: a.Problem, InRow: true, Waiting: a.Waiting, Urgent: true}
 	switch {
 	case a.Tripped:
 		f.Text, f.Since = "has been failing fast", a.TrippedSince
@@ -153,7 +159,7 @@ type queue struct {
 }
 
 func (q queue) finding(now time.Time) (_ finding, ok bool) {
-	f := finding{Tone: warn, Cause: heldBy(q.holders), Waiting: q.waiting, Felt: true}
+	f := finding{Tone: warn, Cause: heldBy(q.holders), Waiting: q.waiting, Urgent: true}
 	var lastLent time.Time
 	if n := len(q.holders); n > 0 {
 		lastLent = q.holders[n-1].Since

@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/wiring/eventjson"
 	"github.com/standfast-db/standfast/pool"
 )
@@ -38,6 +39,9 @@ func TestTheFirstLineSaysWhatIsWrongAndSinceWhen(t *testing.T) {
 	fault := func(state pool.HostState) func(*report, *pool.HostStats) {
 		return func(_ *report, h *pool.HostStats) { h.State, h.Problem, h.Since = state, "why", then }
 	}
+	problem := func(text string) func(*report, *pool.HostStats) {
+		return func(_ *report, h *pool.HostStats) { h.Problem, h.ProblemSince = text, then }
+	}
 	stall := func(cause pool.StallCause) func(*report, *pool.HostStats) {
 		return func(_ *report, h *pool.HostStats) { h.Stall = pool.Stall{Cause: cause, Since: then, Message: "why"} }
 	}
@@ -49,8 +53,10 @@ func TestTheFirstLineSaysWhatIsWrongAndSinceWhen(t *testing.T) {
 		{func(*report, *pool.HostStats) {}, good, "Every alias is ready", ""},
 		{fault(pool.HostDown), warn, "Host b:1 of second has been down" + since + harmless, "why"},
 		{fault(pool.HostRefusing), warn, "Host b:1 of second has been refusing connections" + since + harmless, "why"},
-		{fault(pool.HostBarred), warn, "Host b:1 of second has been barred" + since + harmless, "why"},
-		{func(_ *report, h *pool.HostStats) { h.Problem, h.ProblemSince = "late", then }, warn, "Host b:1 of second has had a problem" + since + harmless, "late"},
+		{fault(pool.HostBarred), warn, "Host b:1 of second has been barred" + since, "why"},
+		{problem("late"), warn, "Host b:1 of second has been kept out" + since + harmless, "late"},
+		{problem(hoststate.SlowProbe), warn, "Host b:1 of second has been slow to answer a probe" + since, ""},
+		{problem(hoststate.FailedConnect + "full"), warn, "Host b:1 of second has let no new connection in" + since + harmless, "the last connect failed: full"},
 
 		{stall(pool.StallLock), warn, "Calls to host b:1 of second have waited for a lock" + since, "why"},
 		{stall(pool.StallSlow), warn, "Calls to host b:1 of second have been slow" + since, "why"},

@@ -56,7 +56,7 @@ func summarize(r report, found []finding) summary {
 	switch {
 	case out > 0:
 		s.Headline = fmt.Sprintf("%d of %s not ready. %s", out, phrase.Count(len(r.Aliases), "alias", "aliases"), s.Headline)
-	case !slices.ContainsFunc(found, func(f finding) bool { return f.Felt }):
+	case !slices.ContainsFunc(found, func(f finding) bool { return f.Urgent }):
 		s.Headline += ". Every alias is ready"
 	}
 	return s

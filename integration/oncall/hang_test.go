@@ -56,7 +56,7 @@ func TestARowThatAnotherUserHasLocked(t *testing.T) {
 			r.Pick(fmt.Sprintf(`held by process %d (user "postgres", application "<b>cron")`, holder), "does not say who holds it"))
 		assert.NotContains(t, r.page(""), "<b>cron")
 		assert.Equal(t, pool.StallLock, r.Host(r.primary.Addr).Stall.Cause)
-		if r.OnMySQL() {
+		if r.Engine == dsn.MySQL {
 			query := "select trx_mysql_thread_id from information_schema.innodb_trx where trx_state <> 'LOCK WAIT' order by trx_started"
 			require.Equal(t, []int64{holder}, h.Column[int64](t, r.primary, inRunbook(t, query)))
 		}
@@ -225,7 +225,7 @@ func TestThePrimaryGoesOnWithoutItsFrozenStandby(t *testing.T) {
 		waiting := h.Go(t, func() error { return r.View("Orders").Insert(h.Context(t), 1) })
 		r.awaitLine(forStandby, "does not confirm them")
 
-		if r.OnMySQL() {
+		if r.Engine == dsn.MySQL {
 			r.admin(inRunbook(t, h.Reword("set global rpl_semi_sync_master_enabled = 0")))
 		} else {
 			r.admin(inRunbook(t, "alter system set synchronous_standby_names = ''"))

@@ -15,6 +15,7 @@ import (
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
 	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/metrics"
 	"github.com/standfast-db/standfast/pool"
@@ -80,7 +81,7 @@ func (r *rig) lagSamples() []metricdata.DataPoint[float64] {
 func TestStaleReads(t *testing.T) {
 	onEngines(t, testdb.Options{Nodes: 2}, func(t *testing.T, r *rig) {
 		ctx, reader := h.Context(t), r.cluster.Nodes[1]
-		if r.OnMySQL() {
+		if r.Engine == dsn.MySQL {
 			r.admin(h.GrantReplicaStatus())
 			require.NoError(t, r.cluster.WaitReplicated(ctx))
 		}
@@ -101,7 +102,7 @@ func TestStaleReads(t *testing.T) {
 		inRunbook(t, "Set `failover.max_lag`, and reload")
 		r.cfg.Pools["main"] = alias.Pool{URL: r.cluster.URL(), Failover: failover.Config{MaxLag: 2 * time.Second}}
 		require.NoError(t, r.Reload(r.cfg))
-		r.awaitLine("has had a problem", reader.Addr.String())
+		r.awaitLine("has been kept out", reader.Addr.String())
 		h.Eventually(t, "the writer serves", func() bool { return count() == 1 })
 		require.NoError(t, reader.ResumeReplication(ctx))
 		r.awaitGreen()
@@ -109,7 +110,7 @@ func TestStaleReads(t *testing.T) {
 
 		require.NoError(t, reader.PauseReplication(ctx))
 		require.NoError(t, r.View("Orders").Insert(ctx, 2))
-		r.awaitLine("has had a problem", "behind, and max_lag is 2s")
+		r.awaitLine("has been kept out", "behind, and max_lag is 2s")
 		samples := r.lagSamples()
 		require.Len(t, samples, 1, "the reader's alone")
 		assert.Greater(t, samples[0].Value, 2.0)

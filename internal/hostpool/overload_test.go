@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool"
 	"github.com/standfast-db/standfast/internal/hostpool/waitqueue"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/task"
@@ -226,6 +227,56 @@ func TestWaitsAreNoOverload(t *testing.T) {
 				pass(time.Minute)
 				assert.Positive(t, f.turnedAway.Load()+f.cutOff.Load())
 				assert.Empty(t, f.overloadReports())
+			})
+		})
+	}
+}
+
+func TestOverloadLastsForAsLongAsNothingIsServed(t *testing.T) {
+	withTraffic(t, func(t *testing.T, f *traffic) {
+		var leaked []*hostpool.Conn
+		for range conns {
+			leaked = append(leaked, f.take())
+		}
+		f.callWithin(patience, ms)
+		turnedAway := time.Now()
+		pass(time.Hour)
+		assert.Equal(t, turnedAway, f.Stats().OverloadedSince, "one caller is enough")
+		require.Len(t, f.overloadReports(), 1)
+		assert.Equal(t, "Orders (8)", f.overloadReports()[0].Holders)
+
+		leaked[0].Release()
+		pass(time.Second)
+		assert.Zero(t, f.Stats().OverloadedSince)
+		assert.Len(t, f.overloadReports(), 2)
+	})
+}
+
+// Clients that each wait for their answer are turned away in waves, with a long calm in between.
+func TestOverloadDoesNotEndBetweenWaves(t *testing.T) {
+	const wave = 5 * time.Second
+	for name, quickCalls := range map[string]bool{"no call is answered": false, "a few are": true} {
+		t.Run(name, func(t *testing.T) {
+			withTraffic(t, func(t *testing.T, f *traffic) {
+				for client := range 4 * conns {
+					f.Go(func() {
+						for time.Since(f.began) < 10*wave {
+							switch {
+							case client >= conns:
+								f.callWithin(wave, time.Hour)
+							case quickCalls && client == 0:
+								f.callWithin(time.Hour, 9*wave/8)
+							default:
+								f.callWithin(10*wave, time.Hour)
+							}
+						}
+					})
+				}
+				pass(9 * wave)
+				assert.Len(t, f.overloadReports(), 1)
+				f.Wait()
+				pass(wave)
+				assert.Len(t, f.overloadReports(), 2)
 			})
 		})
 	}

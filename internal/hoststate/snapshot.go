@@ -14,6 +14,12 @@ import (
 // SilentAfter is how long a host may take to answer a probe before it counts as silent.
 const SilentAfter = 250 * time.Millisecond
 
+// The problems of a host that is still in use, as the statistics word them. The status page tells them apart.
+const (
+	SlowProbe     = "slow to answer a probe"
+	FailedConnect = "the last connect failed: "
+)
+
 // State is what a host is good for.
 type State string
 

@@ -17,6 +17,8 @@ type episode struct {
 	// answer is the latest that has explained something.
 	answer  *Finding
 	askedAt time.Time
+	// about is the connection whose server was asked last.
+	about *hostpool.Conn
 	// announced is the gravest cause that Began has been told, or zero.
 	announced Cause
 	// excused are calls that wait by design, so that the server is not asked about them again.
@@ -26,7 +28,7 @@ type episode struct {
 func (e *episode) step(now time.Time, s symptoms) {
 	unexcused := func(h hostpool.Hold) bool { return s.hurts() || !slices.Contains(e.excused, h.Call) }
 	if !s.cutOff && !slices.ContainsFunc(s.calls, unexcused) {
-		if now.Sub(e.until) >= e.cfg.After {
+		if now.Sub(e.until) >= e.cfg.After && !e.standbyStillAway(now) {
 			e.end()
 		}
 		return
@@ -65,6 +67,7 @@ func (e *episode) beginning(now time.Time, s symptoms) time.Time {
 // ask puts one question to one server, should the host's address lead to several.
 func (e *episode) ask(s symptoms) {
 	conn := s.calls[0].Call.Conn
+	e.about = conn
 	calls := slices.DeleteFunc(slices.Clone(s.calls), func(h hostpool.Hold) bool { return h.Call.Conn.Server() != conn.Server() })
 	waits, err := e.cfg.Pool.AskWaits(e.ctx, conn, question(calls, s, e.cfg.After))
 	switch {
@@ -82,6 +85,23 @@ func (e *episode) ask(s symptoms) {
 			e.excused = append(e.excused, h.Call)
 		}
 	}
+}
+
+// standbyStillAway keeps a stall going while no call happens to commit, as the next one would hang too.
+func (e *episode) standbyStillAway(now time.Time) bool {
+	if e.answer == nil || e.answer.Cause != Standby || e.cfg.Pool.Unresponsive() {
+		return false
+	}
+	if now.Sub(e.askedAt) < askEvery {
+		return true
+	}
+	e.askedAt = now
+	waits, err := e.cfg.Pool.AskWaits(e.ctx, e.about, engine.WaitsQuery{AtLeast: e.cfg.After})
+	away := err == nil && OfCommits(waits) != ""
+	if away {
+		e.until = now
+	}
+	return away
 }
 
 func question(calls []hostpool.Hold, s symptoms, after time.Duration) (q engine.WaitsQuery) {
@@ -108,5 +128,5 @@ func (e *episode) end() {
 		e.finding.Store(nil)
 		e.cfg.Ended(e.until.Sub(e.since))
 	}
-	e.since, e.answer, e.announced = time.Time{}, nil, 0
+	e.since, e.answer, e.about, e.announced = time.Time{}, nil, nil, 0
 }

@@ -40,8 +40,8 @@ func (s *signs) read(now time.Time, holds []hostpool.Hold, stats hostpool.Stats)
 	found := symptoms{cutOffSince: s.cutOffSince(now), holds: holds, queued: stats.Waiting > 0 || !stats.OverloadedSince.IsZero()}
 	found.cutOff = !found.cutOffSince.IsZero()
 	for _, h := range holds {
-		awaitsAnswer := h.Activity == engine.Running || h.Activity == engine.Stopping
-		if awaitsAnswer && (h.Waited >= s.after || found.cutOff) {
+		hangs := h.Activity == engine.Running && (h.Waited >= s.after || found.cutOff)
+		if hangs || h.Activity == engine.Stopping { // the pool lists a stop only once it drags on
 			found.calls = append(found.calls, h)
 		}
 	}

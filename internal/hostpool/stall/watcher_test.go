@@ -1,0 +1,278 @@
+package stall
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/standfast-db/standfast/internal/engine"
+	"github.com/standfast-db/standfast/internal/hostpool"
+)
+
+var (
+	work     = engine.Wait{Kind: engine.ForWork}
+	rowLock  = engine.Wait{Kind: engine.ForLock, What: "a row lock"}
+	advisory = engine.Wait{Kind: engine.ForAdvisoryLock, What: "an advisory lock"}
+	standby  = engine.Wait{Kind: engine.ForStandby}
+)
+
+type alias struct {
+	hostpool.Borrower
+	name string
+}
+
+func (a alias) Name() string { return a.name }
+
+// rig plays a pool and its server.
+type rig struct {
+	*Watcher
+	mu sync.Mutex // guards the rest, which the test reads and writes between steps of the clock
+	state
+}
+
+type state struct {
+	calls        []hostpool.Hold
+	stats        hostpool.Stats
+	unresponsive bool
+	waits        engine.Waits
+	err          error
+
+	questions []engine.WaitsQuery
+	began     []Finding
+	ended     []time.Duration
+}
+
+func withRig(t *testing.T, test func(*testing.T, *rig)) {
+	synctest.Test(t, func(t *testing.T) {
+		r := &rig{}
+		r.Watcher = NewWatcher(Config{
+			Pool: r, After: time.Second,
+			Began: func(f Finding) { r.set(func(s *state) { s.began = append(s.began, f) }) },
+			Ended: func(d time.Duration) { r.set(func(s *state) { s.ended = append(s.ended, d) }) },
+		})
+		defer r.Close()
+		test(t, r)
+	})
+}
+
+func (r *rig) set(change func(*state)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	change(&r.state)
+}
+
+// after lets time pass, and returns the state.
+func (r *rig) after(d time.Duration) (s state) {
+	time.Sleep(d)
+	synctest.Wait()
+	r.set(func(now *state) { s = *now })
+	return s
+}
+
+// hang starts a call that waits for w on the server.
+func (r *rig) hang(session uint32, w ...engine.Wait) {
+	r.set(func(s *state) {
+		call := hostpool.Call{Conn: new(hostpool.Conn)}
+		s.calls = append(s.calls, hostpool.Hold{Call: call, Holder: alias{name: "Orders"}, Since: time.Now(), Session: session, Activity: engine.Running})
+		s.waits.Sessions = append(s.waits.Sessions, w...)
+	})
+	r.Notice()
+}
+
+func (r *rig) answerAll() { r.set(func(s *state) { s.calls, s.waits.Sessions = nil, nil }) }
+
+func (r *rig) Holds() []hostpool.Hold {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	holds := slices.Clone(r.calls)
+	for i := range holds {
+		holds[i].Waited = time.Since(holds[i].Since)
+	}
+	return holds
+}
+
+func (r *rig) Stats() (stats hostpool.Stats) {
+	r.set(func(s *state) { stats = s.stats })
+	return stats
+}
+
+func (r *rig) Unresponsive() (is bool) {
+	r.set(func(s *state) { is = s.unresponsive })
+	return is
+}
+
+func (r *rig) AskWaits(_ context.Context, _ *hostpool.Conn, q engine.WaitsQuery) (waits engine.Waits, err error) {
+	r.set(func(s *state) { s.questions, waits, err = append(s.questions, q), s.waits, s.err })
+	return waits, err
+}
+
+func TestAStallIsToldOnceAndAskedAboutRarely(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		began := time.Now()
+		for session := range uint32(1000) {
+			r.hang(session+1, rowLock)
+		}
+		assert.Empty(t, r.after(MinAfter-time.Millisecond).questions)
+		s := r.after(time.Minute)
+		assert.Equal(t, []Finding{{Cause: Lock, Since: began, Text: "calls of Orders wait for a row lock; the server does not say who holds it"}}, s.began)
+		assert.Equal(t, &s.began[0], r.Finding())
+		assert.Len(t, s.questions, 12)
+		assert.Len(t, s.questions[0].Sessions, engine.MaxWaits)
+
+		r.answerAll()
+		assert.Equal(t, []time.Duration{61500 * time.Millisecond}, r.after(MinAfter).ended)
+		assert.Nil(t, r.Finding())
+		assert.Len(t, r.after(time.Minute).questions, 12)
+		assert.False(t, r.running, "its goroutine has ended")
+	})
+}
+
+func TestOnlyAGraverCauseIsToldAgain(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		r.hang(1)
+		var shown []Cause
+		for _, w := range []engine.Wait{work, rowLock, work, rowLock, standby} {
+			r.set(func(s *state) { s.waits.Sessions = []engine.Wait{work, w} })
+			r.after(2 * askEvery)
+			shown = append(shown, r.Finding().Cause)
+		}
+		assert.Equal(t, []Cause{Slow, Lock, Slow, Lock, Standby}, shown)
+		assert.Len(t, r.after(0).began, 3)
+		r.Close()
+		assert.Len(t, r.after(0).ended, 1)
+	})
+}
+
+func TestSlowWorkIsNewsOnceItHurtsOrLasts(t *testing.T) {
+	for waiting, toldAfter := range []time.Duration{3 * MinAfter, MinAfter} {
+		withRig(t, func(t *testing.T, r *rig) {
+			r.set(func(s *state) { s.stats.Waiting = waiting })
+			r.hang(1, work)
+			assert.Empty(t, r.after(toldAfter-time.Millisecond).began)
+			assert.Nil(t, r.Finding())
+			assert.Len(t, r.after(time.Millisecond).began, 1)
+		})
+	}
+}
+
+func TestAWaitByDesignIsAskedAboutOnce(t *testing.T) {
+	for name, waits := range map[string][]engine.Wait{"for a notification": nil, "to become the leader": {advisory}} {
+		t.Run(name, func(t *testing.T) {
+			withRig(t, func(t *testing.T, r *rig) {
+				r.hang(1, waits...)
+				s := r.after(time.Hour)
+				assert.Len(t, s.questions, 1)
+				assert.Empty(t, s.began)
+
+				began := time.Now()
+				r.hang(2, advisory, advisory)
+				s = r.after(MinAfter)
+				require.Len(t, s.began, 1)
+				assert.Equal(t, began, s.began[0].Since)
+			})
+		})
+	}
+}
+
+func TestAnAdvisoryLockIsAStallOnceCallersQueue(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		r.hang(1, advisory)
+		r.after(time.Minute)
+		r.set(func(s *state) { s.stats.Waiting = 1 })
+		assert.Len(t, r.after(askEvery).began, 1)
+	})
+}
+
+func TestAHostThatDoesNotAnswerIsLeftToTheMonitors(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		r.set(func(s *state) { s.unresponsive = true })
+		r.hang(1, rowLock)
+		s := r.after(time.Minute)
+		assert.Empty(t, s.questions)
+		assert.Empty(t, s.began)
+	})
+}
+
+func TestAFailedQuestionDoesNotUndoAnAnswer(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		fail := func(err error) Cause {
+			r.set(func(s *state) { s.err = err })
+			r.after(2 * askEvery)
+			return r.Finding().Cause
+		}
+		r.hang(1, rowLock)
+		full := errors.New("too many connections")
+		assert.Equal(t, []Cause{Unknown, Lock, Lock}, []Cause{fail(full), fail(nil), fail(full)})
+	})
+}
+
+func TestBehindAPoolerTheQuestionNamesNoSession(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		r.hang(0, rowLock)
+		assert.Equal(t, []engine.WaitsQuery{{AtLeast: time.Second}}, r.after(MinAfter).questions)
+	})
+}
+
+func TestAStallForAStandbyOutlastsItsCalls(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		r.set(func(s *state) { s.waits.NoStandby = true })
+		r.hang(1, standby)
+		r.after(MinAfter)
+		r.answerAll()
+		assert.Empty(t, r.after(time.Hour).ended)
+		r.set(func(s *state) { s.waits.NoStandby = false })
+		s := r.after(askEvery)
+		assert.Len(t, s.began, 1)
+		assert.Len(t, s.ended, 1)
+	})
+}
+
+func TestCallsThatKeepBeingCutOff(t *testing.T) {
+	const step = 100 * time.Millisecond
+	for name, tc := range map[string]struct {
+		steps            int
+		cutOff, answered time.Duration // the connections' time in each step
+		stalls           bool
+	}{
+		"all":              {100, step, 0, true},
+		"a few among many": {100, step, 2 * step, false},
+		"in one burst":     {3, 100 * step, 0, false},
+		"brief ones":       {100, step / 10, 0, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withRig(t, func(t *testing.T, r *rig) {
+				for range tc.steps {
+					r.answerAll()
+					r.hang(1, work)
+					r.after(step)
+					r.set(func(s *state) { s.stats.Usage.CutOff += tc.cutOff; s.stats.Usage.Held += tc.cutOff + tc.answered })
+				}
+				r.answerAll()
+				s := r.after(3 * MinAfter)
+				assert.Equal(t, tc.stalls, len(s.began) == 1)
+				assert.Equal(t, tc.stalls, len(s.questions) > 0)
+				assert.Len(t, s.ended, len(s.began))
+			})
+		})
+	}
+}
+
+func TestTheHolderOfALock(t *testing.T) {
+	own := []hostpool.Hold{{Holder: alias{name: "Reports"}, Session: 7, Activity: engine.IdleInTx}}
+	for want, blocker := range map[string]*engine.Blocker{
+		`, held by process 9 (user "bob", application "a\nb")`:                         {Session: 9, User: "bob", Application: "a\nb"},
+		", held by process 7 (this service's alias Reports, its transaction 1m0s old)": {Session: 7, User: "app", TxAge: time.Minute},
+		", held by a prepared transaction":                                             {},
+
+		"; the server does not say who holds it, but this service's alias Reports is idle in a transaction, as process 7": nil,
+	} {
+		assert.Equal(t, want, heldBy(blocker, own))
+	}
+}
