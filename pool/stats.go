@@ -164,7 +164,7 @@ type HostStats struct {
 	// InUse includes Outdated, the connections that callers still hold from before a reload or
 	// restart. Those do not count against MaxConns.
 	Outdated int `json:"outdated"`
-	InUse int `json:"in_use"`
+	InUse    int `json:"in_use"`
 	// MinConns and MaxConns are its part of the pool's.
 	MinConns int `json:"min_conns"`
 	MaxConns int `json:"max_conns"`
@@ -304,11 +304,14 @@ func (h *host) stats(l load) HostStats {
 	health, outdated := now.Host.Health, l.outdated[poolHost{h.cluster.name, h.Addr()}]
 	stats := HostStats{
 		Addr: h.Addr().String(), IP: h.Addr().IP, State: HostState(now.Host.State), Since: now.StateSince,
-		ProblemSince: now.TroubleSince, Stall: stallOf(h.stalls.Finding()),
-		Idle: now.Idle, InUse: len(now.Holders) + outdated, Outdated: outdated, Side: h.Side().Count(), Waiting: now.Waiting,
+		ProblemSince: now.TroubleSince,
+		Idle:         now.Idle, InUse: len(now.Holders) + outdated, Outdated: outdated, Side: h.Side().Count(), Waiting: now.Waiting,
 		Overloaded: !now.OverloadedSince.IsZero(), OverloadedSince: now.OverloadedSince,
 		MinConns: now.Limits.MinConns, MaxConns: now.Limits.MaxConns, Reserved: now.Reserved, Dials: now.Dials, DialErrors: now.DialErrors,
 		Score: health.Score(), Response: health.Response(), Lag: health.Lag(), LagKnown: health.LagKnown() && now.Host.State == hoststate.Reader,
+	}
+	if now.Host.State.Usable() { // the watcher takes a moment to see that the calls are gone
+		stats.Stall = stallOf(h.stalls.Finding())
 	}
 	switch {
 	case now.Host.Err != nil:

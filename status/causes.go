@@ -48,6 +48,7 @@ func withCausesOnce(r report, headline finding) report {
 		p.Hosts = slices.Clone(p.Hosts)
 		for j := range p.Hosts {
 			h, label := &p.Hosts[j], dsn.Label(p.Hosts[j].Addr, p.Hosts[j].IP)
+			shortenStallEvents(r.Events, p.Name, *h)
 			h.Problem, h.Stall.Message = present.once(label, h.Problem), present.once(label, h.Stall.Message)
 		}
 		for j, a := range r.Aliases {
@@ -58,6 +59,16 @@ func withCausesOnce(r report, headline finding) report {
 		dropRepeats(r.Events, p.Name, present)
 	}
 	return r
+}
+
+// shortenStallEvents is for those of a stall that goes on, whose cause is given above them.
+func shortenStallEvents(events []eventjson.Event, poolName string, h pool.HostStats) {
+	for i, e := range events {
+		onHost := e.Pool == poolName && e.Host == h.Addr && e.IP == h.IP
+		if e.Kind == pool.EventStalled && onHost && h.Stall.Cause != "" && e.Time.After(h.Stall.Since) {
+			events[i].Message = "calls hang on the host, although it answers"
+		}
+	}
 }
 
 // dropRepeats clears the repeated errors of one pool's events. A host or alias that has recovered

@@ -218,6 +218,19 @@ func TestEachOutageGivesItsCauseOnce(t *testing.T) {
 	assert.Equal(t, 1, count(r, "it is read-only"), "where no host has a problem")
 }
 
+func TestAStallGivesItsCauseOnce(t *testing.T) {
+	r := healthy()
+	stalled := func(ago time.Duration, message string) eventjson.Event {
+		return eventjson.Event{Time: now.Add(-ago), Kind: pool.EventStalled, Pool: "first", Host: "a:1", Message: message}
+	}
+	r.Events = []eventjson.Event{stalled(time.Hour, "an earlier one"), stalled(time.Second, "held by process 7, 2s old")}
+	r.Pools[0].Hosts[0].Stall = pool.Stall{Cause: pool.StallLock, Since: now.Add(-time.Minute), Message: "held by process 7, 9s old"}
+	body, err := render(r)
+	require.NoError(t, err)
+	assert.Equal(t, 1, strings.Count(string(body), "held by process 7"))
+	assert.Contains(t, string(body), "an earlier one")
+}
+
 func TestTextStaysText(t *testing.T) {
 	const s = `"><i>&`
 	body, err := render(report{

@@ -180,3 +180,21 @@ func TestWatchStartsWhileTheDatabaseIsDown(t *testing.T) {
 	require.NoError(t, p.Process.Signal(os.Interrupt))
 	p.exits(0)
 }
+
+func TestCheckSaysThatCommitsWaitForAStandby(t *testing.T) {
+	t.Parallel()
+	h.Engines(t, func(t *testing.T, s h.Suite) {
+		c, d := s.Start(t, testdb.Options{Nodes: 2, Sync: true}), newDesk(t)
+		d.write("standfast.yaml", fmt.Sprintf("pools: {main: {url: %q, connect_timeout: 30s}}\n"+
+			"aliases: {Orders: {pool: main}, Reports: {pool: main, mode: reader-or-writer}}\n", c.URL()))
+		d.run(0, "check", "--strict")
+
+		c.Nodes[1].Kill()
+		h.Eventually(t, "the primary has noticed", func() bool {
+			return len(h.Column[int](t, c.Nodes[0], s.Pick("select 1 from pg_stat_replication",
+				"select 1 from information_schema.processlist where command like 'Binlog Dump%'"))) == 0
+		})
+		stdout, _ := d.run(1, "check")
+		assert.Regexp(t, `Orders +failed +commits wait for a synchronous standby, and too few are connected\n.*Reports +ok`, stdout)
+	})
+}

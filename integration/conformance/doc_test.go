@@ -36,6 +36,7 @@ var cases = []struct {
 	{name: "markers", run: markers},
 	{name: "positions", run: positions},
 	{name: "commit waits", run: commitWaits},
+	{name: "what sessions wait for", run: waits},
 	{name: "audit duplicate waits", run: auditDuplicateWaits},
 	{name: "freeze", run: freeze},
 	{name: "last words", run: lastWords},

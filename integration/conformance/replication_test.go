@@ -153,3 +153,37 @@ func promotion(r *rig) {
 	follower.catchUp(next)
 	r.NotEqual(position.Reached, got(r, follower.Applied).Compare(lost))
 }
+
+func waits(r *rig) {
+	holder, waiter, watcher := r.connect(primary), r.connect(primary), r.connect(primary)
+	ask := func(c *conn) (kinds []engine.WaitKind, blocker *engine.Blocker) {
+		found, err := watcher.Waits(r.ctx, engine.WaitsQuery{Sessions: []uint32{c.Session().ID}})
+		r.NoError(err)
+		for _, w := range found.Sessions {
+			kinds = append(kinds, w.Kind)
+		}
+		return kinds, found.Blocker
+	}
+	holder.run(insert(1), "begin", bump(1))
+	kinds, _ := ask(holder)
+	r.Empty(kinds, "it is idle")
+
+	update := waiter.blocked(forLock, bump(1))
+	kinds, blocker := ask(waiter)
+	r.Equal([]engine.WaitKind{engine.ForLock}, kinds)
+	if r.Equal(r.postgres, blocker != nil); r.postgres {
+		r.Equal(holder.Session().ID, blocker.Session)
+		r.Equal("idle in transaction", blocker.State)
+	}
+
+	resume := r.pauseReplication()
+	commit := holder.blocked(forStandby, "commit")
+	kinds, _ = ask(holder)
+	r.Equal([]engine.WaitKind{engine.ForStandby}, kinds)
+	if kinds, _ = ask(waiter); r.postgres {
+		r.Contains(kinds, engine.ForStandby, "the holder of its lock waits for that")
+	}
+	resume()
+	r.NoError(commit())
+	r.NoError(update())
+}

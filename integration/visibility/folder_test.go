@@ -34,7 +34,7 @@ func TestTroubleInTheAuditFolderIsShown(t *testing.T) {
 		assert.Regexp(t, "level=ERROR .*set aside.* rejected=3 damaged=1", svc.Log())
 		assert.Regexp(t, "level=ERROR .*has reached its cap", svc.Log())
 		assert.Contains(t, web.body("/"), "has set aside 4 entries")
-		assert.Contains(t, web.body("/"), "has no file to fall back on: the folder has reached its cap")
+		assert.Regexp(t, "has no file to fall back on.*the folder has reached its cap", web.body("/"))
 		assert.Equal(t, []any{3.0}, web.leaves()["audit.rejected"])
 		assert.Len(t, web.leaves()["audit.folder_problem"], 1)
 		g.is(3, "standfast.audit.rejected")

@@ -1,6 +1,7 @@
 package visibility
 
 import (
+	"context"
 	"encoding/json"
 	"maps"
 	"net/http"
@@ -182,5 +183,32 @@ func TestStatusShowsAWrongPasswordWithoutShowingIt(t *testing.T) {
 		for _, path := range []string{"/", "/status.json", "/ready/Fast"} {
 			assert.Contains(t, web.body(path), s.Pick("password authentication failed", "Access denied"), path)
 		}
+	})
+}
+
+func TestAStallAndItsHoldersInTheJSONAndTheMetrics(t *testing.T) {
+	harness.Engines(t, func(t *testing.T, s harness.Suite) {
+		c := s.Start(t, testdb.Options{})
+		svc := s.Open(t, harness.Config(alias.Pool{URL: c.URL(), MaxConns: 1}))
+		g, web := register(t, svc, nil), site{t, status.Handler(svc.Registry, nil)}
+		assert.Contains(t, web.body("/status.json"), `"holders": []`)
+		g.is(0, "standfast.host.stalled")
+
+		ctx, giveUp := context.WithCancel(harness.Context(t))
+		for range 2 {
+			defer harness.Go(t, func() error { return svc.View("Slow").Sleep(ctx, 59) })() //nolint:errcheck // it is cancelled
+		}
+		defer giveUp()
+		g.await(1, "standfast.host.stalled")
+		g.is(1, "db.client.connection.pending_requests")
+		leaves := web.leaves()
+		assert.Equal(t, []any{"slow"}, leaves["pools.hosts.stall.cause"])
+		assert.Equal(t, []any{"running"}, leaves["holders.state"])
+		for _, key := range strings.Fields("pools.hosts.stall.since pools.hosts.stall.message holders.alias holders.pool holders.host holders.since holders.pid") {
+			assert.Len(t, leaves[key], 1, key)
+		}
+		assert.NotContains(t, web.body("/status.json?statements=0"), "select ")
+		assert.Contains(t, web.body("/status.json?statements=1"), `"statement": "select `)
+		web.awaitReady("Slow", http.StatusOK)
 	})
 }

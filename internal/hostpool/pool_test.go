@@ -294,6 +294,8 @@ func TestAcquireAndReleaseAllocateNothing(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
+		c.Note(engine.Running, "select 1")
+		c.Note(engine.Pinned, "")
 		c.Release()
 	}))
 	p.Close()
