@@ -85,7 +85,7 @@ func (r *Registry) Holders() []Holder {
 }
 
 var holderStates = [...]HolderState{
-	engine.Pinned: HolderPinned, engine.Running: HolderRunning, engine.RowsOpen: HolderRowsOpen,
+	engine.Pinned: HolderPinned, engine.Running: HolderRunning, engine.InDriver: HolderRunning, engine.RowsOpen: HolderRowsOpen,
 	engine.IdleInTx: HolderIdleInTransaction, engine.Stopping: HolderAbandoned,
 }
 

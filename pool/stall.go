@@ -23,7 +23,7 @@ const (
 	StallStandby StallCause = "standby"
 	// StallSlow is work that takes long, and waits for neither.
 	StallSlow StallCause = "slow"
-	// StallUnknown is for a server that could not be asked.
+	// StallUnknown is for a server that could not be asked, or is not running the calls.
 	StallUnknown StallCause = "unknown"
 )
 

@@ -46,7 +46,8 @@ func TestTheQuestionAboutAStallTakesNoFurtherConnectionIfOneIsIdle(t *testing.T)
 				_, err = slow.ExecContext(t.Context(), "select pg_sleep(10)")
 				require.NoError(t, err)
 				assert.Len(t, told(r, "calls of Plain are slow"), 1)
-				assert.Equal(t, 2, r.Ran(waitsQuery))
+				assert.Equal(t, 1, r.Ran(waitsQuery))
+				assert.Equal(t, 1, r.Registry.Stats().Pools[0].Hosts[0].Side, "the monitor's alone")
 				assert.Equal(t, tc.logins, r.Nodes[0].Logins()-before)
 			})
 		})
@@ -55,7 +56,7 @@ func TestTheQuestionAboutAStallTakesNoFurtherConnectionIfOneIsIdle(t *testing.T)
 
 func TestAQuestionThatHangsHarmsNoCall(t *testing.T) {
 	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
-		r.On(waitsQuery, dbmodel.Delay(time.Hour), dbmodel.Delay(time.Hour))
+		r.On(waitsQuery, dbmodel.Delay(time.Hour))
 		_, err := r.DB(modelpool.Plain).ExecContext(t.Context(), "select pg_sleep(9)")
 		require.NoError(t, err)
 		assert.Len(t, told(r, "could not be asked why"), 1)

@@ -189,6 +189,12 @@ func TestCheckSaysThatCommitsWaitForAStandby(t *testing.T) {
 			"aliases: {Orders: {pool: main}, Reports: {pool: main, mode: reader-or-writer}}\n", c.URL()))
 		d.run(0, "check", "--strict")
 
+		if s.Engine == dsn.MySQL { // a replica that is set up for its promotion has no replica of its own
+			_, err := c.Nodes[1].Admin().ExecContext(h.Context(t), h.Reword("set global rpl_semi_sync_master_enabled = 1"))
+			require.NoError(t, err)
+		}
+		d.run(0, "check", c.URL(c.Nodes[1]))
+
 		c.Nodes[1].Kill()
 		h.Eventually(t, "the primary has noticed", func() bool {
 			return len(h.Column[int](t, c.Nodes[0], s.Pick("select 1 from pg_stat_replication",

@@ -1,6 +1,7 @@
 package oncall
 
 import (
+	"bytes"
 	"context"
 	"database/sql"
 	"fmt"
@@ -140,11 +141,8 @@ func TestThePageStaysRedUnderALockUntilCallsAreServed(t *testing.T) {
 }
 
 func TestALockBehindPgBouncer(t *testing.T) {
-	t.Parallel()
-	s := h.Suite{Engine: dsn.Postgres}
-	c := s.Start(t, testdb.Options{})
-	r := &rig{Suite: s, t: t, cluster: c, primary: c.Nodes[0]}
-	r.open(alias.Pool{URL: c.URLFor(h.PgBouncer(t, r.primary))})
+	r := onPostgres(t)
+	r.open(alias.Pool{URL: r.cluster.URLFor(h.PgBouncer(t, r.primary))})
 	holder := r.lockTable()
 	call := h.Go(t, func() error { return r.View("Orders").Insert(h.Context(t), 1) })
 
@@ -234,4 +232,54 @@ func TestThePrimaryGoesOnWithoutItsFrozenStandby(t *testing.T) {
 		assert.NoError(t, waiting())
 		r.awaitGreen()
 	})
+}
+
+func TestRequestsThatNeverReachTheServer(t *testing.T) {
+	onEngines(t, testdb.Options{}, func(t *testing.T, r *rig) {
+		proxy := h.Proxy(t, r.primary)
+		r.open(alias.Pool{URL: r.cluster.URLFor(proxy.Addr)})
+		proxy.Intercept(func(c testdb.Chunk) testdb.Verdict {
+			if bytes.Contains(c.Data, []byte("swallowed")) {
+				return testdb.Replace(nil)
+			}
+			return testdb.Verdict{}
+		})
+		call := h.Go(t, func() error { return r.View("Orders").Exec(h.Context(t), "select 'swallowed'") })
+		r.awaitLine("have had no answer", "the server is not running them")
+		proxy.CutAll()
+		assert.Error(t, call())
+		r.awaitGreen()
+	})
+}
+
+func TestAWaitToBecomeTheLeaderIsNotBlamed(t *testing.T) {
+	onEngines(t, testdb.Options{}, func(t *testing.T, r *rig) {
+		r.open(alias.Pool{MaxConns: 2})
+		lead := r.Pick("select pg_advisory_lock(1)", "select get_lock('leader', 600)")
+		r.stranger(lead)
+		r.clients(1, func(ctx context.Context) { _ = r.View("Orders").Exec(ctx, lead) })
+		h.Eventually(t, "it waits", func() bool { return r.Alias("Orders").InUse == 1 })
+		r.clients(2, func(ctx context.Context) { _ = r.View("Reports").Sleep(ctx, 59) })
+		r.awaitLine("have been slow", "calls of Reports are slow")
+		r.only(pool.EventStalled)
+	})
+}
+
+func TestAnAdvisoryLockOfATransactionIsALock(t *testing.T) {
+	r := onPostgres(t)
+	r.open(alias.Pool{})
+	const lock = "select pg_advisory_xact_lock(1)"
+	_, holder := r.stranger("begin", lock)
+	r.clients(1, func(ctx context.Context) { _ = r.View("Orders").Exec(ctx, lock) })
+	r.awaitLine(forLock, fmt.Sprint("an advisory lock, held by process ", holder))
+}
+
+func TestALockOnAServerThatHidesItsSessions(t *testing.T) {
+	r := onPostgres(t)
+	r.admin("alter role app set track_activities = off")
+	r.admin("create role limited role app; grant all on items to limited; alter role app set role limited")
+	r.open(alias.Pool{})
+	holder := r.lockTable()
+	r.clients(1, func(ctx context.Context) { _, _ = r.View("Orders").Int(ctx, "select count(*) from items") })
+	r.awaitLine(forLock, fmt.Sprint("held by process ", holder))
 }

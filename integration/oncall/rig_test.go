@@ -20,6 +20,7 @@ import (
 	"github.com/standfast-db/standfast/alias"
 	"github.com/standfast-db/standfast/audit"
 	h "github.com/standfast-db/standfast/integration/harness"
+	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/testing/testdb"
 	"github.com/standfast-db/standfast/pool"
 	"github.com/standfast-db/standfast/status"
@@ -39,10 +40,17 @@ type rig struct {
 // onEngines runs test in parallel with the others, as most of its time is waiting.
 func onEngines(t *testing.T, opts testdb.Options, test func(*testing.T, *rig)) {
 	t.Parallel()
-	h.Engines(t, func(t *testing.T, s h.Suite) {
-		c := s.Start(t, opts)
-		test(t, &rig{Suite: s, t: t, cluster: c, primary: c.Nodes[0]})
-	})
+	h.Engines(t, func(t *testing.T, s h.Suite) { test(t, newRig(t, s, opts)) })
+}
+
+func onPostgres(t *testing.T) *rig {
+	t.Parallel()
+	return newRig(t, h.Suite{Engine: dsn.Postgres}, testdb.Options{})
+}
+
+func newRig(t *testing.T, s h.Suite, opts testdb.Options) *rig {
+	c := s.Start(t, opts)
+	return &rig{Suite: s, t: t, cluster: c, primary: c.Nodes[0]}
 }
 
 func (r *rig) open(p alias.Pool, opts ...pool.Option) {

@@ -9,6 +9,8 @@ const (
 	Pinned Activity = iota
 	// Running is in a call.
 	Running
+	// InDriver is at work on the driver's own connection, where it may only wait for a notification.
+	InDriver
 	// RowsOpen has results that the caller has not closed.
 	RowsOpen
 	// IdleInTx is between the calls of a transaction.

@@ -133,6 +133,14 @@ func (op *Op) ReadText(engine dsn.Engine) {
 	}
 }
 
+// Activity returns what a caller is doing while op runs.
+func (op *Op) Activity() Activity {
+	if op.Kind == Raw {
+		return InDriver
+	}
+	return Running
+}
+
 // Statement returns the text by which a person would know op, or "" if it has none.
 func (op *Op) Statement() string {
 	switch op.Kind {

@@ -14,7 +14,8 @@ type WaitsQuery struct {
 	// Sessions are the server's numbers. Where those are hidden it is empty, and stands for all of
 	// the user's sessions whose statement has run for AtLeast.
 	Sessions []uint32
-	AtLeast  time.Duration
+	// AtLeast is also how long the holder of a lock must have waited for a standby, for that to be the cause.
+	AtLeast time.Duration
 }
 
 // List returns Sessions for an IN.
@@ -29,8 +30,8 @@ type WaitKind int
 const (
 	// ForWork is anything else: the processor, the disk, a sleep.
 	ForWork WaitKind = iota
-	// ForAdvisoryLock is a lock that the application has asked for by a name or a number.
-	ForAdvisoryLock
+	// ForSessionLock is an advisory lock that outlasts transactions, such as a leader holds.
+	ForSessionLock
 	ForLock
 	// ForStandby is a commit that a synchronous standby has yet to confirm.
 	ForStandby
@@ -38,7 +39,8 @@ const (
 
 // Wait is a session that is running a statement.
 type Wait struct {
-	Kind WaitKind
+	Session uint32
+	Kind    WaitKind
 	// What names the lock, as in "a row lock", or else has the server's own word for the work. It may be empty.
 	What string
 }

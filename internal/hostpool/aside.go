@@ -45,6 +45,7 @@ func asUserOf(target side.Target) func(*Conn) bool {
 
 // AskWaits asks the server of c what sessions wait for. That is no reason to take another place on
 // the server, so it uses an idle connection if there is one in which no caller has left anything.
+// One that it has to open, it closes again.
 func (p *Pool) AskWaits(ctx context.Context, c *Conn, q engine.WaitsQuery) (waits engine.Waits, err error) {
 	// This ends before the timeout of a connection does, which would count against the host.
 	ctx, cancel := context.WithTimeout(ctx, p.cfg.ConnectTimeout*9/10)
@@ -57,6 +58,7 @@ func (p *Pool) AskWaits(ctx context.Context, c *Conn, q engine.WaitsQuery) (wait
 	if p.useIdle(ctx, ask, func(idle *Conn) bool { return !idle.Private() && asUserOf(target)(idle) }) {
 		return waits, nil
 	}
+	defer p.cfg.Side.CloseIdle(side.Kill)
 	if err := p.killer.Run(ctx, target, ask); err != nil {
 		return engine.Waits{}, cmp.Or(ctx.Err(), err)
 	}

@@ -85,8 +85,8 @@ func (c *Conn) hold(now time.Time) Hold {
 	case !waiting:
 	case h.Activity == engine.Running, h.Activity == engine.RowsOpen:
 		h.Activity, h.Waited = engine.Running, waited
-	case sentUnseen: // the holder is using the driver's own connection
-		h.Activity, h.Waited, h.Statement = engine.Running, waited, ""
+	case h.Activity == engine.InDriver, sentUnseen:
+		h.Activity, h.Waited, h.Statement = engine.InDriver, waited, ""
 	}
 	return h
 }

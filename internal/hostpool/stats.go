@@ -35,11 +35,14 @@ type Stats struct {
 type Usage struct {
 	// Held is the time of all turns, and CutOff that of those which their context has ended.
 	Held, CutOff time.Duration
+	// Cuts counts the latter.
+	Cuts int64
 }
 
 func (u *Usage) add(use waitqueue.Use) {
 	if u.Held += use.Held; use.Interrupted {
 		u.CutOff += use.Held
+		u.Cuts++
 	}
 }
 

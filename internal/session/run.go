@@ -189,7 +189,7 @@ func (s *Session) onConn(ctx context.Context, c *call, work func() error) error 
 	commits := c.commits() || c.op.Text.Verb == sqltext.Commit
 	link.Expect(engine.OnInterrupt{LetFinish: commits, Recover: !s.mustClose})
 	c.try.Started = true
-	s.lease.Note(engine.Running, c.op.Statement())
+	s.lease.Note(c.op.Activity(), c.op.Statement())
 	err := s.protect(c, work)
 	s.noteActivity(c.Open && err == nil)
 	if commits && !link.Broken() {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/standfast-db/standfast/internal/engine"
@@ -11,9 +12,10 @@ import (
 
 // waitsQuery has the shape of SHOW STATUS, with a further row for each session. A user without
 // PROCESS sees its own sessions, and never who holds a lock.
-const waitsQuery = `(SELECT 'session' AS Variable_name, CAST(state AS BINARY) AS Value FROM information_schema.processlist
+const waitsQuery = `(SELECT 'session' AS Variable_name, CAST(state AS BINARY) AS Value, id FROM information_schema.processlist
 		WHERE command IN ('Query', 'Execute', 'Prepare', 'Killed') AND id <> CONNECTION_ID() AND %s ORDER BY time DESC LIMIT %d)
-	UNION ALL SELECT CAST(variable_name AS BINARY), CAST(variable_value AS BINARY) FROM %s.global_status
+	UNION ALL SELECT 'read_only', CAST(@@global.read_only AS BINARY), 0
+	UNION ALL SELECT CAST(variable_name AS BINARY), CAST(variable_value AS BINARY), 0 FROM %s.global_status
 		WHERE variable_name = 'Innodb_row_lock_current_waits' OR variable_name LIKE 'Rpl_semi_sync_%%' LIMIT %d`
 
 // Waits implements engine.Conn.
@@ -30,10 +32,14 @@ func (c *Conn) Waits(ctx context.Context, q engine.WaitsQuery) (waits engine.Wai
 	all := serverWaits{forRows: counted(t.byName("Innodb_row_lock_current_waits")), forReplica: counted(semiSync("wait_sessions"))}
 	for i := range t.rows {
 		if t.value(i, "Variable_name") == "session" {
-			waits.Sessions = append(waits.Sessions, all.waitOf(t.value(i, "Value")))
+			wait := all.waitOf(t.value(i, "Value"))
+			id, _ := strconv.ParseUint(t.value(i, "id"), 10, 32)
+			wait.Session = uint32(id)
+			waits.Sessions = append(waits.Sessions, wait)
 		}
 	}
-	waits.NoStandby = semiSync("status") == "ON" && semiSync("clients") == "0"
+	writable := t.byName("read_only") == "0" || t.byName("read_only") == "OFF" // a replica may be set up for its promotion
+	waits.NoStandby = writable && semiSync("status") == "ON" && semiSync("clients") == "0"
 	return waits, err
 }
 
@@ -49,7 +55,7 @@ func (all serverWaits) waitOf(state string) engine.Wait {
 	}
 	switch {
 	case lower == "user lock":
-		return engine.Wait{Kind: engine.ForAdvisoryLock, What: "a lock of GET_LOCK"}
+		return engine.Wait{Kind: engine.ForSessionLock, What: "a lock of GET_LOCK"}
 	case strings.HasPrefix(lower, "waiting for ") && has(" lock", " flush"):
 		return engine.Wait{Kind: engine.ForLock, What: "a " + strings.TrimPrefix(lower, "waiting for ")}
 	case has("semi-sync"), all.forReplica && has("commit", "query end"):

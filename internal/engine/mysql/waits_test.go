@@ -12,7 +12,7 @@ func TestWhatAStateWaitsFor(t *testing.T) {
 	// The first is on a server where nobody waits for a row or a replica, and the second where some do.
 	for state, want := range map[string][2]engine.WaitKind{
 		"User sleep":                             {engine.ForWork, engine.ForWork},
-		"User lock":                              {engine.ForAdvisoryLock, engine.ForAdvisoryLock},
+		"User lock":                              {engine.ForSessionLock, engine.ForSessionLock},
 		"Waiting for table metadata lock":        {engine.ForLock, engine.ForLock},
 		"Waiting for commit lock":                {engine.ForLock, engine.ForLock},
 		"Waiting for table flush":                {engine.ForLock, engine.ForLock},

@@ -1,7 +1,6 @@
 package stall
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -17,7 +16,7 @@ type Cause int
 
 // The causes.
 const (
-	// Unknown is for a server that could not be asked.
+	// Unknown is for a server that could not be asked, or is not running the calls.
 	Unknown Cause = iota + 1
 	Slow
 	Lock
@@ -57,24 +56,24 @@ func OfCommits(waits engine.Waits) string {
 	return ""
 }
 
-func unexplained(calls []hostpool.Hold, err error) *Finding {
-	return &Finding{Cause: Unknown, Text: fmt.Sprintf("calls of %s get no answer, and the server could not be asked why: %v", aliases(calls), err)}
-}
-
-// explain goes by the gravest wait of the sessions, of which there must be one.
-func explain(waits engine.Waits, calls, holds []hostpool.Hold) *Finding {
-	gravest := slices.MaxFunc(waits.Sessions, func(a, b engine.Wait) int { return cmp.Compare(a.Kind, b.Kind) })
-	switch gravest.Kind {
+// explain words the wait of some calls.
+func explain(w engine.Wait, waits engine.Waits, calls, holds []hostpool.Hold) *Finding {
+	switch w.Kind {
 	case engine.ForStandby:
 		return &Finding{Cause: Standby, Text: OfCommits(waits)}
-	case engine.ForLock, engine.ForAdvisoryLock:
-		return &Finding{Cause: Lock, Text: fmt.Sprintf("calls of %s wait for %s%s", aliases(calls), gravest.What, heldBy(waits.Blocker, holds))}
+	case engine.ForLock, engine.ForSessionLock:
+		return &Finding{Cause: Lock, Text: fmt.Sprintf("calls of %s wait for %s%s", aliases(calls), w.What, heldBy(waits.Blocker, holds))}
+	case engine.ForWork:
 	}
 	text := fmt.Sprintf("calls of %s are slow, and wait for no lock or standby", aliases(calls))
-	if gravest.What != "" {
-		text += fmt.Sprintf("; the server says %q", gravest.What)
+	if w.What != "" {
+		text += fmt.Sprintf("; the server says %q", w.What)
 	}
 	return &Finding{Cause: Slow, Text: text}
+}
+
+func unexplained(calls []hostpool.Hold, why string) *Finding {
+	return &Finding{Cause: Unknown, Text: fmt.Sprintf("calls of %s get no answer, and %s", aliases(calls), why)}
 }
 
 // heldBy names the holder of a lock. Where the server does not, the pool's own oldest open transaction is the best lead.

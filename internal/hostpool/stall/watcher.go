@@ -18,8 +18,11 @@ const (
 	MinAfter = 2 * time.Second
 	// lookEvery is the time between two looks at the pool, which need no I/O.
 	lookEvery = 500 * time.Millisecond
-	// askEvery is the least time between two questions to the server.
-	askEvery = 5 * time.Second
+	// askEvery is the least time between two questions to the server. About the same calls it doubles, up to askAtLeast.
+	askEvery   = 5 * time.Second
+	askAtLeast = 40 * time.Second
+	// comeBack is how soon a client that has given up is taken to make its next call.
+	comeBack = 2 * time.Second
 )
 
 // Pool is the part of a hostpool.Pool that a Watcher reads.
@@ -95,7 +98,11 @@ func (w *Watcher) run() {
 		if now.Sub(busyAt) >= 2*w.cfg.After && w.retire() {
 			return
 		}
-		if task.Sleep(w.ctx, lookEvery) != nil {
+		pause := lookEvery
+		if found.cutOff() && len(found.calls) == 0 && e.answer == nil { // or it could keep step with clients that have just begun
+			pause /= 10
+		}
+		if task.Sleep(w.ctx, pause) != nil {
 			e.end()
 			return
 		}

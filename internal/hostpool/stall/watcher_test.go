@@ -19,7 +19,7 @@ import (
 var (
 	work     = engine.Wait{Kind: engine.ForWork}
 	rowLock  = engine.Wait{Kind: engine.ForLock, What: "a row lock"}
-	advisory = engine.Wait{Kind: engine.ForAdvisoryLock, What: "an advisory lock"}
+	advisory = engine.Wait{Kind: engine.ForSessionLock, What: "an advisory lock"}
 	standby  = engine.Wait{Kind: engine.ForStandby}
 )
 
@@ -52,6 +52,7 @@ type state struct {
 func withRig(t *testing.T, test func(*testing.T, *rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{}
+		r.stats.Limits.MaxConns = 10
 		r.Watcher = NewWatcher(Config{
 			Pool: r, After: time.Second,
 			Began: func(f Finding) { r.set(func(s *state) { s.began = append(s.began, f) }) },
@@ -76,12 +77,19 @@ func (r *rig) after(d time.Duration) (s state) {
 	return s
 }
 
-// hang starts a call that waits for w on the server.
+// hang starts a call of Orders that waits for w on the server. Without w the server is idle.
 func (r *rig) hang(session uint32, w ...engine.Wait) {
+	r.hangAs("Orders", engine.Running, session, w...)
+}
+
+func (r *rig) hangAs(name string, activity engine.Activity, session uint32, waits ...engine.Wait) {
 	r.set(func(s *state) {
 		call := hostpool.Call{Conn: new(hostpool.Conn)}
-		s.calls = append(s.calls, hostpool.Hold{Call: call, Holder: alias{name: "Orders"}, Since: time.Now(), Session: session, Activity: engine.Running})
-		s.waits.Sessions = append(s.waits.Sessions, w...)
+		s.calls = append(s.calls, hostpool.Hold{Call: call, Holder: alias{name: name}, Since: time.Now(), Session: session, Activity: activity})
+		for _, w := range waits {
+			w.Session = session
+			s.waits.Sessions = append(s.waits.Sessions, w)
+		}
 	})
 	r.Notice()
 }
@@ -110,6 +118,12 @@ func (r *rig) Unresponsive() (is bool) {
 
 func (r *rig) AskWaits(_ context.Context, _ *hostpool.Conn, q engine.WaitsQuery) (waits engine.Waits, err error) {
 	r.set(func(s *state) { s.questions, waits, err = append(s.questions, q), s.waits, s.err })
+	if err != nil {
+		return engine.Waits{}, err
+	}
+	waits.Sessions = slices.DeleteFunc(slices.Clone(waits.Sessions), func(w engine.Wait) bool {
+		return len(q.Sessions) > 0 && !slices.Contains(q.Sessions, w.Session)
+	})
 	return waits, err
 }
 
@@ -123,23 +137,24 @@ func TestAStallIsToldOnceAndAskedAboutRarely(t *testing.T) {
 		s := r.after(time.Minute)
 		assert.Equal(t, []Finding{{Cause: Lock, Since: began, Text: "calls of Orders wait for a row lock; the server does not say who holds it"}}, s.began)
 		assert.Equal(t, &s.began[0], r.Finding())
-		assert.Len(t, s.questions, 12)
+		assert.Len(t, s.questions, 3, "after 2, 12 and 32 s")
 		assert.Len(t, s.questions[0].Sessions, engine.MaxWaits)
 
 		r.answerAll()
-		assert.Equal(t, []time.Duration{61500 * time.Millisecond}, r.after(MinAfter).ended)
+		assert.Equal(t, []time.Duration{61500 * time.Millisecond}, r.after(MinAfter+comeBack).ended)
 		assert.Nil(t, r.Finding())
-		assert.Len(t, r.after(time.Minute).questions, 12)
+		assert.Len(t, r.after(time.Minute).questions, 3)
 		assert.False(t, r.running, "its goroutine has ended")
 	})
 }
 
 func TestOnlyAGraverCauseIsToldAgain(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
-		r.hang(1)
 		var shown []Cause
 		for _, w := range []engine.Wait{work, rowLock, work, rowLock, standby} {
-			r.set(func(s *state) { s.waits.Sessions = []engine.Wait{work, w} })
+			r.answerAll()
+			r.hang(1, work)
+			r.hang(2, w)
 			r.after(2 * askEvery)
 			shown = append(shown, r.Finding().Cause)
 		}
@@ -162,31 +177,68 @@ func TestSlowWorkIsNewsOnceItHurtsOrLasts(t *testing.T) {
 	}
 }
 
-func TestAWaitByDesignIsAskedAboutOnce(t *testing.T) {
-	for name, waits := range map[string][]engine.Wait{"for a notification": nil, "to become the leader": {advisory}} {
+func TestAWaitByDesignIsAskedAboutOnceAndNeverBlamed(t *testing.T) {
+	for name, wait := range map[string]func(*rig){
+		"for a notification":   func(r *rig) { r.hangAs("Worker", engine.InDriver, 1) },
+		"to become the leader": func(r *rig) { r.hangAs("Worker", engine.Running, 1, advisory) },
+	} {
 		t.Run(name, func(t *testing.T) {
 			withRig(t, func(t *testing.T, r *rig) {
-				r.hang(1, waits...)
+				wait(r)
+				r.set(func(s *state) { s.stats.Waiting = 1 })
 				s := r.after(time.Hour)
 				assert.Len(t, s.questions, 1)
 				assert.Empty(t, s.began)
 
 				began := time.Now()
-				r.hang(2, advisory, advisory)
-				s = r.after(MinAfter)
-				require.Len(t, s.began, 1)
-				assert.Equal(t, began, s.began[0].Since)
+				r.hang(2, work)
+				assert.Equal(t, []Finding{{Slow, began, "calls of Orders are slow, and wait for no lock or standby"}}, r.after(MinAfter).began)
 			})
 		})
 	}
 }
 
-func TestAnAdvisoryLockIsAStallOnceCallersQueue(t *testing.T) {
+func TestAListenerIsNoStallOnAServerThatCannotBeAsked(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
-		r.hang(1, advisory)
-		r.after(time.Minute)
-		r.set(func(s *state) { s.stats.Waiting = 1 })
-		assert.Len(t, r.after(askEvery).began, 1)
+		r.set(func(s *state) { s.err = errors.New("too many connections") })
+		r.hangAs("Worker", engine.InDriver, 1)
+		s := r.after(time.Hour)
+		assert.Len(t, s.questions, 1)
+		assert.Empty(t, s.began)
+	})
+}
+
+func TestASessionLockIsAStallOnceHalfOfThePoolWaitsForIt(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		for session := range uint32(5) {
+			assert.Empty(t, r.after(time.Minute).began)
+			r.hang(session+1, advisory)
+		}
+		assert.Len(t, r.after(time.Hour).began, 1)
+		assert.NotNil(t, r.Finding())
+	})
+}
+
+func TestACallThatTheServerIsNotRunning(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		r.hang(1)
+		s := r.after(3 * MinAfter)
+		require.Len(t, s.began, 1)
+		assert.Equal(t, Unknown, s.began[0].Cause)
+		assert.Contains(t, s.began[0].Text, "the server is not running them")
+	})
+}
+
+func TestAStallLastsThroughClientsThatGiveUpAndComeBack(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		for range 10 {
+			r.hang(1, rowLock)
+			r.after(5 * time.Second)
+			r.answerAll()
+			r.after(time.Second)
+		}
+		assert.Len(t, r.after(0).began, 1)
+		assert.Empty(t, r.after(0).ended)
 	})
 }
 
@@ -204,7 +256,7 @@ func TestAFailedQuestionDoesNotUndoAnAnswer(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		fail := func(err error) Cause {
 			r.set(func(s *state) { s.err = err })
-			r.after(2 * askEvery)
+			r.after(askAtLeast)
 			return r.Finding().Cause
 		}
 		r.hang(1, rowLock)
@@ -234,31 +286,71 @@ func TestAStallForAStandbyOutlastsItsCalls(t *testing.T) {
 	})
 }
 
+// cutOff lets d pass, and ends the calls. They count for so much time, and others for answered.
+func (r *rig) cutOff(d, counted, answered time.Duration) {
+	r.after(d)
+	r.answerAll()
+	r.set(func(s *state) {
+		u := &s.stats.Usage
+		u.Cuts, u.CutOff, u.Held = u.Cuts+max(int64(counted/d), 1), u.CutOff+counted, u.Held+counted+answered
+	})
+}
+
 func TestCallsThatKeepBeingCutOff(t *testing.T) {
-	const step = 100 * time.Millisecond
+	const step = lookEvery // the worst case, as each look then comes at the same point of a call
 	for name, tc := range map[string]struct {
 		steps            int
 		cutOff, answered time.Duration // the connections' time in each step
 		stalls           bool
 	}{
-		"all":              {100, step, 0, true},
-		"a few among many": {100, step, 2 * step, false},
-		"in one burst":     {3, 100 * step, 0, false},
-		"brief ones":       {100, step / 10, 0, false},
+		"all":              {20, step, 0, true},
+		"a few among many": {20, step, 2 * step, false},
+		"in one burst":     {1, 100 * step, 0, false},
+		"brief ones":       {20, step / 10, 0, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			withRig(t, func(t *testing.T, r *rig) {
+				r.Notice()
+				r.after(step - time.Millisecond)
 				for range tc.steps {
-					r.answerAll()
 					r.hang(1, work)
-					r.after(step)
-					r.set(func(s *state) { s.stats.Usage.CutOff += tc.cutOff; s.stats.Usage.Held += tc.cutOff + tc.answered })
+					r.cutOff(step, tc.cutOff, tc.answered)
 				}
-				r.answerAll()
-				s := r.after(3 * MinAfter)
+				s := r.after(4 * MinAfter)
 				assert.Equal(t, tc.stalls, len(s.began) == 1)
 				assert.Equal(t, tc.stalls, len(s.questions) > 0)
 				assert.Len(t, s.ended, len(s.began))
+			})
+		})
+	}
+}
+
+func TestAHealthyCommitAmongCallsThatAreCutOffIsNoCause(t *testing.T) {
+	const ms = time.Millisecond
+	for name, traffic := range map[string]func(*rig){
+		"a young one": func(r *rig) {
+			r.hang(1, work)
+			r.after(240 * ms)
+			r.hang(2, standby)
+			r.cutOff(260*ms, 500*ms, 0)
+		},
+		"one among more": func(r *rig) {
+			r.hang(1, work)
+			r.hang(2, work)
+			r.hang(3, standby)
+			r.cutOff(500*ms, time.Second, 0)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withRig(t, func(t *testing.T, r *rig) {
+				r.Notice()
+				r.after(250 * ms) // so that each look comes in the middle of the calls
+				for range 40 {
+					traffic(r)
+				}
+				s := r.after(0)
+				require.Len(t, s.began, 1)
+				assert.Equal(t, Slow, s.began[0].Cause)
 			})
 		})
 	}

@@ -26,7 +26,7 @@ func parsePostgresWaits(_ *parser, ts tokens) *statement {
 	return query(func(s scope) (rows []row) {
 		var blocker *session
 		for _, other := range busySessions(s, ts) {
-			rows = append(rows, row{"waiter", events[other.state][0], events[other.state][1], "", "", "", ""})
+			rows = append(rows, row{"waiter", events[other.state][0], events[other.state][1], "", "", decimal(other.id), ""})
 			if blocker == nil && other.state == awaitingLock {
 				blocker = s.run.locks[other.wants]
 			}
@@ -47,10 +47,14 @@ func parseMySQLWaits(_ *parser, ts tokens) *statement {
 	return query(func(s scope) (rows []row) {
 		forRows := 0
 		for _, other := range busySessions(s, ts) {
-			if rows = append(rows, row{"session", processStates[other.state]}); other.state == awaitingLock {
+			if rows = append(rows, row{"session", processStates[other.state], decimal(other.id)}); other.state == awaitingLock {
 				forRows++
 			}
 		}
-		return slices.Concat(rows, s.node.variables(), []row{{"Innodb_row_lock_current_waits", decimal(forRows)}})
-	}, "Variable_name", "Value")
+		readOnly := pick(s.node.refusesWrites(), "1", "0")
+		for _, variable := range append(s.node.variables(), row{"Innodb_row_lock_current_waits", decimal(forRows)}, row{"read_only", readOnly}) {
+			rows = append(rows, append(variable, "0"))
+		}
+		return rows
+	}, "Variable_name", "Value", "id")
 }
