@@ -2,6 +2,8 @@ package command
 
 import (
 	"bytes"
+	"context"
+	"database/sql"
 	"fmt"
 	"os"
 	"slices"
@@ -196,11 +198,20 @@ func TestCheckSaysThatCommitsWaitForAStandby(t *testing.T) {
 		d.run(0, "check", c.URL(c.Nodes[1]))
 
 		c.Nodes[1].Kill()
-		h.Eventually(t, "the primary has noticed", func() bool {
-			return len(h.Column[int](t, c.Nodes[0], s.Pick("select 1 from pg_stat_replication",
-				"select 1 from information_schema.processlist where command like 'Binlog Dump%'"))) == 0
+		if s.OnMySQL() { // which learns of a dead replica only as it sends, and may go on counting it
+			app, err := sql.Open("mysql", c.Nodes[0].DriverDSN())
+			require.NoError(t, err)
+			defer app.Close()
+			ctx, cancel := context.WithCancel(h.Context(t))
+			commit := h.Go(t, func() error { _, err := app.ExecContext(ctx, "insert into items values (1)"); return err })
+			defer func() { cancel(); assert.Error(t, commit()) }()
+		}
+		h.Eventually(t, "the primary shows it", func() bool {
+			return len(h.Column[int](t, c.Nodes[0], s.Pick("select 1 where not exists (select from pg_stat_replication)", h.Flavour(
+				"select 1 from information_schema.global_status where variable_name = 'rpl_semi_sync_master_clients' and variable_value = 0",
+				"select 1 from information_schema.processlist where state like '%semi-sync%' and time >= 2")))) > 0
 		})
 		stdout, _ := d.run(1, "check")
-		assert.Regexp(t, `Orders +failed +commits wait for a synchronous standby, and too few are connected\n.*Reports +ok`, stdout)
+		assert.Regexp(t, `Orders +failed +commits wait for a synchronous standby.*\n.*Reports +ok`, stdout)
 	})
 }

@@ -30,14 +30,14 @@ func TestAuditFilesPileUp(t *testing.T) {
 		log := func() { require.NoError(t, security.Log(h.Context(t), audit.Entry{Action: "login"})) }
 		log()
 
-		r.admin("alter table audit_log rename column action to deed")
+		r.admin("alter table audit_log drop outcome")
 		began := time.Now().Truncate(time.Second)
 		log()
 		log()
-		r.awaitLine("waiting for replay", "2 entries", "action")
+		r.awaitLine("waiting for replay", "2 entries", "outcome")
 		assert.WithinRange(t, r.trail.Backlog().Since, began, time.Now())
 
-		r.admin("alter table audit_log rename column deed to action")
+		r.admin("alter table audit_log add outcome text")
 		r.awaitGreen()
 		assert.Equal(t, []int{3}, h.Column[int](t, r.primary, "select count(*) from audit_log"))
 		h.Eventually(t, "nothing is left to tell", func() bool { return r.trail.Backlog() == audit.Backlog{} })

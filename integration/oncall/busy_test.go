@@ -44,8 +44,12 @@ func TestEveryConnectionIsLeaked(t *testing.T) {
 		require.NoError(t, r.Restart("Orders"))
 		require.NoError(t, r.View("Orders").Ping(ctx))
 		r.awaitGreen()
-		host := r.Host(r.primary.Addr)
-		assert.Equal(t, []int{3, 3, 3, 3}, []int{r.Alias("Reports").InUse, reports.Stats().InUse, host.InUse, host.Outdated})
+		var host pool.HostStats
+		h.Eventually(t, "the restart has given back its own trial connection", func() bool {
+			host = r.Host(r.primary.Addr)
+			return host.InUse == 3
+		})
+		assert.Equal(t, []int{3, 3, 3}, []int{r.Alias("Reports").InUse, reports.Stats().InUse, host.Outdated})
 		assert.Contains(t, r.page(""), "3 outdated")
 		assert.True(t, r.Holders()[2].Outdated)
 	})
