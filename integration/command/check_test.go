@@ -191,14 +191,8 @@ func TestCheckSaysThatCommitsWaitForAStandby(t *testing.T) {
 			"aliases: {Orders: {pool: main}, Reports: {pool: main, mode: reader-or-writer}}\n", c.URL()))
 		d.run(0, "check", "--strict")
 
-		if s.Engine == dsn.MySQL { // a replica that is set up for its promotion has no replica of its own
-			_, err := c.Nodes[1].Admin().ExecContext(h.Context(t), h.Reword("set global rpl_semi_sync_master_enabled = 1"))
-			require.NoError(t, err)
-		}
-		d.run(0, "check", c.URL(c.Nodes[1]))
-
 		c.Nodes[1].Kill()
-		if s.OnMySQL() { // which learns of a dead replica only as it sends, and may go on counting it
+		if s.Engine == dsn.MySQL { // which goes on counting a dead replica for a while
 			app, err := sql.Open("mysql", c.Nodes[0].DriverDSN())
 			require.NoError(t, err)
 			defer app.Close()
@@ -207,11 +201,27 @@ func TestCheckSaysThatCommitsWaitForAStandby(t *testing.T) {
 			defer func() { cancel(); assert.Error(t, commit()) }()
 		}
 		h.Eventually(t, "the primary shows it", func() bool {
-			return len(h.Column[int](t, c.Nodes[0], s.Pick("select 1 where not exists (select from pg_stat_replication)", h.Flavour(
-				"select 1 from information_schema.global_status where variable_name = 'rpl_semi_sync_master_clients' and variable_value = 0",
-				"select 1 from information_schema.processlist where state like '%semi-sync%' and time >= 2")))) > 0
+			return len(h.Column[int](t, c.Nodes[0], s.Pick("select 1 where not exists (select from pg_stat_replication)",
+				"select 1 from information_schema.processlist where state like '%semi-sync%' and time >= 2"))) > 0
 		})
 		stdout, _ := d.run(1, "check")
 		assert.Regexp(t, `Orders +failed +commits wait for a synchronous standby.*\n.*Reports +ok`, stdout)
+	})
+}
+
+func TestCheckAsksForAStandbyOnlyOfAServerThatAcceptsWrites(t *testing.T) {
+	t.Parallel()
+	h.Engines(t, func(t *testing.T, s h.Suite) {
+		ctx, c, d := h.Context(t), s.Start(t, testdb.Options{Nodes: 2, Sync: true}), newDesk(t)
+		standby := c.Nodes[1]
+		if s.Engine == dsn.MySQL { // as a replica often has it, to be ready for its promotion
+			_, err := standby.Admin().ExecContext(ctx, h.Reword("set global rpl_semi_sync_master_enabled = 1"))
+			require.NoError(t, err)
+		}
+		d.run(0, "check", c.URL(standby))
+
+		require.NoError(t, standby.Promote(ctx))
+		stdout, _ := d.run(1, "check", c.URL(standby))
+		assert.Contains(t, stdout, "commits wait for a synchronous standby, and too few are connected")
 	})
 }
