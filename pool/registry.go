@@ -236,27 +236,3 @@ func (r *Registry) retire(c *cluster) {
 		}
 	})
 }
-
-// hosts returns every host on which a caller may hold a connection, those of retired clusters too.
-func (r *Registry) hosts(s *state) (all []*host) {
-	clusters := s.running()
-	r.retiredMu.Lock()
-	for _, c := range r.retired {
-		if !slices.Contains(clusters, c) {
-			clusters = append(clusters, c)
-		}
-	}
-	r.retiredMu.Unlock()
-	for _, c := range clusters {
-		c.eachHost(func(h *host) { all = append(all, h) })
-	}
-	return all
-}
-
-// serves reports whether new calls can go to h.
-func (s *state) serves(h *host) bool {
-	c := h.cluster
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return s.clusters[c.name] == c && c.hosts[h.Addr()] == h
-}

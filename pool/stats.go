@@ -9,7 +9,6 @@ import (
 
 	"github.com/standfast-db/standfast/failfast"
 	"github.com/standfast-db/standfast/failover"
-	"github.com/standfast-db/standfast/internal/dsn"
 	"github.com/standfast-db/standfast/internal/hoststate"
 	"github.com/standfast-db/standfast/internal/session"
 	"github.com/standfast-db/standfast/internal/session/replay"
@@ -208,39 +207,6 @@ func (r *Registry) Stats() Stats {
 		stats.Aliases = append(stats.Aliases, h.stats(load))
 	}
 	return stats
-}
-
-// load counts the callers who hold or await a connection, over old pools and new.
-type load struct {
-	held, queued map[*handle]int
-	// outdated counts by host the connections that are held in pools which no longer serve.
-	outdated map[poolHost]int
-}
-
-type poolHost struct {
-	pool string
-	addr dsn.Addr
-}
-
-func (r *Registry) load(s *state) load {
-	l := load{held: map[*handle]int{}, queued: map[*handle]int{}, outdated: map[poolHost]int{}}
-	for _, h := range r.hosts(s) {
-		holders := h.Stats().Holders
-		if !s.serves(h) {
-			l.outdated[poolHost{h.cluster.name, h.Addr()}] += len(holders)
-		}
-		for _, holder := range holders {
-			if b, isAlias := holder.(*binding); isAlias {
-				l.held[b.handle]++
-			}
-		}
-		for waiter, callers := range h.Waiters() {
-			if b, isAlias := waiter.(*binding); isAlias {
-				l.queued[b.handle] += callers
-			}
-		}
-	}
-	return l
 }
 
 func (h *handle) replayRefusals() ReplayRefusals {
