@@ -127,3 +127,52 @@ func TestARefusedReloadIsAnEvent(t *testing.T) {
 		assert.NotContains(t, err.Error(), "hunter2")
 	})
 }
+
+func TestAStallIsNotShownOnAHostThatIsDown(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		writer := func() pool.HostStats { return r.Registry.Stats().Pools[0].Hosts[0] }
+		go func() { _, _ = r.DB(modelpool.Plain).ExecContext(t.Context(), "select pg_sleep(60)") }()
+		time.Sleep(10 * time.Second)
+		assert.Equal(t, pool.StallSlow, writer().Stall.Cause)
+		r.FailOver()
+		time.Sleep(time.Second)
+		assert.Equal(t, pool.HostDown, writer().State)
+		assert.Zero(t, writer().Stall)
+	})
+}
+
+// reloadWith leaves one alias, Plain, with the given settings.
+func reloadWith(t *testing.T, r *modelpool.Rig, a alias.Alias) {
+	a.Pool = "main"
+	require.NoError(t, r.Registry.Reload(alias.Config{
+		Pools: map[string]alias.Pool{"main": {URL: dbmodel.PairURL}}, Aliases: map[string]alias.Alias{modelpool.Plain: a},
+	}))
+	require.NoError(t, r.DB(modelpool.Plain).PingContext(t.Context()))
+}
+
+func TestAnAliasThatFailsFastGetsNoWarningOfItsWait(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		reloadWith(t, r, alias.Alias{FailFast: true})
+		r.SetReadOnly(true) // a switchover, for which it waits a little
+		began := time.Now()
+		_, err := r.DB(modelpool.Plain).ExecContext(t.Context(), modelpool.Insert, 1)
+		require.Error(t, err)
+		assert.Greater(t, time.Since(began), 2*time.Second)
+		assert.Empty(t, told(r, "no deadline"))
+	})
+}
+
+func TestAnAliasStaysOverloadedWhileItsOwnConnectionsAreLeaked(t *testing.T) {
+	modelpool.Run(t, func(t *testing.T, r *modelpool.Rig) {
+		reloadWith(t, r, alias.Alias{MaxConns: 1, MaxWait: time.Second})
+		leaked, err := r.DB(modelpool.Plain).Conn(t.Context())
+		require.NoError(t, err)
+		require.ErrorIs(t, r.DB(modelpool.Plain).PingContext(t.Context()), pool.ErrBusy)
+		turnedAway := time.Now()
+		time.Sleep(time.Minute)
+		assert.Equal(t, turnedAway, r.Stats(modelpool.Plain).OverloadedSince)
+		require.NoError(t, leaked.Close())
+		time.Sleep(time.Second)
+		assert.False(t, r.Stats(modelpool.Plain).Overloaded)
+	})
+}

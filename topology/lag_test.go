@@ -11,6 +11,7 @@ import (
 	"github.com/standfast-db/standfast/internal/engine"
 	"github.com/standfast-db/standfast/internal/engine/gtid"
 	"github.com/standfast-db/standfast/internal/wiring"
+	"github.com/standfast-db/standfast/internal/wiring/event"
 )
 
 const lagLimit = 4 * time.Second
@@ -329,4 +330,29 @@ func TestWithoutGTIDsAReaderIsAsLateAsItsSource(t *testing.T) {
 	c = chainInStep(t, noGTIDs)
 	require.Error(t, c.answers("w", noGTIDs, engine.Progress{Follows: "nobody", Err: errors.New("not a replica")}))
 	assert.NoError(t, c.answers("b", noGTIDs, engine.Progress{Follows: "w"}), "the writer has only been set read-only")
+}
+
+func TestAReaderThatHoversAtTheLimitIsAnnouncedOnceAMinute(t *testing.T) {
+	p, position := inStep(t, 100), uint64(100)
+	var warnings []event.Event
+	p.pool.Emit = func(e event.Event) { warnings = append(warnings, e) }
+	fallBehind := func(d time.Duration) {
+		p.wait(time.Second)
+		p.writes(position + 1)
+		p.wait(d)
+		p.writes(position + 1)
+		require.Error(t, p.reads(engine.Progress{Position: position}))
+	}
+	for range 20 { // for two minutes
+		fallBehind(lagLimit + time.Second)
+		position++
+		require.NoError(t, p.reads(engine.Progress{Position: position}))
+	}
+	require.Len(t, warnings, 2)
+	assert.EqualError(t, warnings[0].Err, "is 5s behind, and max_lag is 4s")
+
+	for range 5 {
+		fallBehind(time.Minute)
+	}
+	assert.Len(t, warnings, 3, "one that stays out")
 }

@@ -275,8 +275,8 @@ func TestBehindAPoolerTheQuestionNamesNoSession(t *testing.T) {
 func TestAStallForAStandbyOutlastsItsCalls(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		r.set(func(s *state) { s.waits.NoStandby = true })
-		r.hang(1, standby)
-		r.after(MinAfter)
+		r.hangAs("Orders", engine.Stopping, 1, standby) // its caller has left, so it need not wait for MinAfter
+		r.after(lookEvery)
 		r.answerAll()
 		assert.Empty(t, r.after(time.Hour).ended)
 		r.set(func(s *state) { s.waits.NoStandby = false })

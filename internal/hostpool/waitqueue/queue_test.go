@@ -62,3 +62,15 @@ func TestAWaiterWhoIsPutAheadIsNeverTooLate(t *testing.T) {
 		assert.Equal(t, !ahead, q.TooLate(late, now))
 	}
 }
+
+func TestAQueueIsJammedUntilACallRunsToItsEnd(t *testing.T) {
+	var q Queue[bool, struct{}]
+	now := time.Now()
+	assert.Equal(t, Flowing, q.Flow(now, true))
+	q.NoteTurnedAway()
+	assert.Equal(t, Flowing, q.Flow(now, false), "it has room")
+	q.NoteUse(Use{Interrupted: true}, now)
+	assert.Equal(t, Jammed, q.Flow(now, true))
+	q.NoteUse(Use{}, now)
+	assert.Equal(t, Flowing, q.Flow(now, true))
+}
