@@ -9,6 +9,8 @@ import (
 // load counts the callers who hold or await a connection, over old pools and new.
 type load struct {
 	held, queued map[*handle]int
+	// queuedAt has the same callers as queued, so that the two figures agree.
+	queuedAt map[*host]int
 	// outdated counts by host the connections that are held in pools which no longer serve.
 	outdated map[poolHost]int
 }
@@ -19,7 +21,7 @@ type poolHost struct {
 }
 
 func (r *Registry) load(s *state) load {
-	l := load{held: map[*handle]int{}, queued: map[*handle]int{}, outdated: map[poolHost]int{}}
+	l := load{held: map[*handle]int{}, queued: map[*handle]int{}, queuedAt: map[*host]int{}, outdated: map[poolHost]int{}}
 	for _, h := range r.hosts(s) {
 		holders := h.Stats().Holders
 		if !s.serves(h) {
@@ -31,6 +33,7 @@ func (r *Registry) load(s *state) load {
 			}
 		}
 		for waiter, callers := range h.Waiters() {
+			l.queuedAt[h] += callers
 			if b, isAlias := waiter.(*binding); isAlias {
 				l.queued[b.handle] += callers
 			}

@@ -162,8 +162,8 @@ type HostStats struct {
 	Idle  int   `json:"idle"`
 	// InUse includes Outdated, the connections that callers still hold from before a reload or
 	// restart. Those do not count against MaxConns.
-	Outdated int `json:"outdated"`
 	InUse    int `json:"in_use"`
+	Outdated int `json:"outdated"`
 	// MinConns and MaxConns are its part of the pool's.
 	MinConns int `json:"min_conns"`
 	MaxConns int `json:"max_conns"`
@@ -171,7 +171,7 @@ type HostStats struct {
 	Reserved int `json:"reserved"`
 	// Side counts the connections beside the pool's, such as the monitor's.
 	Side int `json:"side"`
-	// Waiting counts the callers who wait for one of its connections.
+	// Waiting counts the callers who wait for one of its connections. Their aliases count them too.
 	Waiting int `json:"waiting"`
 	// Overloaded is true from when they keep being turned away until they are served again.
 	Overloaded      bool      `json:"overloaded"`
@@ -271,7 +271,7 @@ func (h *host) stats(l load) HostStats {
 	stats := HostStats{
 		Addr: h.Addr().String(), IP: h.Addr().IP, State: HostState(now.Host.State), Since: now.StateSince,
 		ProblemSince: now.TroubleSince,
-		Idle:         now.Idle, InUse: len(now.Holders) + outdated, Outdated: outdated, Side: h.Side().Count(), Waiting: now.Waiting,
+		Idle:         now.Idle, InUse: len(now.Holders) + outdated, Outdated: outdated, Side: h.Side().Count(), Waiting: l.queuedAt[h],
 		Overloaded: !now.OverloadedSince.IsZero(), OverloadedSince: now.OverloadedSince,
 		MinConns: now.Limits.MinConns, MaxConns: now.Limits.MaxConns, Reserved: now.Reserved, Dials: now.Dials, DialErrors: now.DialErrors,
 		Score: health.Score(), Response: health.Response(), Lag: health.Lag(), LagKnown: health.LagKnown() && now.Host.State == hoststate.Reader,

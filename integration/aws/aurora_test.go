@@ -66,7 +66,7 @@ func noWriterRow(t *testing.T, c *cloud) {
 	h.Eventually(t, "there is no writer", func() bool { return !svc.Alias("Main").Ready })
 	assert.Contains(t, svc.Alias("Main").Problem, "does not list it as the writer")
 	waiting := h.Go(t, func() error { return svc.View("Main").Ping(ctx) })
-	h.Eventually(t, "a call waits", func() bool { return svc.Alias("Main").Waiting == 1 })
+	h.Eventually(t, "a call waits", func() bool { return svc.HeldBack("Main") == 1 })
 	c.awaitReached(t, svc.View("Reports"), 1, 2)
 
 	c.tell(t, 0, row{node: 1, leads: true}, row{node: 0, leads: true}, row{node: 2})

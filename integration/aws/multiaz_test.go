@@ -75,7 +75,7 @@ func refusedLogin(t *testing.T, c *cloud) {
 	require.NoError(t, c.Nodes[0].KillConnections(ctx))
 	waiting := h.Go(t, func() error { return svc.View("Main").Ping(ctx) })
 	svc.AwaitHost(c.addr(c.instance(0)), pool.HostDown)
-	h.Eventually(t, "a call waits", func() bool { return svc.Alias("Main").Waiting == 1 })
+	h.Eventually(t, "a call waits", func() bool { return svc.HeldBack("Main") == 1 })
 	c.admin(t, "alter role app login")
 	require.NoError(t, waiting())
 }

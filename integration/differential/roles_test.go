@@ -66,7 +66,7 @@ func TestSwitchoverBesideAHostThatRefusesTheLogin(t *testing.T) {
 		c.svc.AwaitHost(nodes[0].Addr, pool.HostReader)
 		var returned atomic.Bool
 		waiting := harness.Go(t, func() error { defer returned.Store(true); return c.write(t.Context()) })
-		harness.Eventually(t, "the write waits", func() bool { return returned.Load() || c.svc.Alias("Slow").Waiting > 0 })
+		harness.Eventually(t, "the write waits", func() bool { return returned.Load() || c.svc.HeldBack("Slow") > 0 })
 		require.NoError(t, nodes[1].Promote(r.ctx()))
 
 		require.NoError(t, waiting())

@@ -77,7 +77,7 @@ func TestAcceptWriterHoldsWhenTheOverruledHostReturns(t *testing.T) {
 		c.AwaitHost(overruled.Addr, pool.HostDown)
 		ctx, id := h.Context(t), r.id()
 		waiting := h.Go(t, func() error { return c.writer.Insert(ctx, id) })
-		h.Eventually(t, "the write waits", func() bool { return c.Alias("Slow").Waiting == 1 })
+		h.Eventually(t, "the write waits", func() bool { return c.HeldBack("Slow") == 1 })
 
 		require.NoError(t, c.accept(accepted.Addr))
 		require.NoError(t, waiting())

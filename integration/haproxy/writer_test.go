@@ -159,7 +159,7 @@ func (r *rig) startWaitingWrite(svc *h.Service, id int64) (written func()) {
 	t.Helper()
 	h.Eventually(t, "the pool has no writer", func() bool { return !svc.Alias("Plain").Ready })
 	wait := h.Go(t, func() error { return plain.Insert(t.Context(), id) })
-	h.Eventually(t, "the write waits", func() bool { return svc.Alias("Plain").Waiting == 1 })
+	h.Eventually(t, "the write waits", func() bool { return svc.HeldBack("Plain") == 1 })
 	return func() {
 		t.Helper()
 		require.NoError(t, wait())

@@ -217,6 +217,23 @@ func (s *Service) Alias(name string) pool.AliasStats {
 	return pool.AliasStats{}
 }
 
+// HeldBack counts the callers of an alias who wait for a suitable host or at its cap, and not
+// for a host's connection. No other alias may be queued at a host.
+func (s *Service) HeldBack(name string) (callers int) {
+	stats := s.Stats()
+	for _, a := range stats.Aliases {
+		if a.Name == name {
+			callers = a.Waiting
+		}
+	}
+	for _, p := range stats.Pools {
+		for _, h := range p.Hosts {
+			callers -= h.Waiting
+		}
+	}
+	return callers
+}
+
 // Host returns the stats of the host at addr, in whichever pool has it.
 func (s *Service) Host(addr dsn.Addr) pool.HostStats {
 	for _, p := range s.Stats().Pools {

@@ -173,7 +173,7 @@ func TestReload(t *testing.T) {
 			require.ErrorIs(t, orders.Ping(ctx), failfast.ErrTripped)
 			require.ErrorContains(t, svc.Test(ctx, "Patient"), a.Nodes[0].Addr.String())
 			waiter := h.Go(t, func() error { return patient.Ping(context.Background()) })
-			h.Eventually(t, "it waits", func() bool { return svc.Alias("Patient").Waiting == 1 })
+			h.Eventually(t, "it waits", func() bool { return svc.HeldBack("Patient") == 1 })
 
 			cfg = two(a, b, "b")
 			cfg.Aliases["Patient"] = alias.Alias{Pool: "b"}

@@ -59,7 +59,7 @@ func TestTripOnRefusedConnect(t *testing.T) {
 		assert.EqualValues(t, 801, svc.Alias("Fast").Rejected)
 
 		patient := h.Go(t, func() error { return slow.Insert(ctx, 3) })
-		h.Eventually(t, "the other alias waits", func() bool { return svc.Alias("Slow").Waiting == 1 })
+		h.Eventually(t, "the other alias waits", func() bool { return svc.HeldBack("Slow") == 1 })
 		require.NoError(t, node.Start(ctx))
 		require.NoError(t, patient())
 		require.NoError(t, fast.Insert(ctx, 4))

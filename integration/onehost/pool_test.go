@@ -119,7 +119,7 @@ func TestPool(t *testing.T) {
 			pin(t, svc.View("Fast"), 2)
 
 			third := h.Go(t, func() error { return reports.Ping(ctx) })
-			h.Eventually(t, "it queues", func() bool { return svc.Alias("Reports").Waiting == 1 })
+			h.Eventually(t, "it queues", func() bool { return svc.HeldBack("Reports") == 1 })
 			held[0].Release()
 			assert.NoError(t, third())
 		})

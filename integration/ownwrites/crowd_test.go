@@ -63,7 +63,7 @@ func TestWaitingReadsShareOnePoll(t *testing.T) {
 			assert.Equal(t, 1, node)
 		})
 	}
-	h.Eventually(t, "all wait at once", func() bool { return svc.Alias("Strict").Waiting == reads })
+	h.Eventually(t, "all wait at once", func() bool { return svc.HeldBack("Strict") == reads })
 
 	var questions slowQuestions
 	proxy.Intercept(questions.intercept)

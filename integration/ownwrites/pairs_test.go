@@ -168,7 +168,7 @@ func TestNoStaleRead(t *testing.T) {
 		ctx, id := r.wrote(t, patient)
 		waited := patient.Alias("Read").ReadsWaited
 		wait := h.Go(t, func() error { r.sees(ctx, t, patient.View("Read"), id); return nil })
-		h.Eventually(t, "it waits, as both lag", func() bool { return patient.Alias("Read").Waiting == 1 })
+		h.Eventually(t, "it waits, as both lag", func() bool { return patient.HeldBack("Read") == 1 })
 		r.each(t, resumeApply, 1, 2)
 		require.NoError(t, wait())
 		assert.Equal(t, waited+1, patient.Alias("Read").ReadsWaited)
@@ -285,7 +285,7 @@ func TestStrictReaderGoesOnWaiting(t *testing.T) {
 
 		node := 0
 		wait := h.Go(t, func() error { node = r.sees(ctx, t, strict, id); return nil })
-		h.Eventually(t, "it waits", func() bool { return svc.Alias("Strict").Waiting == 1 })
+		h.Eventually(t, "it waits", func() bool { return svc.HeldBack("Strict") == 1 })
 		_, _, err = r.read(h.Context(t), strict, id)
 		require.NoError(t, err, "other requests do not")
 		r.each(t, resumeApply, 2)

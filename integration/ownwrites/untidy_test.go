@@ -38,7 +38,7 @@ func TestReaderThatReturnsDuringTheWaitAtTheCap(t *testing.T) {
 	ctx, id := r.wrote(t, svc)
 	found := false
 	wait := h.Go(t, func() (err error) { found, _, err = r.read(ctx, svc.View("Read"), id); return err })
-	h.Eventually(t, "it waits", func() bool { return svc.Alias("Read").Waiting == 1 })
+	h.Eventually(t, "it waits", func() bool { return svc.HeldBack("Read") == 1 })
 	proxy.Intercept(nil)
 	svc.AwaitHost(proxy.Addr, pool.HostReader)
 	held.Release()

@@ -100,7 +100,7 @@ func TestLossAndReturn(t *testing.T) {
 		step("traffic leaves the writer when a reader returns", func(t *testing.T) {
 			ctx := h.Context(t)
 			waiting := h.Go(t, func() error { return reports.Ping(ctx) })
-			h.Eventually(t, "a call waits", func() bool { return svc.Alias("Reports").Waiting == 1 })
+			h.Eventually(t, "a call waits", func() bool { return svc.HeldBack("Reports") == 1 })
 			require.NoError(t, c.Nodes[1].Start(ctx))
 			require.NoError(t, waiting())
 			c.awaitSpread(t, search, 1)

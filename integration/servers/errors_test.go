@@ -64,7 +64,7 @@ func TestOfflineModeIsAnOutage(t *testing.T) {
 				return host.State == pool.HostDown && strings.Contains(host.Problem, "offline mode")
 			})
 			waiting := h.Go(t, func() error { return svc.View("Slow").Ping(ctx) })
-			h.Eventually(t, "a call waits", func() bool { return svc.Alias("Slow").Waiting == 1 })
+			h.Eventually(t, "a call waits", func() bool { return svc.HeldBack("Slow") == 1 })
 
 			door.Intercept(nil)
 			assert.NoError(t, waiting())

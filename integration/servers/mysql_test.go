@@ -35,7 +35,7 @@ func TestOfflineModeOfMySQL(t *testing.T) {
 		return host.State == pool.HostDown && strings.Contains(host.Problem, "offline mode")
 	})
 	waiting := h.Go(t, func() error { return svc.View("Slow").Insert(ctx, 2) })
-	h.Eventually(t, "a call waits", func() bool { return svc.Alias("Slow").Waiting == 1 })
+	h.Eventually(t, "a call waits", func() bool { return svc.HeldBack("Slow") == 1 })
 
 	admin(t, node, "set global offline_mode = off")
 	require.NoError(t, waiting())

@@ -68,7 +68,7 @@ func TestRouterWithoutAServerIsAnOutage(t *testing.T) {
 			h.Eventually(t, "fail_fast trips", func() bool { return !svc.Alias("Fast").Ready && len(svc.Events(pool.EventTripped)) > 0 })
 			require.ErrorIs(t, svc.View("Fast").Ping(ctx), failfast.ErrTripped)
 			waiting := h.Go(t, func() error { return svc.View("Slow").Ping(ctx) })
-			h.Eventually(t, "a call waits", func() bool { return svc.Alias("Slow").Waiting == 1 })
+			h.Eventually(t, "a call waits", func() bool { return svc.HeldBack("Slow") == 1 })
 
 			router.Intercept(nil)
 			require.NoError(t, waiting())

@@ -168,7 +168,7 @@ func TestStmtCloseBesideAWaitForAHost(t *testing.T) {
 						s.proxy.Close()
 						defer func() { assert.NoError(t, r.node.KillConnections(h.Context(t))) }()
 					}
-					h.Eventually(t, "the caller waits for a host", func() bool { return s.svc.Alias("Slow").Waiting == 1 })
+					h.Eventually(t, "the caller waits for a host", func() bool { return s.svc.HeldBack("Slow") == 1 })
 					require.NoError(t, h.Go(t, stmt.Close)())
 					cancel()
 					require.ErrorIs(t, waiter(), context.Canceled)

@@ -118,7 +118,7 @@ func awaitProbes(t *testing.T, svc *h.Service, n int64) {
 
 func awaitWaiting(t *testing.T, svc *h.Service, n int) {
 	t.Helper()
-	h.Eventually(t, "the callers wait for a host", func() bool { return svc.Alias("Slow").Waiting == n })
+	h.Eventually(t, "the callers wait for a host", func() bool { return svc.HeldBack("Slow") == n })
 }
 
 func awaitEvent(t *testing.T, svc *h.Service, kind pool.EventKind) pool.Event {

@@ -26,7 +26,7 @@ func TestAWriteRejectedInASwitchoverIsSafeToRetry(t *testing.T) {
 			return err == nil && on == 1
 		})
 		rejected := h.Go(t, func() error { return conn.Insert(ctx, 1) })
-		h.Eventually(t, "the call waits", func() bool { return svc.Alias("Slow").Waiting == 1 })
+		h.Eventually(t, "the call waits", func() bool { return svc.HeldBack("Slow") == 1 })
 		require.NoError(t, heir.Promote(ctx))
 
 		err := rejected()

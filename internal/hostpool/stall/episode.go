@@ -54,7 +54,7 @@ func (e *episode) step(now time.Time, s symptoms) {
 		e.pause = askEvery
 	}
 	if len(hanging) > 0 && now.Sub(e.askedAt) >= e.pause && !e.cfg.Pool.Unresponsive() {
-		e.askedAt, e.pause = now, min(2*e.pause, askAtLeast)
+		e.askedAt, e.pause = now, min(2*e.pause, longestPause)
 		e.ask(hanging[0].Call.Conn, s)
 	}
 	// A slow report is no news until it holds others up, or has run for long.

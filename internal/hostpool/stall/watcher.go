@@ -18,9 +18,9 @@ const (
 	MinAfter = 2 * time.Second
 	// lookEvery is the time between two looks at the pool, which need no I/O.
 	lookEvery = 500 * time.Millisecond
-	// askEvery is the least time between two questions to the server. About the same calls it doubles, up to askAtLeast.
-	askEvery   = 5 * time.Second
-	askAtLeast = 40 * time.Second
+	// askEvery is the least time between two questions to the server. About the same calls it doubles, up to longestPause.
+	askEvery     = 5 * time.Second
+	longestPause = 40 * time.Second
 	// comeBack is how soon a client that has given up is taken to make its next call.
 	comeBack = 2 * time.Second
 )

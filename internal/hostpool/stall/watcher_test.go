@@ -256,7 +256,7 @@ func TestAFailedQuestionDoesNotUndoAnAnswer(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		fail := func(err error) Cause {
 			r.set(func(s *state) { s.err = err })
-			r.after(askAtLeast)
+			r.after(longestPause)
 			return r.Finding().Cause
 		}
 		r.hang(1, rowLock)
