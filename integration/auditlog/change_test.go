@@ -64,6 +64,8 @@ func TestTheAliasIsRemovedAndTheTableDropped(t *testing.T) {
 		v.stop()
 
 		v, s.acked = s.open(), nil
+		// A file that was replayed just before the restart is replayed once more, and must not reach the next table.
+		s.await("the replay of what is left", func() bool { return v.Stats().Backlog == 0 })
 		require.NoError(s, v.log.Log(s.Context(), audit.Entry{}))
 		s.admin("DROP TABLE audit_log")
 		v.writeMany(s.Context(), 20)
