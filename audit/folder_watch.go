@@ -39,7 +39,7 @@ type Backlog struct {
 	Err error
 }
 
-// Backlog lists the folder.
+// Backlog returns since when entries have waited for replay, and why. It lists the folder.
 func (t *Trail) Backlog() (b Backlog) {
 	names, _ := spool.List(t.folder.Path(), spool.Failed) // Folder reports a folder that cannot be used
 	for _, name := range names {

@@ -193,9 +193,11 @@ func unreachable(err error) error {
 
 // describeTimeout says why a host had no connection, and who holds them all.
 func (c *cluster) describeTimeout(t *hostpool.TimeoutError) error {
-	err := fmt.Errorf("%w: the %d connections of pool %q to %s are held by %s%s", ErrBusy, t.InUse, c.name, t.Addr.Label(), t.HeldBy(), c.stallHint(t.Addr))
+	var err error
 	if t.Connecting {
 		err = fmt.Errorf("still connecting to %s", t.Addr.Label())
+	} else {
+		err = fmt.Errorf("%w: the %d connections of pool %q to %s are held by %s%s", ErrBusy, t.InUse, c.name, t.Addr.Label(), t.HeldBy(), c.stallHint(t.Addr))
 	}
 	if t.TooLate {
 		err = fmt.Errorf("%w; %w", err, waitqueue.ErrTooLate)

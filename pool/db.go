@@ -64,11 +64,17 @@ func (db *DB) Stats() sql.DBStats {
 	b := db.handle.binding.Load()
 	stats := sql.DBStats{WaitCount: db.handle.waits.Load(), WaitDuration: time.Duration(db.handle.waitTime.Load())}
 	r := db.handle.registry
-	load := r.load(r.state.Load())
-	for _, h := range b.cluster().hostStats(load) {
-		stats.Idle += h.Idle
+	for _, h := range r.hosts(r.state.Load()) {
+		now := h.Stats()
+		if h.cluster == b.cluster() {
+			stats.Idle += now.Idle
+		}
+		for _, holder := range now.Holders {
+			if held, isAlias := holder.(*binding); isAlias && held.handle == db.handle {
+				stats.InUse++
+			}
+		}
 	}
-	stats.InUse = load.held[db.handle]
 	stats.OpenConnections = stats.Idle + stats.InUse
 	if stats.MaxOpenConnections = b.cfg.MaxConns; b.cfg.MaxConns == 0 {
 		stats.MaxOpenConnections = b.cluster().sizes.Load().MaxConns

@@ -4,13 +4,12 @@ import (
 	"slices"
 
 	"github.com/standfast-db/standfast/internal/dsn"
+	"github.com/standfast-db/standfast/internal/hostpool"
 )
 
-// load counts the callers who hold or await a connection, over old pools and new.
+// load counts the callers who hold or await a connection, by their alias.
 type load struct {
 	held, queued map[*handle]int
-	// queuedAt has the same callers as queued, so that the two figures agree.
-	queuedAt map[*host]int
 	// outdated counts by host the connections that are held in pools which no longer serve.
 	outdated map[poolHost]int
 }
@@ -20,26 +19,33 @@ type poolHost struct {
 	addr dsn.Addr
 }
 
-func (r *Registry) load(s *state) load {
-	l := load{held: map[*handle]int{}, queued: map[*handle]int{}, queuedAt: map[*host]int{}, outdated: map[poolHost]int{}}
+// outdatedLoad counts the callers on the hosts that no longer serve. The others add theirs as they are described.
+func (r *Registry) outdatedLoad(s *state) load {
+	l := load{held: map[*handle]int{}, queued: map[*handle]int{}, outdated: map[poolHost]int{}}
 	for _, h := range r.hosts(s) {
-		holders := h.Stats().Holders
 		if !s.serves(h) {
+			holders := h.Stats().Holders
+			l.add(holders, h.Waiters())
 			l.outdated[poolHost{h.cluster.name, h.Addr()}] += len(holders)
-		}
-		for _, holder := range holders {
-			if b, isAlias := holder.(*binding); isAlias {
-				l.held[b.handle]++
-			}
-		}
-		for waiter, callers := range h.Waiters() {
-			l.queuedAt[h] += callers
-			if b, isAlias := waiter.(*binding); isAlias {
-				l.queued[b.handle] += callers
-			}
 		}
 	}
 	return l
+}
+
+// add takes in the callers of one host, and returns how many of them wait.
+func (l load) add(holders []hostpool.Borrower, waiters map[hostpool.Borrower]int) (waiting int) {
+	for _, holder := range holders {
+		if b, isAlias := holder.(*binding); isAlias {
+			l.held[b.handle]++
+		}
+	}
+	for waiter, callers := range waiters {
+		waiting += callers
+		if b, isAlias := waiter.(*binding); isAlias {
+			l.queued[b.handle] += callers
+		}
+	}
+	return waiting
 }
 
 // hosts returns every host on which a caller may hold a connection, those of retired clusters too.

@@ -2,6 +2,8 @@ package pool_test
 
 import (
 	"context"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -174,5 +176,18 @@ func TestAnAliasStaysOverloadedWhileItsOwnConnectionsAreLeaked(t *testing.T) {
 		require.NoError(t, leaked.Close())
 		time.Sleep(time.Second)
 		assert.False(t, r.Stats(modelpool.Plain).Overloaded)
+	})
+}
+
+func TestARefusedRestartIsAnEvent(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "password")
+	require.NoError(t, os.WriteFile(file, []byte("secret"), 0o600))
+	modelpool.RunWith(t, alias.Pool{PasswordFile: file}, func(t *testing.T, r *modelpool.Rig) {
+		require.NoError(t, os.Remove(file))
+		err := r.Registry.Restart(modelpool.Plain)
+		require.Error(t, err)
+		events := told(r, "a restart was refused")
+		require.Len(t, events, 1)
+		assert.Equal(t, err, events[0].Err)
 	})
 }

@@ -154,7 +154,7 @@ type HostStats struct {
 	State HostState `json:"state"`
 	// Since is when the pool first saw the host in this state.
 	Since time.Time `json:"since"`
-	// Problem says what is wrong with the host, if anything.
+	// Problem says what is wrong with the host, if anything, and ProblemSince since when.
 	Problem      string    `json:"problem,omitempty"`
 	ProblemSince time.Time `json:"problem_since,omitzero"`
 	// Stall says why calls hang on it, although it answers.
@@ -193,7 +193,7 @@ type HostStats struct {
 func (r *Registry) Stats() Stats {
 	s := r.state.Load()
 	stats := Stats{DroppedEvents: r.events.dropped.Load()}
-	load := r.load(s)
+	load := r.outdatedLoad(s)
 	for _, name := range slices.Sorted(maps.Keys(s.clusters)) {
 		c := s.clusters[name]
 		sizes := c.sizes.Load()
@@ -249,6 +249,7 @@ func (h *handle) stats(l load) AliasStats {
 	return stats
 }
 
+// hostStats also adds the hosts' callers to l.
 func (c *cluster) hostStats(l load) []HostStats {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -267,11 +268,11 @@ func (c *cluster) hostStats(l load) []HostStats {
 
 func (h *host) stats(l load) HostStats {
 	now := h.Stats()
+	waiting := l.add(now.Holders, h.Waiters())
 	health, outdated := now.Host.Health, l.outdated[poolHost{h.cluster.name, h.Addr()}]
 	stats := HostStats{
-		Addr: h.Addr().String(), IP: h.Addr().IP, State: HostState(now.Host.State), Since: now.StateSince,
-		ProblemSince: now.TroubleSince,
-		Idle:         now.Idle, InUse: len(now.Holders) + outdated, Outdated: outdated, Side: h.Side().Count(), Waiting: l.queuedAt[h],
+		Addr: h.Addr().String(), IP: h.Addr().IP, State: HostState(now.Host.State), Since: now.StateSince, ProblemSince: now.TroubleSince,
+		Idle: now.Idle, InUse: len(now.Holders) + outdated, Outdated: outdated, Side: h.Side().Count(), Waiting: waiting,
 		Overloaded: !now.OverloadedSince.IsZero(), OverloadedSince: now.OverloadedSince,
 		MinConns: now.Limits.MinConns, MaxConns: now.Limits.MaxConns, Reserved: now.Reserved, Dials: now.Dials, DialErrors: now.DialErrors,
 		Score: health.Score(), Response: health.Response(), Lag: health.Lag(), LagKnown: health.LagKnown() && now.Host.State == hoststate.Reader,

@@ -49,7 +49,10 @@ func findings(r report) (found []finding) {
 		found = append(found, r.hostFindings(p)...)
 	}
 	for _, a := range r.Aliases {
-		found = append(found, r.aliasFindings(a)...)
+		if f, ok := r.aliasFinding(a); ok {
+			f.Subject, f.Pool = "Alias "+a.Name, a.Pool
+			found = append(found, f)
+		}
 	}
 	if r.Audit != nil {
 		found = append(found, auditFindings(r.Audit)...)
@@ -129,23 +132,21 @@ func stallFinding(h pool.HostStats) finding {
 	return f
 }
 
-func (r report) aliasFindings(a pool.AliasStats) []finding {
+func (r report) aliasFinding(a pool.AliasStats) (_ finding, ok bool) {
 	f := finding{Tone: bad, Cause: a.Problem, InRow: true, Waiting: a.Waiting, Urgent: true}
 	switch {
 	case a.Tripped:
 		f.Text, f.Since = "has been failing fast", a.TrippedSince
+		return f, true
 	case !a.Ready:
 		f.Text, f.Since = "has had no suitable host", a.ProblemSince
-	default:
-		holders := r.holders(func(held holder) bool { return held.Alias == a.Name })
-		q := queue{holders: holders, full: len(holders) >= a.MaxConns, waiting: a.Waiting, overloaded: a.Overloaded, since: a.OverloadedSince, limit: " at its own max_conns"}
-		var ok bool
-		if f, ok = q.finding(r.Time); !ok || a.MaxConns == 0 {
-			return nil
-		}
+		return f, true
+	case a.MaxConns == 0:
+		return finding{}, false
 	}
-	f.Subject, f.Pool = "Alias "+a.Name, a.Pool
-	return []finding{f}
+	holders := r.holders(func(held holder) bool { return held.Alias == a.Name })
+	q := queue{holders: holders, full: len(holders) >= a.MaxConns, waiting: a.Waiting, overloaded: a.Overloaded, since: a.OverloadedSince, limit: " at its own max_conns"}
+	return q.finding(r.Time)
 }
 
 // queue is that of a host, or of an alias's cap.

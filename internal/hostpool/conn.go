@@ -26,7 +26,7 @@ type Conn struct {
 	idle       atomic.Bool
 	opened     atomic.Bool // report is set
 	acquiredBy atomic.Pointer[[]uintptr]
-	doing      doing
+	lastNote   holderNote
 
 	// owner is empty unless the connection is private. Only its holder changes it.
 	owner string

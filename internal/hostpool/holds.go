@@ -37,9 +37,9 @@ type Call struct {
 	Sent uint64
 }
 
-// doing is what the holder of a connection has last said of itself. It has a lock of its own,
+// holderNote is what the holder of a connection has last said of itself. It has a lock of its own,
 // so that a call need not take the pool's.
-type doing struct {
+type holderNote struct {
 	mu        sync.Mutex
 	activity  engine.Activity
 	statement string
@@ -48,19 +48,19 @@ type doing struct {
 
 // Note says what the holder does from now on. An empty statement leaves the last one.
 func (c *Conn) Note(activity engine.Activity, statement string) {
-	d := &c.doing
-	d.mu.Lock()
-	d.activity, d.sent = activity, c.Transport.Sent()
+	n := &c.lastNote
+	n.mu.Lock()
+	n.activity, n.sent = activity, c.Transport.Sent()
 	if statement != "" {
-		d.statement = statement
+		n.statement = statement
 	}
-	d.mu.Unlock()
+	n.mu.Unlock()
 }
 
-func (d *doing) clear() {
-	d.mu.Lock()
-	d.activity, d.statement = engine.Pinned, ""
-	d.mu.Unlock()
+func (n *holderNote) clear() {
+	n.mu.Lock()
+	n.activity, n.statement = engine.Pinned, ""
+	n.mu.Unlock()
 }
 
 // inUse reports whether a caller holds the connection, or has left a call on it that will not end. pool.mu is held.
@@ -70,11 +70,11 @@ func (c *Conn) inUse(now time.Time) bool {
 
 // hold describes a connection that is in use. pool.mu is held.
 func (c *Conn) hold(now time.Time) Hold {
-	d := &c.doing
-	d.mu.Lock()
-	h := Hold{Call: Call{c, c.Transport.Sent()}, Holder: c.holder, Since: c.lentAt, Session: c.session, Activity: d.activity, Statement: d.statement, Detached: c.Detached()}
-	sentUnseen := h.Call.Sent != d.sent
-	d.mu.Unlock()
+	n := &c.lastNote
+	n.mu.Lock()
+	h := Hold{Call: Call{c, c.Transport.Sent()}, Holder: c.holder, Since: c.lentAt, Session: c.session, Activity: n.activity, Statement: n.statement, Detached: c.Detached()}
+	sentUnseen := h.Call.Sent != n.sent
+	n.mu.Unlock()
 	if stack := c.acquiredBy.Load(); stack != nil {
 		h.Stack = *stack
 	}

@@ -206,7 +206,7 @@ func (p *Pool) lend(c *Conn, b Borrower, since, now time.Time) {
 func (p *Pool) unlend(c *Conn) {
 	p.partitionOf(c.holder).held--
 	c.holder = nil
-	c.doing.clear()
+	c.lastNote.clear()
 }
 
 func (p *Pool) release(c *Conn, freed func()) (use waitqueue.Use) {

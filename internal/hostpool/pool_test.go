@@ -367,3 +367,23 @@ func TestRandomUse(t *testing.T) {
 		})
 	})
 }
+
+func TestTroubleIsDatedFromItsFirstSign(t *testing.T) {
+	withPool(t, limits(2), func(t *testing.T, r *rig) {
+		r.take()
+		assert.Zero(t, r.Stats().TroubleSince)
+		r.driver.SetLogin(0, errFull)
+		began := time.Now()
+		r.ask(t.Context(), "Orders")
+		pass(time.Second)
+		require.Greater(t, r.Stats().DialErrors, int64(1))
+		assert.Equal(t, began, r.Stats().TroubleSince)
+
+		began = time.Now()
+		for range 2 {
+			r.change(func(h *hoststate.Host) { h.Silent = true })
+			pass(time.Second)
+		}
+		assert.Equal(t, began, r.Stats().TroubleSince)
+	})
+}

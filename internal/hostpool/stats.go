@@ -52,7 +52,8 @@ func (p *Pool) Stats() Stats {
 	defer p.mu.Unlock()
 	waiting, _ := p.waiters()
 	stats := Stats{
-		Host: p.host, Limits: p.limits, StateSince: p.stateSince, Idle: len(p.idle), Waiting: waiting, Reserved: p.unusedReserves(), OverloadedSince: p.overload.Since(), Usage: p.usage,
+		Host: p.host, Limits: p.limits, StateSince: p.stateSince, Idle: len(p.idle), Waiting: waiting,
+		Reserved: p.unusedReserves(), OverloadedSince: p.overload.Since(), Usage: p.usage,
 		Dials: p.dials.total, DialErrors: p.dials.failed, ConnectErr: p.dials.lastErr, Detached: len(p.detached),
 	}
 	if stats.TroubleSince = p.troubleSince; p.troubleSince.IsZero() && p.dials.lastErr != nil {
@@ -67,7 +68,8 @@ func (p *Pool) Stats() Stats {
 	return stats
 }
 
-// Waiters counts the callers in the queue, by their borrower.
+// Waiters counts the callers in the queue, by their borrower. It walks the queue, which Stats must not:
+// that is called for each caller whom siblings turn away.
 func (p *Pool) Waiters() map[Borrower]int {
 	p.mu.Lock()
 	defer p.mu.Unlock()

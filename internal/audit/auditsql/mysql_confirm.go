@@ -2,11 +2,11 @@ package auditsql
 
 import (
 	"context"
-	"strings"
 
 	"github.com/google/uuid"
 
 	"github.com/standfast-db/standfast/internal/audit/spool"
+	my "github.com/standfast-db/standfast/internal/engine/mysql"
 )
 
 // awaitStandby makes the commit of tx wait for a semi-synchronous replica, which
@@ -17,16 +17,16 @@ import (
 func (m mysql) awaitStandby(ctx context.Context, tx conn, entry *spool.Entry) error {
 	status, err := readSemiSync(ctx, tx)
 	switch {
-	case err != nil || !status.on:
+	case err != nil || !status.On:
 		return err
-	case status.waiting && !status.hasReplica:
+	case status.Waiting && !status.HasReplica:
 		// A session keeps waiting after its client has left, so each retry would
 		// use up another of the server's connections.
 		return ErrUnconfirmed
 	}
 	logged, err := m.logNoChange(ctx, tx, entry)
 	// Without a commit to wait for, the best sign is that no other commit waits.
-	caughtUp := status.hasReplica && !status.waiting
+	caughtUp := status.HasReplica && !status.Waiting
 	if err == nil && !logged && !caughtUp {
 		return ErrUnconfirmed
 	}
@@ -67,28 +67,10 @@ func (m mysql) canUndo(ctx context.Context, c conn) (bool, error) {
 
 func (mysql) lacksStandby(ctx context.Context, c conn) (bool, error) {
 	status, err := readSemiSync(ctx, c)
-	return status.on && !status.hasReplica, err
+	return status.LacksReplica(), err
 }
 
-// semiSync is the state of semi-synchronous replication on the writer.
-type semiSync struct {
-	on         bool // commits wait for a replica
-	waiting    bool // one waits now
-	hasReplica bool
-}
-
-func readSemiSync(ctx context.Context, c conn) (s semiSync, err error) {
+func readSemiSync(ctx context.Context, c conn) (my.SemiSync, error) {
 	rows, err := c.query(ctx, "SHOW GLOBAL STATUS LIKE 'Rpl_semi_sync_%'")
-	for _, row := range rows {
-		// Newer releases of MySQL say source for master.
-		switch strings.Replace(strings.ToLower(row[0]), "source", "master", 1) {
-		case "rpl_semi_sync_master_status":
-			s.on = row[1] == "ON"
-		case "rpl_semi_sync_master_wait_sessions":
-			s.waiting = row[1] != "0"
-		case "rpl_semi_sync_master_clients":
-			s.hasReplica = row[1] != "0"
-		}
-	}
-	return s, err
+	return my.SemiSyncOf(rows), err
 }

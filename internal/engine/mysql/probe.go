@@ -21,8 +21,10 @@ type role table
 
 func (r role) column(name string) string { return table(r).value(0, name) }
 
-// off reads a switch. read_only is a number, but an enum from MariaDB 12 on.
-func (r role) off(name string) bool { return r.column(name) == "0" || r.column(name) == "OFF" }
+func (r role) off(name string) bool { return isOff(r.column(name)) }
+
+// isOff reads a switch. read_only is a number, but an enum from MariaDB 12 on.
+func isOff(value string) bool { return value == "0" || value == "OFF" }
 
 func (r role) serverID() string {
 	return r.column("server_id") + "@" + r.column("hostname") + ":" + r.column("port")

@@ -25,11 +25,8 @@ func (c *Conn) Waits(ctx context.Context, q engine.WaitsQuery) (waits engine.Wai
 		which = fmt.Sprintf("user = SUBSTRING_INDEX(USER(), '@', 1) AND time >= %d", int(q.AtLeast.Seconds()))
 	}
 	t, err := c.queryTable(ctx, fmt.Sprintf(waitsQuery, which, engine.MaxWaits, c.server.statusSchema(), mostShownRows))
-	semiSync := func(name string) string { // newer releases of MySQL say source for master
-		return t.byName("Rpl_semi_sync_master_"+name) + t.byName("Rpl_semi_sync_source_"+name)
-	}
-	counted := func(value string) bool { return value != "" && value != "0" }
-	all := serverWaits{forRows: counted(t.byName("Innodb_row_lock_current_waits")), forReplica: counted(semiSync("wait_sessions"))}
+	semiSync, rowWaits := SemiSyncOf(t.rows), t.byName("Innodb_row_lock_current_waits")
+	all := serverWaits{forRows: rowWaits != "" && rowWaits != "0", forReplica: semiSync.Waiting}
 	for i := range t.rows {
 		if t.value(i, "Variable_name") == "session" {
 			wait := all.waitOf(t.value(i, "Value"))
@@ -38,8 +35,7 @@ func (c *Conn) Waits(ctx context.Context, q engine.WaitsQuery) (waits engine.Wai
 			waits.Sessions = append(waits.Sessions, wait)
 		}
 	}
-	writable := t.byName("read_only") == "0" || t.byName("read_only") == "OFF" // a replica may be set up for its promotion
-	waits.NoStandby = writable && semiSync("status") == "ON" && semiSync("clients") == "0"
+	waits.NoStandby = isOff(t.byName("read_only")) && semiSync.LacksReplica() // a replica may be set up for its promotion
 	return waits, err
 }
 

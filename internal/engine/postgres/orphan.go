@@ -31,8 +31,11 @@ func (c *Conn) EndSession(ctx context.Context, o engine.Orphan) error {
 	return c.checkVisible(ctx, o.Session)
 }
 
-// asLogin has the next statement run with the rights of the user who has logged in.
-const asLogin = fixedIsolation + "set local role none; "
+const (
+	// noRole has the next statement run with the rights of the user who has logged in.
+	noRole  = "set local role none; "
+	asLogin = fixedIsolation + noRole
+)
 
 // checkVisible fails if another user's session may be among those of which the server shows
 // this user only the number and the owner.

@@ -43,7 +43,7 @@ func (c *Conn) Waits(ctx context.Context, q engine.WaitsQuery) (waits engine.Wai
 	// The server shows sessions by the present role, which a hook or the role's own settings may have changed.
 	query := fmt.Sprintf(waitsQuery, which, engine.MaxWaits, ranLong)
 	if !c.driver.settings.SetPins {
-		query = "set local role none; " + query
+		query = noRole + query
 	}
 	rows, err := c.rows(ctx, query, 7)
 	var wanted string

@@ -57,19 +57,32 @@ func (e *episode) step(now time.Time, s symptoms) {
 		e.askedAt, e.pause = now, min(2*e.pause, longestPause)
 		e.ask(hanging[0].Call.Conn, s)
 	}
-	// A slow report is no news until it holds others up, or has run for long.
-	if f := e.answer; f != nil && (f.Cause > Slow || e.announced != 0 || s.hurts() || now.Sub(e.since) >= 3*e.cfg.After) {
-		e.finding.Store(f)
-		if f.Cause > e.announced {
-			e.announced = f.Cause
-			e.cfg.Began(*f)
-		}
+	if e.answer != nil && e.worthTelling(now, s) {
+		e.publish(e.answer)
+	}
+}
+
+// worthTelling keeps quiet about a slow report, until it holds others up or has run for long.
+func (e *episode) worthTelling(now time.Time, s symptoms) bool {
+	blocked, alreadyTold, long := e.answer.Cause > Slow, e.announced != 0, now.Sub(e.since) >= 3*e.cfg.After
+	return blocked || alreadyTold || long || s.hurts()
+}
+
+func (e *episode) publish(f *Finding) {
+	e.finding.Store(f)
+	if f.Cause > e.announced {
+		e.announced = f.Cause
+		e.cfg.Began(*f)
 	}
 }
 
 // calm is a step at which no call hangs.
 func (e *episode) calm(now time.Time) {
-	if e.announced == 0 || now.Sub(e.until) >= e.cfg.After+comeBack && !e.standbyStillAway(now) {
+	switch {
+	case e.announced == 0:
+		e.end()
+	case now.Sub(e.until) < e.cfg.After+comeBack: // a client's next call may yet hang
+	case !e.standbyStillAway(now):
 		e.end()
 	}
 }
@@ -82,8 +95,8 @@ func (e *episode) ask(conn *hostpool.Conn, s symptoms) {
 	if err != nil && (e.answer != nil || e.ctx.Err() != nil || e.cfg.Pool.Unresponsive()) {
 		return
 	}
-	ended := without(calls, e.cfg.Pool.Holds())
-	f, excused := diagnose(waits, err, calls, ended, s)
+	returned := without(calls, e.cfg.Pool.Holds())
+	f, excused := diagnose(waits, err, calls, returned, s)
 	if e.excused = excused; f != nil {
 		f.Since, e.answer = e.since, f
 	}

@@ -52,8 +52,9 @@ func (s *signs) read(now time.Time, holds []hostpool.Hold, stats hostpool.Stats)
 	}
 	for _, h := range holds {
 		running := h.Activity == engine.Running || h.Activity == engine.InDriver
+		unanswered := running && h.Waited >= s.after
 		soonCutOff := found.cutOff() && h.Activity == engine.Running && now.Sub(h.Since) >= found.minAge
-		if running && h.Waited >= s.after || soonCutOff || h.Activity == engine.Stopping { // the pool lists a stop only once it drags on
+		if unanswered || soonCutOff || h.Activity == engine.Stopping { // the pool lists a stop only once it drags on
 			found.calls = append(found.calls, h)
 		}
 	}
